@@ -1,0 +1,146 @@
+"""A small writer of LLVM IR with explicit vectors.
+
+Nothing is left to an auto-vectoriser or to fast-math flags: the order of every sum and each fused multiply-add is
+written out, so that results do not depend on the width of the machine's vector registers.
+"""
+
+import contextlib
+import struct
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+_SUFFIX = {"double": "f64", "float": "f32"}
+
+
+class Value(NamedTuple):
+    element: str
+    lanes: int  # 0 for a scalar
+    name: str
+
+    @property
+    def type(self) -> str:
+        return f"<{self.lanes} x {self.element}>" if self.lanes else self.element
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+Operand = Value | float
+
+
+def constant(element: str, lanes: int, number: float) -> Value:
+    if element in _SUFFIX:
+        rounded = struct.unpack("f", struct.pack("f", number))[0] if element == "float" else number
+        text = f"0x{struct.unpack('Q', struct.pack('d', rounded))[0]:016X}"
+    else:
+        text = str(int(number))
+    return Value(element, lanes, f"splat ({element} {text})" if lanes else text)
+
+
+def sequence(element: str, numbers: Sequence[int]) -> Value:
+    return Value(element, len(numbers), f"<{', '.join(f'{element} {n}' for n in numbers)}>")
+
+
+def _like(model: Value, operand: Operand) -> Value:
+    return operand if isinstance(operand, Value) else constant(model.element, model.lanes, operand)
+
+
+class Emitter:
+    """One function that returns nothing. `arguments` holds its parameters, in the order of their `types`."""
+
+    def __init__(self, types: Sequence[str]) -> None:
+        self.arguments = [Value(kind, 0, f"%arg{i}") for i, kind in enumerate(types)]
+        self.declarations: set[str] = set()
+        self._lines, self._block, self._count = ["entry:"], "entry", 0
+
+    def text(self, name: str) -> str:
+        head = f'define void @{name}({", ".join(map(str, self.arguments))}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([head, *self._lines, "ret void", "}"])
+
+    def _fresh(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def let(self, element: str, lanes: int, instruction: str) -> Value:
+        result = Value(element, lanes, f"%{self._fresh()}")
+        self._lines.append(f"{result.name} = {instruction}")
+        return result
+
+    def op(self, name: str, a: Value, b: Operand) -> Value:
+        return self.let(a.element, a.lanes, f"{name} {a}, {_like(a, b).name}")
+
+    def compare(self, predicate: str, a: Value, b: Operand) -> Value:
+        return self.let("i1", a.lanes, f"{'f' if a.element in _SUFFIX else 'i'}cmp {predicate} {a}, {_like(a, b).name}")
+
+    def select(self, condition: Value, a: Operand, b: Value) -> Value:
+        return self.let(b.element, b.lanes, f"select {condition}, {_like(b, a)}, {b}")
+
+    def cast(self, how: str, a: Value, element: str, lanes: int | None = None) -> Value:
+        target = Value(element, a.lanes if lanes is None else lanes, "")
+        return self.let(element, target.lanes, f"{how} {a} to {target.type}")
+
+    def call(self, function: str, first: Value, *rest: Operand) -> Value:
+        args = [first, *(_like(first, operand) for operand in rest)]
+        self.declarations.add(f"declare {first.type} @{function}({', '.join(arg.type for arg in args)})")
+        return self.let(first.element, first.lanes, f"call {first.type} @{function}({', '.join(map(str, args))})")
+
+    def intrinsic(self, name: str, first: Value, *rest: Operand) -> Value:
+        return self.call(f"llvm.{name}.{f'v{first.lanes}' if first.lanes else ''}{_SUFFIX[first.element]}", first, *rest)
+
+    def fma(self, a: Value, b: Operand, c: Operand) -> Value:
+        return self.intrinsic("fmuladd", a, b, c)
+
+    def polynomial(self, x: Value, coefficients: Sequence[float]) -> Value:
+        """Horner's rule; the constant term comes first."""
+        result = _like(x, coefficients[-1])
+        for coefficient in reversed(coefficients[:-1]):
+            result = self.fma(result, x, coefficient)
+        return result
+
+    def shuffle(self, a: Value, lanes: Sequence[int]) -> Value:
+        return self.let(a.element, len(lanes), f"shufflevector {a}, {a.type} poison, {sequence('i32', lanes)}")
+
+    def lane(self, a: Value, index: int) -> Value:
+        return self.let(a.element, 0, f"extractelement {a}, i32 {index}")
+
+    def gather(self, scalars: Sequence[Value]) -> Value:
+        result = Value(scalars[0].element, len(scalars), "poison")
+        for i, scalar in enumerate(scalars):
+            result = self.let(result.element, result.lanes, f"insertelement {result}, {scalar}, i32 {i}")
+        return result
+
+    def splat(self, scalar: Value, lanes: int) -> Value:
+        return self.shuffle(self.gather([scalar]), [0] * lanes)
+
+    def offset(self, pointer: Value, element: str, index: Value | int) -> Value:
+        return self.let("ptr", 0, f"getelementptr {element}, {pointer}, {_like(Value('i64', 0, ''), index)}")
+
+    def load(self, element: str, lanes: int, pointer: Value, index: Value | int) -> Value:
+        address = self.offset(pointer, element, index)
+        return self.let(element, lanes, f"load {Value(element, lanes, '').type}, {address}, align 4")
+
+    def store(self, value: Value, pointer: Value, index: Value | int) -> None:
+        self._lines.append(f"store {value}, {self.offset(pointer, value.element, index)}, align 4")
+
+    def prefetch(self, address: Value) -> None:
+        self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        self._lines.append(f"call void @llvm.prefetch.p0({address}, i32 0, i32 3, i32 1)")
+
+    @contextlib.contextmanager
+    def loop(self, start: Value | int, stop: Value, step: int, carried: list[Value]) -> Iterator[Value]:
+        """`for i in range(start, stop, step)`. The body reads and replaces the entries of `carried` in place."""
+        head, body, done, before = self._fresh(), self._fresh(), self._fresh(), self._block
+        initial = [_like(stop, start), *carried]
+        current = [value._replace(name=f"%{self._fresh()}") for value in initial]
+        self._lines += [f"br label %{head}", f"{head}:"]
+        phis = len(self._lines)
+        self._lines += [f"br {self.compare('slt', current[0], stop)}, label %{body}, label %{done}", f"{body}:"]
+        self._block, carried[:] = body, current[1:]
+        yield current[0]
+        following = [self.op("add", current[0], step), *carried]
+        self._lines[phis:phis] = [
+            f"{now.name} = phi {now.type} [{first.name}, %{before}], [{later.name}, %{self._block}]"
+            for now, first, later in zip(current, initial, following, strict=True)
+        ]
+        self._lines += [f"br label %{head}", f"{done}:"]
+        self._block, carried[:] = done, current[1:]

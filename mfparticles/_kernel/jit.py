@@ -1,0 +1,48 @@
+"""Compile emitted functions for this processor, each distinct text once per process."""
+
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from .emitter import Emitter
+
+lock = threading.RLock()  # held across a fork, so that a child never inherits a compiler in mid-work
+os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+
+_addresses: dict[str, int] = {}
+_engines: list[Any] = []  # they own the machine code
+
+
+def compilations() -> int:
+    """How many modules this process has compiled."""
+    return len(_engines)
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    cpu = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu else llvm.get_host_cpu_features().flatten())
+    return target.create_target_machine(cpu=cpu or llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
+
+
+def addresses(functions: Sequence[Emitter]) -> list[int]:
+    texts = [function.text("kernel") for function in functions]
+    with lock:
+        missing = {text: function for text, function in zip(texts, functions, strict=True) if text not in _addresses}
+        if missing:
+            declarations = sorted(set().union(*(function.declarations for function in missing.values())))
+            bodies = [function.text(f"kernel{i}") for i, function in enumerate(missing.values())]
+            context = llvm.create_context()
+            module = llvm.parse_assembly("\n".join([*declarations, *bodies]), context)
+            module.triple = llvm.get_process_triple()
+            module.verify()
+            engine = llvm.create_mcjit_compiler(module, _machine())
+            engine.finalize_object()
+            _engines.append((engine, context))
+            _addresses.update({text: engine.get_function_address(f"kernel{i}") for i, text in enumerate(missing)})
+        return [_addresses[text] for text in texts]

@@ -1,0 +1,159 @@
+"""Run a program: allocate its buffers, share the work among threads, and stay open to Ctrl-C."""
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import noise
+from .lowering import BLOCK
+from .program import PARTICLES_SLOT, Program
+
+_GIVE_WAY = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
+_WORTH_THREADS = 3e7  # operations; about a millisecond
+_NOTHING = np.empty((1, 0, 0))
+
+
+class Schedule(NamedTuple):
+    """Which part of which grid to run, and the address of its noise."""
+
+    particles: int
+    first_step: int = 0
+    steps: int = 0
+    substeps: int = 1
+    record_every: int = 1
+    observe_always: bool = False
+    mirrored: bool = False
+    fine_steps: int = 1
+    common_steps: int = 1
+    horizon: float = 1.0
+    seed: int = 0
+    first_path: int = 0
+    population: int = 0
+    samples: int = 0
+    sampled_times: int = 0
+
+    @property
+    def times(self) -> int:
+        return self.steps * self.substeps // self.record_every + 1
+
+
+class Fault(NamedTuple):
+    row: int
+    step: int
+    check: int
+
+
+class Result(NamedTuple):
+    out: np.ndarray
+    samples: np.ndarray
+    fault: Fault | None
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line and share none with another array."""
+    size = math.prod(shape)
+    raw: np.ndarray = np.zeros(size + 32, dtype)
+    start = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    return raw[start : start + size].reshape(shape)
+
+
+def _work(program: Program, schedule: Schedule, paths: int) -> float:
+    per_step = schedule.particles * (program.cost + program.pair_cost * schedule.particles) + 10 * program.scalar_cost
+    return float(per_step * paths * (1 + schedule.steps * schedule.substeps * (1 + schedule.mirrored)))
+
+
+def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
+    """How many threads to start, and how many of them form a team."""
+    if _work(program, schedule, paths) < _WORTH_THREADS:
+        return 1, 1
+    team = min(threads, available_threads(), -(-schedule.particles // BLOCK) // (1 if program.pair_cost else 8))
+    if team > 1 and (paths < 2 * threads or schedule.particles > 2**21):
+        return team, team
+    return min(threads, paths), 1
+
+
+def bytes_needed(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[float, float, float]:
+    """For the particles, the recorded summaries and the samples."""
+    threads, team = division(program, schedule, paths, threads)
+    legs = 8.0 * (1 + schedule.mirrored)
+    return (
+        legs * program.rows * schedule.particles * (threads // team),
+        legs * paths * (len(program.outputs) * schedule.times + len(program.by_row)),
+        8.0 * paths * len(program.sampled) * schedule.sampled_times * schedule.samples,
+    )
+
+
+def launch(
+    program: Program,
+    schedule: Schedule,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    loaded: np.ndarray = _NOTHING,
+    threads: int = 1,
+    report: Callable[[int], object] = lambda steps: None,
+) -> Result:
+    """Run one path for each of `rows`. `report` is told how many steps have been finished since its last call."""
+    from . import driver as d  # Numba takes a third of a second to import, and reading files does not need it
+
+    s, paths, legs = schedule, len(rows), 1 + schedule.mirrored
+    threads, team = division(program, s, paths, threads)
+    registers = program.registers.copy()
+    registers[program.shared], registers[PARTICLES_SLOT] = shared, s.particles
+    code = d.Code._make(getattr(program, name) for name in d.Code._fields)
+    plan = d.Plan(
+        s.particles, s.first_step, s.steps, s.substeps, s.record_every, int(s.observe_always), program.common,
+        s.common_steps // s.fine_steps, noise.filler("normal", noise.Purpose.COMMON) if program.common else 0,
+        noise.key_of(s.seed), s.first_path, s.population, team, _GIVE_WAY, s.fine_steps, s.horizon,
+    )  # fmt: skip
+    data = d.Data(
+        registers,
+        np.require(rows, np.float64, "CW"),
+        np.require(loaded, np.float64, "CW"),
+        np.empty((legs, len(program.outputs), paths, s.times)),
+        np.empty((len(program.sampled), paths, s.sampled_times, s.samples)),
+        _aligned((d.DONE + d.LINE * threads,), np.int64),
+    )
+    spaces: list[d.Workspace] = []
+    for thread in range(threads):
+        stride = -(-s.particles // 32) * 32 + 40  # the odd extra keeps rows from falling on the same cache sets
+        arrays, sums = spaces[0][:2] if thread % team else (
+            _aligned((legs, program.rows, stride)), np.empty((2, -(-s.particles // BLOCK), program.most_sums))
+        )  # fmt: skip
+        buffer = _aligned((program.most_fills * BLOCK + program.common * noise.GROUP,), np.float32)
+        common = buffer[program.most_fills * BLOCK :].reshape(program.common, noise.GROUP)
+        state = np.array([0, 0, paths, 0, 0, *[0] * 11])
+        spaces.append(d.Workspace(arrays, sums, _aligned((legs, len(registers))), buffer, common, state))
+    drive = d.driver(code, plan, data, spaces[0])
+    if _work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:
+        drive(0, code, plan, data, spaces[0])
+        report(paths * s.steps)
+    else:
+        workers = [threading.Thread(target=drive, args=(i, code, plan, data, spaces[i])) for i in range(threads)]
+        _supervise(workers, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
+    fault = min(space.state[2:5].tolist() for space in spaces)
+    return Result(data.out, data.samples, Fault(*fault) if fault[0] < paths else None)
+
+
+def _supervise(workers: list[threading.Thread], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]) -> None:
+    """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted."""
+    reported = 0
+    try:
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            while worker.is_alive():
+                worker.join(0.1)
+                report((now := int(done.sum())) - reported)
+                reported = now
+        report(int(done.sum()) - reported)
+    finally:
+        stop[0] = 1

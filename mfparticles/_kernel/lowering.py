@@ -1,0 +1,153 @@
+"""Emit the three kinds of kernel from expression graphs.
+
+Every kernel is `void (registers, arrays, stride, first, size, noise, sums)`. Uniform values live in `registers`;
+row r of `arrays` starts at r * stride and holds one varying value; a call handles `size` particles from `first`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from .._graph.expression import COMPARISONS, Expr, walk
+from .emitter import Emitter, Value, constant, sequence
+from .vector_math import VECTORISED
+
+BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
+LANES = 8
+PAIR_LANES = 32
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+Slot = Callable[[Expr], int]
+
+
+def _kernel() -> Emitter:
+    return Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr", "ptr"])
+
+
+def _negative(e: Emitter, x: Value) -> Value:
+    return e.let("double", x.lanes, f"fneg {x}")
+
+
+def _compare(e: Emitter, node: Expr, values: Mapping[Expr, Value]) -> Value:
+    if node.op in COMPARISONS and all(arg in values for arg in node.args):
+        return e.compare(f"o{node.op}", *(values[arg] for arg in node.args))
+    return e.compare("une", values[node], 0.0)
+
+
+def _operation(e: Emitter, node: Expr, values: Mapping[Expr, Value], given: set[Expr]) -> Value:
+    op, args = node.op, [values[arg] for arg in node.args]
+    lanes = args[0].lanes
+    if lanes and op in ("add", "sub"):
+        for side in (1, 0):
+            product, other = node.args[side], args[1 - side]
+            if product.op == "mul" and product not in given:
+                a, b = (values[arg] for arg in product.args)
+                if op == "add":
+                    return e.fma(a, b, other)
+                return e.fma(_negative(e, a), b, other) if side else e.fma(a, b, _negative(e, other))
+    if op in _ARITHMETIC:
+        return e.op(_ARITHMETIC[op], *args)
+    if op in _INTRINSICS:
+        return e.intrinsic(_INTRINSICS[op], *args)
+    if op in COMPARISONS:
+        return e.select(_compare(e, node, values), 1.0, constant("double", lanes, 0.0))
+    if op == "select":
+        return e.select(_compare(e, node.args[0], values), args[1], args[2])
+    if op == "neg":
+        return _negative(e, args[0])
+    if not lanes:
+        return e.call(op, *args)
+    if op in VECTORISED:
+        return VECTORISED[op](e, *args)
+    return e.gather([e.call(op, *(e.lane(arg, i) for arg in args)) for i in range(lanes)])
+
+
+def _evaluate(e: Emitter, roots: Sequence[Expr], given: Mapping[Expr, Value]) -> dict[Expr, Value]:
+    values, known = dict(given), set(given)
+    for node in walk(roots, given):
+        if node not in values:
+            values[node] = _operation(e, node, values, known)
+    return values
+
+
+def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Slot) -> Emitter:
+    """Compute uniform values. Every load comes before any store."""
+    e = _kernel()
+    registers = e.arguments[0]
+    values = _evaluate(e, [node for _, node in stores], {n: e.load("double", 0, registers, slot(n)) for n in loads})
+    for place, node in stores:
+        e.store(values[node], registers, place)
+    return e
+
+
+def block_kernel(
+    uniforms: Mapping[Expr, int],
+    loads: Mapping[Expr, int],
+    noises: Sequence[Expr],
+    stores: Sequence[tuple[int, Expr]],
+    summed: Sequence[Expr],
+) -> Emitter:
+    """One pass over a block: `stores` go to rows of the arrays, and each of `summed` is added up lane by lane."""
+    e = _kernel()
+    registers, arrays, stride, first, size, noise, sums = e.arguments
+    shared = {node: e.splat(e.load("double", 0, registers, place), LANES) for node, place in uniforms.items()}
+    used = sorted({*loads.values(), *(row for row, _ in stores)})
+    rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}
+    zero = constant("double", LANES, 0.0)
+    totals = [zero] * len(summed)
+
+    def body(i: Value, last: bool) -> None:
+        given = {**shared, **{node: e.load("double", LANES, rows[row], i) for node, row in loads.items()}}
+        for j, node in enumerate(noises):
+            given[node] = e.cast("fpext", e.load("float", LANES, noise, e.op("add", i, j * BLOCK)), "double")
+        values = _evaluate(e, [*(node for _, node in stores), *summed], given)
+        for row, node in stores:
+            e.store(values[node], rows[row], i)
+        if last:
+            inside = e.compare("slt", sequence("i64", range(LANES)), e.splat(e.op("sub", size, i), LANES))
+        for j, node in enumerate(summed):
+            if node.op == "mul" and node not in given:
+                total = e.fma(values[node.args[0]], values[node.args[1]], totals[j])
+            else:
+                total = e.op("fadd", values[node], totals[j])
+            totals[j] = e.select(inside, total, totals[j]) if last else total
+
+    whole = e.op("and", size, -LANES)
+    with e.loop(0, whole, LANES, totals) as i:
+        body(i, False)
+    with e.loop(whole, size, LANES, totals) as i:
+        body(i, True)
+    for j, total in enumerate(totals):
+        while (half := total.lanes // 2) > 0:
+            total = e.op("fadd", e.shuffle(total, range(half)), e.shuffle(total, range(half, 2 * half)))
+        e.store(e.lane(total, 0), sums, j)
+    return e
+
+
+def pair_kernel(
+    uniforms: Mapping[Expr, int],
+    own: Mapping[Expr, int],
+    others: Mapping[Expr, int],
+    stores: Sequence[tuple[int, Expr]],
+    particles: int,
+) -> Emitter:
+    """For each particle of a block, average over all others. A tile of particles stays in the vector registers
+    while the whole population streams past it. `particles` is the slot that holds the population's size."""
+    e = _kernel()
+    registers, arrays, stride, first, size, _, _ = e.arguments
+    shared = {node: e.splat(e.load("double", 0, registers, place), PAIR_LANES) for node, place in uniforms.items()}
+    population = e.load("double", 0, registers, particles)
+    everyone = e.cast("fptosi", population, "i64")
+
+    def row(index: int) -> Value:
+        return e.offset(arrays, "double", e.op("mul", stride, index))
+
+    sources = {node: row(index) for node, index in others.items()}
+    with e.loop(first, e.op("add", first, size), PAIR_LANES, []) as i:
+        tile = {node: e.load("double", PAIR_LANES, row(index), i) for node, index in own.items()}
+        totals = [constant("double", PAIR_LANES, 0.0)] * len(stores)
+        with e.loop(0, everyone, 1, totals) as j:
+            other = {node: e.splat(e.load("double", 0, source, j), PAIR_LANES) for node, source in sources.items()}
+            values = _evaluate(e, [node for _, node in stores], {**shared, **tile, **other})
+            totals[:] = [e.op("fadd", total, values[node]) for total, (_, node) in zip(totals, stores, strict=True)]
+        for total, (index, _) in zip(totals, stores, strict=True):
+            e.store(e.op("fdiv", total, e.splat(population, PAIR_LANES)), row(index), i)
+    return e
