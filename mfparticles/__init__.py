@@ -1,0 +1,34 @@
+"""Mean-field control with common noise, simulated as particles.
+
+A `Model` and a policy go into a simulator, which returns `Episodes`; those can be saved, loaded and learnt from.
+Only the names below are public.
+"""
+
+from ._episodes import Episodes, Estimate
+from ._errors import Error, InputError, ModelError, SimulationError, StorageError
+from ._laws import Law, Normal
+from ._model import Model
+from ._policies import ExponentialPolicy, GaussianPolicy, Policy
+from ._record import Record
+from ._simulators import MomentSimulator, ParticleSimulator
+from ._version import __version__
+
+__all__ = [
+    "Episodes",
+    "Error",
+    "Estimate",
+    "ExponentialPolicy",
+    "GaussianPolicy",
+    "InputError",
+    "Law",
+    "Model",
+    "ModelError",
+    "MomentSimulator",
+    "Normal",
+    "ParticleSimulator",
+    "Policy",
+    "Record",
+    "SimulationError",
+    "StorageError",
+    "__version__",
+]

@@ -1,0 +1,1 @@
+"""From a model and a policy to the routines that the driver runs."""

@@ -1,0 +1,1 @@
+"""Ways to advance one particle over one substep."""

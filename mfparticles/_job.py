@@ -1,0 +1,138 @@
+"""A run as plain data, which this process or a worker far away can carry out with the same result."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks as checks
+from ._dynamics import moments, particles
+from ._dynamics.bookkeeping import Compiled, Options
+from ._dynamics.system import System
+from ._episodes import join_arrays, spans_interval
+from ._errors import SimulationError
+from ._kernel import jit
+from ._kernel.launch import Fault, Result, Schedule, bytes_needed, launch
+
+Arrays = dict[str, np.ndarray]
+_SORTED_AT_ONCE = 2**23  # numbers
+_compiled: dict[tuple[Any, ...], Compiled] = {}
+
+
+def compiled_for(system: System, options: Options, before_building: Callable[[], None] = lambda: None) -> Compiled:
+    key = (system.key, options)
+    if key not in _compiled:
+        before_building()
+        with jit.lock:
+            if key not in _compiled:
+                _compiled[key] = (moments if options.moments else particles).build(system, options)
+    return _compiled[key]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    system: System
+    options: Options
+    schedule: Schedule
+    shared: np.ndarray
+    rows: np.ndarray
+    loaded: np.ndarray
+    quantiles: int
+
+    def split(self, size: int) -> list["Job"]:
+        first = self.schedule.first_path
+        return [
+            dataclasses.replace(self, rows=self.rows[i : i + size], schedule=self.schedule._replace(first_path=first + i))
+            for i in range(0, len(self.rows), size)
+        ]
+
+
+def _paths_at_once(schedule: Schedule, paths: int, threads: int, quantiles: int) -> int:
+    return min(paths, max(threads, _SORTED_AT_ONCE // schedule.particles)) if quantiles else paths
+
+
+def check_size(compiled: Compiled, schedule: Schedule, paths: int, threads: int, quantiles: int) -> None:
+    working, summaries, _ = bytes_needed(compiled.program, schedule, paths, threads)
+    samples = bytes_needed(compiled.program, schedule, _paths_at_once(schedule, paths, threads, quantiles), threads)[2]
+    checks.fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
+
+
+def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda steps: None) -> Arrays:
+    compiled, pieces = compiled_for(job.system, job.options), []
+    size = _paths_at_once(job.schedule, len(job.rows), threads, job.quantiles)
+    for piece in job.split(size) if size < len(job.rows) else [job]:
+        result = launch(compiled.program, piece.schedule, job.shared, piece.rows, job.loaded, threads, report)
+        if result.fault:
+            raise SimulationError(_describe(result.fault, piece, compiled))
+        pieces.append(_unpack(result, piece, compiled))
+    return join_arrays(pieces)
+
+
+def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arrays:
+    """Spread the paths over anything with a `submit` method: a Dask client, or a pool of concurrent.futures."""
+    slots = sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else 0
+    pieces = job.split(math.ceil(len(job.rows) / (2 * (slots or 8))))
+    futures = [executor.submit(functools.partial(execute, piece)) for piece in pieces]
+    try:
+        results = []
+        for piece, future in zip(pieces, futures, strict=True):
+            results.append(future.result())
+            report(len(piece.rows) * job.schedule.steps)
+        return join_arrays(results)
+    finally:
+        for future in futures:
+            if not future.done():
+                future.cancel()
+
+
+def _fields(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """From (entry, ...) to (..., *shape)."""
+    return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
+
+
+def _unpack(result: Result, job: Job, compiled: Compiled) -> Arrays:
+    arrays, start, system = {}, 0, job.system
+    for name, shape in compiled.outputs.items():
+        block = result.out[:, start : (start := start + math.prod(shape))]
+        plain = _fields(block[0], shape)
+        arrays[name] = plain[:, 1:] if spans_interval(name) else plain
+        if job.schedule.mirrored and not name.startswith(("common_noise", "feature_", "shock_", "entropy")):
+            arrays[f"mirror_{name}"] = _fields(block[1], shape)[:, 1:]
+    for prefix in ("", "mirror_")[: 1 + job.schedule.mirrored]:
+        arrays[f"{prefix}terminal_reward"] = arrays[f"{prefix}payoff"][:, -1]
+        if not job.schedule.observe_always:
+            del arrays[f"{prefix}payoff"]
+    states = math.prod(system.state)
+    if job.quantiles:
+        final = result.samples[:states, :, -1]
+        final.sort(axis=-1)
+        edges = np.arange(job.quantiles + 1) * final.shape[-1] // job.quantiles
+        arrays["quantiles"] = _fields(np.add.reduceat(final, edges[:-1], axis=-1) / np.diff(edges), system.state)
+    elif job.schedule.samples:
+        arrays["snapshots"] = _fields(result.samples[:states], system.state)
+        if job.options.keeps_actions:
+            arrays["actions"] = _fields(result.samples[states:], system.action)[:, 1:]
+    return arrays
+
+
+_CAUSES = {
+    "entropy": "the policy's entropy is not finite; its variance (or an exponential's mean) must be positive, or "
+    "zero at temperature 0, and a covariance must be symmetric",
+    "negative variance": "the variance turned negative; use the exact moment step, or more steps",
+    "payoff": "the terminal reward is NaN or infinite; check its domain, or use more substeps",
+    **dict.fromkeys(
+        ("mean", "variance", "covariance"),
+        "a state is NaN or infinite; check the coefficients' domains, or try more substeps or the tamed scheme",
+    ),
+}
+
+
+def _describe(fault: Fault, job: Job, compiled: Compiled) -> str:
+    name, schedule = compiled.checked[fault.check], job.schedule
+    cause = _CAUSES.get(name, f"the {name.replace('_', ' ', 1)} is NaN or infinite; check that function's domain")
+    time = schedule.horizon * fault.step / schedule.fine_steps
+    return f"path {schedule.first_path + fault.row} stopped at time t = {time:.6g}: {cause}"

@@ -1,0 +1,85 @@
+"""Laws of the state: the ones that a run starts from, and the one that the one-step environment passes along."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks as checks
+from ._errors import InputError
+from ._graph.tracing import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """A normal law. For a state of length d, `mean` has shape (d,) and `variance` is the (d, d) covariance matrix.
+    Either may have one more axis in front, which gives each path its own law."""
+
+    mean: Any
+    variance: Any
+
+    def __post_init__(self) -> None:
+        mean, variance = checks.array("the mean", self.mean), checks.array("the variance", self.variance)
+        if variance.ndim < 2 and (variance < 0).any():
+            raise InputError(f"a variance cannot be negative, but is {variance.min():g}")
+        vars(self).update(mean=mean if mean.ndim else float(mean), variance=variance if variance.ndim else float(variance))
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The population at one time. `particles` is None under the moment simulator."""
+
+    mean: Any
+    variance: Any
+    covariance: Any
+    statistics: Mapping[str, Any]
+    particles: np.ndarray | None = field(default=None, repr=False)
+
+
+class Start(NamedTuple):
+    """An initial law in the form that a run needs."""
+
+    mean: np.ndarray  # (path, *state)
+    covariance: np.ndarray  # (path, *state, *state)
+    particles: np.ndarray | None  # (particle, *state), the same for all paths
+
+    def factor(self) -> np.ndarray:
+        """The symmetric square root of each covariance, flattened."""
+        if self.covariance.ndim == 1:
+            return np.sqrt(self.covariance)[:, None]
+        values, vectors = np.linalg.eigh(self.covariance)
+        skew = np.abs(self.covariance - self.covariance.swapaxes(1, 2)).max(axis=(1, 2))
+        if (np.maximum(skew, -values[:, 0]) > 1e-10 * np.abs(values).max(axis=1)).any():
+            raise InputError("the initial covariance must be symmetric, with no negative variance in any direction")
+        root = np.einsum("pik,pk,pjk->pij", vectors, np.sqrt(np.maximum(values, 0)), vectors)
+        return root.reshape(len(root), -1)
+
+
+def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:
+    """`value`, given once or once for each path, with an axis of paths in front."""
+    value = np.asarray(value)
+    if value.shape not in (shape, (paths, *shape)):
+        raise InputError(f"{name} has shape {value.shape}, but must have shape {shape}, or {(paths, *shape)} by path")
+    return value if value.ndim > len(shape) else np.broadcast_to(value, (paths, *shape))
+
+
+def start_from(initial: Any, shape: Shape, paths: int, particles: int | None) -> Start:
+    """`particles` is the size of the population, or None if only the law's moments are wanted."""
+    given = None
+    if isinstance(initial, Law):
+        initial = Normal(initial.mean, initial.covariance) if initial.particles is None else initial.particles
+    if isinstance(initial, Normal):
+        mean, covariance = initial.mean, initial.variance
+    elif (points := checks.array("initial", initial)).shape == shape:
+        mean, covariance = points, np.zeros(shape * 2)
+    elif points.ndim and points.size and points.shape == (particles or len(points), *shape):
+        mean, given = points.mean(axis=0), points if particles else None
+        covariance = np.cov(points.reshape(len(points), -1), rowvar=False, bias=True).reshape(shape * 2)
+    else:
+        raise InputError(
+            f"initial has shape {points.shape}, but must be a Normal, one state of shape {shape}, "
+            f"or particles of shape {(particles or 'any', *shape)}"
+        )
+    mean = by_path("the initial mean", mean, shape, paths)
+    return Start(mean, by_path("the initial variance", covariance, shape * 2, paths), given)

@@ -1,0 +1,110 @@
+"""A conditional McKean-Vlasov model with common noise:
+
+    dX = drift dt + volatility dW + common_volatility dB
+
+Each particle has its own W, all particles of a path share B, and mu is the law of X given B. The planner maximises
+the discounted running reward, plus `temperature` times the policy's entropy, plus the terminal reward.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from . import _checks as checks
+from ._errors import InputError
+
+Function = Callable[..., Any]
+_SETTINGS = ("horizon", "discount", "temperature")
+_LAW = ("mean", "variance", "covariance", "rank")
+
+
+def check_functions(kind: str, functions: Mapping[str, Any], taken: tuple[str, ...] = ()) -> dict[str, Function]:
+    _check_names(kind, functions, taken)
+    for name, function in functions.items():
+        if not callable(function):
+            raise InputError(f"{kind} {name!r} must be a function, not {function!r:.40}; a constant c is lambda ...: c")
+    return dict(functions)
+
+
+def _check_names(kind: str, named: Any, taken: tuple[str, ...]) -> None:
+    if not isinstance(named, Mapping):
+        raise InputError(f"give each {kind} in a dictionary, by name, not in a {type(named).__name__}")
+    for name in named:
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            raise InputError(f"{kind} name {name!r} must be a Python name that does not start with _")
+        if name in taken:
+            raise InputError(f"{kind} name {name!r} is taken; choose another")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """Coefficients are plain functions of one particle; one that is left out is zero.
+
+    drift, volatility, common_volatility, reward: `f(t, x, mu, a, p)`, of shapes (d,), (d, m), (d, n) and ().
+    terminal_reward: `g(x, mu, p)`.
+    statistics: `{name: f(x, p)}`; `mu.name` is the population's average of f.
+    interactions: `{name: k(x, y, p)}`; `mu.name` is the average of k over all particles y, at this particle's x.
+    parameters: `{name: number or array}`, read as `p.name`.
+    dimension, action_dimension: d and the length of `a`. Left out, the state or the action is a plain number.
+    step: the model's own step, `f(t, x, mu, a, p, s)`, returning the new state.
+    moments: `{scheme: f(t, mu, h, p, dt, dB)}`, returning the new mean and variance, for `MomentSimulator`.
+    scheme: the particle simulator's default: "euler", "tamed" or "exact" (the model's `step`, if it has one).
+    """
+
+    drift: Function | None = None
+    volatility: Function | None = None
+    common_volatility: Function | None = None
+    reward: Function | None = None
+    terminal_reward: Function | None = None
+    statistics: Mapping[str, Function] = field(default_factory=dict)
+    interactions: Mapping[str, Function] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    horizon: float = 1.0
+    discount: float = 0.0
+    temperature: float = 0.0
+    dimension: int | None = None
+    action_dimension: int | None = None
+    step: Function | None = None
+    moments: Mapping[str, Function] = field(default_factory=dict)
+    scheme: str | None = None
+    name: str = "model"
+
+    def __post_init__(self) -> None:
+        names = ("drift", "volatility", "common_volatility", "reward", "terminal_reward", "step")
+        check_functions("coefficient", {name: f for name in names if (f := getattr(self, name)) is not None})
+        _check_names("parameter", self.parameters, _SETTINGS)
+        values = {name: checks.array(f"parameter {name}", value) for name, value in self.parameters.items()}
+        clean = {
+            "statistics": check_functions("statistic", self.statistics, _LAW),
+            "interactions": check_functions("interaction", self.interactions, (*_LAW, *self.statistics)),
+            "moments": check_functions("moment step", self.moments),
+            "parameters": {name: value if value.ndim else float(value) for name, value in values.items()},
+            "horizon": checks.number("horizon", self.horizon, 0, strict=True),
+            "discount": checks.number("discount", self.discount, 0),
+            "temperature": checks.number("temperature", self.temperature, 0),
+        }
+        for name in ("dimension", "action_dimension"):
+            clean[name] = None if getattr(self, name) is None else checks.count(name, getattr(self, name))
+        vars(self).update(clean)
+
+    def with_parameters(self, **changes: Any) -> Model:
+        """A copy with some parameters, or the horizon, discount or temperature, changed. It compiles nothing."""
+        values = self._values()
+        for typed, value in changes.items():
+            name = checks.choice("parameter", typed, values)
+            old, values[name] = checks.array(name, values[name]), checks.array(f"parameter {name}", value)
+            if values[name].shape != old.shape:
+                raise InputError(f"parameter {name} has shape {old.shape}, but was given shape {values[name].shape}")
+        settings = {name: values.pop(name) for name in _SETTINGS}
+        return dataclasses.replace(self, parameters=values, **settings)
+
+    def _values(self) -> dict[str, Any]:
+        """Everything that `p` offers."""
+        return {**self.parameters, **{name: getattr(self, name) for name in _SETTINGS}}
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v:g}" if isinstance(v, float) else f"{k}=<array {v.shape}>" for k, v in self._values().items())
+        return f"Model({self.name!r}, {', '.join(shown)})"

@@ -1,0 +1,40 @@
+"""What a run keeps beyond its usual summaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from . import _checks as checks
+from ._errors import InputError
+from ._model import Function, check_functions
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    """Means, variances, declared statistics, rewards, entropy and the common noise are always kept. On request:
+
+    substeps: record at every substep, not only on the action grid.
+    snapshots: the states and actions of this many particles at every recorded time; True for all of them.
+    features: `{name: f(t, x, mu, a, p)}`, averaged over states and actions at the start of each interval.
+    observables: `{name: f(t, x, mu, p)}`, averaged over states at each time.
+    payoff: the terminal reward's average at each time, as if the path ended there.
+    shocks: the part of each change in the mean and variance that is pure noise, for control variates.
+    quantiles: the final population, as the means of this many equally large groups in order, for each coordinate.
+    """
+
+    substeps: bool = False
+    snapshots: int = 0
+    features: Mapping[str, Function] = field(default_factory=dict)
+    observables: Mapping[str, Function] = field(default_factory=dict)
+    payoff: bool = False
+    shocks: bool = False
+    quantiles: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            features=check_functions("feature", self.features),
+            observables=check_functions("observable", self.observables),
+            snapshots=self.snapshots if isinstance(self.snapshots, bool) else checks.count("snapshots", self.snapshots, 0),
+            quantiles=checks.count("quantiles", self.quantiles, 0),
+        )
+        if self.snapshots and self.quantiles:
+            raise InputError("record snapshots or quantiles, not both: quantiles can be taken from snapshots")
