@@ -10,7 +10,9 @@ from ._laws import Law, Normal
 from ._model import Model
 from ._policies import ExponentialPolicy, GaussianPolicy, Policy
 from ._record import Record
+from ._regenerate import regenerate
 from ._simulators import MomentSimulator, ParticleSimulator
+from ._storage.reading import load
 from ._version import __version__
 
 __all__ = [
@@ -31,4 +33,6 @@ __all__ = [
     "SimulationError",
     "StorageError",
     "__version__",
+    "load",
+    "regenerate",
 ]

@@ -119,10 +119,7 @@ class Episodes:
         return len(self.arrays["mean"])
 
     def __getitem__(self, paths: slice | int) -> Episodes:
-        chosen = range(len(self))[paths]
-        span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
-        if span.step != 1 or not span:
-            raise InputError(f"choose a range of one or more neighbouring paths out of {len(self)}, not {paths}")
+        span = path_range(paths, len(self))
         arrays = {name: v if name in SHARED else v[span.start : span.stop] for name, v in self.arrays.items()}
         return Episodes(arrays, {**self.settings, "first_path": self.settings["first_path"] + span.start})
 
@@ -131,6 +128,14 @@ class Episodes:
         size = f"{s['particles']:,} particles" if s["particles"] else "moments"
         grid = f"{s['steps']} steps × {s['substeps']} substeps"
         return f"<Episodes of {s['model']}: {len(self):,} paths, {size}, {grid}, {s['dynamics']}, seed {s['seed']}>"
+
+
+def path_range(paths: slice | int, total: int) -> range:
+    chosen = range(total)[paths]
+    span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+    if span.step != 1 or not span:
+        raise InputError(f"choose a range of one or more neighbouring paths out of {total}, not {paths}")
+    return span
 
 
 def discounted_length(discount: float, length: float) -> float:

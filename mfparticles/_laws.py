@@ -48,12 +48,19 @@ class Start(NamedTuple):
         """The symmetric square root of each covariance, flattened."""
         if self.covariance.ndim == 1:
             return np.sqrt(self.covariance)[:, None]
-        values, vectors = np.linalg.eigh(self.covariance)
-        skew = np.abs(self.covariance - self.covariance.swapaxes(1, 2)).max(axis=(1, 2))
-        if (np.maximum(skew, -values[:, 0]) > 1e-10 * np.abs(values).max(axis=1)).any():
+        root = matrix_power(self.covariance, 0.5)
+        error = np.abs(root @ root - self.covariance).max(axis=(1, 2))
+        if (error > 1e-10 * np.abs(self.covariance).max(axis=(1, 2))).any():
             raise InputError("the initial covariance must be symmetric, with no negative variance in any direction")
-        root = np.einsum("pik,pk,pjk->pij", vectors, np.sqrt(np.maximum(values, 0)), vectors)
         return root.reshape(len(root), -1)
+
+
+def matrix_power(covariances: np.ndarray, power: float) -> np.ndarray:
+    """Of each matrix in a stack. Directions without variance stay at zero, also under a negative power."""
+    values, vectors = (covariances[..., 0], None) if covariances.shape[-1] == 1 else np.linalg.eigh(covariances)
+    positive = values > np.maximum(0, 1e-14 * values[..., -1:])
+    powers = (np.where(positive, values, 1.0) ** power * positive)[..., None, :]
+    return np.asarray(powers if vectors is None else (vectors * powers) @ vectors.swapaxes(-1, -2))
 
 
 def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:

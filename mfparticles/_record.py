@@ -13,7 +13,8 @@ class Record:
     """Means, variances, declared statistics, rewards, entropy and the common noise are always kept. On request:
 
     substeps: record at every substep, not only on the action grid.
-    snapshots: the states and actions of this many particles at every recorded time; True for all of them.
+    snapshots: the states of this many particles at every recorded time; True for all of them.
+    actions: those particles' actions as well.
     features: `{name: f(t, x, mu, a, p)}`, averaged over states and actions at the start of each interval.
     observables: `{name: f(t, x, mu, p)}`, averaged over states at each time.
     payoff: the terminal reward's average at each time, as if the path ended there.
@@ -23,6 +24,7 @@ class Record:
 
     substeps: bool = False
     snapshots: int = 0
+    actions: bool = False
     features: Mapping[str, Function] = field(default_factory=dict)
     observables: Mapping[str, Function] = field(default_factory=dict)
     payoff: bool = False
@@ -36,5 +38,7 @@ class Record:
             snapshots=self.snapshots if isinstance(self.snapshots, bool) else checks.count("snapshots", self.snapshots, 0),
             quantiles=checks.count("quantiles", self.quantiles, 0),
         )
+        if self.actions and not self.snapshots:
+            raise InputError("actions are recorded for the particles in the snapshots: give snapshots= too")
         if self.snapshots and self.quantiles:
             raise InputError("record snapshots or quantiles, not both: quantiles can be taken from snapshots")

@@ -80,6 +80,7 @@ class Simulator:
         model = self.model
         settings = {
             "model": model.name, "fingerprint": fingerprint,
+            "dimension": model.dimension, "action_dimension": model.action_dimension,
             "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},
             "horizon": model.horizon, "discount": model.discount, "temperature": model.temperature,
             "simulator": self._kind, "particles": self.particles, "steps": self.steps, "substeps": self.substeps,
@@ -148,7 +149,7 @@ class Simulator:
         system = trace_system(*tracing)
         options = Options(
             moments, tracing[3], bool(relaxed), holds=self.substeps > 1, every_substep=bool(record.substeps),
-            keeps_actions=bool(record.snapshots and policy and not moments), shocks=bool(record.shocks),
+            keeps_actions=bool(record.actions and not moments), shocks=bool(record.shocks),
             given_particles=start.particles is not None,
         )  # fmt: skip
         compiled = compiled_for(system, options, lambda: check_repeatable(system, trace_system(*tracing)))

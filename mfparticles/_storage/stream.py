@@ -1,0 +1,117 @@
+"""Store a long run as it goes, so that a crash loses at most the batch in hand.
+
+An HDF5 file that is being written does not survive a kill or a full disk. So each batch is committed as a small file
+of its own, by rename, and the batches are merged into the final file at the end, by rename too.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from .._episodes import Episodes
+from .._errors import StorageError
+from .layout import parts_folder
+from .reading import Stored, committed_files
+from .writing import atomic, reason, write
+
+
+class Lock:
+    """One writer at a time. The system frees the lock when its process dies."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.with_name(f".{path.name}.lock")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = os.open(self._path, os.O_CREAT | os.O_RDWR)
+        except OSError as error:
+            raise StorageError(f"cannot write in {path.parent}: {reason(error)}; choose another folder with --out") from None
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.stat(self._path).st_ino != os.fstat(self._file).st_ino:
+                raise BlockingIOError
+        except (BlockingIOError, FileNotFoundError):
+            os.close(self._file)
+            raise StorageError(f"another run is writing {path}: wait for it, or choose another --out") from None
+
+    def release(self) -> None:
+        self._path.unlink(missing_ok=True)
+        os.close(self._file)
+
+
+def _differences(old: Any, new: Any, name: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [text for key in {**old, **new} for text in _differences(old.get(key), new.get(key), key)]
+    return [] if old == new else [f"{name} was {old!r:.70} and is now {new!r:.70}"]
+
+
+class Stream:
+    """The writer of one run. `run` is everything that its numbers depend on, apart from how many are wanted.
+
+    `earlier` is what an interrupted run had committed, if this one resumes it.
+    """
+
+    def __init__(self, path: Path, run: Mapping[str, Any], *, resume: bool = False, overwrite: bool = False) -> None:
+        self.path, self._run, self._parts = path, json.loads(json.dumps(run)), parts_folder(path)
+        self._lock = Lock(path)
+        self.earlier: Stored | None = None
+        try:
+            files = committed_files(path)
+            if files and resume:
+                self.earlier = Stored(path)
+                if changed := _differences(self.earlier.run, self._run):
+                    raise StorageError(
+                        f"cannot resume {path} with other settings: {'; '.join(changed[:4])}. "
+                        "Repeat the earlier settings, or choose another --out"
+                    )
+            elif files and not overwrite:
+                raise StorageError(f"{path} holds a result: use --resume, --overwrite or another --out")
+        except BaseException:
+            self.__exit__()
+            raise
+        self._replaces = bool(files) and not resume
+        self._count = max((int(file.stem) for file in files if file != path), default=0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.earlier:
+            self.earlier.close()
+        self._lock.release()
+
+    def stored_paths(self, leg: str) -> int:
+        """How many paths of a leg were there before this run."""
+        return len(self.earlier.legs[leg]) if self.earlier and leg in self.earlier.legs else 0
+
+    def commit(self, leg: str, episodes: Episodes) -> None:
+        if self._replaces:  # only now, so that a run which fails at once destroys nothing
+            self._drop_parts()
+            self.path.unlink(missing_ok=True)
+            self._replaces = False
+        self._count += 1
+        with atomic(self._parts / f"{self._count:08d}.h5") as temporary:
+            write(temporary, {leg: episodes}, self._run)
+
+    def finish(self) -> None:
+        """Merge what has been committed into the final file."""
+        files = [] if self._replaces else committed_files(self.path)
+        if len(files) == 1:
+            os.replace(files[0], self.path)
+        elif files:
+            with Stored(self.path) as stored, atomic(self.path, self._parts) as temporary:
+                write(temporary, stored.legs, self._run)
+        if files:
+            self._drop_parts()
+
+    def _drop_parts(self) -> None:
+        """By way of a rename, so that neither a reader nor a crash sees half of the batches."""
+        waste = self._parts.with_name(f".{self._parts.name}.old")
+        shutil.rmtree(waste, ignore_errors=True)
+        with contextlib.suppress(FileNotFoundError):
+            os.rename(self._parts, waste)
+        shutil.rmtree(waste, ignore_errors=True)
