@@ -1,0 +1,18 @@
+"""The built-in models, each written with the public interface. `get(name)` returns one as a `Problem`."""
+
+import importlib
+from typing import Any
+
+from .._checks import choice
+from .problem import Problem
+
+__all__ = ["NAMES", "Problem", "get"]
+
+NAMES = ("mean-variance", "log-utility", "systemic-risk", "linear-quadratic")
+
+
+def get(name: str, /, **parameters: Any) -> Problem:
+    """A built-in model with its policy family, its initial law and its known solution, at these parameters."""
+    module = importlib.import_module(f"{__name__}.{choice('model', name, NAMES).replace('-', '_')}")
+    problem: Problem = module.problem(**parameters)
+    return problem

@@ -1,0 +1,96 @@
+"""The linear-quadratic model of `riccati`, for any sizes; the default matrices have d = 2 and p = 1.
+
+A simulation must end, so the terminal reward is the optimal value of the infinite horizon. The stationary optimal
+policy is then optimal over any horizon, and its value is the infinite horizon's.
+
+The policy's parameters are K and K_bar by rows, then the lower triangle of Sigma's Cholesky factor by rows, with
+logarithms on its diagonal.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import mfparticles as mf
+
+from .._checks import array, choice
+from .problem import Problem, Truth
+from .riccati import Gains, System
+
+REFERENCE = {
+    "B": [[-0.5, 0.2], [0, -0.3]], "B_bar": [[0.1, 0], [0.1, -0.1]], "C": [[1], [0.5]],
+    "D": [[0.2, 0], [0.1, 0.1]], "D_bar": [[0, 0.1], [0, 0]], "F": [[0.3], [0.1]],
+    "D_o": [[0.1, 0], [0, 0.2]], "D_o_bar": [[0.1, 0], [0, 0]], "F_o": [[0.2], [0.4]],
+    "M": [[-1, -0.2], [-0.2, -0.5]], "M_bar": [[-0.5, 0], [0, -0.25]], "R": [[-0.5]],
+}  # fmt: skip
+_SETTINGS = {"horizon": 1.0, "discount": 0.8, "temperature": 0.3}
+
+
+def _matrices(given: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The shape of C sets the sizes. At other sizes than the default's, a matrix that is left out is zero."""
+    control = array("C", given.get("C", REFERENCE["C"]))
+    if control.ndim != 2:
+        raise mf.InputError(f"C must be a matrix of shape (d, p), not of shape {control.shape}")
+    (d, p), matrices = control.shape, {}
+    for name, default in REFERENCE.items():
+        shape = (p, p) if name == "R" else (d, p) if name in ("C", "F", "F_o") else (d, d)
+        matrices[name] = array(name, given.get(name, default if (d, p) == (2, 1) else np.zeros(shape)))
+        if matrices[name].shape != shape:
+            raise mf.InputError(f"{name} has shape {matrices[name].shape}, but C asks for shape {shape}")
+    return matrices
+
+
+def _unpack(phi: Any, d: int, p: int) -> Gains:
+    factor = np.zeros((p, p))
+    for value, i, j in zip(phi[2 * p * d :], *np.tril_indices(p), strict=True):
+        factor[i, j] = np.exp(value) if i == j else value
+    return Gains(phi[: p * d].reshape(p, d), phi[p * d : 2 * p * d].reshape(p, d), factor @ factor.T)
+
+
+def pack(gains: Gains) -> np.ndarray:
+    """The policy's parameters for these gains. A covariance of zero becomes a tiny one."""
+    factor = np.linalg.cholesky(gains.Sigma + 1e-50 * np.eye(len(gains.Sigma)))
+    np.fill_diagonal(factor, np.log(factor.diagonal()))
+    return np.concatenate([gains.K.ravel(), gains.K_bar.ravel(), factor[np.tril_indices(len(factor))]])
+
+
+def problem(**parameters: Any) -> Problem:
+    from scipy.linalg import expm
+
+    given = {choice("parameter", name, [*REFERENCE, *_SETTINGS]): value for name, value in parameters.items()}
+    matrices, settings = _matrices(given), {name: given.get(name, value) for name, value in _SETTINGS.items()}
+    d, p = matrices["C"].shape
+    system = System(mf.Model(parameters=matrices, **settings))
+    if not system.discount:
+        raise mf.InputError("linear-quadratic stands for an infinite horizon, so its discount must be above 0")
+    best, gains = system.solve()
+    model = mf.Model(
+        name="linear-quadratic",
+        dimension=d,
+        action_dimension=p,
+        drift=lambda t, x, mu, a, p: p.B @ x + p.B_bar @ mu.mean + p.C @ a,
+        volatility=lambda t, x, mu, a, p: (p.D @ x + p.D_bar @ mu.mean + p.F @ a)[:, None],
+        common_volatility=lambda t, x, mu, a, p: (p.D_o @ x + p.D_o_bar @ mu.mean + p.F_o @ a)[:, None],
+        reward=lambda t, x, mu, a, p: x @ p.M @ x + mu.mean @ p.M_bar @ mu.mean + a @ p.R @ a,
+        terminal_reward=lambda x, mu, p: np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi,
+        parameters=matrices,
+        **settings,
+    )
+    policy = mf.GaussianPolicy(
+        mean=lambda t, x, mu, phi: _unpack(phi, d, p).K @ (x - mu.mean) + _unpack(phi, d, p).K_bar @ mu.mean,
+        variance=lambda t, x, mu, phi: _unpack(phi, d, p).Sigma,
+        parameters=np.zeros(2 * p * d + p * (p + 1) // 2),
+    )
+    initial = mf.Normal(np.ones(d), 0.5 * np.eye(d))
+
+    def value(phi: np.ndarray) -> float:
+        A, c, r, r0 = system.flow(_unpack(phi, d, p))
+        size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
+        whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
+        whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
+        start = [*initial.variance.ravel(), *np.outer(initial.mean, initial.mean).ravel(), 1, 0]
+        total = float(np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start)
+        return total if math.isfinite(total) else -math.inf
+
+    return Problem(model, policy, initial, truth=Truth(pack(gains), value))

@@ -1,0 +1,123 @@
+"""Logarithmic utility of the population's mean, the paper's second example:
+
+    dX = a m (b dt + sigma dW + sigma_o dB),    terminal reward  log m.
+
+Below, beta is the discount, gamma the temperature and A = exp(beta (t - T)).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import mfparticles as mf
+
+from .problem import Forms, Problem, Truth, integrate
+
+_SMALL_DISCOUNT = 1e-3  # times the horizon. Below it the closed form, which divides by beta, gives way to quadrature
+
+
+def exact_step(t: Any, x: Any, mu: Any, a: Any, p: Any, s: Any) -> Any:
+    """While actions are held the empirical mean is log-normal, but an Euler step can take it below zero. So take
+    the Euler increments, and share out their shortfall from the exact mean in proportion to the actions."""
+    increment = s.drift * s.dt + s.volatility * s.dW + s.common_volatility * s.dB
+    growth = s.average(increment) / mu.mean
+    variance = (s.average(s.common_volatility) ** 2 + s.average(s.volatility**2) / s.particles) / mu.mean**2
+    shortfall = mu.mean * (np.expm1(growth - variance * s.dt / 2) - growth)
+    return x + increment + a * np.where(s.average(a) == 0, 0, shortfall / s.average(a))
+
+
+def _log_mean_step(mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+    return mu.mean * np.exp((p.b * h.mean - (p.sigma_o * h.mean) ** 2 / 2) * dt + p.sigma_o * h.mean * dB)
+
+
+def exact_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+    """The mean is exact. The variance is that of `exact_step` with infinitely many particles."""
+    mean = _log_mean_step(mu, h, p, dt, dB)
+    spread = h.average(lambda x, a: (x - mu.mean + (a / h.mean - 1) * (mean - mu.mean)) ** 2)
+    return mean, spread + (p.sigma * mu.mean) ** 2 * h.average(lambda x, a: a**2) * dt
+
+
+def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+    """The paper's step: Euler for log m, which is exact, and here Euler for the variance too."""
+    diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2) * mu.mean**2
+    tilt = 2 * h.average(lambda x, a: (x - mu.mean) * a) * mu.mean * (p.b * dt + p.sigma_o * dB)
+    return _log_mean_step(mu, h, p, dt, dB), mu.variance + tilt + diffusion * dt
+
+
+MODEL = mf.Model(
+    name="log-utility",
+    drift=lambda t, x, mu, a, p: a * mu.mean * p.b,
+    volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma,
+    common_volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma_o,
+    terminal_reward=lambda x, mu, p: np.log(mu.mean),
+    step=exact_step,
+    moments={"exact": exact_moments, "euler": euler_moments},
+    parameters={"b": 1.5, "sigma": 0.5, "sigma_o": 1.0},
+    discount=1.0,
+    temperature=0.2,
+)
+
+
+def _mean_action(t: Any, phi: Any, horizon: float, beta: float, gamma: float) -> Any:
+    return np.exp(phi[1]) + np.sqrt(np.exp(2 * phi[1]) + gamma * np.exp(-phi[0] - beta * (t - horizon)))
+
+
+def _forms(horizon: float, beta: float, gamma: float) -> Forms:
+    def root(t: Any, k: Any) -> Any:
+        return np.sqrt(1 + gamma * np.exp(-k - beta * (t - horizon)))
+
+    def q_offset(t: Any, k: Any, level: Any) -> Any:
+        """Minus the part of q0 that does not depend on the policy."""
+        w = root(t, k)
+        return np.exp(k + beta * (t - horizon)) * (1 + w) + gamma * (np.log(1 + w) + level + 0.5)
+
+    def primitive(w: Any) -> Any:
+        # The term log(w - 1) = log(w^2 - 1) - log(w + 1) is written out in `value`, where it is finite at gamma = 0.
+        return 2 * w + (w**2 - 3) * np.log(1 + w) - (w - 1) ** 2 / 2
+
+    def value(t: Any, mu: Any, theta: Any) -> Any:
+        weight, left = np.exp(beta * (t - horizon)), horizon - t
+        if beta * horizon < _SMALL_DISCOUNT:
+            nodes, weights = np.polynomial.legendre.leggauss(3)
+            rates = (np.exp(-beta * left * s) * q_offset(t + left * s, theta[1], theta[0]) for s in (nodes + 1) / 2)
+            return weight * np.log(mu.mean) + left / 2 * sum(w * rate for w, rate in zip(weights, rates, strict=True))
+        rest = 2 * left + (primitive(root(t, theta[1])) - primitive(root(horizon, theta[1]))) / beta
+        return weight * (np.log(mu.mean) + np.exp(theta[1]) * rest) + (1 - weight) * gamma * (0.5 + theta[0]) / beta
+
+    def q(t: Any, mu: Any, h: Any, psi: Any) -> Any:
+        gain = 0.5 * np.exp(psi[0] + beta * (t - horizon)) * (4 * np.exp(psi[1]) - h.mean) * h.mean
+        return gain - q_offset(t, psi[0] + 2 * psi[1], psi[1])
+
+    return Forms(
+        value,
+        q,
+        policy_parameters=lambda psi: list(psi),
+        theta=[-0.5, 0.5],
+        psi=[0.5, 0.5],
+        box=([-1.0, -2.5], [2.0, 0.5]),
+        initial_laws=lambda normal, uniform: mf.Normal(np.exp(normal), 0.0),
+    )
+
+
+def _truth(model: mf.Model) -> Truth:
+    b, square = model.parameters["b"], model.parameters["sigma_o"] ** 2
+    horizon, beta, gamma = model.horizon, model.discount, model.temperature
+
+    def value(phi: np.ndarray) -> float:
+        def slope(t: float, y: np.ndarray) -> list[float]:
+            h = _mean_action(t, phi, horizon, beta, gamma)
+            return [math.exp(-beta * horizon) * (b - square * h / 2) * h + gamma * math.exp(-beta * t) * (1 + np.log(h))]
+
+        return float(integrate(slope, [0.0], 0, horizon)[0])
+
+    psi = np.log([square, b / (2 * square)])
+    return Truth(psi, value, np.log([b / (2 * square), b**2 / (4 * square)]), psi)
+
+
+def problem(**parameters: Any) -> Problem:
+    model = MODEL.with_parameters(**parameters)
+    known = (model.horizon, model.discount, model.temperature)
+    policy = mf.ExponentialPolicy(mean=lambda t, x, mu, phi: _mean_action(t, phi, *known), parameters=[1.5, -1.0])
+    solvable = model.parameters["b"] > 0 and model.parameters["sigma_o"] != 0
+    return Problem(model, policy, 1.0, _forms(*known) if solvable else None, _truth(model) if solvable else None)

@@ -1,0 +1,108 @@
+"""Mean-variance portfolio choice, the paper's first example:
+
+    dX = a (b dt + sigma dW + sigma_o dB),    terminal reward  m - risk_aversion V,
+
+with m and V the population's mean and variance. Below, u = t - T and gamma is the temperature.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import mfparticles as mf
+
+from .problem import Forms, Problem, Truth, integrate
+
+INITIAL = mf.Normal(mean=0.0, variance=0.5)
+
+
+def exact_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+    growth = p.b * dt + p.sigma_o * dB
+    spread = h.average(lambda x, a: (x - mu.mean + (a - h.mean) * growth) ** 2)
+    return mu.mean + h.mean * growth, spread + p.sigma**2 * dt * h.average(lambda x, a: a**2)
+
+
+def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+    """The paper's step. It can make the variance negative."""
+    growth = p.b * dt + p.sigma_o * dB
+    diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2)
+    return mu.mean + h.mean * growth, mu.variance + 2 * h.average(lambda x, a: (x - mu.mean) * a) * growth + diffusion * dt
+
+
+MODEL = mf.Model(
+    name="mean-variance",
+    drift=lambda t, x, mu, a, p: a * p.b,
+    volatility=lambda t, x, mu, a, p: a * p.sigma,
+    common_volatility=lambda t, x, mu, a, p: a * p.sigma_o,
+    terminal_reward=lambda x, mu, p: mu.mean - p.risk_aversion * mu.variance,
+    moments={"exact": exact_moments, "euler": euler_moments},
+    parameters={"b": 0.25, "sigma": 0.5, "sigma_o": 0.5, "risk_aversion": 1.5},
+    temperature=0.5,
+)
+
+
+def _policy(horizon: float, gamma: float) -> mf.GaussianPolicy:
+    return mf.GaussianPolicy(
+        mean=lambda t, x, mu, phi: -phi[2] * (x - mu.mean) - phi[3] * np.exp(-phi[1] * (t - horizon)),
+        variance=lambda t, x, mu, phi: gamma * np.exp(-phi[0] - phi[1] * (t - horizon)),
+        parameters=[1.5, -1.0, 1.5, -1.0],
+    )
+
+
+def _forms(horizon: float, gamma: float, risk_aversion: float) -> Forms:
+    def value(t: Any, mu: Any, theta: Any) -> Any:
+        u = t - horizon
+        rest = gamma * theta[0] * u**2 / 4 + theta[1] * u + theta[2] * (np.exp(-theta[0] * u) - 1)
+        return mu.mean - risk_aversion * np.exp(theta[0] * u) * mu.variance + rest
+
+    def q(t: Any, mu: Any, h: Any, psi: Any) -> Any:
+        u = t - horizon
+        level, shift = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) + (psi[4] - 1) * h.mean
+        square = h.average(lambda x, a: (a + psi[2] * (x - mu.mean) + shift) ** 2)
+        return -0.5 * np.exp(level) * square + gamma / 2 * (level - _log(2 * math.pi * gamma))
+
+    return Forms(
+        value,
+        q,
+        policy_parameters=lambda psi: [psi[0], psi[1], psi[2], psi[3] / psi[4]],
+        theta=[-0.5, 0.5, 0.5],
+        psi=[1.0, -0.5, 1.0, -0.5, 0.1],
+        box=([0.0, -0.5, 0.0, -1.0], [2.0, 0.5, 1.0, 0.5]),
+        initial_laws=lambda normal, uniform: mf.Normal(normal, uniform),
+    )
+
+
+def _log(x: float) -> float:
+    """For terms gamma log(c gamma), which vanish at temperature zero."""
+    return math.log(x) if x else 0.0
+
+
+def _truth(model: mf.Model) -> Truth:
+    b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
+    total, gamma, horizon = sigma**2 + sigma_o**2, model.temperature, model.horizon
+    share = abs(sigma) / math.sqrt(total)
+
+    def value(phi: np.ndarray) -> float:
+        def slope(t: float, y: np.ndarray) -> list[float]:
+            u = t - horizon
+            mean, variance = -phi[3] * np.exp(-phi[1] * u), gamma * np.exp(-phi[0] - phi[1] * u)
+            entropy = 0.5 * (_log(2 * math.pi * math.e * gamma) - phi[0] - phi[1] * u)
+            spread = (total * phi[2] - 2 * b) * phi[2] * y[1] + total * variance + (sigma * mean) ** 2
+            return [b * mean + gamma * entropy, spread]
+
+        gain, variance = integrate(slope, [INITIAL.mean, INITIAL.variance], 0, horizon)
+        return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
+
+    theta = [b**2 / total, -gamma / 2 * _log(math.pi * gamma / (total * risk)), total / (4 * risk * sigma**2)]
+    psi = [math.log(2 * risk * total), b**2 / total, b / total, -b / (2 * risk * total * share), share]
+    return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi))
+
+
+def problem(**parameters: Any) -> Problem:
+    model = MODEL.with_parameters(**parameters)
+    horizon, gamma, risk = model.horizon, model.temperature, model.parameters["risk_aversion"]
+    # Without own noise or risk aversion the value is unbounded. A discount takes the solution out of these families.
+    solvable = model.parameters["sigma"] != 0 and risk > 0 and model.discount == 0
+    forms = _forms(horizon, gamma, risk) if solvable else None
+    return Problem(model, _policy(horizon, gamma), INITIAL, forms, _truth(model) if solvable else None)

@@ -1,0 +1,60 @@
+"""A model together with what is needed to run it, to learn it and to score the result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._laws import Normal
+from .._model import Function, Model
+from .._policies import Policy
+
+
+class Forms(NamedTuple):
+    """Parameterised families that contain the optimal J and q0. They hold no coefficient of the dynamics."""
+
+    value: Function  # J(t, mu, theta)
+    q: Function  # q0(t, mu, h, psi)
+    policy_parameters: Callable[[np.ndarray], Sequence[float]]  # from psi to phi
+    theta: Sequence[float]  # the paper's starting values
+    psi: Sequence[float]
+    box: tuple[Sequence[float], Sequence[float]]  # the corners between which test policies are drawn
+    initial_laws: Callable[[np.ndarray, np.ndarray], Normal]  # from standard normals and uniforms, one each a path
+
+
+class Truth(NamedTuple):
+    """The known solution, for scoring."""
+
+    policy_parameters: np.ndarray
+    value: Callable[[np.ndarray], float]  # of any policy of the family: relaxed dynamics, from the initial law
+    theta: np.ndarray | None = None
+    psi: np.ndarray | None = None
+
+    def regret(self, policy_parameters: Any) -> float:
+        return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`policy` is the family at its starting parameters. `truth` is None where no solution is known or none exists."""
+
+    model: Model
+    policy: Policy | None
+    initial: Any
+    forms: Forms | None = None
+    truth: Truth | None = None
+
+    @property
+    def best_policy(self) -> Policy | None:
+        """The optimal policy if it is known, and otherwise `policy`."""
+        return self.policy.with_parameters(self.truth.policy_parameters) if self.policy and self.truth else self.policy
+
+
+def integrate(slope: Callable[[float, np.ndarray], Any], start: Any, begin: float, end: float) -> np.ndarray:
+    """The end point of y' = slope(t, y); infinite if the solution explodes."""
+    from scipy.integrate import solve_ivp
+
+    with np.errstate(all="ignore"):
+        solution = solve_ivp(slope, (begin, end), np.asarray(start, float), method="DOP853", rtol=1e-11, atol=1e-13)
+    return np.asarray(solution.y[:, -1] if solution.success else np.full(len(start), np.inf))

@@ -1,0 +1,71 @@
+"""Interbank lending, after Carmona, Fouque and Sun, "Mean field games and systemic risk", as a control problem:
+
+    dX = (kappa (m - X) + a) dt + sigma (rho dB + sqrt(1 - rho^2) dW),
+
+with the running cost a^2/2 - q a (m - X) + eta (m - X)^2/2 and the terminal cost c (m - X)^2/2.
+
+The policy is Normal(k(t) (m - x), exp(phi[3])), where the gain k is a quadratic in the time left. The best gain of
+all is q + 2 Q(t), for a Riccati solution Q. It is not quite a quadratic, and regret is against the family's best.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import mfparticles as mf
+
+from .problem import Problem, Truth, integrate
+
+INITIAL = mf.Normal(mean=0.0, variance=0.5)
+MODEL = mf.Model(
+    name="systemic-risk",
+    drift=lambda t, x, mu, a, p: p.kappa * (mu.mean - x) + a,
+    volatility=lambda t, x, mu, a, p: p.sigma * np.sqrt(1 - p.rho**2),
+    common_volatility=lambda t, x, mu, a, p: p.sigma * p.rho,
+    reward=lambda t, x, mu, a, p: -(a**2 / 2 - p.q * a * (mu.mean - x) + p.eta * (mu.mean - x) ** 2 / 2),
+    terminal_reward=lambda x, mu, p: -p.c * mu.variance / 2,
+    parameters={"kappa": 0.6, "sigma": 1.0, "rho": 0.5, "q": 0.8, "eta": 2.0, "c": 2.0},
+    temperature=0.1,
+)
+
+
+def _gain(t: Any, phi: Any, horizon: float) -> Any:
+    left = 1 - t / horizon
+    return phi[0] + phi[1] * left + phi[2] * left**2
+
+
+def _truth(model: mf.Model) -> Truth:
+    from scipy.optimize import minimize
+
+    kappa, sigma, rho, q, eta, c = model.parameters.values()
+    horizon, beta, gamma = model.horizon, model.discount, model.temperature
+
+    def value(phi: np.ndarray) -> float:
+        bonus = gamma / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
+
+        def slope(t: float, y: np.ndarray) -> list[float]:
+            k = _gain(t, phi, horizon)
+            reward = bonus - (k * k / 2 - q * k + eta / 2) * y[0]
+            return [sigma**2 * (1 - rho**2) - 2 * (kappa + k) * y[0], math.exp(-beta * t) * reward]
+
+        variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
+        return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf
+
+    spread = math.log(gamma) if gamma else -60.0
+    gains = minimize(lambda k: -value(np.array([*k, spread])), [q + c, 0.0, 0.0], method="BFGS", tol=1e-7).x
+    return Truth(np.array([*gains, spread]), value)
+
+
+def problem(**parameters: Any) -> Problem:
+    model = MODEL.with_parameters(**parameters)
+    horizon, p = model.horizon, model.parameters
+    if abs(p["rho"]) > 1:
+        raise mf.InputError(f"rho is a correlation, and must lie between -1 and 1, not {p['rho']:g}")
+    policy = mf.GaussianPolicy(
+        mean=lambda t, x, mu, phi: _gain(t, phi, horizon) * (mu.mean - x),
+        variance=lambda t, x, mu, phi: np.exp(phi[3]),
+        parameters=[0.0, 0.0, 0.0, 0.0],
+    )
+    convex = p["eta"] >= p["q"] ** 2 and p["c"] >= 0
+    return Problem(model, policy, INITIAL, truth=_truth(model) if convex else None)
