@@ -17,7 +17,9 @@ SHARED = ("initial_particles",)  # the one array without an axis of paths
 
 def spans_interval(name: str) -> bool:
     """Whether an array has one entry for each interval, rather than for each time."""
-    return name in ("reward", "entropy", "common_noise", "actions") or name.startswith(("feature_", "shock_", "mirror_"))
+    return name in ("reward", "entropy", "common_noise", "actions") or name.startswith(
+        ("feature_", "shock_", "mirror_")
+    )
 
 
 def join_arrays(pieces: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:

@@ -46,7 +46,9 @@ class Job:
     def split(self, size: int) -> list["Job"]:
         first = self.schedule.first_path
         return [
-            dataclasses.replace(self, rows=self.rows[i : i + size], schedule=self.schedule._replace(first_path=first + i))
+            dataclasses.replace(
+                self, rows=self.rows[i : i + size], schedule=self.schedule._replace(first_path=first + i)
+            )
             for i in range(0, len(self.rows), size)
         ]
 

@@ -23,7 +23,9 @@ class Normal:
         mean, variance = checks.array("the mean", self.mean), checks.array("the variance", self.variance)
         if variance.ndim < 2 and (variance < 0).any():
             raise InputError(f"a variance cannot be negative, but is {variance.min():g}")
-        vars(self).update(mean=mean if mean.ndim else float(mean), variance=variance if variance.ndim else float(variance))
+        vars(self).update(
+            mean=mean if mean.ndim else float(mean), variance=variance if variance.ndim else float(variance)
+        )
 
 
 @dataclass(frozen=True, eq=False)

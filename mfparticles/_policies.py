@@ -56,7 +56,9 @@ class Policy:
         other = copy.copy(self)
         other._setup(self._functions, parameters, self._noise)
         if len(other.parameters) != len(self.parameters):
-            raise InputError(f"the policy has {len(self.parameters)} parameters, but {len(other.parameters)} were given")
+            raise InputError(
+                f"the policy has {len(self.parameters)} parameters, but {len(other.parameters)} were given"
+            )
         return other
 
     def _call(self, name: str, arguments: dict[str, Any], shape: Shape) -> Any:

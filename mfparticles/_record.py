@@ -35,7 +35,9 @@ class Record:
         vars(self).update(
             features=check_functions("feature", self.features),
             observables=check_functions("observable", self.observables),
-            snapshots=self.snapshots if isinstance(self.snapshots, bool) else checks.count("snapshots", self.snapshots, 0),
+            snapshots=self.snapshots
+            if isinstance(self.snapshots, bool)
+            else checks.count("snapshots", self.snapshots, 0),
             quantiles=checks.count("quantiles", self.quantiles, 0),
         )
         if self.actions and not self.snapshots:

@@ -22,7 +22,9 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
     s, arrays = stored.settings, stored.arrays
     if not s["particles"]:
         raise InputError("these episodes come from the moment simulator, which has no particles")
-    model = model.with_parameters(**s["parameters"], **{name: s[name] for name in ("horizon", "discount", "temperature")})
+    model = model.with_parameters(
+        **s["parameters"], **{name: s[name] for name in ("horizon", "discount", "temperature")}
+    )
     again = ParticleSimulator(model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
         policy,
         arrays.get("initial_particles", Normal(arrays["initial_mean"], arrays["initial_variance"])),

@@ -93,13 +93,17 @@ class Simulator:
         """The population that a path starts from."""
         return self._advance(0, 0, initial, None, seed, path)[0]
 
-    def step(self, t: float, mu: Any, policy: Policy | None = None, *, seed: int = 0, path: int = 0) -> tuple[Law, float]:
+    def step(
+        self, t: float, mu: Any, policy: Policy | None = None, *, seed: int = 0, path: int = 0
+    ) -> tuple[Law, float]:
         """The one-step environment: from the law `mu` at the grid time `t`, the law one action interval later and the
         reward's rate over that interval. The noise is that of `run` with this `seed`, on path number `path`."""
         position = checks.number("t", t) / self.model.horizon * self.steps
         if abs(position - round(position)) > 1e-6 or not 0 <= round(position) < self.steps:
             interval = self.model.horizon / self.steps
-            raise InputError(f"t = {t:g} starts no interval: use a multiple of {interval:g} below {self.model.horizon:g}")
+            raise InputError(
+                f"t = {t:g} starts no interval: use a multiple of {interval:g} below {self.model.horizon:g}"
+            )
         law, arrays = self._advance(round(position), 1, mu, policy, seed, path)
         return law, float(arrays["reward"][0, 0])
 
@@ -137,7 +141,14 @@ class Simulator:
         )  # fmt: skip
 
     def _job(
-        self, policy: Policy | None, initial: Any, paths: int, schedule: Schedule, record: Record, relaxed: bool, phi: Any
+        self,
+        policy: Policy | None,
+        initial: Any,
+        paths: int,
+        schedule: Schedule,
+        record: Record,
+        relaxed: bool,
+        phi: Any,
     ) -> tuple[Job, Start, str]:
         if policy is not None and not isinstance(policy, Policy):
             raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
@@ -165,6 +176,9 @@ class Simulator:
 
     def _scheme_for(self, relaxed: bool) -> str:
         return self.scheme
+
+    def _fingerprint(self, policy: Policy | None) -> str:
+        return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None).fingerprint()
 
 
 class ParticleSimulator(Simulator):
@@ -224,7 +238,9 @@ class MomentSimulator(Simulator):
 
     def _scheme_for(self, relaxed: bool) -> str:
         if relaxed and "euler" not in self.model.moments:
-            raise ModelError("relaxed dynamics need a moment step named 'euler': add one, or use the particle simulator")
+            raise ModelError(
+                "relaxed dynamics need a moment step named 'euler': add one, or use the particle simulator"
+            )
         return "euler" if relaxed else self.scheme
 
 

@@ -134,6 +134,7 @@ def apply_ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -
     elif name not in SCALAR or method not in ("__call__", "reduce", "outer", "accumulate"):
         raise NotTraceable(f"{name} is not among the functions that can be compiled")
     else:
+
         def scalar(*args: Any) -> Any:
             return SCALAR[name](*map(lift, args))
 
@@ -187,7 +188,7 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
     return x if a_max is None else elementwise(minimum, x, a_max)
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[Any, Any] = {
     np.where: lambda *args: elementwise(select, *args),
     np.clip: _clip,
     np.interp: lambda x, knots, values: elementwise(lambda entry: _interpolate(entry, knots, values), x),

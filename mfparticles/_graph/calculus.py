@@ -28,7 +28,7 @@ def degree(roots: Iterable[Expr], variables: Iterable[Expr]) -> float:
     found: dict[Expr, float] = dict.fromkeys(variables, 1.0)
     for node in walk(roots):
         of = [found[arg] for arg in node.args]
-        if not any(of):
+        if not any(of) or node.op == "average":
             found.setdefault(node, 0.0)
         elif node.op == "mul":
             found[node] = sum(of)

@@ -67,6 +67,7 @@ class Expr:
     def __getitem__(self, index: Any) -> Expr:
         raise NotTraceable("this value is one number and cannot be indexed; for vectors set the model's dimension")
 
+    # fmt: off
     def __add__(self, other: Any) -> Any: return _binary("add", self, other)
     def __radd__(self, other: Any) -> Any: return _binary("add", other, self)
     def __sub__(self, other: Any) -> Any: return _binary("sub", self, other)
@@ -91,10 +92,11 @@ class Expr:
     def __eq__(self, other: Any) -> Any: return _binary("eq", self, other)
     def __ne__(self, other: Any) -> Any: return 1 - (self == other)
     def __invert__(self) -> Any: return self == 0
-    def __and__(self, other: Any) -> Any: return np.logical_and(self, other)
-    def __or__(self, other: Any) -> Any: return np.logical_or(self, other)
+    def __and__(self, other: Any) -> Any: return (self != 0) * (other != 0)
+    def __or__(self, other: Any) -> Any: return 1 - (self == 0) * (other == 0)
     def __rand__(self, other: Any) -> Any: return self & other
     def __ror__(self, other: Any) -> Any: return self | other
+    # fmt: on
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         from .arrays import apply_ufunc

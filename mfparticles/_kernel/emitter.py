@@ -85,7 +85,9 @@ class Emitter:
         return self.let(first.element, first.lanes, f"call {first.type} @{function}({', '.join(map(str, args))})")
 
     def intrinsic(self, name: str, first: Value, *rest: Operand) -> Value:
-        return self.call(f"llvm.{name}.{f'v{first.lanes}' if first.lanes else ''}{_SUFFIX[first.element]}", first, *rest)
+        return self.call(
+            f"llvm.{name}.{f'v{first.lanes}' if first.lanes else ''}{_SUFFIX[first.element]}", first, *rest
+        )
 
     def fma(self, a: Value, b: Operand, c: Operand) -> Value:
         return self.intrinsic("fmuladd", a, b, c)

@@ -20,7 +20,8 @@ class Function:
         self._program = Program([routine], loaded=by_atom, shared=shared, by_row=by_row, outputs=targets)
 
     def __call__(self, shared: np.ndarray, rows: np.ndarray, atoms: np.ndarray | None = None) -> np.ndarray:
-        """From `rows` by (row, input) and `atoms` by (row, input, atom) to an array by (output, row)."""
+        """From `rows` by (row, input) and `atoms` by (row, input, atom) to an array by (output, row).
+        If there are fewer sets of atoms than rows, they are taken in turn."""
         atoms = np.empty((1, 0, 1)) if atoms is None else atoms
         threads = available_threads() if len(rows) > 1000 else 1
         return launch(self._program, Schedule(atoms.shape[2]), shared, rows, atoms, threads).out[0, :, :, 0]

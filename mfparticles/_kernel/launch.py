@@ -116,8 +116,8 @@ def launch(
     )  # fmt: skip
     data = d.Data(
         registers,
-        np.require(rows, np.float64, "CW"),
-        np.require(loaded, np.float64, "CW"),
+        np.require(rows, np.float64, ["C", "W"]),
+        np.require(loaded, np.float64, ["C", "W"]),
         np.empty((legs, len(program.outputs), paths, s.times)),
         np.empty((len(program.sampled), paths, s.sampled_times, s.samples)),
         _aligned((d.DONE + d.LINE * threads,), np.int64),
@@ -143,7 +143,9 @@ def launch(
     return Result(data.out, data.samples, Fault(*fault) if fault[0] < paths else None)
 
 
-def _supervise(workers: list[threading.Thread], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]) -> None:
+def _supervise(
+    workers: list[threading.Thread], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]
+) -> None:
     """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted."""
     reported = 0
     try:

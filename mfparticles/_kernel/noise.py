@@ -55,7 +55,9 @@ def key_of(seed: int) -> int:
 
 def check_range(name: str, size: int) -> None:
     if size > RANGES[name]:
-        raise InputError(f"{size:,} is beyond the noise counter's range for {name}: lower it to {RANGES[name]:,} or less")
+        raise InputError(
+            f"{size:,} is beyond the noise counter's range for {name}: lower it to {RANGES[name]:,} or less"
+        )
 
 
 def _minus_two_log(e: Emitter, word: Value) -> Value:
@@ -123,7 +125,15 @@ Fill = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 6, ctypes.c_v
 
 
 def draw(
-    kind: str, seed: int, purpose: Purpose, size: int, *, component: int = 0, first: int = 0, step: int = 0, path: int = 0
+    kind: str,
+    seed: int,
+    purpose: Purpose,
+    size: int,
+    *,
+    component: int = 0,
+    first: int = 0,
+    step: int = 0,
+    path: int = 0,
 ) -> np.ndarray:
     """The draws of particles `first` to `first + size`, as the kernels see them."""
     skip = first % GROUP

@@ -93,7 +93,9 @@ class Program:
     def _row(self, key: Expr | int) -> int:
         return self._rows.setdefault(key, len(self._rows))
 
-    def _operation(self, kind: int, kernel: Emitter | int, noises: Iterable[Expr] = (), sums: Iterable[Expr] = ()) -> None:
+    def _operation(
+        self, kind: int, kernel: Emitter | int, noises: Iterable[Expr] = (), sums: Iterable[Expr] = ()
+    ) -> None:
         if isinstance(kernel, Emitter):
             self._kernels[len(self._table)], kernel = kernel, 0
         fills, first_sum = len(self._fills), len(self._sums)

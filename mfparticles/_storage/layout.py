@@ -34,7 +34,13 @@ class Paths(Protocol):
 
 def axes(name: str, ndim: int) -> tuple[str, ...]:
     plain = name.removeprefix("mirror_")
-    leading = () if name in SHARED else ("path",) if plain in _BY_PATH else ("path", "interval" if spans_interval(name) else "time")
+    leading = (
+        ()
+        if name in SHARED
+        else ("path",)
+        if plain in _BY_PATH
+        else ("path", "interval" if spans_interval(name) else "time")
+    )
     trailing = _TRAILING.get(plain) or tuple(f"axis_{i}_{plain}" for i in range(ndim))
     return (*leading, *trailing)[:ndim]
 
@@ -52,9 +58,10 @@ def path_bytes(arrays: Mapping[str, np.ndarray]) -> int:
     return sum(8 * math.prod(value.shape[1:]) for name, value in arrays.items() if name not in SHARED)
 
 
-def slabs(episodes: Paths) -> list[slice]:
-    """Ranges of paths that are small enough to hold in memory, whatever the size of the whole."""
-    size = max(1, _SLAB_BYTES // path_bytes(episodes[0:1].arrays))
+def slabs(episodes: Paths, most: int | None = None) -> list[slice]:
+    """Ranges of paths that are small enough to hold in memory, whatever the size of the whole: at most
+    `most` bytes each."""
+    size = max(1, (most or _SLAB_BYTES) // path_bytes(episodes[0:1].arrays))
     return [slice(start, min(start + size, len(episodes))) for start in range(0, len(episodes), size)]
 
 

@@ -134,7 +134,9 @@ class Stored:
                     start = contents.settings["first_path"] - self._settings[name]["first_path"]
                     stop, reached = start + len(contents.scales["path"]), pieces[-1].stop if pieces else 0
                     if start > reached:
-                        raise StorageError(f"{file} starts at path {start}, but the batch from path {reached} is missing")
+                        raise StorageError(
+                            f"{file} starts at path {start}, but the batch from path {reached} is missing"
+                        )
                     if stop > reached:  # otherwise it has been merged already
                         pieces.append(_Piece(file, start, stop))
         self._pieces = found

@@ -29,7 +29,9 @@ class Lock:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = os.open(self._path, os.O_CREAT | os.O_RDWR)
         except OSError as error:
-            raise StorageError(f"cannot write in {path.parent}: {reason(error)}; choose another folder with --out") from None
+            raise StorageError(
+                f"cannot write in {path.parent}: {reason(error)}; choose another folder with --out"
+            ) from None
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if os.stat(self._path).st_ino != os.fstat(self._file).st_ino:

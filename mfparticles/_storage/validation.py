@@ -72,7 +72,9 @@ def check_file(file: h5py.File) -> dict[str, Contents]:
         raise Unfit("is an HDF5 file, but not one of mfparticles episodes: it lacks their format attribute")
     version = int(file.attrs["format_version"])
     if version > VERSION:
-        raise Unfit(f"has the newer format version {version}, and this release reads up to {VERSION}: upgrade mfparticles")
+        raise Unfit(
+            f"has the newer format version {version}, and this release reads up to {VERSION}: upgrade mfparticles"
+        )
     names = attribute(file, "legs", list)
     if version < 1 or not names or not all(isinstance(name, str) for name in names):
         raise Unfit("is corrupt: its format version or its list of legs is malformed")
@@ -100,7 +102,9 @@ def _check_dataset(name: str, dataset: h5py.Dataset, file_size: int) -> None:
         raise Unfit(f"stores {name!r} compressed or filtered; undo that with  h5repack -f NONE")
     declared = math.prod(dataset.shape) * dataset.dtype.itemsize
     if declared > min(file_size, dataset.id.get_storage_size()) or 8 * math.prod(dataset.chunks or ()) > _LARGEST_CHUNK:
-        raise Unfit(f"declares a size for {name!r}, {declared:,} bytes, or a chunk, that it does not hold: it is corrupt")
+        raise Unfit(
+            f"declares a size for {name!r}, {declared:,} bytes, or a chunk, that it does not hold: it is corrupt"
+        )
 
 
 def _check_leg(group: h5py.Group, file_size: int) -> Contents:

@@ -73,7 +73,9 @@ def problem(**parameters: Any) -> Problem:
         volatility=lambda t, x, mu, a, p: (p.D @ x + p.D_bar @ mu.mean + p.F @ a)[:, None],
         common_volatility=lambda t, x, mu, a, p: (p.D_o @ x + p.D_o_bar @ mu.mean + p.F_o @ a)[:, None],
         reward=lambda t, x, mu, a, p: x @ p.M @ x + mu.mean @ p.M_bar @ mu.mean + a @ p.R @ a,
-        terminal_reward=lambda x, mu, p: np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi,
+        terminal_reward=lambda x, mu, p: (
+            np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi
+        ),
         parameters=matrices,
         **settings,
     )
@@ -90,7 +92,9 @@ def problem(**parameters: Any) -> Problem:
         whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
         whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
         start = [*initial.variance.ravel(), *np.outer(initial.mean, initial.mean).ravel(), 1, 0]
-        total = float(np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start)
+        total = float(
+            np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start
+        )
         return total if math.isfinite(total) else -math.inf
 
     return Problem(model, policy, initial, truth=Truth(pack(gains), value))

@@ -6,13 +6,14 @@ Below, beta is the discount, gamma the temperature and A = exp(beta (t - T)).
 """
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import mfparticles as mf
 
-from .problem import Forms, Problem, Truth, integrate
+from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 _SMALL_DISCOUNT = 1e-3  # times the horizon. Below it the closed form, which divides by beta, gives way to quadrature
 
@@ -107,12 +108,25 @@ def _truth(model: mf.Model) -> Truth:
     def value(phi: np.ndarray) -> float:
         def slope(t: float, y: np.ndarray) -> list[float]:
             h = _mean_action(t, phi, horizon, beta, gamma)
-            return [math.exp(-beta * horizon) * (b - square * h / 2) * h + gamma * math.exp(-beta * t) * (1 + np.log(h))]
+            return [
+                math.exp(-beta * horizon) * (b - square * h / 2) * h + gamma * math.exp(-beta * t) * (1 + np.log(h))
+            ]
 
         return float(integrate(slope, [0.0], 0, horizon)[0])
 
     psi = np.log([square, b / (2 * square)])
-    return Truth(psi, value, np.log([b / (2 * square), b**2 / (4 * square)]), psi)
+    theta, forms = np.log([b / (2 * square), b**2 / (4 * square)]), _forms(horizon, beta, gamma)
+
+    def on_grid(phi: np.ndarray, steps: int) -> tuple[float, float]:
+        starts, offsets, weights = interval_nodes(horizon, steps)
+        h, times = _mean_action(starts, phi, horizon, beta, gamma), starts[:, None] + offsets
+        final = math.exp(-beta * horizon) * np.sum((b - square * h / 2) * h) * horizon / steps
+        discounts = weights * np.exp(-beta * times)
+        q = forms.q(times, None, SimpleNamespace(mean=_mean_action(times, phi, horizon, beta, gamma)), psi)
+        defect = final - forms.value(0.0, SimpleNamespace(mean=1.0), theta) - np.sum(discounts * q)
+        return final + gamma * discounts.sum(axis=1) @ (1 + np.log(h)), defect
+
+    return Truth(psi, value, theta, psi, on_grid)
 
 
 def problem(**parameters: Any) -> Problem:

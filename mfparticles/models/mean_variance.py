@@ -6,13 +6,14 @@ with m and V the population's mean and variance. Below, u = t - T and gamma is t
 """
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import mfparticles as mf
 
-from .problem import Forms, Problem, Truth, integrate
+from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
@@ -27,7 +28,9 @@ def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
     """The paper's step. It can make the variance negative."""
     growth = p.b * dt + p.sigma_o * dB
     diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2)
-    return mu.mean + h.mean * growth, mu.variance + 2 * h.average(lambda x, a: (x - mu.mean) * a) * growth + diffusion * dt
+    return mu.mean + h.mean * growth, mu.variance + 2 * h.average(
+        lambda x, a: (x - mu.mean) * a
+    ) * growth + diffusion * dt
 
 
 MODEL = mf.Model(
@@ -96,7 +99,27 @@ def _truth(model: mf.Model) -> Truth:
 
     theta = [b**2 / total, -gamma / 2 * _log(math.pi * gamma / (total * risk)), total / (4 * risk * sigma**2)]
     psi = [math.log(2 * risk * total), b**2 / total, b / total, -b / (2 * risk * total * share), share]
-    return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi))
+
+    def on_grid(phi: np.ndarray, steps: int) -> tuple[float, float]:
+        """The expected variance follows the exact moment step, and q0 is affine in it."""
+        starts, offsets, weights = interval_nodes(horizon, steps)
+        mean, variance, bonus, integral = INITIAL.mean, INITIAL.variance, 0.0, 0.0
+        for t in starts:
+            h, v = -phi[3] * np.exp(-phi[1] * (t - horizon)), gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
+            s, u = np.append(offsets, horizon / steps), t + offsets - horizon
+            square = (b * s) ** 2 + sigma_o**2 * s
+            spread = phi[2] ** 2 * variance + v
+            variances = variance * (1 - 2 * phi[2] * b * s) + spread * square + sigma**2 * s * (spread + h**2)
+            level, miss = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) - psi[4] * phi[3] * np.exp(-phi[1] * u)
+            squares = (psi[2] - phi[2]) ** 2 * variances[:-1] + gamma * np.exp(-phi[0] - phi[1] * u) + miss**2
+            integral += weights @ (gamma / 2 * (level - _log(2 * math.pi * gamma)) - np.exp(level) * squares / 2)
+            bonus += gamma / 2 * _log(2 * math.pi * math.e * v) * s[-1]
+            mean, variance = mean + h * b * s[-1], variances[-1]
+        law = SimpleNamespace(mean=INITIAL.mean, variance=INITIAL.variance)
+        final = mean - risk * variance
+        return final + bonus, final - _forms(horizon, gamma, risk).value(0.0, law, theta) - integral
+
+    return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi), on_grid)
 
 
 def problem(**parameters: Any) -> Problem:

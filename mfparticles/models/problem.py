@@ -30,6 +30,8 @@ class Truth(NamedTuple):
     value: Callable[[np.ndarray], float]  # of any policy of the family: relaxed dynamics, from the initial law
     theta: np.ndarray | None = None
     psi: np.ndarray | None = None
+    # From a policy's parameters and a number of intervals to its value and its martingale defect, for N = infinity.
+    on_grid: Callable[[np.ndarray, int], tuple[float, float]] | None = None
 
     def regret(self, policy_parameters: Any) -> float:
         return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))
@@ -49,6 +51,12 @@ class Problem:
     def best_policy(self) -> Policy | None:
         """The optimal policy if it is known, and otherwise `policy`."""
         return self.policy.with_parameters(self.truth.policy_parameters) if self.policy and self.truth else self.policy
+
+
+def interval_nodes(horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts of a grid's intervals, and the offsets and weights of a Gauss-Legendre rule within one."""
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    return np.arange(steps) * horizon / steps, (nodes + 1) * horizon / (2 * steps), weights * horizon / (2 * steps)
 
 
 def integrate(slope: Callable[[float, np.ndarray], Any], start: Any, begin: float, end: float) -> np.ndarray:

@@ -7,7 +7,8 @@ The linear policy Normal(K (x - m) + K_bar m, Sigma) has the value  Var(mu)(Lamb
 """
 
 import math
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class System:
     """The matrices of a linear-quadratic model, and the algebra on them."""
 
     def __init__(self, model: mf.Model) -> None:
-        self.p: Any = type("Matrices", (), dict(model.parameters))
+        self.p = SimpleNamespace(**model.parameters)
         self.discount, self.temperature = model.discount, model.temperature
         self.d, self.actions = self.p.C.shape
 

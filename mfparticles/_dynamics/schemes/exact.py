@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._graph.arrays import entries
 from ..._graph.calculus import degree, pair_up, substitute
+from ..._graph.expression import walk
 from ..system import COEFFICIENTS, System, step_leaves
 from .move import Move
 
@@ -22,9 +23,9 @@ def advance(system: System, move: Move) -> Any:
 def serves_relaxed(system: System, move: Move) -> bool:
     """A step that works from the action alone knows nothing of the relaxed coefficients. It serves only if it reads
     from `s` each coefficient that relaxing changes."""
-    inputs, step = step_leaves(system.graphs), entries(system.graphs["step"])
+    inputs, step = step_leaves(system.graphs), set(walk(entries(system.graphs["step"])))
     controlled = {name for name in COEFFICIENTS if degree(entries(system.graphs[name]), entries(system.a))}
     if "common_volatility" in controlled:
         controlled.add("volatility")
     same_noise = move.z.shape == inputs["dW"].shape
-    return same_noise and all(degree(step, entries(inputs[name])) for name in controlled)
+    return same_noise and all(not step.isdisjoint(entries(inputs[name])) for name in controlled)
