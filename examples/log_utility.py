@@ -1,0 +1,20 @@
+"""The paper's second example as a plain model file. It has no exact step, so it needs short Euler steps."""
+
+from math import exp, log, sqrt
+
+import mfparticles as mf
+
+model = mf.Model(
+    drift=lambda t, x, mu, a, p: a * mu.mean * p.b,
+    volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma,
+    common_volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma_o,
+    terminal_reward=lambda x, mu, p: log(mu.mean),
+    parameters={"b": 1.5, "sigma": 0.5, "sigma_o": 1.0},
+    discount=1.0,
+    temperature=0.2,
+)
+policy = mf.ExponentialPolicy(
+    mean=lambda t, x, mu, phi: exp(phi[1]) + sqrt(exp(2 * phi[1]) + 0.2 * exp(1 - t - phi[0])),
+    parameters=[1.5, -1.0],
+)
+initial = 1.0

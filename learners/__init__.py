@@ -1,0 +1,12 @@
+"""Continuous-time q-learning for mean-field control with common noise.
+
+`learn` takes a simulator or stored episodes, and sees episodes only. Only the names below are public.
+"""
+
+from ._loop import Diverged, Result, learn
+from ._neural import NeuralCritic
+from ._parametric import ParametricCritic
+from ._polynomial import PolynomialCritic
+from ._settings import Rates, Settings
+
+__all__ = ["Diverged", "NeuralCritic", "ParametricCritic", "PolynomialCritic", "Rates", "Result", "Settings", "learn"]

@@ -1,0 +1,107 @@
+"""Test policies and initial laws. Each path's are addressed by its number, like its noise, so they do not depend on
+how a run is cut into batches."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfparticles import Episodes, InputError, Normal, Policy
+from mfparticles import _checks as checks
+from mfparticles._graph.arrays import entries
+from mfparticles._graph.tracing import Shape
+from mfparticles._kernel import noise
+from mfparticles._laws import start_from
+
+from ._settings import Settings
+from ._states import Layout, States
+from ._symbols import Symbols
+
+_ACTION_SHIFT = 0.6  # how far a test policy moves the actions, relative to their root mean square
+_ENTROPY_SHIFT = 0.5  # and the most that it changes their entropy, anywhere
+_LADDER = 2.0 ** np.arange(3, -20.5, -0.5)
+_PROBED_STATES = 48
+_POLICIES, _LAWS = range(2)
+
+
+def _draws(kind: str, seed: int, use: int, paths: range, columns: int) -> np.ndarray:
+    draws = np.empty((len(paths), columns))
+    for j in range(columns):
+        draws[:, j] = noise.draw(
+            kind, seed, noise.Purpose.EXPLORATION, len(paths), component=j, first=paths.start, step=use
+        )
+    return draws
+
+
+def initial_laws(settings: Settings, initial: Any, state: Shape, seed: int, paths: range, kept: int = 0) -> Any:
+    """One law for each path. Where they are spread around `initial`, the last `kept` paths have that law itself."""
+    drawn = paths[:1] if settings.one_initial_law else paths
+    d = math.prod(state)
+    uniforms = np.broadcast_to(_draws("uniform", seed, _LAWS, drawn, d + 1), (len(paths), d + 1))
+    if settings.initial_laws:
+        normals = np.broadcast_to(_draws("normal", seed, _LAWS + 1, drawn, 1)[:, 0], len(paths))
+        return settings.initial_laws(normals, uniforms[:, 0])
+    if not isinstance(initial, Normal) and checks.array("initial", initial).shape != state:
+        return initial  # given particles are the same for all paths
+    start = start_from(initial, state, 1, None)
+    mean, covariance = start.mean.reshape(d), start.covariance.reshape(d, d)
+    width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)
+    # A mean that is clearly off zero keeps its sign, on which the model may depend.
+    width = np.where(np.abs(mean) >= width / 2, np.minimum(width, np.abs(mean) / 2), width)
+    shifts = 2 * uniforms - 1
+    shifts[len(paths) - kept :] = 0
+    means, covariances = mean + width * shifts[:, 1:], covariance * 2.0 ** shifts[:, :1, None]
+    return Normal(means.reshape(-1, *state), covariances.reshape(-1, *state, *state))
+
+
+def fixed_test_policies(settings: Settings, phi: np.ndarray, episode: int, seed: int, paths: range) -> np.ndarray:
+    uniforms = _draws("uniform", seed, _POLICIES, paths, len(phi))
+    low, high = map(np.asarray, settings.scaling(episode) if settings.scaling else settings.box)  # type: ignore[arg-type]
+    if low.shape not in ((), phi.shape):
+        raise InputError(f"the test policies' bounds have shape {low.shape}, but the policy has {len(phi)} parameters")
+    return np.asarray((low + (high - low) * uniforms) * (phi if settings.scaling else 1))
+
+
+class Spreader:
+    """Chooses test policies around the current one by what they would do to its actions on laws that it has visited.
+    That needs no units for the parameters, and keeps clear of invalid ones, such as a negative variance."""
+
+    def __init__(self, sample: Episodes, policy: Policy) -> None:
+        self._layout = Layout(sample, policy, use_samples=True)
+        s = Symbols(self._layout)
+        current = s.under(s.target, s.action)
+        shift, size = (s.mean(sum(entry**2 for entry in entries(a))) for a in (s.action - current, current))
+        outputs = [shift, size, s.mean_entropy(s.trial) - s.mean_entropy(s.target)]
+        self._compare = s.compile(outputs, entries(s.target), [*s.state_inputs, *entries(s.trial)])
+
+    def _excess(self, states: States, phi: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """For each trial, its distance from `phi` as a multiple of the distance wanted."""
+        known = states.rows()
+        rows = np.hstack([np.tile(known, (len(trials), 1)), np.repeat(trials, len(known), axis=0)])
+        shift, size, entropy = self._compare(phi, rows, states.atoms).reshape(3, len(trials), -1)
+        with np.errstate(all="ignore"):
+            moved = np.sqrt(shift.mean(axis=1) / size.mean(axis=1)) / _ACTION_SHIFT
+            return np.asarray(
+                np.nan_to_num(np.maximum(moved, np.abs(entropy).max(axis=1) / _ENTROPY_SHIFT), nan=np.inf)
+            )
+
+    def test_policies(
+        self, visited: Episodes, phi: np.ndarray, seed: int, paths: range, share: float = 1.0
+    ) -> np.ndarray:
+        """`share` narrows the spread."""
+        states = self._layout.states(visited[: min(len(visited), _PROBED_STATES)])
+        states = states.take(np.linspace(0, len(states.times) - 1, _PROBED_STATES).astype(int))
+        spread = np.zeros_like(phi)
+        for i, axis in enumerate(np.eye(len(phi))):
+            steps = _LADDER * max(1.0, abs(phi[i]))
+            worst = np.maximum(*(self._excess(states, phi, phi + sign * steps[:, None] * axis) for sign in (1, -1)))
+            spread[i] = steps[worst <= 1].max(initial=0)
+        if not spread.any():
+            raise InputError(
+                "the starting policy gives no scale to explore on: give it a positive variance, or set a box"
+            )
+        offsets = share * spread * (2 * _draws("uniform", seed, _POLICIES, paths, len(phi)) - 1)
+        far = np.arange(len(offsets))
+        while len(far := far[self._excess(states, phi, phi + offsets[far]) > 1.5]):
+            offsets[far] *= 0.8
+        return np.asarray(phi + offsets)

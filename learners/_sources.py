@@ -1,0 +1,71 @@
+"""Where a learner's episodes come from: a simulator, or a batch that was stored."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mfparticles import Policy, Record
+from mfparticles._dynamics.system import shape_of
+from mfparticles._graph.tracing import Shape
+from mfparticles._simulators import Simulator
+from mfparticles._storage.layout import Paths
+
+_READ_AHEAD = 2048  # paths
+
+
+class Request(NamedTuple):
+    policy: Policy
+    policy_parameters: np.ndarray
+    initial: Any
+    seed: int
+    mirrored: bool
+    record: Record
+
+
+class Exhausted(Exception):
+    """A stored run ends before the paths that were asked for."""
+
+
+class Source(Protocol):
+    state: Shape
+    action: Shape
+    has_particles: bool
+    off_policy: int  # the number of paths in a batch that was not made for this run; otherwise 0
+
+    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
+        """The paths with these numbers. `request` says how to make them, should that be needed."""
+
+
+class Live:
+    """A learner gets the sizes of the state and the action from here, and episodes; nothing else of the model."""
+
+    off_policy = 0
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._run, self.has_particles = simulator.run, simulator.particles is not None
+        self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
+
+    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
+        return self._run(paths=len(paths), first_path=paths.start, **request()._asdict())
+
+
+class Recorded:
+    """Stored episodes. If `own`, they are what this very run consumed, in order."""
+
+    def __init__(self, episodes: Paths, own: bool = False) -> None:
+        settings = episodes[0:1].settings
+        self._episodes, self.off_policy = episodes, 0 if own else len(episodes)
+        self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
+        self.has_particles = settings["particles"] is not None
+        self._held, self._range = episodes[0:1], range(1)
+
+    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
+        if paths.stop > len(self._episodes):
+            raise Exhausted
+        if self.off_policy and len(paths) == self.off_policy:
+            return self._episodes  # unread, however large it is
+        if paths.start < self._range.start or paths.stop > self._range.stop:
+            self._range = range(paths.start, min(len(self._episodes), paths.start + max(len(paths), _READ_AHEAD)))
+            self._held = self._episodes[self._range.start : self._range.stop]
+        return self._held[paths.start - self._range.start : paths.stop - self._range.start]

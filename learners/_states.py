@@ -1,0 +1,131 @@
+"""Episodes as tables for a critic: one row for each visited law, with a few weighted *atoms* that stand for it.
+
+Without particle samples the atoms are the 2d points that have the law's mean and covariance, and an average over
+them is exact for an integrand that is quadratic in x. Samples are first shifted and scaled to those same moments.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfparticles import Episodes, InputError, Policy
+from mfparticles._dynamics.system import shape_of
+from mfparticles._graph.arrays import entries, leaves
+from mfparticles._graph.expression import Expr
+from mfparticles._graph.tracing import Namespace
+from mfparticles._laws import matrix_power
+
+
+class States(NamedTuple):
+    """Laws at the starts of intervals, by path and then time."""
+
+    times: np.ndarray
+    laws: np.ndarray  # (state, column of the layout)
+    acting: np.ndarray  # (state, input): the parameters of the policy that acted there, then recorded joint averages
+    atoms: np.ndarray  # (state, coordinate and lastly weight, atom)
+
+    def rows(self) -> np.ndarray:
+        return np.concatenate([self.times[:, None], self.laws, self.acting], axis=1)
+
+    def take(self, chosen: Any) -> "States":
+        return States(*(values[chosen] for values in self))
+
+
+class Transitions(NamedTuple):
+    """`ends` is by (transition, image, column); the images are the path itself and, if recorded, its mirror."""
+
+    states: States
+    ends: np.ndarray
+    rewards: np.ndarray  # averaged over the images
+    paths: int
+
+
+class Layout:
+    """What a run's episodes hold, and where each value goes in a row."""
+
+    def __init__(self, sample: Episodes, policy: Policy, use_samples: bool) -> None:
+        settings, arrays = sample.settings, sample.arrays
+        if sample.policy_parameters.shape[1] != len(policy.parameters):
+            raise InputError(
+                f"these episodes ran a policy with {sample.policy_parameters.shape[1]} parameters, and this one has "
+                f"{len(policy.parameters)}: use the policy family that made them"
+            )
+        self.policy, self.times = policy, sample.times
+        self.horizon, self.discount, self.temperature = (settings[k] for k in ("horizon", "discount", "temperature"))
+        self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
+        self.size, self.step = math.prod(self.state), float(self.times[1])
+        self.images = 1 + ("mirror_mean" in arrays)
+        self.sampled, self.has_payoff = use_samples and "snapshots" in arrays, "payoff" in arrays
+        self.shapes = {"mean": self.state, "covariance": self.state * 2, "payoff": ()}
+        self.shapes |= {k: v.shape[2:] for k, v in arrays.items() if k.startswith(("statistic_", "observable_"))}
+        self.joint = {name: value.shape[2:] for name, value in sample.features.items()}
+
+    def law_inputs(self, prefix: str) -> list[Expr]:
+        return [node for name, shape in self.shapes.items() for node in entries(leaves(prefix + name, shape))]
+
+    def law(self, prefix: str) -> Namespace:
+        """The `mu` that a critic's functions see. Statistics and observables go by their plain names."""
+        values = {name.partition("_")[2] or name: leaves(prefix + name, shape) for name, shape in self.shapes.items()}
+        return Namespace(
+            "mu",
+            {"variance": np.diagonal(values["covariance"]).copy() if self.state else values["covariance"], **values},
+        )
+
+    def joint_inputs(self) -> dict[str, Any]:
+        return {name: leaves(f"feature_{name}", shape) for name, shape in self.joint.items()}
+
+    def _laws(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """By (path, time, column). Where the payoff was not recorded, it is zero before the end."""
+        paths, times = arrays["mean"].shape[:2]
+        found = {"covariance": arrays["variance"], **arrays}
+        if not self.has_payoff:
+            found["payoff"] = np.zeros((paths, times))
+            found["payoff"][:, -1] = arrays["terminal_reward"]
+        return np.concatenate([found[name].reshape(paths, times, -1) for name in self.shapes], axis=2)
+
+    def moments(self, laws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        d = self.size
+        return laws[:, :d], laws[:, d : d + d * d].reshape(-1, d, d)
+
+    def atoms(self, laws: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
+        mean, covariance = self.moments(laws)
+        if samples is None:
+            standard = math.sqrt(self.size) * np.hstack([np.eye(self.size), -np.eye(self.size)])
+        else:
+            centred = samples - samples.mean(axis=2, keepdims=True)
+            standard = matrix_power(centred @ centred.swapaxes(1, 2) / samples.shape[2], -0.5) @ centred
+        atoms = np.ones((len(laws), self.size + 1, standard.shape[-1]))
+        atoms[:, :-1] = mean[:, :, None] + matrix_power(covariance, 0.5) @ standard
+        return atoms
+
+    def states(self, batch: Episodes, *, with_end: bool = False) -> States:
+        """`with_end` adds the laws at the horizon, which have no joint averages."""
+        paths, count = len(batch), len(self.times) - (not with_end)
+        laws = self._laws(batch.arrays)[:, :count].reshape(paths * count, -1)
+        joint = [] if with_end else [batch.arrays[f"feature_{name}"].reshape(len(laws), -1) for name in self.joint]
+        acting = np.concatenate([np.repeat(batch.policy_parameters, count, axis=0), *joint], axis=1)
+        samples = batch.snapshots[:, :count].reshape(len(laws), -1, self.size).swapaxes(1, 2) if self.sampled else None
+        return States(np.tile(self.times[:count], paths), laws, acting, self.atoms(laws, samples))
+
+    def transitions(self, batch: Episodes) -> Transitions:
+        ends, rewards = [self._laws(batch.arrays)[:, 1:]], batch.reward
+        if self.images > 1:
+            mirror = batch.mirror
+            ends, rewards = [*ends, self._laws(mirror)], (rewards + mirror["reward"]) / 2
+        return Transitions(
+            self.states(batch),
+            np.stack(ends, axis=2).reshape(rewards.size, self.images, -1),
+            rewards.ravel(),
+            len(batch),
+        )
+
+    def mixture(self, first: States, second: States, rho: float) -> States:
+        """The law (1 - rho) first + rho second. Its covariance includes the distance between the two means."""
+        laws = (1 - rho) * first.laws + rho * second.laws
+        gap, d = self.moments(first.laws)[0] - self.moments(second.laws)[0], self.size
+        laws[:, d : d + d * d] += rho * (1 - rho) * (gap[:, :, None] * gap[:, None, :]).reshape(len(laws), -1)
+        atoms = np.concatenate([first.atoms, second.atoms], axis=2)
+        atoms[:, -1] *= np.repeat([2 * (1 - rho), 2 * rho], first.atoms.shape[2])
+        return States(first.times, laws, first.acting, atoms)

@@ -1,0 +1,84 @@
+"""The inputs of a critic's graphs, and averages over a law and a policy written in them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfparticles import ModelError
+from mfparticles._dynamics.quadrature import expectation
+from mfparticles._graph.arrays import average, entries, leaves
+from mfparticles._graph.calculus import degree, pair_up, substitute
+from mfparticles._graph.expression import Expr, leaf
+from mfparticles._graph.tracing import Namespace, trace
+from mfparticles._kernel import noise
+from mfparticles._kernel.function import Function
+
+from ._states import Layout
+
+T, WEIGHT = leaf("t"), leaf("weight", varying=True)
+
+
+class Symbols:
+    """Three policies of one family meet here: `acting` made the episode, `target` is the one that the critic
+    evaluates, and `trial` is the one that the actor varies.
+
+    With `draws` at zero, actions are averaged by quadrature. Otherwise each atom gets that many sampled actions.
+    """
+
+    def __init__(self, layout: Layout, draws: int = 0) -> None:
+        self.layout, self._draws, size = layout, draws, (len(layout.policy.parameters),)
+        self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
+        self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))
+        arguments = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
+        self.action, self.entropy, self.noise = layout.policy._trace(arguments, layout.action)
+        joint = (node for value in layout.joint_inputs().values() for node in entries(value))
+        self.state_inputs = [T, *layout.law_inputs("mu."), *entries(self.acting), *joint]
+
+    def under(self, phi: Any, graph: Any) -> Any:
+        return substitute(graph, pair_up(self.trial, phi))
+
+    def mean(self, integrand: Any) -> Any:
+        """The average over the law, and over the policy's noise."""
+        if not self._draws:
+            integrand = expectation(integrand, self.noise, self.layout.policy._noise)
+        if not self.layout.sampled and degree(entries(integrand), entries(self.x)) > 2:
+            raise ModelError(
+                "the critic or the policy averages more than a quadratic in x, which the mean and variance do not "
+                "settle: give the critic samples=, and use episodes with snapshots from the particle simulator"
+            )
+        return average(WEIGHT * integrand) if any(node.varying for node in entries(integrand)) else integrand
+
+    def joint_law(self, phi: Any) -> Namespace:
+        """The `h` that a q-function sees."""
+        a, action = leaves("a", self.layout.action, varying=True), self.under(phi, self.action)
+
+        def mean_of(function: Callable[..., Any]) -> Any:
+            return self.mean(
+                substitute(trace("the function averaged", function, {"x": self.x, "a": a}), pair_up(a, action))
+            )
+
+        values = {"average": mean_of, "mean": self.mean(action), "entropy": self.mean_entropy(phi)}
+        return Namespace("h", values)
+
+    def mean_entropy(self, phi: Any) -> Expr:
+        return self.mean(self.under(phi, self.entropy))  # type: ignore[no-any-return]
+
+    def bonus(self, phi: Any) -> Expr:
+        """The temperature times the entropy."""
+        return self.layout.temperature * self.mean_entropy(phi)  # type: ignore[no-any-return]
+
+    def compile(
+        self, outputs: Sequence[Expr], shared: Sequence[Expr], by_row: Sequence[Expr]
+    ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+        """A function of (shared values, rows, atoms), whose result is by (output, row)."""
+        drawn = entries(self.noise) if self._draws else []
+        function = Function(outputs, shared=shared, by_row=by_row, by_atom=[*entries(self.x), WEIGHT, *drawn])
+        return (lambda values, rows, atoms: function(values, rows, self._with_draws(atoms))) if drawn else function
+
+    def _with_draws(self, atoms: np.ndarray) -> np.ndarray:
+        """Each atom's draws are the same in every call, so the actor climbs one smooth function."""
+        atoms, kind = np.repeat(atoms, self._draws, axis=2), self.layout.policy._noise
+        size = atoms.shape[2]
+        draws = [noise.draw(kind, 0, noise.Purpose.LEARNER, size, component=i) for i in range(self.noise.size)]
+        return np.concatenate([atoms, np.broadcast_to(draws, (len(atoms), len(draws), size))], axis=1)
