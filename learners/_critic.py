@@ -48,7 +48,7 @@ class Learnt(abc.ABC):
     layout: Layout
     theta: np.ndarray
     psi: np.ndarray
-    standard_errors: np.ndarray | None = None
+    covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     actor_states = 4096  # the most that the actor climbs on
 

@@ -26,7 +26,7 @@ System = Callable[[Transitions, np.ndarray], Equations]
 
 class Solution(NamedTuple):
     parameters: np.ndarray
-    standard_errors: np.ndarray
+    covariance: np.ndarray
     warnings: tuple[str, ...]
 
 
@@ -63,11 +63,13 @@ def solve(critic: Traced, batch: Paths, target: np.ndarray) -> Solution:
         near, _ = _settle(wide, first.__iter__, critic.parameters, rounds=25, evaluations=8, tolerance=1e-2)
         near, _ = _settle(wide, chunks, near, rounds=10, evaluations=4, tolerance=0.1)
         if not np.isfinite(near).all():
-            return Solution(near, near, ())
+            return Solution(near, np.outer(near, near), ())
         root, settled = _settle(narrow, chunks, near, rounds=15, evaluations=2, tolerance=1e-5)
         point = root if settled else near
-        errors, warnings = _uncertainty(narrow if settled else wide, chunks, point, parameter_names(critic), len(batch))
-    return Solution(point, errors, (*warnings, *([] if settled else [_NO_ROOT])))
+        covariance, warnings = _uncertainty(
+            narrow if settled else wide, chunks, point, parameter_names(critic), len(batch)
+        )
+    return Solution(point, covariance, (*warnings, *([] if settled else [_NO_ROOT])))
 
 
 def _settle(
@@ -141,15 +143,13 @@ def _uncertainty(
     bread = right[:rank].T / singular[:rank] @ left[:, :rank].T @ white
     covariance = bread @ meat @ bread.T
     warnings = [f"the data cannot identify {_spell(direction, names)}" for direction in right[rank:]]
-    errors = np.sqrt(np.abs(covariance.diagonal()))
-    errors[(np.abs(right[rank:]) > 1e-3).any(axis=0)] = np.inf
     if paths <= len(root):
-        return np.full(len(root), np.nan), [*warnings, f"{paths} paths are too few for standard errors"]
+        return covariance * np.nan, [*warnings, f"{paths} paths are too few for standard errors"]
     variances, directions = np.linalg.eigh(covariance)
     for variance, direction in zip(variances, directions.T, strict=True):
         if variance > _WEAK**2:
             warnings.append(f"the data barely identify {_spell(direction, names)}: standard error {variance**0.5:.2g}")
-    return errors, warnings
+    return covariance + np.diag(np.where((np.abs(right[rank:]) > 1e-3).any(axis=0), np.inf, 0)), warnings
 
 
 def _spell(direction: np.ndarray, names: list[str]) -> str:

@@ -38,14 +38,19 @@ _RETREATS = 4
 @dataclass(frozen=True, eq=False)
 class Result:
     """`history` has "theta", "psi" and "phi" by (episode, parameter), from the start; a critic without a closed form
-    keeps only "phi". `standard_errors`, of theta and then psi, come from the least-squares algorithm."""
+    keeps only "phi". `covariance`, of theta and then psi, comes from the least-squares algorithm."""
 
     policy: Policy
     theta: np.ndarray
     psi: np.ndarray
     history: dict[str, np.ndarray]
-    standard_errors: np.ndarray | None = None
+    covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def standard_errors(self) -> np.ndarray | None:
+        """Infinite for a parameter that the data cannot identify."""
+        return None if self.covariance is None else np.sqrt(np.abs(self.covariance.diagonal()))
 
     def __repr__(self) -> str:
         return f"<Result of {len(self.history['phi']) - 1} episodes: {self.policy!r}>"
@@ -114,6 +119,11 @@ class Run:
             self.tests = min(self.tests, stored) if self.online else stored
             self.episodes = min(self.episodes, stored // self.tests) if self.online else self.episodes
 
+    @property
+    def paths(self) -> int:
+        """How many the whole run consumes."""
+        return self.own * self.follows + self.episodes * (self.tests + self.own)
+
     def _read_off(self, psi: np.ndarray) -> np.ndarray:
         assert self.choice.policy_parameters
         phi = np.array(self.choice.policy_parameters(psi), float)
@@ -136,7 +146,7 @@ class Run:
     def _fetch(self, episode: int, tests: int) -> Paths:
         paths = range(self._next_path, self._next_path + tests + self.own)
         self._next_path = 0 if self.source.off_policy and not self.online else paths.stop
-        share = 0.5 if self._settling(episode) else 1.0
+        share = self._share(episode)
         while True:
             try:
                 return self.source.fetch(paths, lambda: self.request(episode, paths, tests, share))  # noqa: B023
@@ -210,6 +220,9 @@ class Run:
         best = actor.newton_steps(inner, last, self.phi, settings.inner_iterations, np.maximum(spread, 1e-9), reach)
         return self.phi + (best - self.phi) / max(1, self._settling(episode))
 
+    def _share(self, episode: int) -> float:
+        return 0.5 if self._settling(episode) else 1.0
+
     def _settling(self, episode: int) -> int:
         """How far an episode is into the second half of the run, for a critic without a closed form. There the test
         policies draw closer, which lessens the critic's bias, and the actor's results are averaged against noise."""
@@ -240,10 +253,25 @@ class Run:
         theta, psi = (
             history[name][-1] if name in history else getattr(critic, name, np.empty(0)) for name in ("theta", "psi")
         )
-        errors, warnings = (critic.standard_errors, critic.warnings) if critic else (None, ())
+        covariance, warnings = (critic.covariance, critic.warnings) if critic else (None, ())
         return Result(
-            self.policy.with_parameters(history["phi"][-1]), theta, psi, history, errors, (*self.notes, *warnings)
+            self.policy.with_parameters(history["phi"][-1]), theta, psi, history, covariance, (*self.notes, *warnings)
         )
+
+    def initial_value(self) -> float | None:
+        """The critic's J at the initial law, if the run has paths of its own that start there."""
+        if not (self.critic and self.own):
+            return None
+        states = self.critic.layout.states(self._visited)
+        return float(self.critic.value(states.take(states.times == 0), self.evaluated).mean())
+
+    def residuals(self, source: Source, paths: range) -> np.ndarray:
+        """The sum of exp(-discount t) G along each of some further paths, under the last episode's test policies."""
+        assert self.critic
+        request = self.request(self.episodes, paths, len(paths), self._share(self.episodes))
+        transitions = self.critic.layout.transitions(source.fetch(paths, lambda: request)[:])
+        differences = self.critic.discounts(transitions.states) * self.critic.differences(transitions, self.evaluated)
+        return np.asarray(differences.reshape(len(paths), -1).sum(axis=1))
 
     def finish(self, progress: bool) -> Result:
         with progress_bar(self.episodes, "learning", progress) as advance:

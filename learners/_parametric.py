@@ -62,4 +62,4 @@ class ParametricCritic(Critic):
 
 class Parametric(Traced):
     def fit(self, batch: Paths, target: np.ndarray) -> None:
-        self.parameters, self.standard_errors, self.warnings = solve(self, batch, target)
+        self.parameters, self.covariance, self.warnings = solve(self, batch, target)

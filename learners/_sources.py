@@ -1,5 +1,6 @@
 """Where a learner's episodes come from: a simulator, or a batch that was stored."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -42,8 +43,11 @@ class Live:
 
     off_policy = 0
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._run, self.has_particles = simulator.run, simulator.particles is not None
+    def __init__(self, simulator: Simulator, executor: Any = None) -> None:
+        self._run, self.has_particles = (
+            functools.partial(simulator.run, executor=executor),
+            simulator.particles is not None,
+        )
         self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
