@@ -1,0 +1,71 @@
+"""What the studies' figures share."""
+
+import contextlib
+import contextvars
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+_off_screen = contextvars.ContextVar("off_screen", default=False)
+
+
+@contextlib.contextmanager
+def off_screen() -> Iterator[None]:
+    """Within this, new figures stay clear of pyplot, and so of any display."""
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains at length when there is no home folder
+    token = _off_screen.set(True)
+    try:
+        yield
+    finally:
+        _off_screen.reset(token)
+
+
+def panels(axes: Any, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.7)) -> np.ndarray:
+    """The axes that were given, or new ones, as a flat array."""
+    if axes is not None:
+        return np.ravel(axes)
+    if _off_screen.get():
+        from matplotlib.figure import Figure as new
+    else:
+        from matplotlib.pyplot import figure as new  # type: ignore[assignment]
+    return np.ravel(new(figsize=(size[0] * columns, size[1] * rows), layout="constrained").subplots(rows, columns))
+
+
+def numbers(values: Any) -> np.ndarray:
+    """A summary's list as an array, with NaN for null."""
+    return np.array(values, float)
+
+
+def convergence(
+    ax: Any, series: Mapping[str, Any], label: str, colour: str, marker: str = "o", against: str = "mesh"
+) -> None:
+    """The size of an error on log-log axes. Points that were left out of the fit are hollow."""
+    x, y, error = numbers(series[against]), np.abs(numbers(series["estimate"])), numbers(series["standard_error"])
+    used = np.array([status == "fitted" for status in series["status"]])
+    if series["order"] is not None:
+        interval = series["order_interval"]
+        label += f": order {series['order']:.2f}" + (
+            f" ± {(interval[1] - interval[0]) / 2:.2f}" if None not in interval else ""
+        )
+    style = {"fmt": marker, "color": colour, "markersize": 5, "capsize": 2, "linewidth": 1}
+    ax.errorbar(x[used], y[used], np.nan_to_num(error[used]), label=label, **style)
+    if (left_out := ~used & (y > 0)).any():
+        ax.errorbar(x[left_out], y[left_out], np.nan_to_num(error[left_out]), markerfacecolor="white", **style)
+    if "exact" in series:
+        ax.plot(x, np.abs(numbers(series["exact"])), color="black", linewidth=0.8, label="exact", zorder=1)
+    if series.get("floor"):
+        ax.axhline(series["floor"], color=colour, linewidth=0.8, linestyle="-.", alpha=0.6, label="floor")
+    ax.set_xscale("log", base=2 if against == "mesh" else 10)
+    if (y > 0).any():
+        ax.set_yscale("log")
+    ax.grid(alpha=0.25)
+
+
+def slopes(ax: Any, series: Mapping[str, Any], orders: Mapping[str, float], against: str = "mesh") -> None:
+    """Lines of the given slopes, a little above the series' first point."""
+    x, y = numbers(series[against]), np.abs(numbers(series["estimate"]))
+    for (name, order), style in zip(orders.items(), ("--", ":"), strict=False):
+        if y[0] > 0:
+            ax.plot(x, 1.6 * y[0] * (x / x[0]) ** order, style, color="grey", linewidth=1, label=f"slope {name}")

@@ -1,0 +1,99 @@
+"""The `mfparticles` command. `python studies/grid_error.py` and `mfparticles grid-error` both come through here."""
+
+import contextlib
+import importlib
+import multiprocessing
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+
+from mfparticles import Error, __version__
+from mfparticles import _checks as checks
+from studies._output import Output
+from studies._parser import Parser
+
+__all__ = ["main"]
+
+COMMANDS = {
+    "grid-error": "how the error of the action grid vanishes as the grid is refined",
+    "simulate": "simulate a model and store its episodes",
+    "learn": "learn a policy by q-learning",
+    "replay": "learn from stored episodes, with no simulator",
+    "inspect": "say what a stored file holds",
+    "particle-error": "the particle simulator against the moment simulator, as N grows",
+    "parameter-error": "the error of the learnt parameters against the action grid",
+    "paper-figures": "the paper's learning experiments, under its settings and the default ones",
+    "inner-iterations": "the actor's inner iterations on the linear-quadratic model",
+    "direct-search": "q-learning against a direct search over the policy's parameters",
+    "speed": "time the engine beside NumPy, Numba, JAX, diffrax and torchsde",
+}
+_MODULES = {"inspect": "inspect_file"}  # a script named inspect.py would hide Python's own module
+
+
+def _overview() -> str:
+    lines = (f"  {name:18}{text}" for name, text in COMMANDS.items())
+    example = "example:\n  mfparticles simulate --model systemic-risk --paths 64\n\nEach command has its own --help."
+    return "\n".join(["usage: mfparticles COMMAND [options]\n\ncommands:", *lines, "", example])
+
+
+def parser_for(command: str) -> Parser:
+    module = importlib.import_module(f"studies.{_MODULES.get(command, command.replace('-', '_'))}")
+    parser = Parser(command, module.__doc__ or "")
+    module.add_options(parser)
+    parser.set_defaults(run=module.run)
+    return parser
+
+
+def _farewell(output: Output | None, words: Sequence[str]) -> str:
+    if not (output and output.resumable):
+        return "interrupted"
+    again = ["mfparticles", *(word for word in words if word not in ("--resume", "--overwrite"))]
+    again += ["--out", str(output.folder)] * (not output.named)
+    return f"interrupted; what was committed is kept. To go on:\n  {shlex.join(again)} --resume"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. `arguments` are the words after `mfparticles`."""
+    return _main(sys.argv[1:] if arguments is None else list(arguments), own_process=arguments is None)
+
+
+def script(command: str) -> None:
+    sys.exit(_main([command, *sys.argv[1:]], own_process=True))
+
+
+def _main(words: list[str], own_process: bool) -> int:
+    output: Output | None = None
+
+    def leave(*_: object) -> None:
+        """Libraries' callbacks can swallow a KeyboardInterrupt, and stored runs are safe against a sudden end."""
+        os.write(2, f"\n{_farewell(output, words)}\n".encode(errors="replace"))
+        for child in multiprocessing.active_children():
+            child.terminate()
+        os._exit(130)
+
+    if own_process:
+        signal.signal(signal.SIGINT, leave)
+        for stream in (sys.stdout, sys.stderr):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    if not words or words[0] in ("-h", "--help", "help", "--version"):
+        print(__version__ if words == ["--version"] else _overview())
+        return 0
+    try:
+        command = checks.choice("command", words[0], COMMANDS)
+        options = parser_for(command).parse(words[1:])
+        with contextlib.ExitStack() as cleanup:
+            output = Output(command, options, cleanup)
+            options.run(options, output)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (Error, OSError, MemoryError) as error:
+        print(f"mfparticles: error: {str(error) or 'out of memory: lower the particles or paths'}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError) else 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
