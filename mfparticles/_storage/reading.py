@@ -38,6 +38,15 @@ def committed_files(path: Path) -> list[Path]:
     return [path] * path.exists() + batches
 
 
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=2**20)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, "r")  # this process has it open elsewhere, and HDF5 insists on the same flags
+
+
 class Leg:
     """One named set of paths in a stored run. Slicing it reads those paths."""
 
@@ -109,7 +118,7 @@ class Stored:
             self.close()
             if path.exists() and not path.is_file():
                 raise StorageError(f"{path} is not a regular file")
-            file = h5py.File(path, "r", locking=False, rdcc_nbytes=2**20)
+            file = _open(path)
             try:
                 self._open = path, file, check_file(file)
             except BaseException:
