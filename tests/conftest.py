@@ -1,0 +1,37 @@
+import json
+import os
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from studies.cli import main
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command in a folder of its own. `line` is split at spaces, and further words are taken whole."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *words, status=0):
+        found = main([*line.split(), *map(str, words)])
+        out, err = capsys.readouterr()
+        assert found == status or (status == "fails" and found in (1, 2)), err
+        folders = [text[3:].rpartition(": ")[0] for text in out.splitlines() if text.startswith("in ")]
+        folder = tmp_path / folders[-1] if folders else None
+        summary = json.loads((folder / "summary.json").read_text()) if folder else None
+        return SimpleNamespace(out=out, err=err, folder=folder, summary=summary)
+
+    return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes longer than most small runs."""
+    monkeypatch.setattr("studies._output.Output.write_figure", lambda *arguments: None)
