@@ -8,6 +8,8 @@ from .._graph.expression import Expr, leaf
 from .launch import Schedule, available_threads, launch
 from .program import Program, Routine
 
+_LANES = 8  # a row has few atoms
+
 
 class Function:
     """Uniform `outputs`, evaluated for many rows. Each row has its own *atoms*: the population of its averages."""
@@ -17,7 +19,7 @@ class Function:
     ) -> None:
         targets = [leaf(f"output[{i}]") for i in range(len(outputs))]
         routine = Routine(dict(zip(targets, outputs, strict=True)))
-        self._program = Program([routine], loaded=by_atom, shared=shared, by_row=by_row, outputs=targets)
+        self._program = Program([routine], loaded=by_atom, shared=shared, by_row=by_row, outputs=targets, lanes=_LANES)
 
     def __call__(self, shared: np.ndarray, rows: np.ndarray, atoms: np.ndarray | None = None) -> np.ndarray:
         """From `rows` by (row, input) and `atoms` by (row, input, atom) to an array by (output, row).

@@ -11,8 +11,7 @@ from .emitter import Emitter, Value, constant, sequence
 from .vector_math import VECTORISED
 
 BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
-LANES = 8
-PAIR_LANES = 32
+LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 Slot = Callable[[Expr], int]
@@ -68,6 +67,12 @@ def _evaluate(e: Emitter, roots: Sequence[Expr], given: Mapping[Expr, Value]) ->
     return values
 
 
+def _add(e: Emitter, total: Value, node: Expr, values: Mapping[Expr, Value], given: Mapping[Expr, Value]) -> Value:
+    if node.op == "mul" and node not in given:
+        return e.fma(values[node.args[0]], values[node.args[1]], total)
+    return e.op("fadd", values[node], total)
+
+
 def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Slot) -> Emitter:
     """Compute uniform values. Every load comes before any store."""
     e = _kernel()
@@ -84,36 +89,34 @@ def block_kernel(
     noises: Sequence[Expr],
     stores: Sequence[tuple[int, Expr]],
     summed: Sequence[Expr],
+    lanes: int,
 ) -> Emitter:
     """One pass over a block: `stores` go to rows of the arrays, and each of `summed` is added up lane by lane."""
     e = _kernel()
     registers, arrays, stride, first, size, noise, sums = e.arguments
-    shared = {node: e.splat(e.load("double", 0, registers, place), LANES) for node, place in uniforms.items()}
+    shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
     rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}
-    zero = constant("double", LANES, 0.0)
+    zero = constant("double", lanes, 0.0)
     totals = [zero] * len(summed)
 
     def body(i: Value, last: bool) -> None:
-        given = {**shared, **{node: e.load("double", LANES, rows[row], i) for node, row in loads.items()}}
+        given = {**shared, **{node: e.load("double", lanes, rows[row], i) for node, row in loads.items()}}
         for j, node in enumerate(noises):
-            given[node] = e.cast("fpext", e.load("float", LANES, noise, e.op("add", i, j * BLOCK)), "double")
+            given[node] = e.cast("fpext", e.load("float", lanes, noise, e.op("add", i, j * BLOCK)), "double")
         values = _evaluate(e, [*(node for _, node in stores), *summed], given)
         for row, node in stores:
             e.store(values[node], rows[row], i)
         if last:
-            inside = e.compare("slt", sequence("i64", range(LANES)), e.splat(e.op("sub", size, i), LANES))
+            inside = e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", size, i), lanes))
         for j, node in enumerate(summed):
-            if node.op == "mul" and node not in given:
-                total = e.fma(values[node.args[0]], values[node.args[1]], totals[j])
-            else:
-                total = e.op("fadd", values[node], totals[j])
+            total = _add(e, totals[j], node, values, given)
             totals[j] = e.select(inside, total, totals[j]) if last else total
 
-    whole = e.op("and", size, -LANES)
-    with e.loop(0, whole, LANES, totals) as i:
+    whole = e.op("and", size, -lanes)
+    with e.loop(0, whole, lanes, totals) as i:
         body(i, False)
-    with e.loop(whole, size, LANES, totals) as i:
+    with e.loop(whole, size, lanes, totals) as i:
         body(i, True)
     for j, total in enumerate(totals):
         while (half := total.lanes // 2) > 0:
@@ -133,7 +136,7 @@ def pair_kernel(
     while the whole population streams past it. `particles` is the slot that holds the population's size."""
     e = _kernel()
     registers, arrays, stride, first, size, _, _ = e.arguments
-    shared = {node: e.splat(e.load("double", 0, registers, place), PAIR_LANES) for node, place in uniforms.items()}
+    shared = {node: e.splat(e.load("double", 0, registers, place), LANES) for node, place in uniforms.items()}
     population = e.load("double", 0, registers, particles)
     everyone = e.cast("fptosi", population, "i64")
 
@@ -141,13 +144,14 @@ def pair_kernel(
         return e.offset(arrays, "double", e.op("mul", stride, index))
 
     sources = {node: row(index) for node, index in others.items()}
-    with e.loop(first, e.op("add", first, size), PAIR_LANES, []) as i:
-        tile = {node: e.load("double", PAIR_LANES, row(index), i) for node, index in own.items()}
-        totals = [constant("double", PAIR_LANES, 0.0)] * len(stores)
+    with e.loop(first, e.op("add", first, size), LANES, []) as i:
+        tile = {node: e.load("double", LANES, row(index), i) for node, index in own.items()}
+        totals = [constant("double", LANES, 0.0)] * len(stores)
         with e.loop(0, everyone, 1, totals) as j:
-            other = {node: e.splat(e.load("double", 0, source, j), PAIR_LANES) for node, source in sources.items()}
-            values = _evaluate(e, [node for _, node in stores], {**shared, **tile, **other})
-            totals[:] = [e.op("fadd", total, values[node]) for total, (_, node) in zip(totals, stores, strict=True)]
+            other = {node: e.splat(e.load("double", 0, source, j), LANES) for node, source in sources.items()}
+            given = {**shared, **tile, **other}
+            values = _evaluate(e, [node for _, node in stores], given)
+            totals[:] = [_add(e, total, node, values, given) for total, (_, node) in zip(totals, stores, strict=True)]
         for total, (index, _) in zip(totals, stores, strict=True):
-            e.store(e.op("fdiv", total, e.splat(population, PAIR_LANES)), row(index), i)
+            e.store(e.op("fdiv", total, e.splat(population, LANES)), row(index), i)
     return e

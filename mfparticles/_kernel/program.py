@@ -58,10 +58,11 @@ class Program:
         checked: Sequence[Expr] = (),
         draws: Mapping[Expr, Draw] | None = None,
         others: Mapping[Expr, Expr] | None = None,
+        lanes: int = lowering.LANES,
     ) -> None:
         self._slots = {node: i for i, node in enumerate([TIME, SIGN, PARTICLES, *common])}
         self._rows: dict[Expr | int, int] = {node: i for i, node in enumerate(loaded)}
-        self._draws, self._others = draws or {}, others or {}
+        self._draws, self._others, self._lanes = draws or {}, others or {}, lanes
         self._table: list[list[int]] = []
         self._kernels: dict[int, Emitter] = {}
         self._fills: list[list[int]] = []
@@ -128,7 +129,7 @@ class Program:
             stores = [(self._row(target), changed[target]) for target in this.targets]
             stores += [(kept[node], node) for node in this.kept]
             summed = [node.args[0] for node in this.averages]
-            kernel = lowering.block_kernel(uniforms, loads, this.noises, stores, summed)
+            kernel = lowering.block_kernel(uniforms, loads, this.noises, stores, summed, self._lanes)
             self._operation(BLOCKS, kernel, this.noises, this.averages)
             ready.update(this.averages)
         self.cost = max(self.cost, sum(this.size + 20 * len(this.noises) for this in passes))

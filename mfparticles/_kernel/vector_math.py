@@ -11,6 +11,17 @@ from .emitter import Emitter, Value, constant
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
+# exp(r) for |r| <= log(2) / 16: the Taylor series, shortened by Chebyshev economisation.
+_EXP = (
+    1.0,
+    1.0,
+    0.500000000000018,
+    0.16666666666667124,
+    0.04166666659019806,
+    0.00833333332119546,
+    0.0013889703621943709,
+    0.00019842304422926755,
+)
 _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 
 
@@ -22,14 +33,12 @@ def _bits(e: Emitter, x: Value) -> Value:
     return e.cast("bitcast", x, "i64")
 
 
-def _exp_parts(e: Emitter, x: Value) -> tuple[Value, Value]:
-    """The integer k and the small u with exp(x) = 2^k (1 + u)."""
-    x = e.select(e.compare("ogt", x, 710.0), 710.0, e.select(e.compare("olt", x, -746.0), -746.0, x))
-    rounded = e.fma(x, 1 / math.log(2), _ROUNDER)
+def _reduce(e: Emitter, x: Value, parts: int) -> tuple[Value, Value]:
+    """The integer k and the small r with x = k log(2) / parts + r."""
+    rounded = e.fma(x, parts / math.log(2), _ROUNDER)
     k = e.op("fsub", rounded, _ROUNDER)
-    r = e.fma(k, -_LN2[1], e.fma(k, -_LN2[0], x))
-    series = e.op("fmul", r, e.polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]))
-    return e.op("sub", _bits(e, rounded), _bits(e, _number(x, _ROUNDER))), series
+    r = e.fma(k, -_LN2[1] / parts, e.fma(k, -_LN2[0] / parts, x))
+    return e.op("sub", _bits(e, rounded), _bits(e, _number(x, _ROUNDER))), r
 
 
 def _two_to(e: Emitter, k: Value) -> Value:
@@ -37,16 +46,18 @@ def _two_to(e: Emitter, k: Value) -> Value:
 
 
 def exp(e: Emitter, x: Value) -> Value:
-    k, series = _exp_parts(e, x)
-    half = e.op("ashr", k, 1)  # two factors, so that overflow and underflow come out right
-    scale = _two_to(e, half)
-    return e.op("fmul", e.fma(series, scale, scale), _two_to(e, e.op("sub", k, half)))
+    x = e.select(e.compare("olt", x, -746.0), -746.0, x)
+    k, r = _reduce(e, e.select(e.compare("ogt", x, 710.0), 710.0, x), 8)
+    half = e.op("ashr", k, 4)  # the power of two comes in two factors, so that overflow and underflow come out right
+    root = _bits(e, e.look_up([2 ** (j / 8) for j in range(8)], k))
+    scale = e.op("fmul", e.cast("bitcast", e.op("add", root, e.op("shl", half, 52)), "double"), e.polynomial(r, _EXP))
+    return e.op("fmul", scale, _two_to(e, e.op("sub", e.op("ashr", k, 3), half)))
 
 
 def tanh(e: Emitter, x: Value) -> Value:
     size = e.intrinsic("fabs", x)
-    k, series = _exp_parts(e, e.op("fmul", e.select(e.compare("ogt", size, 20.0), 20.0, size), 2.0))
-    scale = _two_to(e, k)
+    k, r = _reduce(e, e.op("fmul", e.select(e.compare("ogt", size, 20.0), 20.0, size), 2.0), 1)
+    scale, series = _two_to(e, k), e.op("fmul", r, e.polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]))
     excess = e.fma(series, scale, e.op("fsub", scale, 1.0))
     return e.intrinsic("copysign", e.op("fdiv", excess, e.op("fadd", excess, 2.0)), x)
 
