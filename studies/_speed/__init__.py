@@ -1,0 +1,1 @@
+"""The parts of the speed study: its workloads, the peers, and the costs other than time per step."""

@@ -1,0 +1,113 @@
+"""Costs other than the time of a step: starting up, memory, growth with N, and storage."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from studies._speed.race import in_turns
+from studies._speed.workloads import FAMILIES, Workload, ours
+
+_TRIVIAL = "import numba; numba.njit(lambda x: x + 1)(1.0)"
+_NEW_MODEL = """
+import mfparticles as mf
+model = mf.Model(drift=lambda t, x, mu, a, p: mu.mean - x**3 + a, volatility=lambda t, x, mu, a, p: 1.0)
+policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: -x, variance=lambda t, x, mu, phi: 0.1)
+mf.ParticleSimulator(model, 1000, 10).run(policy, 0.0).value()
+"""
+# It runs the workload small and then in full, and prints how much the peak of its memory rose.
+_MEMORY = """
+import resource, sys
+import numpy as np
+from studies._speed import race, workloads
+def peak(work):
+    family = workloads.FAMILIES[work.family]()
+    if {name!r} == "ours":
+        workloads.ours(work, family, {threads})
+    else:
+        race.all_peers(1)[{name!r}].prepare(work, family, np.zeros((work.paths, work.steps)))()
+    own = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
+    return int(own[0].split()[1]) * 1024 if own else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+work = workloads.{work!r}
+start = peak(work._replace(particles=256, steps=2))
+print(peak(work) - start)
+"""
+# It runs a command, and prints the seconds that it took, those of them spent in writing, and its peak of memory.
+_COMMAND = """
+import resource, sys, time
+from mfparticles._storage.stream import Stream
+from studies.cli import main
+spent = []
+def timed(method):
+    def call(*arguments):
+        began = time.perf_counter()
+        method(*arguments)
+        spent.append(time.perf_counter() - began)
+    return call
+Stream.commit, Stream.finish = timed(Stream.commit), timed(Stream.finish)
+began = time.perf_counter()
+assert main({words!r}) == 0
+own = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
+peak = int(own[0].split()[1]) * 1024 if own else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(time.perf_counter() - began, sum(spent), peak / 1e6)
+"""
+
+
+def _python(code: str, **environment: str) -> list[float]:
+    """The numbers on the last line that a new process prints."""
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        raise OSError(f"a measurement in a new process failed: {done.stderr.strip().splitlines()[-1:]}")
+    return [float(word) for line in done.stdout.splitlines()[-1:] for word in line.split()]
+
+
+def start_up(turns: int) -> dict[str, float]:
+    """Seconds from a new process to a new model's first result."""
+    with tempfile.TemporaryDirectory() as cache:
+        began = time.perf_counter()
+        _python(_NEW_MODEL, NUMBA_CACHE_DIR=cache)
+        cold = time.perf_counter() - began
+        seconds = in_turns(
+            {"warm": lambda: _python(_NEW_MODEL, NUMBA_CACHE_DIR=cache), "numba": lambda: _python(_TRIVIAL)}, turns
+        )
+    warm, trivial = min(seconds["warm"]), min(seconds["numba"])
+    return {"cold": cold, "warm": warm, "trivial_numba": trivial, "warm_over_trivial": warm / trivial}
+
+
+def memory(work: Workload, names: Iterable[str], threads: int) -> dict[str, float]:
+    """Megabytes beyond start-up, each in a process of its own."""
+    cases = {name: (name, work._replace(steps=4)) for name in ("ours", *names)}
+    cases["ours, 100 times the steps"] = "ours", work._replace(steps=400)
+    return {
+        case: _python(_MEMORY.format(name=name, work=size, threads=threads))[0] / 1e6
+        for case, (name, size) in cases.items()
+    }
+
+
+def growth(largest: int, turns: int) -> dict[str, float]:
+    """Nanoseconds for a particle's step on one thread, by N, for the same total work."""
+    family = FAMILIES["mean-variance"]()
+    works = [Workload("", "", 10**k, largest // 10**k, 20) for k in (3, 2, 1, 0) if largest // 10**k]
+    seconds = in_turns({str(w.particles): lambda w=w: ours(w, family, 1) for w in works}, turns)  # type: ignore[misc]
+    return {name: 1e9 * min(times) / work.size for (name, times), work in zip(seconds.items(), works, strict=True)}
+
+
+def storage(paths: int) -> dict[str, Any]:
+    """`simulate --explore --mirrored` and the `replay` of its file, at two sizes."""
+    found: dict[str, Any] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (paths, 10 * paths):
+            out = str(Path(folder, str(size)))
+            simulate = ["simulate", "--explore", "--mirrored", "--steps", "10", "--paths", str(size), "--out", out]
+            seconds, writing, peak = _python(_COMMAND.format(words=simulate))
+            replaying, _, replay_peak = _python(_COMMAND.format(words=["replay", out, "--out", f"{out}-replay"]))
+            found[str(size)] = {
+                "file_megabytes": Path(out, "episodes.h5").stat().st_size / 1e6, "simulate_seconds": seconds,
+                "writing_seconds": writing, "writing_share": writing / seconds, "simulate_megabytes": peak,
+                "replay_seconds": replaying, "replay_megabytes": replay_peak,
+            }  # fmt: skip
+    return found

@@ -1,0 +1,130 @@
+"""The array libraries and SDE solvers, each as its best user would write it.
+
+A peer takes a workload and the common noise by (path, step), and returns the function to time. That gives the final
+means and variances. Peers record nothing on the way, and all but NumPy work wholly in single precision.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from studies._speed.workloads import Family, Workload
+
+Timed = Callable[[], tuple[Any, Any]]
+
+
+def _shapes(work: Workload, family: Family) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Of the states, and of one noise."""
+    d, noise = family.model.dimension, (work.paths, work.particles)
+    return (d, *noise) if d else noise, noise
+
+
+def numpy_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
+    """A few paths at a time, so that its arrays stay in the cache."""
+    dt, together = 1 / work.steps, 1 if family.model.interactions else max(1, 8192 // work.particles)
+
+    def run() -> tuple[Any, Any]:
+        random, results = np.random.Generator(np.random.SFC64(0)), []
+        draw = random.standard_exponential if family.exponential else random.standard_normal
+        for first in range(0, work.paths, together):
+            shocks = common[first : first + together]
+            state, noise = _shapes(work._replace(paths=len(shocks)), family)
+            x = family.mean + math.sqrt(family.variance) * random.standard_normal(state)
+            for step in range(work.steps):
+                drift, own, shared = family.coefficients(np, step * dt, x, draw(noise))
+                x += drift * dt + own * random.normal(0, math.sqrt(dt), noise) + shared * shocks[:, step, None]
+            results.append([x.mean(-1), x.var(-1)])
+        return tuple(np.concatenate(results, axis=-1))
+
+    return run
+
+
+def _with_jax(work: Workload, family: Family, solve: Callable[..., Any]) -> Timed:
+    """`solve` is given the initial states, and the function from a step's number to its coefficients and dW."""
+    import jax
+
+    (state, noise), dt = _shapes(work, family), 1 / work.steps
+    draw = jax.random.exponential if family.exponential else jax.random.normal
+
+    @jax.jit
+    def run(key: Any) -> tuple[Any, Any]:
+        start, acting, own = jax.random.split(key, 3)
+        x = solve(
+            family.mean + math.sqrt(family.variance) * jax.random.normal(start, state),
+            lambda step, x: family.coefficients(jax.numpy, step * dt, x, draw(jax.random.fold_in(acting, step), noise)),
+            lambda step: math.sqrt(dt) * jax.random.normal(jax.random.fold_in(own, step), noise),
+        )
+        return x.mean(-1), x.var(-1)
+
+    return lambda: jax.block_until_ready(run(jax.random.key(0)))
+
+
+def jax_scan(work: Workload, family: Family, common: np.ndarray) -> Timed:
+    import jax
+
+    def solve(x: Any, coefficients: Any, dW: Any) -> Any:
+        def advance(x: Any, now: Any) -> tuple[Any, None]:
+            drift, own, shared = coefficients(now[0], x)
+            return x + drift / work.steps + own * dW(now[0]) + shared * now[1][:, None], None
+
+        return jax.lax.scan(advance, x, (np.arange(work.steps), common.T.astype(np.float32)))[0]
+
+    return _with_jax(work, family, solve)
+
+
+def diffrax_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
+    """One term for the whole step, so that the action is drawn once, and no Brownian tree. Time counts steps."""
+    import diffrax
+    import jax.numpy as jnp
+
+    def solve(x: Any, coefficients: Any, dW: Any) -> Any:
+        class Step(diffrax.AbstractTerm):
+            def vf(self, t: Any, y: Any, args: Any) -> Any:
+                return coefficients(jnp.round(t).astype(int), y)
+
+            def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+                step = jnp.round(t0).astype(int)
+                return 1 / work.steps, dW(step), jnp.asarray(common.T)[step][:, None]
+
+            def prod(self, vf: Any, control: Any) -> Any:
+                return sum(coefficient * increment for coefficient, increment in zip(vf, control, strict=True))
+
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": work.steps, "throw": False}
+        return diffrax.diffeqsolve(Step(), diffrax.Euler(), 0, work.steps, 1, x, **options).ys[0]
+
+    return _with_jax(work, family, solve)
+
+
+def torchsde_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
+    """The known common noise is part of the drift, and increments are drawn directly, with no Brownian interval."""
+    import torch
+    import torchsde
+
+    (state, noise), dt, shocks = _shapes(work, family), 1 / work.steps, torch.tensor(common, dtype=torch.float32)
+    flat = (math.prod(state[:-1]), work.particles)
+
+    class Increments:
+        shape, levy_area_approximation = flat, "none"
+
+        def __call__(self, start: Any, end: Any) -> Any:
+            return torch.empty(noise).normal_(0, math.sqrt(dt))
+
+    class Equation:
+        noise_type, sde_type = "diagonal", "ito"
+
+        def f_and_g_prod(self, t: Any, y: Any, dW: Any) -> tuple[Any, Any]:
+            z = torch.empty(noise).exponential_() if family.exponential else torch.randn(noise)
+            drift, own, shared = family.coefficients(torch, t * dt, y.view(state), z)
+            dW = dW[: work.paths]  # the solver's check of shapes passes one row for each coordinate
+            return (drift * dt + shared * shocks[:, int(t), None]).view(flat), (own * dW).view(flat)
+
+    @torch.inference_mode()
+    def run() -> tuple[Any, Any]:
+        torch.manual_seed(0)
+        start = family.mean + math.sqrt(family.variance) * torch.randn(flat)
+        x = torchsde.sdeint(Equation(), start, torch.tensor([0.0, work.steps]), Increments(), "euler", dt=1.0)[-1]
+        return x.view(state).mean(-1), x.view(state).var(-1, correction=0)
+
+    return run

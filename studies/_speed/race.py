@@ -1,0 +1,91 @@
+"""Time several functions in turns, so that a noisy machine slows them all alike."""
+
+import functools
+import importlib.util
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from studies._speed import loops, peers
+from studies._speed.workloads import FAMILIES, Workload, ours
+
+_LEAST_SECONDS = 0.1  # a fast function is called again and again for this long in each turn
+_REPLICATES, _AGREEMENT = 16, 5.0  # standard deviations; a sound peer exceeds that once in several thousand comparisons
+
+
+class Peer(NamedTuple):
+    prepare: Callable[..., peers.Timed]
+    needs: str
+    one_core: bool
+
+
+def all_peers(threads: int) -> dict[str, Peer]:
+    return {
+        "NumPy": Peer(peers.numpy_loop, "numpy", True),
+        "Numba loop": Peer(loops.numba_loop, "numba", True),
+        "Numba loop, threads": Peer(functools.partial(loops.numba_loop, threads=threads), "numba", False),
+        "JAX scan": Peer(peers.jax_scan, "jax", False),
+        "diffrax": Peer(peers.diffrax_euler, "diffrax", False),
+        "torchsde": Peer(peers.torchsde_euler, "torchsde", False),
+    }
+
+
+def installed(peer: Peer) -> bool:
+    return importlib.util.find_spec(peer.needs) is not None
+
+
+def in_turns(functions: Mapping[str, Callable[[], Any]], turns: int) -> dict[str, list[float]]:
+    """For each function, the least time of a call in each turn."""
+    seconds: dict[str, list[float]] = {name: [] for name in functions}
+    for _ in range(turns):
+        for name, function in functions.items():
+            calls: list[float] = []
+            while sum(calls) < _LEAST_SECONDS:
+                began = time.perf_counter()
+                function()
+                calls.append(time.perf_counter() - began)
+            seconds[name].append(min(calls))
+    return seconds
+
+
+def _statistic(mean: Any, variance: Any, scale: np.ndarray) -> np.ndarray:
+    """Two numbers for a whole run, from final moments by (coordinate, path)."""
+    return np.array([np.mean(np.asarray(mean) / scale), np.mean(np.log(np.asarray(variance)))])
+
+
+def race(work: Workload, field: Mapping[str, Peer], threads: int, turns: int) -> dict[str, Any]:
+    """A peer's `deviation` is the distance of its final moments from ours, in standard deviations of ours over
+    independent populations under the same common noise."""
+    family = FAMILIES[work.family]()
+    replicates = [ours(work, family, threads, population) for population in range(_REPLICATES)]
+    scale, common = np.sqrt(replicates[0].variance[:, -1].T), replicates[0].common_noise.reshape(work.paths, work.steps)
+    usual = np.array([_statistic(each.mean[:, -1].T, each.variance[:, -1].T, scale) for each in replicates])
+    runs = {name: peer.prepare(work, family, common) for name, peer in field.items()}
+    spread = usual.std(axis=0, ddof=1) * np.sqrt(1 + 1 / _REPLICATES)
+    deviation = {
+        name: np.abs((_statistic(*run(), scale) - usual.mean(axis=0)) / spread).max() for name, run in runs.items()
+    }
+    own = {
+        "ours, one thread": lambda: ours(work, family, 1),
+        "ours": lambda: ours(work, family, threads),
+        "noise alone": loops.noise_alone(work, family),
+    }
+    own["noise alone"]()
+    seconds = in_turns(own | runs, turns)
+    for name, more in in_turns(own, 3 * turns).items():  # their ratios are close to 1, and need more care
+        seconds[name] += more
+    best = {name: min(times) for name, times in seconds.items()}
+    return {
+        "sizes": work._asdict(),
+        "nanoseconds": {name: 1e9 * time / work.size for name, time in best.items()},
+        "slowest_turn": {name: max(times) / best[name] for name, times in seconds.items()},
+        "lead": {
+            name: best[name] / best["ours, one thread" if peer.one_core else "ours"] for name, peer in field.items()
+        },
+        "thread_gain": best["ours, one thread"] / best["ours"],
+        "step_over_noise": best["ours, one thread"] / best["noise alone"],
+        "deviation": deviation,
+        "disagree": [name for name, size in deviation.items() if not size < _AGREEMENT],
+    }

@@ -1,0 +1,162 @@
+"""The work that every engine is given, once through our public interface and once as array code for the peers.
+
+Every workload draws a fresh action for each particle at each step, takes Euler steps over a unit horizon, and starts
+from a normal law. Peers are given our common noise, so that their paths can be compared with ours one by one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import mfparticles as mf
+from mfparticles import models
+
+# From (array library, t, states, the action's noise) to the drift and both volatilities. States are by (path,
+# particle), with an axis of coordinates in front for a vector state.
+Coefficients = Callable[[Any, Any, Any, Any], tuple[Any, Any, Any]]
+
+
+class Workload(NamedTuple):
+    name: str
+    family: str
+    paths: int
+    particles: int
+    steps: int
+
+    @property
+    def size(self) -> int:
+        return self.paths * self.particles * self.steps
+
+    def scaled(self, factor: float) -> "Workload":
+        return self._replace(particles=max(256, round(self.particles * factor)))
+
+
+WORKLOADS = (
+    Workload("mean-variance", "mean-variance", 64, 8192, 100),
+    Workload("one-population", "mean-variance", 1, 10_000_000, 20),
+    Workload("log-utility", "log-utility", 32, 8192, 100),
+    Workload("linear-quadratic", "linear-quadratic", 32, 8192, 50),
+    Workload("sines", "sines", 32, 8192, 50),
+    Workload("pairwise", "pairwise", 4, 1024, 20),
+    Workload("episode", "mean-variance", 20, 1000, 10),
+)
+
+
+class Family(NamedTuple):
+    model: mf.Model
+    policy: mf.Policy | None
+    mean: float
+    variance: float
+    coefficients: Coefficients
+    exponential: bool = False  # the action's noise; otherwise it is normal
+
+    @property
+    def initial(self) -> mf.Normal:
+        d = self.model.dimension
+        return mf.Normal(np.full(d, self.mean), self.variance * np.eye(d)) if d else mf.Normal(self.mean, self.variance)
+
+
+def _average(values: Any) -> Any:
+    return values.mean(-1)[..., None]
+
+
+def _mean_variance() -> Family:
+    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
+        scale = xp.exp(0.125 * (1 - t)) / 3
+        a = 0.5 * (_average(x) - x) + scale + xp.sqrt(scale) * z
+        half = 0.5 * a
+        return 0.25 * a, half, half
+
+    problem = models.get("mean-variance")
+    return Family(problem.model, problem.best_policy, 0.0, 0.5, coefficients)
+
+
+def _log_utility() -> Family:
+    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
+        held = z * ((0.75 + xp.sqrt(0.5625 + 0.2 * xp.exp(1 - t))) * _average(x))
+        return 1.5 * held, 0.5 * held, held
+
+    problem = models.get("log-utility")
+    return Family(problem.model, problem.best_policy, 1.0, 0.0, coefficients, exponential=True)
+
+
+# The rows are the drift's and then each volatility's; the columns multiply the state, its mean and the action.
+_SHIFT = np.roll(np.eye(4), 1, axis=1)
+LINEAR = np.block([
+    [0.2 * _SHIFT - 0.5 * np.eye(4), 0.1 * _SHIFT.T + 0.05, np.array([[1], [0.5], [0.25], [-0.5]])],
+    [0.2 * np.eye(4) + 0.05 * _SHIFT, np.full((4, 4), 0.02), np.full((4, 1), 0.3)],
+    [0.1 * np.eye(4) + 0.05 * _SHIFT.T, np.full((4, 4), 0.03), np.full((4, 1), 0.2)],
+])  # fmt: skip
+GAINS, GAINS_OF_MEAN, SPREAD = np.array([-0.7, -0.4, -0.2, 0.3]), np.array([-0.9, -0.5, -0.2, 0.3]), 0.5
+
+
+def _linear_quadratic() -> Family:
+    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
+        def times(matrix: np.ndarray, values: Any) -> Any:
+            return xp.tensordot(xp.asarray(matrix, dtype=x.dtype), values, 1)
+
+        mean = _average(x)
+        a = times(GAINS, x) + times(GAINS_OF_MEAN - GAINS, mean) + SPREAD * z
+        rows = times(LINEAR[:, :4], x) + times(LINEAR[:, 4:8], mean) + times(LINEAR[:, 8:], a[None])
+        return rows[:4], rows[4:8], rows[8:]
+
+    names = (("B", "B_bar", "C"), ("D", "D_bar", "F"), ("D_o", "D_o_bar", "F_o"))
+    blocks = (np.split(rows, [4, 8], axis=1) for rows in np.split(LINEAR, 3))
+    matrices = {
+        name: block for group, row in zip(names, blocks, strict=True) for name, block in zip(group, row, strict=True)
+    }
+    problem = models.get("linear-quadratic", M=-np.eye(4), R=[[-0.5]], **matrices)
+    assert problem.policy
+    return Family(
+        problem.model,
+        problem.policy.with_parameters([*GAINS, *GAINS_OF_MEAN, math.log(SPREAD)]),
+        1.0,
+        0.5,
+        coefficients,
+    )
+
+
+def _steered(pull: Callable[[Any, Any], Any], by_arrays: Callable[[Any, Any], Any], **averages: Any) -> Family:
+    """dX = (pull + a) dt + 0.5 dW + 0.3 dB, with a ~ Normal(-x / 2, 1 / 4)."""
+    model = mf.Model(
+        drift=lambda t, x, mu, a, p: pull(x, mu) + a,
+        volatility=lambda t, x, mu, a, p: 0.5,
+        common_volatility=lambda t, x, mu, a, p: 0.3,
+        **averages,
+    )
+    policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: -x / 2, variance=lambda t, x, mu, phi: 0.25)
+    return Family(model, policy, 0.5, 1.0, lambda xp, t, x, z: (by_arrays(xp, x) + 0.5 * (z - x), 0.5, 0.3))
+
+
+def _sines() -> Family:
+    def by_arrays(xp: Any, x: Any) -> Any:
+        sine, cosine = xp.sin(x), xp.cos(x)
+        return _average(sine) * cosine - _average(cosine) * sine
+
+    statistics = {"sine": lambda x, p: np.sin(x), "cosine": lambda x, p: np.cos(x)}
+    return _steered(lambda x, mu: mu.sine * np.cos(x) - mu.cosine * np.sin(x), by_arrays, statistics=statistics)
+
+
+def _pairwise() -> Family:
+    def by_arrays(xp: Any, x: Any) -> Any:
+        gaps = x[..., None, :] - x[..., None]
+        return (gaps * xp.exp(-gaps * gaps)).mean(-1)
+
+    kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
+    return _steered(lambda x, mu: mu.pull, by_arrays, interactions=kernel)
+
+
+FAMILIES = {
+    "mean-variance": _mean_variance,
+    "log-utility": _log_utility,
+    "linear-quadratic": _linear_quadratic,
+    "sines": _sines,
+    "pairwise": _pairwise,
+}
+
+
+def ours(work: Workload, family: Family, threads: int, population: int = 0) -> mf.Episodes:
+    simulator = mf.ParticleSimulator(family.model, work.particles, work.steps, scheme="euler", threads=threads)
+    return simulator.run(family.policy, family.initial, work.paths, population=population)
