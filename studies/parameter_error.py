@@ -5,6 +5,7 @@ example:
   mfparticles parameter-error --model log-utility --grids 5,10,20 --paths 1000
 """
 
+import math
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
@@ -35,7 +36,7 @@ def add_options(parser: Parser) -> None:
     shared.add_model(parser, None)
     shared.add_simulator(parser, particles=10_000, default="moment")
     parser.option("--grids", "K,K,...", several(whole(2)), [5, 10, 20, 40], "the action grids' numbers of intervals")
-    parser.option("--paths", "M", whole(), 10_000, "mirrored paths on each grid, each with its own test policy")
+    parser.option("--paths", "M", whole(), 20_000, "mirrored paths on each grid, each with its own test policy")
     shared.add_running(parser)
     shared.add_output(parser, resumes=True)
 
@@ -57,8 +58,8 @@ class _Quiet:
 
 
 def _errors(problem: Problem, grids: list[int], roots: list[Result]) -> dict[str, Any]:
-    """The grids share their test policies and initial laws, so their errors move together. Taking them as
-    independent makes the order's interval wider than it need be."""
+    """The grids share their test policies, initial laws and common noise, so their errors move together. Taking
+    them as independent makes the order's interval wider than it need be."""
     assert problem.truth
     gaps, split = np.array([root.psi - problem.truth.psi for root in roots]), len(roots[0].theta)
     sizes = np.linalg.norm(gaps, axis=1)
@@ -96,7 +97,8 @@ def run(options: Namespace, output: Output) -> None:
 
         def simulate(paths: range) -> mf.Episodes:
             request = learner.request(1, paths, len(paths))._replace(record=mf.Record(shocks=True))
-            return simulator.run(paths=len(paths), first_path=paths.start, executor=executor, **request._asdict())
+            how = {"first_path": paths.start, "common_steps": math.lcm(*grids), "executor": executor}
+            return simulator.run(paths=len(paths), **how, **request._asdict())
 
         return Leg(options.paths, simulate, steps)
 
