@@ -81,7 +81,8 @@ def test_systemic_risks_family_comes_close_to_the_best_of_all():
 def test_riccati_matrices():
     value, gains = System(models.get("linear-quadratic").model).solve()
     expected = [
-        [[-0.38378849, -0.06129727], [-0.06129727, -0.31321944]], [[-0.56529983, -0.04240598], [-0.04240598, -0.40761583]],
+        [[-0.38378849, -0.06129727], [-0.06129727, -0.31321944]],
+        [[-0.56529983, -0.04240598], [-0.04240598, -0.40761583]],
         0.07954706, [[-0.73592378, -0.40606116]], [[-1.00906522, -0.46797614]], [[0.24325960]],
     ]  # fmt: skip
     for found, reference in zip([*value, *gains], expected, strict=True):

@@ -1,0 +1,83 @@
+"""A real Dask cluster of two processes, on loopback."""
+
+import os
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import mfparticles as mf
+from mfparticles._kernel import jit
+from mfparticles._storage.stream import Stream
+from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+def run(**how):
+    return mf.ParticleSimulator(banks(), 1500, 4).run(POLICY, START, 21, mirrored=True, **how)
+
+
+def test_any_pool_is_an_executor():
+    with ThreadPoolExecutor(2) as pool:
+        assert_identical(run(executor=pool), run())
+
+
+def test_workers_agree_and_compile_once(client):
+    for worker in client.nthreads():
+        client.submit(run, workers=[worker], pure=False).result()
+    compiled = client.run(jit.compilations)
+    assert_identical(run(executor=client, seed=1), run(seed=1))
+    assert client.run(jit.compilations) == compiled
+
+
+def test_a_workers_fault_reaches_the_user(client):
+    with pytest.raises(mf.SimulationError, match="path 0 stopped"):
+        run(executor=client, policy_parameters=[1, -1])
+
+
+@pytest.mark.parametrize(
+    "line", ["grid-error --grids 2 --steps 4 --paths 8", "learn --episodes 2 --paths 32 --steps 4 --substeps 1"]
+)
+def test_studies_of_a_users_model(cli, client, line):
+    words = ["--model", EXAMPLES / "double_well.py", "--particles", 50]
+    assert cli(line, *words, "--scheduler", client.scheduler.address).summary == cli(line, *words).summary
+
+
+def test_a_worker_killed_halfway(cli, client, monkeypatch):
+    line = ["simulate --particles 2e5 --paths 32 --batch 8 --model", EXAMPLES / "double_well.py"]
+    local, victims, commit = cli(*line), list(client.run(os.getpid).values())[:1], Stream.commit
+
+    def commit_and_kill_soon(self, leg, episodes):
+        commit(self, leg, episodes)
+        if episodes.settings["first_path"] == 8:
+            signal.setitimer(signal.ITIMER_REAL, 0.01)
+
+    monkeypatch.setattr(Stream, "commit", commit_and_kill_soon)
+    previous = signal.signal(signal.SIGALRM, lambda *_: os.kill(victims.pop(), signal.SIGKILL))
+    try:
+        spread = cli(*line, "--scheduler", client.scheduler.address)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert not victims
+    assert_identical(mf.load(spread.folder), mf.load(local.folder))
+
+
+def test_an_unreachable_scheduler(cli, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("studies._options._PATIENCE", 0.3)
+    with socket.socket() as ours:  # bound, so that nobody else has the port, but not listening
+        ours.bind(("127.0.0.1", 0))
+        assert "cannot reach" in cli(f"simulate --scheduler tcp://127.0.0.1:{ours.getsockname()[1]}", status=2).err
