@@ -74,24 +74,38 @@ class Spreader:
         outputs = [shift, size, s.mean_entropy(s.trial) - s.mean_entropy(s.target)]
         self._compare = s.compile(outputs, entries(s.target), [*s.state_inputs, *entries(s.trial)])
 
-    def _excess(self, states: States, phi: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """For each trial, its distance from `phi` as a multiple of the distance wanted."""
+    def _probed(self, visited: Episodes) -> States:
+        states = self._layout.states(visited[: min(len(visited), _PROBED_STATES)])
+        return states.take(np.linspace(0, len(states.times) - 1, _PROBED_STATES).astype(int))
+
+    def _distances(self, states: States, phi: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """How far each trial moves the actions, and their entropy, as multiples of the distances wanted."""
         known = states.rows()
         rows = np.hstack([np.tile(known, (len(trials), 1)), np.repeat(trials, len(known), axis=0)])
         shift, size, entropy = self._compare(phi, rows, states.atoms).reshape(3, len(trials), -1)
         with np.errstate(all="ignore"):
             moved = np.sqrt(shift.mean(axis=1) / size.mean(axis=1)) / _ACTION_SHIFT
-            return np.asarray(
-                np.nan_to_num(np.maximum(moved, np.abs(entropy).max(axis=1) / _ENTROPY_SHIFT), nan=np.inf)
-            )
+        return np.asarray(np.nan_to_num([moved, np.abs(entropy).max(axis=1) / _ENTROPY_SHIFT], nan=np.inf))
+
+    def _excess(self, states: States, phi: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        return np.asarray(self._distances(states, phi, trials).max(axis=0))
+
+    def tempered(self, visited: Episodes, phi: np.ndarray, proposal: np.ndarray) -> np.ndarray:
+        """`proposal`, with no parameter changing the entropy far beyond what was tested. A policy whose spread has
+        collapsed explores too little to win it back."""
+        states, moves = self._probed(visited), proposal - phi
+        for _ in range(40):
+            far = self._distances(states, phi, phi + np.diag(moves))[1] > 2
+            if not far.any():
+                break
+            moves[far] *= 0.9
+        return np.asarray(phi + moves)
 
     def test_policies(
         self, visited: Episodes, phi: np.ndarray, seed: int, paths: range, share: float = 1.0
     ) -> np.ndarray:
         """`share` narrows the spread."""
-        states = self._layout.states(visited[: min(len(visited), _PROBED_STATES)])
-        states = states.take(np.linspace(0, len(states.times) - 1, _PROBED_STATES).astype(int))
-        spread = np.zeros_like(phi)
+        states, spread = self._probed(visited), np.zeros_like(phi)
         for i, axis in enumerate(np.eye(len(phi))):
             steps = _LADDER * max(1.0, abs(phi[i]))
             worst = np.maximum(*(self._excess(states, phi, phi + sign * steps[:, None] * axis) for sign in (1, -1)))

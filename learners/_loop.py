@@ -218,6 +218,8 @@ class Run:
         spread = np.ptp(batch[: min(len(batch), 1024)].policy_parameters, axis=0) / 2
         reach = np.inf if self.parametric and not self.online else _REACH
         best = actor.newton_steps(inner, last, self.phi, settings.inner_iterations, np.maximum(spread, 1e-9), reach)
+        if self.follows and not self.parametric:
+            best = self._spreader.tempered(self._visited, self.phi, best)
         return self.phi + (best - self.phi) / max(1, self._settling(episode))
 
     def _share(self, episode: int) -> float:
