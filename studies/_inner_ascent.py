@@ -36,8 +36,8 @@ class Inner(NamedTuple):
     gamma: float
 
     @classmethod
-    def at(cls, system: System, gains: Gains, mean: np.ndarray, covariance: np.ndarray) -> "Inner":
-        spread, centre = system.occupation(gains, mean, covariance)
+    def at(cls, system: System, gains: Gains, square: np.ndarray, covariance: np.ndarray) -> "Inner":
+        spread, centre = system.occupation(gains, square, covariance)
         return cls(system.curvatures(system.value(gains)), spread, centre, system.discount, system.temperature)
 
     def height(self, gains: Gains) -> float:

@@ -144,7 +144,7 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
     }
     if defect:
         panel["martingale_defect"] = axes[0], r"martingale defect $|\mathbb{E}\int dM^D|$"
-        convergence(axes[0], summary["coupled_difference"], r"$M - M^D$", "C1", "s")
+        convergence(axes[0], {**summary["coupled_difference"], "floor": 0}, r"$M - M^D$", "C1", "s")
         for i, (name, result) in enumerate(summary["test_functions"].items()):
             label = name.replace("dJ/dtheta", r"\partial J/\partial\theta").replace(
                 "dq/dpsi", r"\partial q^0/\partial\psi"
@@ -159,7 +159,8 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
     for ax in axes:
         ax.set_xlabel(r"mesh $|D|$")
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(fontsize="x-small", loc="best", framealpha=0.8)
+            crowded = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(ax.containers) > 4 else {}
+            ax.legend(fontsize="x-small", framealpha=0.8, **crowded)
     axes[0].figure.suptitle(
         f"{summary['settings']['model']}: bars are one standard error; hollow points are not fitted", fontsize="medium"
     )

@@ -31,7 +31,7 @@ def add_options(parser: Parser) -> None:
         "--model", "NAME", one_of(["linear-quadratic"]), "linear-quadratic", "the one model with these closed forms"
     )
     parser.option("--set", "NAME=VALUE", assignment, (), "change a matrix, the discount or the temperature; repeatable")
-    parser.option("--inner-iterations", "L", whole(), 200, "steps of gradient ascent in each outer iteration")
+    parser.option("--inner-iterations", "L", whole(), 50, "steps of gradient ascent in each outer iteration")
     parser.option("--outer-iterations", "N", whole(), 12, "policy improvements")
     parser.option("--perturbation", "E", number, 0.05, "the relative error put into the q-function's matrices")
     parser.option("--seed", "S", whole(0), 0, "the seed of that error")
@@ -103,7 +103,11 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
 
 def run(options: Namespace, output: Output) -> None:
     problem = models.get(options.model, **dict(options.set))
-    system, law = System(problem.model), (problem.initial.mean, problem.initial.variance)
+    system = System(problem.model)
+    law = (
+        np.eye(system.d),
+        problem.initial.variance,
+    )  # a random initial mean: one fixed mean leaves C_bar nearly singular
     if not system.temperature:
         raise mf.InputError(
             "at temperature 0 the best Sigma is 0, where its gradient is infinite: use a temperature above 0"

@@ -1,7 +1,7 @@
 """Time the engine beside NumPy, an ordinary Numba loop, JAX, diffrax and torchsde, on the same work and in turns,
 and check that they agree. Also the costs of starting up, of memory, of a growing population and of storage.
 
-Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about ten minutes.
+Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about six minutes.
 
 example:
   mfparticles speed --workloads mean-variance,episode --costs none

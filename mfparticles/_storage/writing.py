@@ -114,7 +114,7 @@ def _write_leg(group: h5py.Group, episodes: Paths) -> None:
 def write(path: Path, legs: Mapping[str, Paths], run: Mapping[str, Any]) -> None:
     """The first leg goes at the root, and each other one in a group of its name."""
     _reserve(path, sum(map(_size, legs.values())))
-    with h5py.File(path, "w", libver=("v110", "v110"), locking=False) as file:
+    with h5py.File(path, "w", libver=("v110", "v110"), locking=False, rdcc_nbytes=2**20) as file:
         file.attrs["format"], file.attrs["format_version"] = _text(FORMAT), VERSION
         for name, value in {"legs": list(legs), "run": run, "software": _software()}.items():
             file.attrs[name] = _text(value)

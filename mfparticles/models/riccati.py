@@ -29,8 +29,9 @@ class Quadratic(NamedTuple):
     Gamma: np.ndarray
     chi: float
 
-    def at(self, mean: np.ndarray, covariance: np.ndarray) -> float:
-        return float(np.sum(self.Lambda * covariance) + mean @ self.Gamma @ mean + self.chi)
+    def at(self, square: np.ndarray, covariance: np.ndarray) -> float:
+        """Its mean over initial laws, where `square` is E m m'."""
+        return float(np.sum(self.Lambda * covariance + self.Gamma * square) + self.chi)
 
 
 class Curvatures(NamedTuple):
@@ -81,10 +82,10 @@ class System:
         Lambda, Gamma = weights.reshape(2, self.d, self.d)
         return Quadratic((Lambda + Lambda.T) / 2, (Gamma + Gamma.T) / 2, (r0 + weights @ c) / self.discount)
 
-    def occupation(self, gains: Gains, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """The discounted integrals over time of E Cov(mu) and of E m m'."""
+    def occupation(self, gains: Gains, square: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The discounted integrals over time of E Cov(mu) and of E m m', which starts at `square`."""
         A, c, _, _ = self.flow(gains)
-        start = np.ravel([covariance, np.outer(mean, mean)])
+        start = np.ravel([covariance, square])
         return np.asarray(self._resolvent(A) @ (start + c / self.discount)).reshape(2, self.d, self.d)
 
     def curvatures(self, value: Quadratic) -> Curvatures:

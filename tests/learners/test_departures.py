@@ -145,7 +145,7 @@ def test_the_actor_climbs_and_is_weighted_by_the_regularised_q():
 
 
 def test_the_gradient_in_sigma_has_the_factor_one_over_beta():
-    system, law = System(models.get("linear-quadratic").model), (np.ones(2), np.eye(2))
+    system, law = System(models.get("linear-quadratic").model), (np.ones((2, 2)), np.eye(2))
     gains = Gains(np.array([[-0.2, 0.1]]), np.array([[0.1, -0.4]]), np.array([[0.6]]))
     slopes = Inner.at(system, gains, *law).gradient(gains)
     for name, slope in slopes._asdict().items():  # the inner objective and the value have the same gradient here
