@@ -111,9 +111,7 @@ class Spreader:
             worst = np.maximum(*(self._excess(states, phi, phi + sign * steps[:, None] * axis) for sign in (1, -1)))
             spread[i] = steps[worst <= 1].max(initial=0)
         if not spread.any():
-            raise InputError(
-                "the starting policy gives no scale to explore on: give it a positive variance, or set a box"
-            )
+            raise InputError("the starting policy gives no scale to explore on: give it a positive variance")
         offsets = share * spread * (2 * _draws("uniform", seed, _POLICIES, paths, len(phi)) - 1)
         far = np.arange(len(offsets))
         while len(far := far[self._excess(states, phi, phi + offsets[far]) > 1.5]):

@@ -16,7 +16,7 @@ from ._dynamics.system import System
 from ._episodes import join_arrays, spans_interval
 from ._errors import SimulationError
 from ._kernel import jit
-from ._kernel.launch import Fault, Result, Schedule, bytes_needed, launch
+from ._kernel.launch import Fault, Result, Schedule, available_threads, bytes_needed, launch
 
 Arrays = dict[str, np.ndarray]
 _SORTED_AT_ONCE = 2**23  # numbers
@@ -74,10 +74,14 @@ def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda
     return join_arrays(pieces)
 
 
+def slots(executor: Any) -> int:
+    """How many tasks an executor runs at once. Only a Dask client says; any other is taken to be of this machine."""
+    return max(1, sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else available_threads())
+
+
 def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arrays:
     """Spread the paths over anything with a `submit` method: a Dask client, or a pool of concurrent.futures."""
-    slots = sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else 0
-    pieces = job.split(math.ceil(len(job.rows) / (2 * (slots or 8))))
+    pieces = job.split(math.ceil(len(job.rows) / (2 * slots(executor))))
     futures = [executor.submit(functools.partial(execute, piece)) for piece in pieces]
     try:
         results = []

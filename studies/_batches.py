@@ -3,18 +3,20 @@
 import shutil
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfparticles import Episodes, InputError
+from mfparticles._job import slots
+from mfparticles._kernel.launch import available_threads
 from mfparticles._kernel.noise import check_range
 from mfparticles._progress import progress_bar
 from mfparticles._storage.layout import Paths, path_bytes, slabs
 from mfparticles._storage.stream import Stream
 
 BATCH_SECONDS, BATCH_BYTES = 1.0, 2**24
-_FIRST_BATCH, _GROWTH = 4, 16
+_GROWTH = 16
 
 
 class Leg(NamedTuple):
@@ -37,15 +39,21 @@ def check_room(stream: Stream, sample: Episodes, paths: int) -> None:
         )
 
 
-def fill(stream: Stream, legs: Mapping[str, Leg], batch: int | None = None) -> None:
-    """Complete each leg, and merge. A path does not depend on its batch, so batches are sized by the clock."""
+def fill(stream: Stream, legs: Mapping[str, Leg], threads: int | None, executor: Any, batch: int | None = None) -> None:
+    """Complete each leg, and merge. A path does not depend on its batch, so batches are sized by the clock, in
+    multiples of two paths for each thread here or on the cluster."""
+
+    def sized(wanted: float) -> int:
+        unit = 2 * max(2, slots(executor) if executor else threads or available_threads())
+        return batch or unit * max(1, int(wanted / unit))
+
     for name, leg in legs.items():
         check_range("paths", leg.paths)
         refuse_fewer(stream, name, leg.paths)
     total = sum((leg.paths - stream.stored_paths(name)) * leg.weight for name, leg in legs.items())
     with progress_bar(total, "simulating") as advance:
         for name, leg in legs.items():
-            done, size = stream.stored_paths(name), batch or _FIRST_BATCH
+            done, size = stream.stored_paths(name), sized(0)
             while done < leg.paths:
                 began, paths = time.perf_counter(), range(done, min(done + size, leg.paths))
                 episodes = leg.simulate(paths)
@@ -55,10 +63,7 @@ def fill(stream: Stream, legs: Mapping[str, Leg], batch: int | None = None) -> N
                 check_room(stream, episodes, leg.paths - done)
                 stream.commit(name, episodes)
                 advance(len(paths) * leg.weight)
-                done, size = (
-                    paths.stop,
-                    batch or _FIRST_BATCH * max(1, int(min(fitting, _GROWTH * size) / _FIRST_BATCH)),
-                )
+                done, size = paths.stop, sized(min(fitting, _GROWTH * size))
     stream.finish()
 
 

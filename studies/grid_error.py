@@ -108,7 +108,7 @@ def _simulate(options: Namespace, output: Output) -> str:
             "relaxed_fewer": leg(fine, 1, size=fewer, relaxed=True),
         }
     stream = output.stream(settings | {"grids": grids, "measure_particles": many})
-    fill(stream, legs)
+    fill(stream, legs, options.threads, executor)
     return str(stream.path)
 
 

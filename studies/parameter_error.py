@@ -108,7 +108,7 @@ def run(options: Namespace, output: Output) -> None:
         )
     legs = {f"{name}_{n}": leg(chosen, n) for name, chosen in examples.items() for n in grids}
     stream, results = output.stream(settings), {}
-    fill(stream, legs)
+    fill(stream, legs, options.threads, executor)
     with Stored(stream.path) as stored:
         for name, chosen in examples.items():
             runs = (

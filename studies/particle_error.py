@@ -74,7 +74,7 @@ def run(options: Namespace, output: Output) -> None:
         legs |= {f"{model.name}_{key}": leg(each, policy, chosen.problem.initial) for key, each in simulators.items()}
         settings["models"][model.name] = shared.describe(chosen, simulators["moments"], policy, options.seed)
     stream, results = output.stream(settings), {}
-    fill(stream, legs)
+    fill(stream, legs, options.threads, executor)
     with Stored(stream.path) as stored:
         for name in settings["models"]:
             limit = stored.leg(f"{name}_moments")

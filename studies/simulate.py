@@ -75,7 +75,13 @@ def run(options: Namespace, output: Output) -> None:
     settings = shared.describe(chosen, simulator, policy, options.seed)
     settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
     stream = output.stream(settings)
-    fill(stream, {"main": Leg(options.paths, functools.partial(simulate, executor=executor))}, options.batch)
+    fill(
+        stream,
+        {"main": Leg(options.paths, functools.partial(simulate, executor=executor))},
+        options.threads,
+        executor,
+        options.batch,
+    )
     with Stored(stream.path) as stored:
         value = mf.Estimate.of(by_path(stored.leg(), mf.Episodes.returns))
     meaning = "mean value of the test policies" if options.explore else "value"

@@ -1,5 +1,6 @@
 """Time the engine beside NumPy, an ordinary Numba loop, JAX, diffrax and torchsde, on the same work and in turns,
-and check that they agree. Also the costs of starting up, of memory, of a growing population and of storage.
+and check that they agree. Also the costs of starting up, of memory, of a growing population, of storage
+and of a task on a cluster.
 
 Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about six minutes.
 
@@ -7,6 +8,7 @@ example:
   mfparticles speed --workloads mean-variance,episode --costs none
 """
 
+import importlib.util
 import os
 import platform
 import re
@@ -31,7 +33,7 @@ from studies._speed.workloads import WORKLOADS
 __all__ = ["plot"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
-_COSTS = ("start-up", "memory", "growth", "storage")
+_COSTS = ("start-up", "memory", "growth", "storage", "cluster")
 
 
 def add_options(parser: Parser) -> None:
@@ -109,6 +111,7 @@ def run(options: Namespace, output: Output) -> None:
     measures: dict[str, Callable[[], dict[str, Any]]] = {
         "start-up": lambda: costs.start_up(options.turns),
         "memory": lambda: costs.memory(large, [name for name in field if "threads" not in name], threads),
+        "cluster": lambda: costs.cluster(options.turns),
         "growth": lambda: costs.growth(large.particles, options.turns),
         "storage": lambda: costs.storage(max(100, round(20_000 * scale))),
     }
@@ -120,8 +123,17 @@ def run(options: Namespace, output: Output) -> None:
     if results:
         _print_races(results)
     summary = {"machine": _machine([peer.needs for peer in field.values()]), "skipped": skipped, "workloads": results}
-    units = {"start-up": "seconds", "memory": "megabytes", "growth": "ns by N", "storage": "by paths"}
+    units = {
+        "start-up": "seconds",
+        "memory": "megabytes",
+        "growth": "ns by N",
+        "storage": "by paths",
+        "cluster": "milliseconds",
+    }
     for name in (name for name in options.costs if name != "none"):
+        if name == "cluster" and not importlib.util.find_spec("distributed"):
+            print("\nskipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'")
+            continue
         found = summary[name.replace("-", "_")] = measures[name]()
         columns = found if name == "storage" else {"": found}
         print()

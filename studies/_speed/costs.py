@@ -1,5 +1,6 @@
-"""Costs other than the time of a step: starting up, memory, growth with N, and storage."""
+"""Costs other than the time of a step: starting up, memory, growth with N, storage, and a task on a cluster."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import mfparticles as mf
+from mfparticles._job import slots
 from studies._speed.race import in_turns
 from studies._speed.workloads import FAMILIES, Workload, ours
 
@@ -21,25 +24,24 @@ mf.ParticleSimulator(model, 1000, 10).run(policy, 0.0).value()
 """
 # It runs the workload small and then in full, and prints how much the peak of its memory rose.
 _MEMORY = """
-import resource, sys
 import numpy as np
-from studies._speed import race, workloads
+from studies._speed import peak_memory, race, workloads
 def peak(work):
     family = workloads.FAMILIES[work.family]()
     if {name!r} == "ours":
         workloads.ours(work, family, {threads})
     else:
         race.all_peers(1)[{name!r}].prepare(work, family, np.zeros((work.paths, work.steps)))()
-    own = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
-    return int(own[0].split()[1]) * 1024 if own else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_memory()
 work = workloads.{work!r}
 start = peak(work._replace(particles=256, steps=2))
 print(peak(work) - start)
 """
 # It runs a command, and prints the seconds that it took, those of them spent in writing, and its peak of memory.
 _COMMAND = """
-import resource, sys, time
+import time
 from mfparticles._storage.stream import Stream
+from studies._speed import peak_memory
 from studies.cli import main
 spent = []
 def timed(method):
@@ -51,9 +53,7 @@ def timed(method):
 Stream.commit, Stream.finish = timed(Stream.commit), timed(Stream.finish)
 began = time.perf_counter()
 assert main({words!r}) == 0
-own = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
-peak = int(own[0].split()[1]) * 1024 if own else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(time.perf_counter() - began, sum(spent), peak / 1e6)
+print(time.perf_counter() - began, sum(spent), peak_memory() / 1e6)
 """
 
 
@@ -94,6 +94,23 @@ def growth(largest: int, turns: int) -> dict[str, float]:
     works = [Workload("", "", 10**k, largest // 10**k, 20) for k in (3, 2, 1, 0) if largest // 10**k]
     seconds = in_turns({str(w.particles): lambda w=w: ours(w, family, 1) for w in works}, turns)  # type: ignore[misc]
     return {name: 1e9 * min(times) / work.size for (name, times), work in zip(seconds.items(), works, strict=True)}
+
+
+def cluster(turns: int) -> dict[str, float]:
+    """Milliseconds for a task of almost no work, on a Dask cluster of two processes on loopback."""
+    import distributed
+
+    family, local = FAMILIES["mean-variance"](), {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    simulator = mf.ParticleSimulator(family.model, 100, 10)
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **local) as workers,
+        workers.get_client() as client,
+    ):
+        tasks = 2 * slots(client)
+        seconds = in_turns(
+            {"run": lambda: simulator.run(family.policy, family.initial, tasks, executor=client)}, turns + 2
+        )
+    return {"task": 1e3 * min(seconds["run"]) / tasks}
 
 
 def storage(paths: int) -> dict[str, Any]:
