@@ -3,10 +3,11 @@
 `learn` takes a simulator or stored episodes, and sees episodes only. Only the names below are public.
 """
 
-from ._loop import Diverged, Result, learn
+from ._loop import learn
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
 from ._polynomial import PolynomialCritic
+from ._result import Diverged, Result
 from ._settings import Rates, Settings
 
 __all__ = ["Diverged", "NeuralCritic", "ParametricCritic", "PolynomialCritic", "Rates", "Result", "Settings", "learn"]

@@ -9,12 +9,11 @@ A critic without a closed form is always fitted on batches, and improved by the 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mfparticles import Episodes, Error, InputError, Policy, SimulationError
+from mfparticles import Episodes, InputError, Policy, SimulationError
 from mfparticles import _checks as checks
 from mfparticles._progress import progress_bar
 from mfparticles._simulators import Simulator
@@ -25,6 +24,7 @@ from ._critic import Critic, Learnt, Traced
 from ._exploration import Spreader, fixed_test_policies, initial_laws
 from ._parametric import ParametricCritic
 from ._polynomial import PolynomialCritic
+from ._result import Diverged, Result
 from ._settings import ALGORITHMS, Settings
 from ._sources import Exhausted, Live, Recorded, Request, Source
 from ._states import States
@@ -33,38 +33,6 @@ from ._updates import Plain, Preconditioned, Update
 _RUNAWAY = 1e6  # times a parameter's starting size, or 1
 _REACH = 2.0
 _RETREATS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """`history` has "theta", "psi" and "phi" by (episode, parameter), from the start; a critic without a closed form
-    keeps only "phi". `covariance`, of theta and then psi, comes from the least-squares algorithm."""
-
-    policy: Policy
-    theta: np.ndarray
-    psi: np.ndarray
-    history: dict[str, np.ndarray]
-    covariance: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def standard_errors(self) -> np.ndarray | None:
-        """Infinite for a parameter that the data cannot identify."""
-        return None if self.covariance is None else np.sqrt(np.abs(self.covariance.diagonal()))
-
-    def __repr__(self) -> str:
-        return f"<Result of {len(self.history['phi']) - 1} episodes: {self.policy!r}>"
-
-
-class Diverged(Error, ArithmeticError):
-    """Learning ran away. `result` holds the history up to the last sound episode."""
-
-    def __init__(self, message: str, result: Result) -> None:
-        super().__init__(message)
-        self.result = result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Diverged, (str(self), self.result)
 
 
 class Run:
@@ -108,13 +76,9 @@ class Run:
         self.tests = settings.test_policies or (20 if self.online else 10_000 if self.parametric else 1024)
         self.episodes = settings.episodes or (2000 if self.online else 1 if self.parametric else 12)
         self.follows = settings.box is None and settings.scaling is None and not stored
-        self.own = (
-            0
-            if stored or not (self.uses_actor or self.follows)
-            else 1
-            if self.online
-            else max(2, min(64, self.tests // 8))
-        )
+        self.own = 0  # paths of an episode that run the current policy
+        if self.follows or (self.uses_actor and not stored):
+            self.own = 1 if self.online else max(2, min(64, self.tests // 8))
         if stored:
             self.tests = min(self.tests, stored) if self.online else stored
             self.episodes = min(self.episodes, stored // self.tests) if self.online else self.episodes

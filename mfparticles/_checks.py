@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError
+from ._errors import InputError, MissingExtra
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
@@ -83,7 +83,7 @@ def extra(module: str, name: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
+        raise MissingExtra(
             f"this needs {module}, from the extra '{name}': in the mfparticles folder run  pip install '.[{name}]'"
         ) from None
 

@@ -13,8 +13,16 @@ class ModelError(InputError):
     """A function of a model, policy or critic cannot be compiled."""
 
 
+class MissingExtra(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class SimulationError(Error, ArithmeticError):
     """A run met a NaN or an infinity."""
+
+
+class WorkerError(Error):
+    """An executor could not carry out a task."""
 
 
 class StorageError(Error, OSError):

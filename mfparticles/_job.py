@@ -14,7 +14,7 @@ from ._dynamics import moments, particles
 from ._dynamics.bookkeeping import Compiled, Options
 from ._dynamics.system import System
 from ._episodes import join_arrays, spans_interval
-from ._errors import SimulationError
+from ._errors import Error, SimulationError, WorkerError
 from ._kernel import jit
 from ._kernel.launch import Fault, Result, Schedule, available_threads, bytes_needed, launch
 
@@ -79,6 +79,19 @@ def slots(executor: Any) -> int:
     return max(1, sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else available_threads())
 
 
+def result_of(future: Any) -> Any:
+    try:
+        return future.result()
+    except Error:
+        raise
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise WorkerError(
+            f"the workers could not finish a task ({cause:.200}): check that they are running, with this release "
+            "of mfparticles and enough memory"
+        ) from error
+
+
 def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arrays:
     """Spread the paths over anything with a `submit` method: a Dask client, or a pool of concurrent.futures."""
     pieces = job.split(math.ceil(len(job.rows) / (2 * slots(executor))))
@@ -86,7 +99,7 @@ def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arra
     try:
         results = []
         for piece, future in zip(pieces, futures, strict=True):
-            results.append(future.result())
+            results.append(result_of(future))
             report(len(piece.rows) * job.schedule.steps)
         return join_arrays(results)
     finally:

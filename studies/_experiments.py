@@ -26,11 +26,12 @@ class Experiment(NamedTuple):
     scheme: str | None
     steps: int | None
     episodes: int | None
+    paths: int | None
 
 
 def perform(experiment: Experiment) -> dict[str, Any]:
     e, chosen = experiment, built_in(experiment.model, experiment.changes)
-    choices = {**VARIANTS[e.variant], "settings": e.settings, "episodes": e.episodes}
+    choices = {**VARIANTS[e.variant], "settings": e.settings, "episodes": e.episodes, "test_policies": e.paths}
     steps = e.steps or learning.usual_grid(chosen, choices, e.simulator)[0]
     simulator = SIMULATORS[e.simulator](chosen.problem.model, e.particles, steps, scheme=e.scheme, threads=1)
     try:

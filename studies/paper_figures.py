@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 import mfparticles as mf
+from mfparticles._job import result_of
 from mfparticles._kernel.launch import available_threads
 from mfparticles._progress import progress_bar
 from studies import _options as shared
@@ -41,6 +42,7 @@ def add_options(parser: Parser) -> None:
     parser.option("--settings", "A,B", several(one_of(_SETTINGS)), list(_SETTINGS), "which settings to run")
     parser.option("--seeds", "N", whole(), 5, "runs of each, with the seeds from --seed upwards")
     parser.option("--episodes", "N", whole(), None, "episodes (default: the settings' own)")
+    parser.option("--paths", "M", whole(), None, "test policies in an episode (default: the settings' own)")
     parser.option("--steps", "K", whole(), None, "intervals of the action grid (default: the settings' own)")
     shared.add_running(parser)
     shared.add_output(parser)
@@ -87,7 +89,7 @@ def _perform_all(tasks: list[Experiment], options: Namespace, output: Output) ->
     futures, results = {task: executor.submit(functools.partial(perform, task)) for task in tasks}, {}
     with progress_bar(len(tasks), "learning") as advance:
         for task, future in futures.items():
-            results[task] = future.result()
+            results[task] = result_of(future)
             advance(1)
     return results
 
@@ -96,7 +98,7 @@ def run(options: Namespace, output: Output) -> None:
     problems = {chosen.problem.model.name: chosen.problem for chosen in shared.examples_for(options)}
     if not all(problem.forms and problem.truth for problem in problems.values()):
         raise mf.InputError(f"the paper's experiments are on {' and '.join(shared.EXAMPLES)}, where they can be solved")
-    common = {name: getattr(options, name) for name in ("simulator", "scheme", "steps", "episodes")}
+    common = {name: getattr(options, name) for name in ("simulator", "scheme", "steps", "episodes", "paths")}
     common |= {"changes": tuple(options.set), "particles": options.particles or options.usual_particles}
     cases = itertools.product(
         problems, options.algorithms, options.settings, range(options.seed, options.seed + options.seeds)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import mfparticles as mf
-from learners._loop import Result
+from learners import Result
 from learners._sources import Live, Recorded
 from mfparticles._storage.layout import Paths
 from mfparticles._storage.reading import Stored

@@ -35,6 +35,12 @@ def test_any_pool_is_an_executor():
         assert_identical(run(executor=pool), run())
 
 
+def test_a_failing_executor_is_explained(monkeypatch):
+    monkeypatch.setattr("mfparticles._job.execute", lambda job: __import__("absent_on_the_worker"))
+    with ThreadPoolExecutor(1) as pool, pytest.raises(mf.Error, match="workers could not.*absent_on_the_worker"):
+        run(executor=pool)
+
+
 def test_workers_agree_and_compile_once(client):
     for worker in client.nthreads():
         client.submit(run, workers=[worker], pure=False).result()
