@@ -29,9 +29,11 @@ def holding_controls(episodes: mf.Episodes) -> np.ndarray:
     variance, dB, spread = _by_step(episodes, "variance", "common_noise", "shock_variance")
     paths, steps, substeps = *dB.shape[:2], episodes.settings["substeps"]
     since = dB.reshape(paths, -1, substeps, dB.shape[2]).cumsum(axis=2).reshape(dB.shape) - dB
-    size, left = variance.sum(axis=2, keepdims=True), (substeps - 1 - np.arange(steps) % substeps) / steps
-    weights = left[:, None] * np.vander(np.arange(steps) / steps, 3)
-    return _weighted([dB, size * dB, since * dB, since * spread if dB.shape[2] == 1 else spread, spread], weights)
+    opened = np.arange(steps) // substeps * substeps  # the step at which the actions in hand were drawn
+    left, clock = (opened + substeps - 1 - np.arange(steps))[:, None] / steps, np.vander(opened / steps, 3)
+    size = variance[:, opened].sum(axis=2, keepdims=True)
+    within = _weighted([dB, size * dB, since * dB, size * since * dB, spread], left * clock)
+    return np.vstack([within, _weighted([spread], clock), _weighted([dB, size * dB], left**2)])
 
 
 def _regressed(samples: np.ndarray, controls: np.ndarray) -> np.ndarray:
