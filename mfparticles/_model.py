@@ -21,6 +21,11 @@ _SETTINGS = ("horizon", "discount", "temperature")
 _LAW = ("mean", "variance", "covariance", "rank")
 
 
+def stored_values(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What `with_parameters` needs to restore a model to the one behind some episodes' settings."""
+    return {**settings["parameters"], **{name: settings[name] for name in _SETTINGS}}
+
+
 def check_functions(kind: str, functions: Mapping[str, Any], taken: tuple[str, ...] = ()) -> dict[str, Function]:
     _check_names(kind, functions, taken)
     for name, function in functions.items():

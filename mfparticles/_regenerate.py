@@ -5,7 +5,7 @@ import numpy as np
 from ._episodes import Episodes
 from ._errors import InputError
 from ._laws import Normal
-from ._model import Model
+from ._model import Model, stored_values
 from ._policies import Policy
 from ._record import Record
 from ._simulators import ParticleSimulator
@@ -22,9 +22,7 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
     s, arrays = stored.settings, stored.arrays
     if not s["particles"]:
         raise InputError("these episodes come from the moment simulator, which has no particles")
-    model = model.with_parameters(
-        **s["parameters"], **{name: s[name] for name in ("horizon", "discount", "temperature")}
-    )
+    model = model.with_parameters(**stored_values(s))
     again = ParticleSimulator(model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
         policy,
         arrays.get("initial_particles", Normal(arrays["initial_mean"], arrays["initial_variance"])),

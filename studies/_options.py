@@ -43,11 +43,10 @@ def add_policy(parser: Parser) -> None:
     parser.option("--policy", "FILE", None, None, "take them from the policy.json that `learn` wrote")
 
 
-def add_running(parser: Parser, cluster: bool = True) -> None:
+def add_running(parser: Parser) -> None:
     parser.option("--seed", "S", whole(0), 0, "the seed of all noise")
     parser.option("--threads", "T", whole(), None, "threads; results do not depend on them (default: all cores)")
-    if cluster:
-        parser.option("--scheduler", "ADDRESS", None, None, "spread the work over this Dask cluster")
+    parser.option("--scheduler", "ADDRESS", None, None, "spread the work over this Dask cluster")
 
 
 def add_output(parser: Parser, resumes: bool = False) -> None:

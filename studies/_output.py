@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def with_error(estimate: float | None, error: float | None, digits: int = 4) -> str:
-    if estimate is None:
-        return "-"
-    return f"{estimate:.{digits}g} ± " + ("?" if error is None or math.isnan(error) else f"{error:.2g}")
+def with_error(estimate: float, error: float) -> str:
+    return f"{estimate:.4g} ± " + ("?" if math.isnan(error) else f"{error:.2g}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -73,14 +71,16 @@ class Output:
 
     def _default_folder(self) -> Path:
         _RUNS.mkdir(parents=True, exist_ok=True)
-        folders = (_RUNS / (self._command + f"-{n}" * (n > 1)) for n in itertools.count(1))
-        if (self._resume or self._overwrite) and (earlier := list(itertools.takewhile(Path.exists, folders))):
+        if (self._resume or self._overwrite) and (earlier := list(itertools.takewhile(Path.exists, self._numbered()))):
             return earlier[-1]
-        for n in itertools.count(1):
+        for folder in self._numbered():
             with contextlib.suppress(FileExistsError):
-                (folder := _RUNS / (self._command + f"-{n}" * (n > 1))).mkdir()
+                folder.mkdir()
                 break
         return folder
+
+    def _numbered(self) -> Iterator[Path]:
+        return (_RUNS / (self._command + f"-{n}" * (n > 1)) for n in itertools.count(1))
 
     def _remove_if_empty(self) -> None:
         with contextlib.suppress(OSError):
@@ -113,5 +113,5 @@ class Output:
         self.write_json("summary.json", summary)
         if plot:
             self.write_figure(self._command.replace("-", "_"), lambda: plot(plain(summary)))
-        files = sorted(file.name for file in self.folder.iterdir() if file.suffix in (".json", ".h5", ".png", ".npz"))
+        files = sorted(file.name for file in self.folder.iterdir() if file.suffix in (".json", ".h5", ".png"))
         print(f"\nin {self.folder}: {', '.join(files)}")

@@ -16,6 +16,7 @@ from learners import ParametricCritic, Settings
 from learners._critic import Critic
 from mfparticles import _checks as checks
 from mfparticles import models
+from mfparticles._model import stored_values
 
 
 class Chosen(NamedTuple):
@@ -44,10 +45,9 @@ def choose(name: str, changes: Iterable[tuple[str, Any]] = ()) -> Chosen:
 
 def behind(settings: dict[str, Any], run: dict[str, Any], name: str | None = None) -> Chosen | None:
     """The problem of stored episodes, at their parameters. Files hold no code, so a user's model must be named."""
-    changes = {**settings["parameters"], **{key: settings[key] for key in ("horizon", "discount", "temperature")}}
     if name is None and (run.get("model_file") or settings["model"] not in models.NAMES):
         return None
-    return choose(name or settings["model"], changes.items())
+    return choose(name or settings["model"], stored_values(settings).items())
 
 
 def _execute(path: Path) -> dict[str, Any]:

@@ -112,6 +112,10 @@ def _simulate(options: Namespace, output: Output) -> str:
     return str(stream.path)
 
 
+def _vanishes(series: Mapping[str, Any]) -> bool:
+    return all(abs(value) < 1e-12 for value in series["estimate"])
+
+
 def _print(summary: Mapping[str, Any]) -> None:
     settings, rows = summary["settings"], [*map(str, summary["intervals"]), "order [95%]"]
     size = f"{settings['particles']:,} particles" if settings["particles"] else "moments"
@@ -123,10 +127,8 @@ def _print(summary: Mapping[str, Any]) -> None:
     gap = summary["measure_gap"]
     print(f"\nmeasure gap: floor {gap['floor']:.2g}; local slopes", ", ".join(f"{s:.2f}" for s in gap["local_slopes"]))
     for name, result in summary.get("test_functions", {}).items():
-        vanishes = max(map(abs, result["estimate"])) < 1e-12
-        print(
-            f"defect with eta = {name:13}", "vanishes under this policy" if vanishes else f"order {cells(result)[-1]}"
-        )
+        outcome = "vanishes under this policy" if _vanishes(result) else f"order {cells(result)[-1]}"
+        print(f"defect with eta = {name:13}", outcome)
     if summary["no_defect_because"]:
         print("no martingale defect:", summary["no_defect_because"])
     print("(noise): within 3 standard errors of 0. (floor): within twice the finite-N floor. Neither is fitted.")
@@ -149,7 +151,7 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
             label = name.replace("dJ/dtheta", r"\partial J/\partial\theta").replace(
                 "dq/dpsi", r"\partial q^0/\partial\psi"
             )
-            if max(map(abs, result["estimate"])) > 1e-12:
+            if not _vanishes(result):
                 convergence(axes[1], {**result, "floor": 0}, f"${label}$", f"C{i + 2}")
         axes[1].set_title(r"defect $|\mathbb{E}\int \eta\, dM^D|$ with the paper's $\eta$", fontsize="medium")
     for key, (ax, title) in panel.items():

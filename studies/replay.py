@@ -1,7 +1,8 @@
 """Learn from stored episodes, with no simulator.
 
-A file from `learn` repeats that run, to the same parameters. With any learning option, or on any other file, the
-episodes feed the learner off-policy. Files hold no code, so your own model's policy family comes from --model.
+A file from `learn` repeats that run, to the same parameters. With a learning option that differs from that
+run's, or on any other file, the episodes feed the learner off-policy. Files hold no code, so your own model's policy
+family comes from --model.
 
 example:
   mfparticles replay data/mean_variance.h5 --algorithm least-squares

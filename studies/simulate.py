@@ -13,6 +13,7 @@ from learners import PolynomialCritic
 from learners._loop import Run
 from learners._sources import Live
 from mfparticles._simulators import Simulator
+from mfparticles._storage.layout import MAIN
 from mfparticles._storage.reading import Stored
 from studies import _options as shared
 from studies._batches import Leg, by_path, fill
@@ -77,7 +78,7 @@ def run(options: Namespace, output: Output) -> None:
     stream = output.stream(settings)
     fill(
         stream,
-        {"main": Leg(options.paths, functools.partial(simulate, executor=executor))},
+        {MAIN: Leg(options.paths, functools.partial(simulate, executor=executor))},
         options.threads,
         executor,
         options.batch,
