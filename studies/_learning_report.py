@@ -12,6 +12,7 @@ from studies._figures import numbers, panels
 from studies._learning import curves, true_parameters
 from studies._output import Output, print_table, with_error
 
+POLICY = "policy.json"
 SYMBOLS = {"theta": r"\theta", "psi": r"\psi", "phi": r"\phi"}
 
 
@@ -100,8 +101,10 @@ def carry_out(
     summary |= _scores(problem, run, history) | ({} if diverged else assess())
     for warning in result.warnings:
         print("warning:", warning)
-    if not diverged:
-        output.write_json("policy.json", {"model": problem.model.name, "policy_parameters": result.policy.parameters})
+    if diverged:
+        output.withhold(POLICY)
+    else:
+        output.write_json(POLICY, {"model": problem.model.name, "policy_parameters": result.policy.parameters})
     summary |= {"diverged": diverged and str(diverged), "warnings": result.warnings, "settings": settings}
     output.finish(summary | {"truth": truth, "history": history}, plot)
     if diverged:

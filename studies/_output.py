@@ -51,6 +51,7 @@ class Output:
 
     def __init__(self, command: str, options: Namespace, cleanup: contextlib.ExitStack) -> None:
         self._command, self._options, self.cleanup = command, options, cleanup
+        self._figure = command.replace("-", "_")
         self._resume, self._overwrite = (getattr(options, name, False) for name in ("resume", "overwrite"))
         self.named, self.resumable = getattr(options, "out", None) is not None, False
         if self._resume and self._overwrite:
@@ -86,13 +87,24 @@ class Output:
         with contextlib.suppress(OSError):
             self.folder.rmdir()
 
-    def stream(self, run: Mapping[str, Any]) -> Stream:
-        """Take the folder, and the writer of its episodes."""
+    def stream(self, run: Mapping[str, Any], *writes: str) -> Stream:
+        """Take the folder, and the writer of its episodes. `writes` names the run's files beside the summary and the
+        figure."""
         self.open()
         run = plain({"command": self._command, **run})
-        stream = Stream(self.folder / "episodes.h5", run, resume=self._resume, overwrite=self._overwrite)
+        reports = [
+            self.folder / name for name in ("summary.json", f"{self._figure}.png", f"{self._figure}.pdf", *writes)
+        ]
+        stream = Stream(
+            self.folder / "episodes.h5", run, resume=self._resume, overwrite=self._overwrite, reports=reports
+        )
         self.resumable = hasattr(self._options, "resume")
         return self.cleanup.enter_context(stream)
+
+    def withhold(self, name: str) -> None:
+        """This run has no such file to write, so that of a run which it overwrites must not pass for its own."""
+        if self._overwrite:
+            (self.folder / name).unlink(missing_ok=True)
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         with atomic(self.folder / name) as temporary:
@@ -112,6 +124,6 @@ class Output:
         """Write the summary, and the figure that `plot` makes of it."""
         self.write_json("summary.json", summary)
         if plot:
-            self.write_figure(self._command.replace("-", "_"), lambda: plot(plain(summary)))
+            self.write_figure(self._figure, lambda: plot(plain(summary)))
         files = sorted(file.name for file in self.folder.iterdir() if file.suffix in (".json", ".h5", ".png"))
         print(f"\nin {self.folder}: {', '.join(files)}")

@@ -19,7 +19,7 @@ from studies import _learning as learning
 from studies import _options as shared
 from studies._assessment import assess
 from studies._batches import BATCH_BYTES, BATCH_SECONDS, refuse_fewer
-from studies._learning_report import carry_out, plot
+from studies._learning_report import POLICY, carry_out, plot
 from studies._output import Output
 from studies._parser import Parser, whole
 from studies._problems import choose
@@ -89,7 +89,7 @@ def run(options: Namespace, output: Output) -> None:
     # With a parametric critic no episode depends on how many follow, so a resumed run may ask for more.
     choices["episodes"] = None if learner.parametric else learner.episodes
     settings = shared.describe(chosen, simulator, chosen.problem.policy, options.seed) | choices
-    stream = output.stream(settings)
+    stream = output.stream(settings, POLICY)
     refuse_fewer(stream, MAIN, learner.paths)
     source.attach(stream)
     carry_out(

@@ -9,7 +9,7 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -54,12 +54,21 @@ def _differences(old: Any, new: Any, name: str = "") -> list[str]:
 class Stream:
     """The writer of one run. `run` is everything that its numbers depend on, apart from how many are wanted.
 
-    `earlier` is what an interrupted run had committed, if this one resumes it.
+    `earlier` is what an interrupted run had committed, if this one resumes it. `reports` are files that describe the
+    episodes, and so go when those are overwritten.
     """
 
-    def __init__(self, path: Path, run: Mapping[str, Any], *, resume: bool = False, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        run: Mapping[str, Any],
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        reports: Sequence[Path] = (),
+    ) -> None:
         self.path, self._run, self._parts = path, json.loads(json.dumps(run)), parts_folder(path)
-        self._lock = Lock(path)
+        self._reports, self._lock = reports, Lock(path)
         self.earlier: Stored | None = None
         try:
             files = committed_files(path)
@@ -92,6 +101,8 @@ class Stream:
 
     def commit(self, leg: str, episodes: Episodes) -> None:
         if self._replaces:  # only now, so that a run which fails at once destroys nothing
+            for report in self._reports:
+                report.unlink(missing_ok=True)
             self._drop_parts()
             self.path.unlink(missing_ok=True)
             self._replaces = False

@@ -110,6 +110,7 @@ def test_results_are_kept_unless_overwritten(cli):
     assert "more than the 2" in cli(f"{TINY} --out run --paths 2 --resume", status=2).err
     cli(f"{TINY} --out run --overwrite --policy-parameters=-900,0,0,0", status=1)
     assert (first.folder / "episodes.h5").read_bytes() == kept
+    assert json.loads((first.folder / "summary.json").read_text()) == first.summary
     assert cli(f"{TINY} --out run --seed 1 --overwrite").summary["value"] != first.summary["value"]
 
 

@@ -8,6 +8,13 @@ from tests.helpers import EXAMPLES, ROOT, assert_identical
 pytestmark = pytest.mark.usefixtures("no_figures")
 KEYS = ("theta", "psi", "policy_parameters")
 SMALL = "learn --particles 100 --steps 5"
+WILD = (
+    "from learners import Rates\n"
+    "from studies._problems import built_in\n"
+    "problem, critic, settings, _ = built_in('mean-variance')\n"
+    "model, policy, initial = problem.model, problem.policy, problem.initial\n"
+    "settings = settings.replace(rates=Rates(lambda n: 2.0, lambda n: 2.0))\n"
+)
 
 
 @pytest.mark.parametrize(
@@ -61,18 +68,42 @@ def test_it_says_when_the_policy_did_not_improve(cli):
 
 
 def test_a_run_that_diverges_keeps_its_history(cli, tmp_path):
-    (tmp_path / "wild.py").write_text(
-        "from learners import Rates\n"
-        "from studies._problems import built_in\n"
-        "problem, critic, settings, _ = built_in('mean-variance')\n"
-        "model, policy, initial = problem.model, problem.policy, problem.initial\n"
-        "settings = settings.replace(rates=Rates(lambda n: 2.0, lambda n: 2.0))\n"
-    )
+    (tmp_path / "wild.py").write_text(WILD)
     done = cli(f"{SMALL} --model wild.py", status=1)
     assert done.summary["diverged"] in done.err
     assert f"episode {len(done.summary['history']['psi'])}:" in done.err
     assert len(mf.load(done.folder)) == 20 * len(done.summary["history"]["psi"])
     assert not (done.folder / "policy.json").exists()
+
+
+@pytest.mark.parametrize("command", [SMALL, "replay wild/episodes.h5"])
+def test_a_run_that_overwrites_and_diverges_leaves_no_earlier_policy(cli, tmp_path, command):
+    (tmp_path / "wild.py").write_text(WILD)
+    cli(f"{SMALL} --model wild.py --out wild", status=1)
+    policy = cli(f"{SMALL} --episodes 3 --out run").folder / "policy.json"
+    assert policy.exists()
+    assert cli(f"{command} --model wild.py --out run --overwrite", status=1).summary["diverged"]
+    assert not policy.exists()
+
+
+def test_a_run_that_overwrites_and_is_cut_short_leaves_no_earlier_report(cli, monkeypatch):
+    def full_disk(stream):
+        raise OSError("no space left")
+
+    first = cli(f"{SMALL} --episodes 3 --out run")
+    for name in ("learn.png", "learn.pdf", "notes.json"):
+        (first.folder / name).touch()
+    monkeypatch.setattr("mfparticles._storage.stream.Stream.finish", full_disk)
+    cli(f"{SMALL} --episodes 3 --out run --seed 1 --overwrite", status=1)
+    assert mf.load(first.folder).settings["seed"] == 1
+    assert sorted(file.name for file in first.folder.iterdir()) == ["episodes.h5.parts", "notes.json"]
+
+
+def test_simulate_keeps_the_policy_that_it_runs(cli):
+    policy = cli(f"{SMALL} --episodes 3 --out run").folder / "policy.json"
+    kept = policy.read_bytes()
+    cli("simulate --particles 100 --paths 3 --policy run/policy.json --out run --overwrite")
+    assert policy.read_bytes() == kept
 
 
 @pytest.mark.parametrize(("model", "target"), [("mean-variance", 5e-4), ("log-utility", 1e-3)])
