@@ -12,6 +12,7 @@ from learners import _actor as actor
 from mfparticles import models
 from mfparticles.models.riccati import Curvatures, Gains, System
 from studies._inner_ascent import Inner
+from studies.inner_iterations import _corollary
 from tests.helpers import z_score
 
 FIRST, SECOND = models.get("mean-variance"), models.get("log-utility")
@@ -178,3 +179,14 @@ def test_the_step_is_one_over_the_smoothness():
     ours, printed = (inner.ascend(start, 10, step) for step in (None, constants.concavity / constants.smoothness))
     bound = constants.rate**10 * (top - inner.height(start))
     assert top - inner.height(ours[-1]) <= bound < top - inner.height(printed[-1])
+
+
+def test_delta_over_all_policies_is_infinite():
+    (exact, start), (inexact, _) = scalar_inner(-1, 1), scalar_inner(-1.05, 1)
+    for K in (1, 1e2, 1e4):  # the error has no bound over the gains
+        far = start._replace(K=np.full((1, 1), K))
+        assert exact.height(far) - inexact.height(far) == pytest.approx(0.05 * (K**2 + 1 / 0.8))
+    ours = _corollary(exact, inexact, start, 200)
+    assert ours["delta"][-1] == pytest.approx(0.05 * (1 + 1 + 0.25 / 0.8))  # at K = K_bar = 1 and Sigma = 1/4
+    assert ours["holds"]
+    assert ours["gap"][-1] > 2 * (1 - 1 / 1.05) ** 2  # the ascent ends off the maximum, so the bound needs Delta
