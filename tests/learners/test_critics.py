@@ -137,7 +137,10 @@ def regret_left(example, critic, simulator_sizes, settings):
     return truth.regret(result.policy.parameters) / truth.regret(file["policy"].parameters)
 
 
-@pytest.mark.parametrize("example", ["systemic_risk", "mean_variance", "log_utility", "linear_quadratic"])
+@pytest.mark.parametrize(
+    "example",
+    ["systemic_risk", "mean_variance", "linear_quadratic", pytest.param("log_utility", marks=pytest.mark.slow)],
+)
 def test_the_polynomial_critic_on_plain_model_files(example):
     """Log-utility starts so close to the optimum that 1% of its regret takes the default effort."""
     small = (500, 32, 8), Settings(episodes=6, test_policies=384)

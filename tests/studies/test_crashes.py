@@ -58,7 +58,7 @@ def assert_begins(folder, whole):
         }
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(34, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(34, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("command", RUNS)
 def test_kills_at_random_moments(cli, launch, tmp_path, command, kills):
     whole = cli(RUNS[command])

@@ -22,9 +22,12 @@ def test_particle_error(cli):
     assert drawn("particle_error", summary, 1)
 
 
-def test_parameter_error(cli):
-    summary = cli("parameter-error --grids 5,10,20 --paths 10000").summary
-    assert [errors["order"] for errors in summary["models"].values()] == pytest.approx([1, 1], abs=0.2)
+@pytest.mark.parametrize(
+    ("chosen", "count"), [("--model mean-variance", 1), pytest.param("", 2, marks=pytest.mark.slow)]
+)
+def test_parameter_error(cli, chosen, count):
+    summary = cli(f"parameter-error --grids 5,10,20 --paths 10000 {chosen}").summary
+    assert [errors["order"] for errors in summary["models"].values()] == pytest.approx([1] * count, abs=0.2)
     first = summary["models"]["mean-variance"]  # an independent computation gave 0.025 and 0.012 at 10 and 20 steps
     errors = np.array(first["psi_error"])[1:, 0] - [0.025, 0.012]
     assert (np.abs(errors) < 4 * np.array(first["parameter_standard_errors"])[1:, 3]).all()
