@@ -99,21 +99,22 @@ class Emitter:
             result = self.fma(result, x, coefficient)
         return result
 
-    def shuffle(self, a: Value, lanes: Sequence[int]) -> Value:
-        return self.let(a.element, len(lanes), f"shufflevector {a}, {a.type} poison, {sequence('i32', lanes)}")
+    def shuffle(self, a: Value, lanes: Sequence[int], b: Value | None = None) -> Value:
+        """Pick from the lanes of `a`, and after them those of `b`."""
+        second = b or a._replace(name="poison")
+        return self.let(a.element, len(lanes), f"shufflevector {a}, {second}, {sequence('i32', lanes)}")
 
     def lane(self, a: Value, index: Value | int) -> Value:
         return self.let(a.element, 0, f"extractelement {a}, {_like(Value('i32', 0, ''), index)}")
 
-    def look_up(self, table: Sequence[float], indices: Value) -> Value:
-        """`table[i % 8]` for each lane. In pieces of eight lanes, this becomes one instruction under AVX-512."""
-        entries = self.gather([constant("double", 0, number) for number in table])
+    def look_up(self, entries: Value, indices: Value) -> Value:
+        """`entries[i % 8]` for each lane. In pieces of eight lanes, this becomes one instruction if the entries fit
+        in one register."""
         groups = (self.op("and", self.shuffle(indices, range(i, i + 8)), 7) for i in range(0, indices.lanes, 8))
         pieces = [self.gather([self.lane(entries, self.lane(group, i)) for i in range(8)]) for group in groups]
         while len(pieces) > 1:
-            lanes = sequence("i32", range(2 * pieces[0].lanes))
             pairs = zip(pieces[::2], pieces[1::2], strict=True)
-            pieces = [self.let("double", lanes.lanes, f"shufflevector {a}, {b}, {lanes}") for a, b in pairs]
+            pieces = [self.shuffle(a, range(2 * a.lanes), b) for a, b in pairs]
         return pieces[0]
 
     def gather(self, scalars: Sequence[Value]) -> Value:

@@ -1,5 +1,6 @@
 """Compile emitted functions for this processor, each distinct text once per process."""
 
+import functools
 import os
 import threading
 from collections.abc import Sequence
@@ -21,13 +22,25 @@ def compilations() -> int:
     return len(_engines)
 
 
+def _processor() -> tuple[str, str]:
+    """Its name and features. Numba's settings for them hold here too."""
+    cpu = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu else llvm.get_host_cpu_features().flatten())
+    return cpu or llvm.get_host_cpu_name(), features
+
+
+@functools.cache
+def wide() -> bool:
+    """Whether there are AVX-512's 32 long registers. What is emitted may depend on it, but no result may."""
+    return "+avx512f" in _processor()[1]
+
+
 def _machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    cpu = os.environ.get("NUMBA_CPU_NAME")
-    features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu else llvm.get_host_cpu_features().flatten())
-    return target.create_target_machine(cpu=cpu or llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
+    cpu, features = _processor()
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
 
 def addresses(functions: Sequence[Emitter]) -> list[int]:

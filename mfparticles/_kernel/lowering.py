@@ -7,6 +7,7 @@ row r of `arrays` starts at r * stride and holds one varying value; a call handl
 from collections.abc import Callable, Mapping, Sequence
 
 from .._graph.expression import COMPARISONS, Expr, walk
+from . import jit
 from .emitter import Emitter, Value, constant, sequence
 from .vector_math import VECTORISED
 
@@ -136,7 +137,8 @@ def pair_kernel(
     while the whole population streams past it. `particles` is the slot that holds the population's size."""
     e = _kernel()
     registers, arrays, stride, first, size, _, _ = e.arguments
-    shared = {node: e.splat(e.load("double", 0, registers, place), LANES) for node, place in uniforms.items()}
+    lanes = LANES if jit.wide() else 8
+    shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
     population = e.load("double", 0, registers, particles)
     everyone = e.cast("fptosi", population, "i64")
 
@@ -144,14 +146,14 @@ def pair_kernel(
         return e.offset(arrays, "double", e.op("mul", stride, index))
 
     sources = {node: row(index) for node, index in others.items()}
-    with e.loop(first, e.op("add", first, size), LANES, []) as i:
-        tile = {node: e.load("double", LANES, row(index), i) for node, index in own.items()}
-        totals = [constant("double", LANES, 0.0)] * len(stores)
+    with e.loop(first, e.op("add", first, size), lanes, []) as i:
+        tile = {node: e.load("double", lanes, row(index), i) for node, index in own.items()}
+        totals = [constant("double", lanes, 0.0)] * len(stores)
         with e.loop(0, everyone, 1, totals) as j:
-            other = {node: e.splat(e.load("double", 0, source, j), LANES) for node, source in sources.items()}
+            other = {node: e.splat(e.load("double", 0, source, j), lanes) for node, source in sources.items()}
             given = {**shared, **tile, **other}
             values = _evaluate(e, [node for _, node in stores], given)
             totals[:] = [_add(e, total, node, values, given) for total, (_, node) in zip(totals, stores, strict=True)]
         for total, (index, _) in zip(totals, stores, strict=True):
-            e.store(e.op("fdiv", total, e.splat(population, LANES)), row(index), i)
+            e.store(e.op("fdiv", total, e.splat(population, lanes)), row(index), i)
     return e

@@ -7,6 +7,7 @@ The sine and cosine of more than 2^50 are NaN: neighbouring doubles are then a q
 import math
 from collections.abc import Callable
 
+from . import jit
 from .emitter import Emitter, Value, constant
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -45,11 +46,23 @@ def _two_to(e: Emitter, k: Value) -> Value:
     return e.cast("bitcast", e.op("shl", e.op("add", k, 1023), 52), "double")
 
 
+def _root_of_two(e: Emitter, k: Value) -> Value:
+    """The bits of 2^((k % 8) / 8)."""
+    roots = e.gather([constant("double", 0, 2 ** (j / 8)) for j in range(8)])
+    if jit.wide():
+        return _bits(e, e.look_up(roots, k))
+    # Eight doubles overflow a shorter register, but their low halves fit in one and their high halves in another.
+    words, index = e.cast("bitcast", roots, "i32", 16), e.cast("trunc", k, "i32")
+    low, high = (e.look_up(e.shuffle(words, range(side, 16, 2)), index) for side in (0, 1))
+    both = e.shuffle(low, [i + side * k.lanes for i in range(k.lanes) for side in (0, 1)], high)
+    return e.cast("bitcast", both, "i64", k.lanes)
+
+
 def exp(e: Emitter, x: Value) -> Value:
     x = e.select(e.compare("olt", x, -746.0), -746.0, x)
     k, r = _reduce(e, e.select(e.compare("ogt", x, 710.0), 710.0, x), 8)
     half = e.op("ashr", k, 4)  # the power of two comes in two factors, so that overflow and underflow come out right
-    root = _bits(e, e.look_up([2 ** (j / 8) for j in range(8)], k))
+    root = _root_of_two(e, k)
     scale = e.op("fmul", e.cast("bitcast", e.op("add", root, e.op("shl", half, 52)), "double"), e.polynomial(r, _EXP))
     return e.op("fmul", scale, _two_to(e, e.op("sub", e.op("ashr", k, 3), half)))
 

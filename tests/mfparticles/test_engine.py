@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from mfparticles._kernel import launch
+from mfparticles._kernel import jit, launch
 from mfparticles._kernel.noise import Purpose, draw
 from tests.helpers import POLICY, START, assert_identical, banks
 
@@ -134,3 +134,16 @@ def test_regenerating_a_path():
     np.testing.assert_allclose(again.snapshots[0].var(axis=1), episodes.variance[3])
     with pytest.raises(mf.InputError, match="path 3 comes out otherwise"):
         mf.regenerate(episodes, banks(drift=None), POLICY, path=3)
+
+
+def test_the_width_of_the_registers_changes_no_result(monkeypatch):
+    def run(wide):
+        monkeypatch.setattr(jit, "wide", lambda: wide)
+        monkeypatch.setattr("mfparticles._job._compiled", {})
+        kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
+        model = banks(drift=lambda t, x, mu, a, p: mu.pull - np.exp(x), interactions=kernel)
+        return mf.ParticleSimulator(model, 1035, 3).run(POLICY, START, 2), jit.compilations()
+
+    (narrow, before), (wide, after) = run(False), run(True)
+    assert after > before  # other code ran
+    assert_identical(narrow, wide)
