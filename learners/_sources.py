@@ -58,11 +58,11 @@ class Recorded:
     """Stored episodes. If `own`, they are what this very run consumed, in order."""
 
     def __init__(self, episodes: Paths, own: bool = False) -> None:
-        settings = episodes[0:1].settings
+        self._held, self._range = episodes[0:1], range(1)
+        settings = self._held.settings
         self._episodes, self.off_policy = episodes, 0 if own else len(episodes)
         self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
         self.has_particles = settings["particles"] is not None
-        self._held, self._range = episodes[0:1], range(1)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if paths.stop > len(self._episodes):

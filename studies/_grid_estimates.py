@@ -80,6 +80,11 @@ def squared_distance(first: mf.Episodes, second: mf.Episodes) -> np.ndarray:
     return np.asarray(np.maximum(bound, gaps.mean(axis=1).reshape(paths, -1).sum(axis=1)))
 
 
+def _on_grids(stored: Stored, estimator: Estimator) -> np.ndarray:
+    """By (grid, quantity, path)."""
+    return np.array([by_path(stored.leg(f"sampled_{n}"), estimator, _SLAB) for n in stored.run["grids"]])
+
+
 class _Legs:
     """One estimator on every leg. `sampled` and `gaps` (sampled less relaxed) are by (grid, quantity, path)."""
 
@@ -92,7 +97,7 @@ class _Legs:
                 return 0 * usual
             return (on(name) - usual) / (stored.run["particles"] / stored.leg(name).settings["particles"] - 1)
 
-        self.raw, relaxed = np.array([on(f"sampled_{n}") for n in stored.run["grids"]]), on("relaxed")
+        self.raw, relaxed = _on_grids(stored, estimator), on("relaxed")
         self.bias = finite_n("sampled_fewer", self.raw[-1])
         self.sampled = self.raw - self.bias
         relaxed = 2 * on("relaxed_finer") - relaxed - finite_n("relaxed_fewer", relaxed)
@@ -126,7 +131,7 @@ def estimate(stored: Stored, problem: Problem | None) -> dict[str, Any]:
     """`problem` supplies the true J and q0, and the exact curves, if they are known."""
     run, first = stored.run, stored.leg()
     mesh, smooth = first.settings["horizon"] / np.array(run["grids"]), _Legs(stored, smooth_controls)
-    own = [smooth.raw, _Legs(stored, holding_controls).raw]
+    own = [smooth.raw, _on_grids(stored, holding_controls)]
     summary: dict[str, Any] = {"intervals": run["grids"], "martingale_defect": None, "no_defect_because": NO_DEFECT}
     of_gaps = [smooth.gaps, *own]
     if problem and problem.forms and problem.truth:
