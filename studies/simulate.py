@@ -4,7 +4,6 @@ example:
   mfparticles simulate --model systemic-risk --set rho=0.8 --particles 1e4 --paths 64
 """
 
-import functools
 from argparse import Namespace
 from typing import Any
 
@@ -70,19 +69,17 @@ def run(options: Namespace, output: Output) -> None:
 
     def simulate(paths: range, **changes: Any) -> mf.Episodes:
         return simulator.run(
-            paths=len(paths), first_path=paths.start, relaxed=options.relaxed, **(request(paths) | changes)
+            paths=len(paths),
+            first_path=paths.start,
+            relaxed=options.relaxed,
+            executor=executor,
+            **(request(paths) | changes),
         )
 
     settings = shared.describe(chosen, simulator, policy, options.seed)
     settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
     stream = output.stream(settings)
-    fill(
-        stream,
-        {MAIN: Leg(options.paths, functools.partial(simulate, executor=executor))},
-        options.threads,
-        executor,
-        options.batch,
-    )
+    fill(stream, {MAIN: Leg(options.paths, simulate)}, options.threads, executor, options.batch)
     with Stored(stream.path) as stored:
         value = mf.Estimate.of(by_path(stored.leg(), mf.Episodes.returns))
     meaning = "mean value of the test policies" if options.explore else "value"
@@ -90,7 +87,7 @@ def run(options: Namespace, output: Output) -> None:
         ["model", "particles", "paths", meaning], [[settings["model"], simulator.particles, options.paths, value]]
     )
     sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))
-    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False, executor=executor)
+    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False)
     summary = {
         "paths": options.paths,
         "value": value.estimate,

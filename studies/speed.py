@@ -22,6 +22,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles import _checks as checks
+from mfparticles._kernel import jit
 from mfparticles._kernel.launch import available_threads
 from mfparticles._progress import progress_bar
 from studies import _options as shared
@@ -57,7 +58,7 @@ def _machine(libraries: list[str]) -> dict[str, Any]:
     name = re.search(r"model name\s*: (.*)", information)
     return {
         "processor": name[1] if name else platform.processor(),
-        "avx512": "avx512f" in information,
+        "avx512": jit.wide(),
         "cores": available_threads(),
         "versions": {"python": platform.python_version(), **{name: metadata.version(name) for name in libraries}},
     }
