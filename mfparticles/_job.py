@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +71,7 @@ def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda
         result = launch(compiled.program, piece.schedule, job.shared, piece.rows, job.loaded, threads, report)
         if result.fault:
             raise SimulationError(_describe(result.fault, piece, compiled))
-        pieces.append(_unpack(result, piece, compiled))
+        pieces.append(_unpack(result, piece, compiled, threads))
     return join_arrays(pieces)
 
 
@@ -113,7 +114,15 @@ def _fields(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
 
 
-def _unpack(result: Result, job: Job, compiled: Compiled) -> Arrays:
+def _slice_means(states: np.ndarray, slices: int, threads: int) -> np.ndarray:
+    """Sort each population of (entry, path, particle) in place, and average it in slices of equal mass."""
+    with ThreadPoolExecutor(threads) as pool:  # NumPy sorts on one core, but lets other threads run
+        list(pool.map(np.ndarray.sort, np.array_split(states, threads, axis=1)))
+    edges = np.arange(slices + 1) * states.shape[-1] // slices
+    return np.add.reduceat(states, edges[:-1], axis=-1) / np.diff(edges)
+
+
+def _unpack(result: Result, job: Job, compiled: Compiled, threads: int) -> Arrays:
     arrays, start, system = {}, 0, job.system
     for name, shape in compiled.outputs.items():
         block = result.out[:, start : (start := start + math.prod(shape))]
@@ -127,10 +136,8 @@ def _unpack(result: Result, job: Job, compiled: Compiled) -> Arrays:
             del arrays[f"{prefix}payoff"]
     states = math.prod(system.state)
     if job.quantiles:
-        final = result.samples[:states, :, -1]
-        final.sort(axis=-1)
-        edges = np.arange(job.quantiles + 1) * final.shape[-1] // job.quantiles
-        arrays["quantiles"] = _fields(np.add.reduceat(final, edges[:-1], axis=-1) / np.diff(edges), system.state)
+        means = _slice_means(result.samples[:states, :, -1], job.quantiles, threads)
+        arrays["quantiles"] = _fields(means, system.state)
     elif job.schedule.samples:
         arrays["snapshots"] = _fields(result.samples[:states], system.state)
         if job.options.keeps_actions:
