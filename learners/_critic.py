@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfparticles import Episodes, Policy, Record
-from mfparticles._graph.arrays import entries, leaves
+from mfparticles._graph.arrays import Shape, entries, leaves
 from mfparticles._graph.calculus import gradient, pair_up, substitute
 from mfparticles._graph.expression import Expr, leaf
-from mfparticles._graph.tracing import Shape
 from mfparticles._storage.layout import Paths
 
 from ._states import Layout, States, Transitions

@@ -8,8 +8,7 @@ import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
 from mfparticles import _checks as checks
-from mfparticles._graph.arrays import entries
-from mfparticles._graph.tracing import Shape
+from mfparticles._graph.arrays import Shape, entries
 from mfparticles._kernel import noise
 from mfparticles._laws import start_from
 

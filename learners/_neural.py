@@ -14,9 +14,8 @@ import numpy as np
 from mfparticles import Episodes, Policy, Record
 from mfparticles import _checks as checks
 from mfparticles._dynamics.quadrature import rule
-from mfparticles._graph.arrays import entries, leaves
+from mfparticles._graph.arrays import Shape, entries, leaves
 from mfparticles._graph.calculus import gradient, pair_up, substitute
-from mfparticles._graph.tracing import Shape
 from mfparticles._kernel.function import Function
 from mfparticles._storage.layout import Paths
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from mfparticles import Episodes, Policy, Record
 from mfparticles import _checks as checks
-from mfparticles._graph.arrays import leaves
-from mfparticles._graph.tracing import Shape, trace
+from mfparticles._dynamics.system import action_leaves
+from mfparticles._graph.arrays import Shape, entries, leaves
+from mfparticles._graph.expression import leaf
 from mfparticles._model import Function, check_functions
 from mfparticles._storage.layout import Paths
+from mfparticles._tracing.tracing import Tracer, joint_law
+from mfparticles._tracing.verification import verify
 
 from ._critic import Critic, Traced
 from ._least_squares import solve
@@ -53,10 +56,14 @@ class ParametricCritic(Critic):
     def _start(self, sample: Episodes, policy: Policy, seed: int = 0) -> "Parametric":
         s = Symbols(Layout(sample, policy, self._samples > 0), self._draws)
         theta, psi = leaves("theta", self.theta.shape), leaves("psi", self.psi.shape)
+        trace, of_q = Tracer(), {"t": T, "mu": s.mu, "h": s.joint_law(s.trial), "psi": psi}
         value = trace("the critic's value", self._functions["value"], {"t": T, "mu": s.mu, "theta": theta}, ())
-        q = trace(
-            "the critic's q", self._functions["q"], {"t": T, "mu": s.mu, "h": s.joint_law(s.trial), "psi": psi}, ()
-        )
+        q = Tracer()("the critic's q", self._functions["q"], of_q, ())
+        # Plain numbers have no policy to average over, so q is checked on a population of one state and one action.
+        single = joint_law(s.x, action_leaves(s.layout.action), entropy=leaf("entropy"))
+        trace("the critic's q", self._functions["q"], {**of_q, "h": single}, ())
+        inputs = [*entries(theta), *entries(psi)]
+        verify(trace, lambda: s.scene(dict(zip(inputs, [*self.theta, *self.psi], strict=True))))
         return Parametric(s, self.theta, self.psi, value, q)
 
 

@@ -17,9 +17,8 @@ import numpy as np
 
 from mfparticles import Episodes, Policy, Record
 from mfparticles import _checks as checks
-from mfparticles._graph.arrays import entries, leaves
+from mfparticles._graph.arrays import Shape, entries, leaves
 from mfparticles._graph.expression import ONE, Expr
-from mfparticles._graph.tracing import Shape
 from mfparticles._storage.layout import Paths
 
 from ._critic import Critic, Traced
@@ -60,9 +59,10 @@ def _name(powers: Powers) -> str:
     return "moment_" + "_".join(map(str, powers))
 
 
-def _monomial(powers: Powers, x: Any, mu: Any, a: Any = ()) -> Any:
-    variables = [*entries(x - mu.mean), *entries(a)]
-    return math.prod((variables[i] for i in powers), start=ONE)
+def _monomial(powers: Powers, x: Any, mu: Any, a: Any = None) -> Any:
+    """Of nodes, traced values or plain numbers."""
+    variables = [entry for part in (x - mu.mean, a) for entry in (part if getattr(part, "shape", ()) else [part])]
+    return math.prod(variables[i] for i in powers)
 
 
 def higher_moments(d: int, degree: int) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfparticles import Policy, Record
 from mfparticles._dynamics.system import shape_of
-from mfparticles._graph.tracing import Shape
+from mfparticles._graph.arrays import Shape
 from mfparticles._simulators import Simulator
 from mfparticles._storage.layout import Paths
 

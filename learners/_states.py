@@ -14,8 +14,8 @@ from mfparticles import Episodes, InputError, Policy
 from mfparticles._dynamics.system import shape_of
 from mfparticles._graph.arrays import entries, leaves
 from mfparticles._graph.expression import Expr
-from mfparticles._graph.tracing import Namespace
 from mfparticles._laws import matrix_power
+from mfparticles._tracing.arguments import Namespace
 
 
 class States(NamedTuple):
@@ -61,6 +61,7 @@ class Layout:
         self.shapes = {"mean": self.state, "covariance": self.state * 2, "payoff": ()}
         self.shapes |= {k: v.shape[2:] for k, v in arrays.items() if k.startswith(("statistic_", "observable_"))}
         self.joint = {name: value.shape[2:] for name, value in sample.features.items()}
+        self.sample_laws = self._laws(sample[0:1].arrays)[0]
 
     def law_inputs(self, prefix: str) -> list[Expr]:
         return [node for name, shape in self.shapes.items() for node in entries(leaves(prefix + name, shape))]

@@ -1,18 +1,22 @@
 """The inputs of a critic's graphs, and averages over a law and a policy written in them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mfparticles import ModelError
 from mfparticles._dynamics.quadrature import expectation
+from mfparticles._dynamics.system import action_leaves
 from mfparticles._graph.arrays import average, entries, leaves
 from mfparticles._graph.calculus import degree, pair_up, substitute
 from mfparticles._graph.expression import Expr, leaf
-from mfparticles._graph.tracing import Namespace, trace
 from mfparticles._kernel import noise
 from mfparticles._kernel.function import Function
+from mfparticles._tracing.arguments import Namespace
+from mfparticles._tracing.probes import REAL, Scene
+from mfparticles._tracing.tracing import Tracer, joint_law
+from mfparticles._tracing.verification import verify
 
 from ._states import Layout
 
@@ -31,7 +35,8 @@ class Symbols:
         self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
         self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))
         arguments = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
-        self.action, self.entropy, self.noise = layout.policy._trace(arguments, layout.action)
+        self.action, self.entropy, self.noise = layout.policy._trace(trace := Tracer(), arguments, layout.action)
+        verify(trace, lambda: self.scene({}))
         joint = (node for value in layout.joint_inputs().values() for node in entries(value))
         self.state_inputs = [T, *layout.law_inputs("mu."), *entries(self.acting), *joint]
 
@@ -51,15 +56,22 @@ class Symbols:
 
     def joint_law(self, phi: Any) -> Namespace:
         """The `h` that a q-function sees."""
-        a, action = leaves("a", self.layout.action, varying=True), self.under(phi, self.action)
+        a, action = action_leaves(self.layout.action), self.under(phi, self.action)
 
-        def mean_of(function: Callable[..., Any]) -> Any:
-            return self.mean(
-                substitute(trace("the function averaged", function, {"x": self.x, "a": a}), pair_up(a, action))
-            )
+        def mean_of(graph: Any) -> Any:
+            return self.mean(substitute(graph, pair_up(a, action)))
 
-        values = {"average": mean_of, "mean": self.mean(action), "entropy": self.mean_entropy(phi)}
-        return Namespace("h", values)
+        return joint_law(self.x, a, mean_of, entropy=self.mean_entropy(phi))
+
+    def scene(self, parameters: Mapping[Expr, float]) -> Scene:
+        """For checking functions of these inputs: the laws along the layout's sample path, and points in them."""
+        layout = self.layout
+        laws = layout.sample_laws[np.linspace(0, len(layout.sample_laws) - 1, REAL).round().astype(int)]
+        atoms = layout.atoms(laws)
+        points = atoms[np.arange(REAL), :-1, np.arange(REAL) % atoms.shape[2]]
+        inputs = [*layout.law_inputs("mu."), *entries(self.x), *entries(self.trial)]
+        values = dict(zip(inputs, [*laws.T, *points.T, *layout.policy.parameters], strict=True))
+        return Scene({**values, **parameters}, {T: layout.times})
 
     def mean_entropy(self, phi: Any) -> Expr:
         return self.mean(self.under(phi, self.entropy))  # type: ignore[no-any-return]

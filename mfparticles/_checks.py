@@ -5,6 +5,7 @@ import importlib
 import math
 import numbers
 import os
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -51,8 +52,13 @@ def array(name: str, value: Any) -> np.ndarray:
     return result
 
 
+def as_python_reads(name: str) -> str:
+    """In source code the micro sign becomes the Greek mu, and so for other look-alikes. In a string it does not."""
+    return unicodedata.normalize("NFKC", name)
+
+
 def _plain(name: str) -> str:
-    return name.strip().lower().replace("_", "-")
+    return as_python_reads(name).strip().lower().replace("_", "-")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -68,7 +74,8 @@ def choice(kind: str, name: Any, known: Iterable[str]) -> str:
     options = list(known)
     if name in options:
         return str(name)
-    matches = [option for option in options if _plain(option) == _plain(str(name))]
+    matches = [option for option in options if as_python_reads(option) == as_python_reads(str(name))]
+    matches = matches or [option for option in options if _plain(option) == _plain(str(name))]
     if len(matches) == 1:
         return matches[0]
     raise InputError(f"unknown {kind} {name!r}: {suggestion(str(name), options)}")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
+from ._grid import grid_times
 
 SHARED = ("initial_particles",)  # the one array without an axis of paths
 
@@ -92,8 +93,7 @@ class Episodes:
 
     @property
     def times(self) -> np.ndarray:
-        intervals = self.arrays["mean"].shape[1] - 1
-        return np.arange(intervals + 1) / intervals * float(self.settings["horizon"])
+        return grid_times(float(self.settings["horizon"]), self.arrays["mean"].shape[1] - 1)
 
     def returns(self) -> np.ndarray:
         """Each path's discounted reward, entropy bonus and terminal reward."""

@@ -13,25 +13,29 @@ import numpy as np
 from . import _checks as checks
 from ._dynamics import moments, particles
 from ._dynamics.bookkeeping import Compiled, Options
+from ._dynamics.diagnosis import describe
 from ._dynamics.system import System
 from ._episodes import join_arrays, spans_interval
 from ._errors import Error, SimulationError, WorkerError
+from ._graph.arrays import entries
+from ._graph.tables import megabytes
 from ._kernel import jit
-from ._kernel.launch import Fault, Result, Schedule, available_threads, bytes_needed, launch
+from ._kernel.launch import Result, Schedule, available_threads, bytes_needed, launch
+from ._recent import Recent
 
 Arrays = dict[str, np.ndarray]
 _SORTED_AT_ONCE = 2**23  # numbers
-_compiled: dict[tuple[Any, ...], Compiled] = {}
+_compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
 
 
-def compiled_for(system: System, options: Options, before_building: Callable[[], None] = lambda: None) -> Compiled:
+def compiled_for(system: System, options: Options) -> Compiled:
     key = (system.key, options)
-    if key not in _compiled:
-        before_building()
-        with jit.lock:
-            if key not in _compiled:
-                _compiled[key] = (moments if options.moments else particles).build(system, options)
-    return _compiled[key]
+    if found := _compiled.get(key):
+        return found
+    with jit.lock:
+        tables = megabytes(node for graph in system.graphs.values() for node in entries(graph))
+        build = (moments if options.moments else particles).build
+        return _compiled.get(key) or _compiled.put(key, build(system, options), system, 1 + tables)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,7 @@ def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda
     for piece in job.split(size) if size < len(job.rows) else [job]:
         result = launch(compiled.program, piece.schedule, job.shared, piece.rows, job.loaded, threads, report)
         if result.fault:
-            raise SimulationError(_describe(result.fault, piece, compiled))
+            raise SimulationError(describe(result.fault, job.system, compiled, piece.schedule, job.shared))
         pieces.append(_unpack(result, piece, compiled, threads))
     return join_arrays(pieces)
 
@@ -143,22 +147,3 @@ def _unpack(result: Result, job: Job, compiled: Compiled, threads: int) -> Array
         if job.options.keeps_actions:
             arrays["actions"] = _fields(result.samples[states:], system.action)[:, 1:]
     return arrays
-
-
-_CAUSES = {
-    "entropy": "the policy's entropy is not finite; its variance (or an exponential's mean) must be positive, or "
-    "zero at temperature 0, and a covariance must be symmetric",
-    "negative variance": "the variance turned negative; use the exact moment step, or more steps",
-    "payoff": "the terminal reward is NaN or infinite; check its domain, or use more substeps",
-    **dict.fromkeys(
-        ("mean", "variance", "covariance"),
-        "a state is NaN or infinite; check the coefficients' domains, or try more substeps or the tamed scheme",
-    ),
-}
-
-
-def _describe(fault: Fault, job: Job, compiled: Compiled) -> str:
-    name, schedule = compiled.checked[fault.check], job.schedule
-    cause = _CAUSES.get(name, f"the {name.replace('_', ' ', 1)} is NaN or infinite; check that function's domain")
-    time = schedule.horizon * fault.step / schedule.fine_steps
-    return f"path {schedule.first_path + fault.row} stopped at time t = {time:.6g}: {cause}"

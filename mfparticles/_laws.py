@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _checks as checks
 from ._errors import InputError
-from ._graph.tracing import Shape
+from ._graph.arrays import Shape
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,11 +37,15 @@ def check_functions(kind: str, functions: Mapping[str, Any], taken: tuple[str, .
 def _check_names(kind: str, named: Any, taken: tuple[str, ...]) -> None:
     if not isinstance(named, Mapping):
         raise InputError(f"give each {kind} in a dictionary, by name, not in a {type(named).__name__}")
+    seen = set(map(checks.as_python_reads, taken))
     for name in named:
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
             raise InputError(f"{kind} name {name!r} must be a Python name that does not start with _")
         if name in taken:
             raise InputError(f"{kind} name {name!r} is taken; choose another")
+        if (read := checks.as_python_reads(name)) in seen:
+            raise InputError(f"Python reads the {kind} name {name!r} and another as the same name; choose another")
+        seen.add(read)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

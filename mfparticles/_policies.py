@@ -10,11 +10,12 @@ import numpy as np
 
 from . import _checks as checks
 from ._errors import InputError
-from ._graph.arrays import cholesky, entries, leaves
+from ._graph.arrays import Shape, entries, leaves
 from ._graph.expression import select
-from ._graph.tracing import Shape, trace
+from ._graph.linear_algebra import cholesky
 from ._kernel.noise import KINDS
 from ._model import Function, check_functions
+from ._tracing.tracing import Tracer
 
 Traced = tuple[Any, Any, Any]  # the action, the entropy, and the noise inputs that the action is made from
 
@@ -61,12 +62,13 @@ class Policy:
             )
         return other
 
-    def _call(self, name: str, arguments: dict[str, Any], shape: Shape) -> Any:
+    def _call(self, trace: Tracer, name: str, arguments: dict[str, Any], shape: Shape) -> Any:
         return trace(f"the policy's {name}", self._functions[name], arguments, shape)
 
-    def _trace(self, arguments: dict[str, Any], shape: Shape) -> Traced:
+    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
         z = _noise(self._noise_shape)
-        return self._call("sample", {**arguments, "z": z}, shape), self._call("entropy", arguments, ()), z
+        action = self._call(trace, "sample", {**arguments, "z": z}, shape)
+        return action, self._call(trace, "entropy", arguments, ()), z
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(parameters=[{', '.join(f'{value:.6g}' for value in self.parameters)}])"
@@ -79,17 +81,18 @@ class GaussianPolicy(Policy):
     def __init__(self, *, mean: Function, variance: Function, parameters: Any = ()) -> None:
         self._setup({"mean": mean, "variance": variance}, parameters, "normal")
 
-    def _trace(self, arguments: dict[str, Any], shape: Shape) -> Traced:
-        mean, variance = self._call("mean", arguments, shape), self._call("variance", arguments, shape * 2)
+    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
+        mean = self._call(trace, "mean", arguments, shape)
+        variance = self._call(trace, "variance", arguments, shape * 2)
         z = _noise(shape)
         if not shape:
             return mean + np.sqrt(variance) * z, 0.5 * np.log(2 * math.pi * math.e * variance), z
-        factor = cholesky(variance)
+        factor, indefinite = cholesky(variance)
         entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(len(z)))
         for i, j in zip(*np.tril_indices(len(z), -1), strict=True):  # an asymmetric matrix stops the run
             skew = abs(variance[i, j] - variance[j, i]) > 1e-9 * (variance[i, i] + variance[j, j])
             entropy = select(skew, math.nan, entropy)
-        return mean + factor @ z, entropy, z
+        return mean + factor @ z, select(indefinite, math.nan, entropy), z
 
 
 class ExponentialPolicy(Policy):
@@ -98,6 +101,6 @@ class ExponentialPolicy(Policy):
     def __init__(self, *, mean: Function, parameters: Any = ()) -> None:
         self._setup({"mean": mean}, parameters, "exponential")
 
-    def _trace(self, arguments: dict[str, Any], shape: Shape) -> Traced:
-        mean, z = self._call("mean", arguments, shape), _noise(shape)
+    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
+        mean, z = self._call(trace, "mean", arguments, shape), _noise(shape)
         return mean * z, sum(1 + np.log(entry) for entry in entries(mean)), z

@@ -7,6 +7,7 @@ import numpy as np
 from . import _checks as checks
 from ._dynamics.bookkeeping import Options
 from ._dynamics.particles import SCHEMES
+from ._dynamics.scene import scene_of
 from ._dynamics.system import check_repeatable, shape_of, trace_system
 from ._episodes import Episodes
 from ._errors import InputError, ModelError
@@ -18,6 +19,8 @@ from ._model import Model
 from ._policies import Policy
 from ._progress import progress_bar
 from ._record import Record
+from ._tracing.probes import Scene
+from ._tracing.verification import verify
 
 _USUAL, _EVERYONE = Record(), Record(snapshots=True)
 
@@ -157,19 +160,25 @@ class Simulator:
         model, moments = self.model, self.particles is None
         start = start_from(initial, shape_of(model.dimension), paths, self.particles)
         tracing = (model, policy, record, self._scheme_for(relaxed), moments)
-        system = trace_system(*tracing)
+        system, tracer = trace_system(*tracing)
+        phi = (policy.parameters if policy else ()) if phi is None else checks.array("policy_parameters", phi)
+        phi = by_path("policy_parameters", phi, (system.policy_size,), paths)
+
+        def scene() -> Scene:
+            check_repeatable(system, trace_system(*tracing)[0])
+            return scene_of(system, dict(tracer.known), start, phi[0], schedule)
+
+        verify(tracer, scene)
         options = Options(
             moments, tracing[3], bool(relaxed), holds=self.substeps > 1, every_substep=bool(record.substeps),
             keeps_actions=bool(record.actions and not moments), shocks=bool(record.shocks),
             given_particles=start.particles is not None,
         )  # fmt: skip
-        compiled = compiled_for(system, options, lambda: check_repeatable(system, trace_system(*tracing)))
+        compiled = compiled_for(system, options)
         quantiles = min(record.quantiles, self.particles or 0)
         check_size(compiled, schedule, paths, self.threads, quantiles)
-        phi = (policy.parameters if policy else ()) if phi is None else checks.array("policy_parameters", phi)
-        phi = by_path("policy_parameters", phi, (system.policy_size,), paths)
         rows = np.concatenate([phi, start.mean.reshape(paths, -1), start.factor()], axis=1)
-        shared = np.hstack([model.horizon / schedule.fine_steps, *map(np.ravel, model._values().values())])
+        shared = np.array([model.horizon / schedule.fine_steps, *tracer.known.values()])
         given = start.particles
         loaded = np.empty((1, 0, 0)) if given is None else given.reshape(len(given), -1).T[None]
         return Job(system, options, schedule, shared, rows, loaded, quantiles), start, compiled.fingerprint
@@ -178,7 +187,7 @@ class Simulator:
         return self.scheme
 
     def _fingerprint(self, policy: Policy | None) -> str:
-        return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None).fingerprint()
+        return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)[0].fingerprint()
 
 
 class ParticleSimulator(Simulator):

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._graph.arrays import entries, leaves
+from .._graph.arrays import Shape, average, entries, leaves
 from .._graph.calculus import pair_up
-from .._graph.expression import Expr, leaf, select
-from .._graph.tracing import Shape
+from .._graph.expression import ZERO, Expr, leaf, select
+from .._graph.faults import alarm
 from .._kernel.program import TIME, Draw, Program, Routine
 from .system import DISCOUNT, DT, TEMPERATURE, System, law_leaves
 
 _OPENED, _WEIGHT, _ENTROPY_CHECK = leaf("interval's start"), leaf("interval's weight"), leaf("entropy check")
+_ALARM = leaf("alarm", finite=False)
 Averager = Callable[[Any], Any]
 
 
@@ -57,7 +58,7 @@ def interval_records(
         result = assign({name: (leaf(name) * _WEIGHT + rate * weight) / total for name, rate in rates.items()})
         result |= {**assign({name: leaves(name, value.shape) + value for name, value in sums.items()}), _WEIGHT: total}
     if entropy is not None:  # a policy without spread has entropy -inf, which is harmless at temperature zero
-        result[_ENTROPY_CHECK] = select((TEMPERATURE == 0) & (entropy < 0), 0, entropy)
+        result[_ENTROPY_CHECK] = select((TEMPERATURE == 0) * (entropy < 0), 0, entropy)
     return result
 
 
@@ -68,6 +69,14 @@ def observations(system: System, mean_of: Averager) -> Routine:
 
 def common_noise(system: System) -> Any:
     return leaves("dB", system.graphs["common_volatility"].shape[1:])
+
+
+def _alarmed(routine: Routine, of_pairs: Mapping[Expr, Expr]) -> Routine:
+    """The routine, also noting any fault that its values depend on. `of_pairs` are the alarms of interactions."""
+    rows = {target: leaf(f"alarm of {target.label}", varying=True, finite=False) for target in of_pairs}
+    raised = alarm([average(value) for value in routine.assignments.values()], rows)
+    pairwise = routine.pairwise and routine.pairwise | {rows[target]: of_pairs[target] for target in rows}
+    return Routine({**routine.assignments, _ALARM: _ALARM + raised}, pairwise, routine.rank)
 
 
 def assemble(
@@ -86,14 +95,17 @@ def assemble(
         shapes |= {"shock_mean": state, "shock_variance": state}
     outputs = {name: value for name, value in law.items() if state or name != "covariance"}
     outputs |= {name: leaves(name, shape) for name, shape in shapes.items()}
-    watched = {"entropy": _ENTROPY_CHECK, **{k: v for k, v in outputs.items() if k != "entropy"}, **(checks or {})}
+    watched = {"alarm": _ALARM, "entropy": _ENTROPY_CHECK}
+    watched |= {**{name: value for name, value in outputs.items() if name != "entropy"}, **(checks or {})}
+    pairwise = {target: value for routine in routines for target, value in routine.pairwise.items()}
+    of_pairs = {target: raised for target, value in pairwise.items() if (raised := alarm([value])) is not ZERO}
     initial = [*entries(leaves("initial mean", state)), *entries(leaves("initial factor", state * 2))]
     x = [] if options.moments else entries(system.x)
     program = Program(
-        routines,
+        [_alarmed(routine, of_pairs) for routine in routines],
         loaded=x,
         shared=[DT, *system.parameters],
-        by_row=[*entries(leaves("phi", (system.policy_size,))), *initial],
+        by_row=[*entries(system.phi), *initial],
         outputs=[node for value in outputs.values() for node in entries(value)],
         common=entries(common_noise(system)),
         sampled=x + (entries(system.a) if options.keeps_actions else []),

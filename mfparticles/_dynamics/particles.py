@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._graph.arrays import average, cholesky, entries, leaves, plain, shaped
+from .._graph.arrays import average, entries, leaves, plain, shaped
 from .._graph.calculus import degree, pair_up, substitute
 from .._graph.expression import Expr, select, walk
+from .._graph.linear_algebra import cholesky
 from .._kernel.noise import Purpose, check_range
 from .._kernel.program import PARTICLES, SIGN, Draw, Routine
 from .bookkeeping import Compiled, Options, assemble, assign, common_noise, interval_records, observations
 from .quadrature import expectation
 from .schemes import euler, exact, tamed
 from .schemes.move import Move
-from .system import COEFFICIENTS, DT, RANK, System, law_leaves
+from .system import COEFFICIENTS, DT, RANK, System, interaction_leaves, law_leaves
 
 SCHEMES = {"euler": euler.advance, "tamed": tamed.advance, "exact": exact.advance}
 
@@ -34,7 +35,7 @@ def _relaxed_coefficients(system: System) -> list[Any]:
     if degree([*entries(own), *entries(common)], entries(system.a)):
         spread = common - mean_common
         covariance = _over_policy(system, own @ own.T + spread @ spread.T if system.state else own**2 + spread**2)
-        own = cholesky(covariance) if system.state else np.sqrt(covariance)
+        own = cholesky(covariance)[0] if system.state else np.sqrt(covariance)
     return [_over_policy(system, drift), own, mean_common]
 
 
@@ -107,7 +108,7 @@ def build(system: System, options: Options) -> Compiled:
     pairwise = {
         target: value
         for name, graph in system.named("interaction_").items()
-        for target, value in pair_up(leaves(name, graph.shape, varying=True), graph).items()
+        for target, value in pair_up(interaction_leaves(name, graph.shape), graph).items()
         if target in used
     }
     routines = [Routine(move, pairwise, RANK if RANK in used else None) if move else Routine() for move in moves]

@@ -41,7 +41,7 @@ def rule(kind: str, dimension: int, exact_to: float) -> tuple[np.ndarray, np.nda
 def expectation(integrand: Any, noise: Any, kind: str) -> Any:
     """The mean of `integrand` over the inputs `noise`, with as few nodes as its degree in them allows."""
     exact_to = degree(entries(integrand), entries(noise))
-    if not exact_to:
-        return integrand
+    if not exact_to:  # it may still be there, times zero
+        return substitute(integrand, pair_up(noise, np.zeros(noise.shape)))
     points, weights = rule(kind, noise.size, exact_to)
     return sum(w * substitute(integrand, pair_up(noise, z)) for z, w in zip(points, weights, strict=True))

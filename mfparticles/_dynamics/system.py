@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
-from .._graph.arrays import average, elementwise, entries, leaves, tensor
+from .._graph.arrays import Shape, elementwise, entries, leaves, plain
 from .._graph.expression import ZERO, Expr, fingerprint, leaf, lift
-from .._graph.tracing import Namespace, Shape, population_average, trace
 from .._kernel.program import PARTICLES, TIME
-from .._model import Function, Model
+from .._model import Model
 from .._policies import Policy
 from .._record import Record
+from .._tracing.arguments import Namespace
+from .._tracing.tracing import AVERAGE, Tracer, joint_law
 
 DT, RANK = leaf("dt"), leaf("rank", varying=True)
 DISCOUNT, TEMPERATURE = leaf("p.discount"), leaf("p.temperature")
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
+FINGERPRINTS = "2:"  # starts each one. It changes when the same functions get other graphs
+_LONGEST_INPUT = 1024  # entries of a parameter. Each is a node, so a longer one is a table
 
 
 def shape_of(dimension: int | None) -> Shape:
@@ -40,16 +43,30 @@ def law_leaves(state: Shape) -> dict[str, Any]:
         return {"mean": mean, "variance": variance, "covariance": variance}
     upper, span = leaves("covariance", state * 2), range(state[0])
     matrix = [[variance[i] if i == j else upper[min(i, j), max(i, j)] for j in span] for i in span]
-    return {"mean": mean, "variance": variance, "covariance": tensor(matrix)}
+    return {"mean": mean, "variance": variance, "covariance": plain(matrix)}
 
 
-def joint_law(x: Any, a: Any) -> Namespace:
-    """The `h` of a moment step: averages over states and their actions."""
+def action_leaves(shape: Shape) -> Any:
+    return leaves("a", shape, varying=True, finite=False)
 
-    def mean_of(function: Function) -> Any:
-        return average(trace("the function averaged", function, {"x": x, "a": a}))
 
-    return Namespace("h", {"average": mean_of, "mean": average(a)})
+def interaction_leaves(name: str, shape: Shape) -> Any:
+    return leaves(name, shape, varying=True, finite=False)
+
+
+def _parameters(model: Model) -> tuple[Namespace, dict[Expr, float]]:
+    """The `p` of the model's functions, and the values of the inputs in it."""
+    offered, known = {}, {}
+    for name, value in model._values().items():
+        if type(value) is float:
+            offered[name] = leaves(f"p.{name}")
+            known[offered[name]] = value
+        elif value.size <= _LONGEST_INPUT:
+            offered[name] = leaves(f"p.{name}", value.shape)
+            known.update(zip(offered[name].flat, value.ravel().tolist(), strict=True))
+        else:
+            offered[name] = np.broadcast_to(value, value.shape)  # a view that cannot be written
+    return Namespace("p", offered), known
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +84,11 @@ class System:
 
     @property
     def a(self) -> Any:
-        return leaves("a", self.action, varying=True)
+        return action_leaves(self.action)
+
+    @property
+    def phi(self) -> Any:
+        return leaves("phi", (self.policy_size,))
 
     def named(self, prefix: str) -> dict[str, Any]:
         return {name: graph for name, graph in self.graphs.items() if name.startswith(prefix)}
@@ -83,14 +104,17 @@ class System:
     def fingerprint(self) -> str:
         """A digest of the model and the policy, whatever is recorded."""
         kept = (graph for name, graph in self.graphs.items() if not name.startswith(("feature_", "observable_")))
-        return fingerprint(node for graph in kept for node in entries(graph))
+        return FINGERPRINTS + fingerprint(node for graph in kept for node in entries(graph))
 
 
-def trace_system(model: Model, policy: Policy | None, record: Record, scheme: str, moments: bool) -> System:
+def trace_system(
+    model: Model, policy: Policy | None, record: Record, scheme: str, moments: bool
+) -> tuple[System, Tracer]:
+    """The tracer holds the parameters' values, and the functions that are still to be checked."""
     state, action = shape_of(model.dimension), shape_of(model.action_dimension)
-    x, a = leaves("x", state, varying=True), leaves("a", action, varying=True)
-    inputs = {name: leaves(f"p.{name}", getattr(value, "shape", ())) for name, value in model._values().items()}
-    p, law = Namespace("p", inputs), {**law_leaves(state), **({} if state else {"rank": RANK})}
+    x, a = leaves("x", state, varying=True), action_leaves(action)
+    (p, known), law = _parameters(model), {**law_leaves(state), **({} if state else {"rank": RANK})}
+    trace = Tracer(known)
     graphs: dict[str, Any] = {}
     for name, function in model.statistics.items():
         graph = graphs[f"statistic_{name}"] = trace(f"statistic {name}", function, {"x": x, "p": p})
@@ -98,7 +122,7 @@ def trace_system(model: Model, policy: Policy | None, record: Record, scheme: st
     for name, function in model.interactions.items():
         pair = {"x": x, "y": leaves("y", state, varying=True), "p": p}
         graph = graphs[f"interaction_{name}"] = trace(f"interaction {name}", function, pair)
-        law[name] = leaves(f"interaction_{name}", graph.shape, varying=True)
+        law[name] = interaction_leaves(f"interaction_{name}", graph.shape)
     mu = Namespace("mu", law)
     particle = {"t": TIME, "x": x, "mu": mu, "a": a, "p": p}
     loading = state and (*state, -1)
@@ -110,7 +134,7 @@ def trace_system(model: Model, policy: Policy | None, record: Record, scheme: st
     size = len(policy.parameters) if policy else 0
     if policy:
         chooser = {"t": TIME, "x": x, "mu": mu, "phi": leaves("phi", (size,))}
-        graphs["action"], graphs["entropy"], graphs["action_noise"] = policy._trace(chooser, action)
+        graphs["action"], graphs["entropy"], graphs["action_noise"] = policy._trace(trace, chooser, action)
     else:
         graphs.update(action=zeros(action), entropy=ZERO, action_noise=zeros((0,)))
     if moments:
@@ -122,19 +146,18 @@ def trace_system(model: Model, policy: Policy | None, record: Record, scheme: st
         graphs[f"feature_{name}"] = trace(f"feature {name}", function, particle)
     for name, function in record.observables.items():
         graphs[f"observable_{name}"] = trace(f"observable {name}", function, {"t": TIME, "x": x, "mu": mu, "p": p})
-    parameters = tuple(node for value in inputs.values() for node in entries(value))
-    return System(graphs, state, action, policy._noise if policy else "normal", parameters, size)
+    return System(graphs, state, action, policy._noise if policy else "normal", tuple(known), size), trace
 
 
 def step_leaves(graphs: dict[str, Any]) -> dict[str, Any]:
     """The inputs that stand for the coefficients and the noise in a model's own step."""
-    inputs = {name: leaves(f"s.{name}", graphs[name].shape, varying=True) for name in COEFFICIENTS}
+    inputs = {name: leaves(f"s.{name}", graphs[name].shape, varying=True, finite=False) for name in COEFFICIENTS}
     inputs["dW"] = leaves("s.dW", graphs["volatility"].shape[1:], varying=True)
     return {**inputs, "dB": leaves("dB", graphs["common_volatility"].shape[1:])}
 
 
 def _step_inputs(graphs: dict[str, Any]) -> Namespace:
-    return Namespace("s", {**step_leaves(graphs), "dt": DT, "particles": PARTICLES, "average": population_average})
+    return Namespace("s", {**step_leaves(graphs), "dt": DT, "particles": PARTICLES, "average": AVERAGE})
 
 
 def check_repeatable(first: System, second: System) -> None:

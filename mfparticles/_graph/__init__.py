@@ -1,1 +1,1 @@
-"""Users' plain functions as graphs of arithmetic, which the kernels compile and the learners differentiate."""
+"""Expression graphs of real numbers: their operations, derivatives and values."""

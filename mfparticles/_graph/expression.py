@@ -1,45 +1,46 @@
 """Nodes of an expression graph.
 
 Equal expressions are one object, so common terms are computed once and a graph is its own cache key. A node is
-*varying* if it differs between the particles of a population, and *uniform* if not. Truth values are 0.0 and 1.0.
+*varying* if it differs between the particles of a population, and *uniform* if not.
+
+There are two ways to build one. `apply` keeps every bit of the operation, its NaNs too, and is for users' functions.
+The operators of `Expr` are for the project's own formulas: they drop zero terms, and fuse products into sums.
 """
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 import operator
-import threading
-from collections.abc import Callable, Container, Iterable
+import weakref
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-LIBRARY = ("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "expm1", "log1p", "erf", "erfc")
-COMPARISONS = ("lt", "le", "eq")
-FOLD: dict[str, Callable[..., Any]] = {
-    "add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv, "neg": operator.neg,
-    "lt": operator.lt, "le": operator.le, "eq": operator.eq, "abs": abs, "pow": np.power, "atan2": np.arctan2,
-    **{name: getattr(np, name, None) or getattr(math, name)
-       for name in (*LIBRARY, "sqrt", "floor", "exp", "log", "sin", "cos", "tanh")},
-}  # fmt: skip
+from .operations import COMPARISONS, OPERATIONS
 
-_nodes: dict[tuple[Any, ...], Expr] = {}
-branching = threading.local()  # `decide`, while a user's function is traced on this thread
-
-
-class NotTraceable(TypeError):
-    """An operation that needs the number itself, which is not known until the kernel runs."""
+# The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
+_LARGEST_INPUT = 1e50
+_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
 class Expr:
-    """One real number in a graph. `label` is an input's name, or a constant in hexadecimal."""
+    """One real number in a graph.
 
-    __slots__ = ("args", "label", "op", "varying")
+    label: an input's name, a constant in hexadecimal, a fault's message, or the digest of `data`.
+    data: a table's numbers, the routine of a call, or whether an input is known to be finite.
+    bound: on its size. It is infinite if the value could be an infinity or a NaN.
+    """
+
+    __slots__ = ("__weakref__", "args", "bound", "data", "label", "op", "varying")
     op: str
     args: tuple[Expr, ...]
     label: str
     varying: bool
+    data: Any
+    bound: float
     shape, ndim, size = (), 0, 1
     __hash__ = object.__hash__
 
@@ -48,151 +49,219 @@ class Expr:
         return float.fromhex(self.label)
 
     def __repr__(self) -> str:
-        return f"<traced {self.label or self.op}>"
+        return f"<node {self.label or self.op}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (_flatten([self]),)
+        return _rebuild, (_flatten(self),)
 
     def __bool__(self) -> bool:
-        if self.op == "const":
-            return bool(self.value)
-        return bool(branching.decide(self if self.op in COMPARISONS else self != 0))
-
-    def __float__(self) -> float:
-        raise NotTraceable("this needs a plain number, but the value varies; use arithmetic, math or numpy functions")
-
-    def __index__(self) -> int:
-        raise NotTraceable("a loop count or an index must be a fixed whole number, not a parameter or a state")
-
-    def __getitem__(self, index: Any) -> Expr:
-        raise NotTraceable("this value is one number and cannot be indexed; for vectors set the model's dimension")
+        raise TypeError("a node has no truth value: use select")
 
     # fmt: off
-    def __add__(self, other: Any) -> Any: return _binary("add", self, other)
-    def __radd__(self, other: Any) -> Any: return _binary("add", other, self)
-    def __sub__(self, other: Any) -> Any: return _binary("sub", self, other)
-    def __rsub__(self, other: Any) -> Any: return _binary("sub", other, self)
-    def __mul__(self, other: Any) -> Any: return _binary("mul", self, other)
-    def __rmul__(self, other: Any) -> Any: return _binary("mul", other, self)
-    def __truediv__(self, other: Any) -> Any: return _binary("div", self, other)
-    def __rtruediv__(self, other: Any) -> Any: return _binary("div", other, self)
-    def __pow__(self, other: Any) -> Any: return _binary("pow", self, other)
-    def __rpow__(self, other: Any) -> Any: return _binary("pow", other, self)
-    def __floordiv__(self, other: Any) -> Any: return np.floor(self / other)
-    def __rfloordiv__(self, other: Any) -> Any: return np.floor(other / self)
-    def __mod__(self, other: Any) -> Any: return self - other * (self // other)
-    def __rmod__(self, other: Any) -> Any: return other - self * (other // self)
-    def __neg__(self) -> Expr: return apply("neg", self)
-    def __pos__(self) -> Expr: return self
+    def __add__(self, other: Any) -> Any: return _each(_sum, self, other)
+    def __radd__(self, other: Any) -> Any: return _each(_sum, other, self)
+    def __sub__(self, other: Any) -> Any: return _each(_difference, self, other)
+    def __rsub__(self, other: Any) -> Any: return _each(_difference, other, self)
+    def __mul__(self, other: Any) -> Any: return _each(_product, self, other)
+    def __rmul__(self, other: Any) -> Any: return _each(_product, other, self)
+    def __truediv__(self, other: Any) -> Any: return _each(_quotient, self, other)
+    def __rtruediv__(self, other: Any) -> Any: return _each(_quotient, other, self)
+    def __pow__(self, other: Any) -> Any: return _each(power, self, other)
+    def __neg__(self) -> Expr: return self if self is ZERO else apply("neg", self)
     def __abs__(self) -> Expr: return apply("abs", self)
-    def __lt__(self, other: Any) -> Any: return _binary("lt", self, other)
-    def __le__(self, other: Any) -> Any: return _binary("le", self, other)
-    def __gt__(self, other: Any) -> Any: return _binary("lt", other, self)
-    def __ge__(self, other: Any) -> Any: return _binary("le", other, self)
-    def __eq__(self, other: Any) -> Any: return _binary("eq", self, other)
-    def __ne__(self, other: Any) -> Any: return 1 - (self == other)
-    def __invert__(self) -> Any: return self == 0
-    def __and__(self, other: Any) -> Any: return (self != 0) * (other != 0)
-    def __or__(self, other: Any) -> Any: return 1 - (self == 0) * (other == 0)
-    def __rand__(self, other: Any) -> Any: return self & other
-    def __ror__(self, other: Any) -> Any: return self | other
+    def __lt__(self, other: Any) -> Expr: return apply("lt", self, other)
+    def __le__(self, other: Any) -> Expr: return apply("le", self, other)
+    def __gt__(self, other: Any) -> Expr: return apply("lt", other, self)
+    def __ge__(self, other: Any) -> Expr: return apply("le", other, self)
+    def __eq__(self, other: Any) -> Any: return apply("eq", self, other)
+    def __ne__(self, other: Any) -> Any: return apply("ne", self, other)
     # fmt: on
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        from .arrays import apply_ufunc
-
-        return apply_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from .arrays import apply_function
-
-        return apply_function(function, args, options)
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Any:
+        function = _ALGEBRA.get(ufunc.__name__) or functools.partial(apply, ufunc.__name__)
+        return _each(function, *inputs)
 
 
-def _intern(op: str, args: tuple[Expr, ...], label: str, varying: bool) -> Expr:
-    key = (op, args, label, varying)
-    found = _nodes.get(key)
-    if found is None:
+_nodes: dict[tuple[Any, ...], weakref.KeyedRef] = {}  # type: ignore[type-arg]
+
+
+def _forget(reference: Any, nodes: dict[tuple[Any, ...], Any] = _nodes) -> None:
+    """The table holds its nodes weakly, so a sweep over a captured constant leaves nothing behind."""
+    if nodes.get(reference.key) is reference:
+        nodes.pop(reference.key, None)
+
+
+def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: Any = None) -> Expr:
+    """The one node with these parts. Tables are told apart by their digests, and routines by their identity."""
+    key = (op, args, label, varying, None if op == "table" else data)
+    reference = _nodes.get(key)
+    while (found := reference and reference()) is None:
+        if reference is not None:
+            _forget(reference)
         node = Expr()
-        node.op, node.args, node.label, node.varying = key
-        found = _nodes.setdefault(key, node)
-    return found
+        node.op, node.args, node.label, node.varying, node.data = op, args, label, varying, data
+        node.bound = _bound(node)
+        reference = _nodes.setdefault(key, weakref.KeyedRef(node, _forget, key))
+    return found  # type: ignore[no-any-return]
 
 
-def leaf(name: str, *, varying: bool = False) -> Expr:
-    return _intern("input", (), name, varying)
+def _bound(node: Expr) -> float:
+    op, bounds = node.op, [arg.bound for arg in node.args]
+    if op == "const":
+        bound = abs(node.value)
+    elif op == "input":
+        bound = _LARGEST_INPUT if node.data else math.inf
+    elif op == "table":
+        bound = float(np.abs(node.data).max())
+    elif op in COMPARISONS:
+        bound = 1.0
+    elif op in ("add", "sub", "neg", "abs", "near", "average", "trunc"):
+        bound = sum(bounds)
+    elif op in ("mul", "fma"):
+        bound = bounds[0] * bounds[1] + sum(bounds[2:])
+    elif op in ("floor", "ceil", "rint"):
+        bound = bounds[0] + 1
+    elif op in ("sin", "cos", "tanh", "atan", "erf") and bounds[0] < math.inf:
+        bound = 2.0
+    elif op in ("div", "fmod") and node.args[1].op == "const" and 0 < bounds[1] < math.inf > bounds[0]:
+        bound = bounds[0] / bounds[1] if op == "div" else bounds[1]
+    elif op == "select":
+        bound = max(bounds[1:])
+    elif op == "lookup" and bounds[2] < math.inf:
+        bound = bounds[0]
+    else:
+        bound = math.inf
+    return math.inf if math.isnan(bound) else bound
+
+
+def leaf(name: str, *, varying: bool = False, finite: bool = True) -> Expr:
+    """An input. It is `finite` if a run would have stopped before giving it a NaN or an infinity."""
+    return intern("input", (), name, varying, finite)
 
 
 def lift(value: Any) -> Expr:
+    """A node or a real number, as a node."""
     if type(value) is Expr:
         return value
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        return lift(value.item())
     if not isinstance(value, _NUMBERS):
-        raise NotTraceable(f"expected a real number, found {type(value).__name__}")
-    return _intern("const", (), (float(value) + 0.0).hex(), False)
+        raise TypeError(f"expected a real number, found {type(value).__name__}")
+    return intern("const", (), float(value).hex(), False)
 
 
-_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 ZERO, ONE = lift(0), lift(1)
 
 
-def _binary(op: str, left: Any, right: Any) -> Any:
-    if isinstance(left, (Expr, *_NUMBERS)) and isinstance(right, (Expr, *_NUMBERS)):
-        return apply(op, left, right)
-    if isinstance(left, np.ndarray | list | tuple) or isinstance(right, np.ndarray | list | tuple):
-        from .arrays import elementwise
-
-        return elementwise(lambda a, b: apply(op, a, b), left, right)
-    return NotImplemented
-
-
 def apply(op: str, *operands: Any) -> Expr:
-    """The node `op(*operands)`, with constants folded and neutral terms dropped."""
-    args = tuple(map(lift, operands))
+    """The node `op(*operands)`, simplified only in ways that change no bit of its value."""
+    args = tuple([arg if type(arg) is Expr else lift(arg) for arg in operands])
     first, last = args[0], args[-1]
     if op == "average":
-        return _intern(op, args, "", False) if first.varying else first
+        return intern(op, args, "", False) if first.varying else first
     if op == "select":
-        if first.op == "const" or args[1] is last:
-            return last if first is ZERO else args[1]
-    elif first.op == "const" and last.op == "const":
+        if first.op == "const":
+            return args[1] if first.value else last
+        if args[1] is last:
+            return last
+    elif first.op == "const" and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
-            return lift(FOLD[op](*(np.float64(arg.value) for arg in args)))
-    elif (simpler := _simplify(op, first, last)) is not None:
+            return lift(float(OPERATIONS[op].meaning(*(np.float64(arg.value) for arg in args))))
+    elif op in _SIMPLIFIED and (simpler := _simplify(op, args)) is not None:
         return simpler
-    return _intern(op, args, "", first.varying or last.varying or (op == "select" and args[1].varying))
+    return intern(op, args, "", first.varying or last.varying or (len(args) == 3 and args[1].varying))
 
 
-def _simplify(op: str, a: Expr, b: Expr) -> Expr | None:
-    if op == "add":
-        return b if a is ZERO else a if b is ZERO else None
-    if op == "sub":
-        return a if b is ZERO else -b if a is ZERO else ZERO if a is b else None
+_SIMPLIFIED = frozenset(("mul", "div", "sub", "neg", "fma", "ne", "near"))
+
+
+def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    a, b = args[0], args[-1]
     if op == "mul":
-        return ZERO if a is ZERO or b is ZERO else b if a is ONE else a if b is ONE else None
-    if op == "div":
-        return a if b is ONE or a is ZERO else a * (1 / b) if a.varying and not b.varying else None
-    if op == "neg":
-        return a.args[0] if a.op == "neg" else None
-    if op == "pow" and b.op == "const" and abs(b.value) <= 64 and (2 * b.value).is_integer():
-        return _power(a, b.value)
+        return b if a is ONE else a if b is ONE else None
+    if op == "sub":
+        return a if b is ZERO else ZERO if a is b and a.bound < math.inf else None
+    if op == "div" and b.op == "const" and abs(math.frexp(b.value)[0]) == 0.5 and 1e-300 < b.bound < 1e300:
+        return apply("mul", a, 1 / b.value)  # a power of two has an exact reciprocal
+    if op == "fma" and (a is ONE or args[1] is ONE):
+        return apply("add", args[1] if a is ONE else a, b)
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if (op == "ne" and b is ZERO and a.op in COMPARISONS) or (op == "near" and a.op == "near"):
+        return a
     return None
 
 
-def _power(base: Expr, exponent: float) -> Expr:
-    if exponent < 0:
-        return apply("div", 1, _power(base, -exponent))
-    if exponent % 1:
-        return apply("mul", _power(base, exponent - 0.5), apply("sqrt", base))
-    if exponent < 2:
-        return base if exponent else ONE
-    half = _power(base, exponent // 2)
-    return apply("mul", half * half, _power(base, exponent % 2))
+def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The operation of `node` on other operands."""
+    if node.op == "call":
+        return intern("call", tuple(args), node.label, any(arg.varying for arg in args), node.data)
+    return apply(node.op, *args)
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Expr:
     return apply("select", condition, if_true, if_false)
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """A small constant exponent that is a multiple of a half takes products and a root, which are far cheaper."""
+    if exponent.op != "const" or not exponent.bound <= 64 or not (2 * exponent.value).is_integer():
+        return apply("pow", base, exponent)
+    if exponent.value < 0:
+        return apply("div", 1, power(base, lift(-exponent.value)))
+    if exponent.value % 1:
+        return apply("mul", power(base, lift(exponent.value - 0.5)), apply("sqrt", base))
+    if exponent.value < 2:
+        return base if exponent.value else ONE
+    half = power(base, lift(exponent.value // 2))
+    return apply("mul", apply("mul", half, half), base if exponent.value % 2 else ONE)
+
+
+def is_zero(node: Expr) -> bool:
+    return node.op == "const" and node.bound == 0
+
+
+def _fusable(node: Expr) -> bool:
+    return node.op == "mul" and node.varying
+
+
+def _sum(a: Expr, b: Expr) -> Expr:
+    if is_zero(a) or is_zero(b):
+        return b if is_zero(a) else a
+    if _fusable(a) or _fusable(b):
+        return apply("fma", *b.args, a) if _fusable(b) else apply("fma", *a.args, b)
+    return apply("add", a, b)
+
+
+def _difference(a: Expr, b: Expr) -> Expr:
+    return a if is_zero(b) else -b if is_zero(a) else ZERO if a is b else apply("sub", a, b)
+
+
+def _product(a: Expr, b: Expr) -> Expr:
+    return ZERO if is_zero(a) or is_zero(b) else apply("mul", a, b)
+
+
+def _quotient(a: Expr, b: Expr) -> Expr:
+    if is_zero(a):
+        return ZERO
+    return _product(a, apply("div", 1, b)) if a.varying and not b.varying else apply("div", a, b)
+
+
+_ALGEBRA: dict[str, Callable[..., Expr]] = {
+    "add": _sum,
+    "subtract": _difference,
+    "multiply": _product,
+    "divide": _quotient,
+    "less": operator.lt,
+    "greater": operator.gt,
+}
+
+
+def _each(function: Callable[..., Expr], *operands: Any) -> Any:
+    """`function` of nodes, on numbers or on each entry of arrays."""
+    if not any(type(operand) is np.ndarray for operand in operands):
+        return function(*map(lift, operands))
+    with np.errstate(all="ignore"):
+        on_entries = np.frompyfunc(lambda *entries: function(*map(lift, entries)), len(operands), 1)
+        return on_entries(*(np.asarray(operand, object) for operand in operands))
 
 
 def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
@@ -212,18 +281,23 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     return order
 
 
-def _flatten(roots: list[Expr]) -> list[tuple[str, list[int], str, bool]]:
-    index = {node: i for i, node in enumerate(walk(roots))}
-    return [(node.op, [index[arg] for arg in node.args], node.label, node.varying) for node in index]
+Row = tuple[str, list[int], str, bool, Any]
 
 
-def _rebuild(rows: list[tuple[str, list[int], str, bool]]) -> Expr:
+def _flatten(root: Expr) -> list[Row]:
+    index = {node: i for i, node in enumerate(walk([root]))}
+    return [(node.op, [index[arg] for arg in node.args], node.label, node.varying, node.data) for node in index]
+
+
+def _rebuild(rows: list[Row]) -> Expr:
     nodes: list[Expr] = []
-    for op, args, label, varying in rows:
-        nodes.append(_intern(op, tuple(nodes[i] for i in args), label, varying))
+    for op, args, label, varying, data in rows:
+        nodes.append(intern(op, tuple(nodes[i] for i in args), label, varying, data))
     return nodes[-1]
 
 
 def fingerprint(roots: Iterable[Expr]) -> str:
-    """A short digest of what the expressions compute, the same in every process."""
-    return hashlib.sha256(repr([_flatten([root]) for root in roots]).encode()).hexdigest()[:16]
+    """A short digest of what the expressions compute, the same in every process. A fault's message names a line of
+    the user's file, so it is left out."""
+    rows = [[(op, args, label * (op != "fault")) for op, args, label, *_ in _flatten(root)] for root in roots]
+    return hashlib.sha256(repr(rows).encode()).hexdigest()[:16]

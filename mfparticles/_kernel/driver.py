@@ -56,6 +56,8 @@ class Plan(NamedTuple):
     give_way: int  # the address of sched_yield
     fine_steps: int
     horizon: float
+    time_top: float  # see `_time`
+    time_bottom: float
 
 
 class Data(NamedTuple):
@@ -112,6 +114,12 @@ _inner: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTI
 @_inner
 def _at(array: np.ndarray, index: int) -> Any:
     return np.int64(array.ctypes.data) + index * array.itemsize
+
+
+@_inner
+def _time(plan: Plan, step: int) -> float:
+    """As `_grid.grid_times` gives it."""
+    return plan.horizon if step == plan.fine_steps else step * plan.time_top / plan.time_bottom
 
 
 @_inner
@@ -227,7 +235,7 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
         for i in range(low, high):
             work.arrays[0, j, i] = data.loaded[row % len(data.loaded), j, i]
     begin, end = plan.first_step * plan.substeps, (plan.first_step + plan.steps) * plan.substeps
-    registers[TIME_SLOT], work.state[1] = plan.horizon * (begin / plan.fine_steps), -1
+    registers[TIME_SLOT], work.state[1] = _time(plan, begin), -1
     _run(START, begin, path, member, code, plan, data, work)
     if plan.observe_always:
         _run(OBSERVE, begin, path, member, code, plan, data, work)
@@ -242,7 +250,7 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
             for step in range(interval, interval + plan.substeps):
                 _draw_common(step, path, registers[SIGN_SLOT], plan, work)
                 _run(FIRST if step == interval else NEXT, step, path, member, code, plan, data, work)
-                registers[TIME_SLOT] = plan.horizon * ((step + 1) / plan.fine_steps)
+                registers[TIME_SLOT] = _time(plan, step + 1)
                 if (step + 1) % plan.record_every == 0:
                     if plan.observe_always or step + 1 == plan.fine_steps:
                         _run(OBSERVE, step, path, member, code, plan, data, work)

@@ -6,7 +6,7 @@ written out, so that results do not depend on the width of the machine's vector 
 
 import contextlib
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 _SUFFIX = {"double": "f64", "float": "f32"}
@@ -52,10 +52,11 @@ class Emitter:
         self.arguments = [Value(kind, 0, f"%arg{i}") for i, kind in enumerate(types)]
         self.declarations: set[str] = set()
         self._lines, self._block, self._count = ["entry:"], "entry", 0
+        self._stack: list[str] = []
 
     def text(self, name: str) -> str:
         head = f'define void @{name}({", ".join(map(str, self.arguments))}) nounwind "min-legal-vector-width"="512" {{'
-        return "\n".join([head, *self._lines, "ret void", "}"])
+        return "\n".join([head, self._lines[0], *self._stack, *self._lines[1:], "ret void", "}"])
 
     def _fresh(self) -> str:
         self._count += 1
@@ -90,7 +91,11 @@ class Emitter:
         )
 
     def fma(self, a: Value, b: Operand, c: Operand) -> Value:
+        """a b + c, rounded once where the processor can, and twice where it cannot."""
         return self.intrinsic("fmuladd", a, b, c)
+
+    def negative(self, x: Value) -> Value:
+        return self.let(x.element, x.lanes, f"fneg {x}")
 
     def polynomial(self, x: Value, coefficients: Sequence[float]) -> Value:
         """Horner's rule; the constant term comes first."""
@@ -124,7 +129,50 @@ class Emitter:
         return result
 
     def splat(self, scalar: Value, lanes: int) -> Value:
-        return self.shuffle(self.gather([scalar]), [0] * lanes)
+        return self.shuffle(self.gather([scalar]), [0] * lanes) if lanes else scalar
+
+    def scratch(self, words: int) -> Value:
+        """Room on the stack for this many 64-bit words."""
+        result = Value("ptr", 0, f"%{self._fresh()}")
+        self._stack.append(f"{result.name} = alloca i64, i64 {words}, align 64")
+        return result
+
+    def call_address(self, address: int, *args: Value) -> None:
+        self._lines.append(f"call void inttoptr (i64 {address} to ptr)({', '.join(map(str, args))})")
+
+    def load_each(self, pointer: Value, indices: Value) -> Value:
+        """The double at each lane's own index."""
+        if not (lanes := indices.lanes):
+            return self.load("double", 0, pointer, indices)
+        addresses = self.let("ptr", lanes, f"getelementptr double, {pointer}, {indices}")
+        kind, every = f"<{lanes} x double>", constant("i1", lanes, 1)
+        name = f"@llvm.masked.gather.v{lanes}f64.v{lanes}p0"
+        self.declarations.add(f"declare {kind} {name}({addresses.type}, i32, {every.type}, {kind})")
+        return self.let("double", lanes, f"call {kind} {name}({addresses}, i32 8, {every}, {kind} poison)")
+
+    def call_each(self, function: str, *args: Value) -> Value:
+        """A function of the C library on each lane, in a loop."""
+        if not (lanes := args[0].lanes):
+            return self.call(function, *args)
+        room = self.scratch(lanes * len(args))
+        for j, arg in enumerate(args):
+            self.store(arg, room, j * lanes)
+        with self.loop(0, constant("i64", 0, lanes), 1, []) as i:
+            scalars = (self.load("double", 0, room, self.op("add", i, j * lanes)) for j in range(len(args)))
+            self.store(self.call(function, *scalars), room, i)
+        return self.load("double", lanes, room, 0)
+
+    def except_where(self, rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
+        """`usual`, but for the lanes that are `rare`. What `otherwise` emits runs only if there is such a lane."""
+        some = self.compare("ne", self.cast("bitcast", rare, f"i{rare.lanes}", 0), 0) if rare.lanes else rare
+        mend, done, before = self._fresh(), self._fresh(), self._block
+        unlikely = '!prof !{!"branch_weights", i32 1, i32 100000}'
+        self._lines += [f"br {some}, label %{mend}, label %{done}, {unlikely}", f"{mend}:"]
+        self._block = mend
+        mended = self.select(rare, otherwise(), usual)
+        self._lines += [f"br label %{done}", f"{done}:"]
+        origins, self._block = f"[{usual.name}, %{before}], [{mended.name}, %{self._block}]", done
+        return self.let(usual.element, usual.lanes, f"phi {usual.type} {origins}")
 
     def offset(self, pointer: Value, element: str, index: Value | int) -> Value:
         return self.let("ptr", 0, f"getelementptr {element}, {pointer}, {_like(Value('i64', 0, ''), index)}")

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._graph.arrays import entries, plain
+from .._graph.calculus import substitute
 from .._graph.expression import Expr, leaf
 from .launch import Schedule, available_threads, launch
-from .program import Program, Routine
+from .program import PARTICLES, TIME, Program, Routine
 
 _LANES = 8  # a row has few atoms
 
@@ -17,6 +19,10 @@ class Function:
     def __init__(
         self, outputs: Sequence[Expr], *, shared: Sequence[Expr], by_row: Sequence[Expr], by_atom: Sequence[Expr] = ()
     ) -> None:
+        driven = {node: leaf(f"given {node.label}") for node in (TIME, PARTICLES) if node in set(by_row)}
+        if driven:  # the driver has its own values for these
+            outputs = entries(substitute(plain(outputs), driven))
+            by_row = [driven.get(node, node) for node in by_row]
         targets = [leaf(f"output[{i}]") for i in range(len(outputs))]
         routine = Routine(dict(zip(targets, outputs, strict=True)))
         self._program = Program([routine], loaded=by_atom, shared=shared, by_row=by_row, outputs=targets, lanes=_LANES)

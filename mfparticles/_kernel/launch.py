@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grid import step_ratio
 from . import noise
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
@@ -46,6 +47,7 @@ class Fault(NamedTuple):
     row: int
     step: int
     check: int
+    value: float  # of the register that was checked
 
 
 class Result(NamedTuple):
@@ -113,6 +115,7 @@ def launch(
         s.particles, s.first_step, s.steps, s.substeps, s.record_every, int(s.observe_always), program.common,
         s.common_steps // s.fine_steps, noise.filler("normal", noise.Purpose.COMMON) if program.common else 0,
         noise.key_of(s.seed), s.first_path, s.population, team, _GIVE_WAY, s.fine_steps, s.horizon,
+        *step_ratio(s.horizon, s.fine_steps),
     )  # fmt: skip
     data = d.Data(
         registers,
@@ -139,8 +142,10 @@ def launch(
     else:
         workers = [threading.Thread(target=drive, args=(i, code, plan, data, spaces[i])) for i in range(threads)]
         _supervise(workers, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
-    fault = min(space.state[2:5].tolist() for space in spaces)
-    return Result(data.out, data.samples, Fault(*fault) if fault[0] < paths else None)
+    first = min(spaces, key=lambda space: space.state[2:5].tolist())
+    row, step, check = first.state[2:5].tolist()
+    fault = Fault(row, step, check, first.registers[0, program.checked[check]]) if row < paths else None
+    return Result(data.out, data.samples, fault)
 
 
 def _supervise(

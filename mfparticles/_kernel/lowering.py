@@ -6,15 +6,13 @@ row r of `arrays` starts at r * stride and holds one varying value; a call handl
 
 from collections.abc import Callable, Mapping, Sequence
 
-from .._graph.expression import COMPARISONS, Expr, walk
+from .._graph.expression import Expr
 from . import jit
 from .emitter import Emitter, Value, constant, sequence
-from .vector_math import VECTORISED
+from .instructions import evaluate
 
 BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 Slot = Callable[[Expr], int]
 
 
@@ -22,50 +20,9 @@ def _kernel() -> Emitter:
     return Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr", "ptr"])
 
 
-def _negative(e: Emitter, x: Value) -> Value:
-    return e.let("double", x.lanes, f"fneg {x}")
-
-
-def _compare(e: Emitter, node: Expr, values: Mapping[Expr, Value]) -> Value:
-    if node.op in COMPARISONS and all(arg in values for arg in node.args):
-        return e.compare(f"o{node.op}", *(values[arg] for arg in node.args))
-    return e.compare("une", values[node], 0.0)
-
-
-def _operation(e: Emitter, node: Expr, values: Mapping[Expr, Value], given: set[Expr]) -> Value:
-    op, args = node.op, [values[arg] for arg in node.args]
-    lanes = args[0].lanes
-    if lanes and op in ("add", "sub"):
-        for side in (1, 0):
-            product, other = node.args[side], args[1 - side]
-            if product.op == "mul" and product not in given:
-                a, b = (values[arg] for arg in product.args)
-                if op == "add":
-                    return e.fma(a, b, other)
-                return e.fma(_negative(e, a), b, other) if side else e.fma(a, b, _negative(e, other))
-    if op in _ARITHMETIC:
-        return e.op(_ARITHMETIC[op], *args)
-    if op in _INTRINSICS:
-        return e.intrinsic(_INTRINSICS[op], *args)
-    if op in COMPARISONS:
-        return e.select(_compare(e, node, values), 1.0, constant("double", lanes, 0.0))
-    if op == "select":
-        return e.select(_compare(e, node.args[0], values), args[1], args[2])
-    if op == "neg":
-        return _negative(e, args[0])
-    if not lanes:
-        return e.call(op, *args)
-    if op in VECTORISED:
-        return VECTORISED[op](e, *args)
-    return e.gather([e.call(op, *(e.lane(arg, i) for arg in args)) for i in range(lanes)])
-
-
-def _evaluate(e: Emitter, roots: Sequence[Expr], given: Mapping[Expr, Value]) -> dict[Expr, Value]:
-    values, known = dict(given), set(given)
-    for node in walk(roots, given):
-        if node not in values:
-            values[node] = _operation(e, node, values, known)
-    return values
+def _inside(e: Emitter, start: Value, stop: Value, lanes: int) -> Value:
+    """Which lanes of the vector at `start` hold a particle."""
+    return e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", stop, start), lanes))
 
 
 def _add(e: Emitter, total: Value, node: Expr, values: Mapping[Expr, Value], given: Mapping[Expr, Value]) -> Value:
@@ -78,7 +35,7 @@ def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slo
     """Compute uniform values. Every load comes before any store."""
     e = _kernel()
     registers = e.arguments[0]
-    values = _evaluate(e, [node for _, node in stores], {n: e.load("double", 0, registers, slot(n)) for n in loads})
+    values = evaluate(e, [node for _, node in stores], {n: e.load("double", 0, registers, slot(n)) for n in loads})
     for place, node in stores:
         e.store(values[node], registers, place)
     return e
@@ -105,14 +62,13 @@ def block_kernel(
         given = {**shared, **{node: e.load("double", lanes, rows[row], i) for node, row in loads.items()}}
         for j, node in enumerate(noises):
             given[node] = e.cast("fpext", e.load("float", lanes, noise, e.op("add", i, j * BLOCK)), "double")
-        values = _evaluate(e, [*(node for _, node in stores), *summed], given)
+        inside = _inside(e, i, size, lanes) if last else None
+        values = evaluate(e, [*(node for _, node in stores), *summed], given, inside)
         for row, node in stores:
             e.store(values[node], rows[row], i)
-        if last:
-            inside = e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", size, i), lanes))
         for j, node in enumerate(summed):
             total = _add(e, totals[j], node, values, given)
-            totals[j] = e.select(inside, total, totals[j]) if last else total
+            totals[j] = e.select(inside, total, totals[j]) if inside else total
 
     whole = e.op("and", size, -lanes)
     with e.loop(0, whole, lanes, totals) as i:
@@ -148,11 +104,11 @@ def pair_kernel(
     sources = {node: row(index) for node, index in others.items()}
     with e.loop(first, e.op("add", first, size), lanes, []) as i:
         tile = {node: e.load("double", lanes, row(index), i) for node, index in own.items()}
-        totals = [constant("double", lanes, 0.0)] * len(stores)
+        totals, inside = [constant("double", lanes, 0.0)] * len(stores), _inside(e, i, everyone, lanes)
         with e.loop(0, everyone, 1, totals) as j:
             other = {node: e.splat(e.load("double", 0, source, j), lanes) for node, source in sources.items()}
             given = {**shared, **tile, **other}
-            values = _evaluate(e, [node for _, node in stores], given)
+            values = evaluate(e, [node for _, node in stores], given, inside)
             totals[:] = [_add(e, total, node, values, given) for total, (_, node) in zip(totals, stores, strict=True)]
         for total, (index, _) in zip(totals, stores, strict=True):
             e.store(e.op("fdiv", total, e.splat(population, lanes)), row(index), i)

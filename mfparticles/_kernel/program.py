@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._graph.expression import Expr, leaf, walk
+from .._graph.faults import code_of
 from . import jit, lowering, noise
 from .emitter import Emitter
 
@@ -82,7 +83,9 @@ class Program:
             _integers(map(self._slot, nodes)) for nodes in (shared, by_row, outputs, checked)
         )
         self.sampled = _integers(map(self._row, sampled))
-        self.registers = np.array([node.value if node.op == "const" else 0.0 for node in self._slots])
+        self.registers = np.array([_content(node) for node in self._slots])
+        self.faults = [node.label for node in self._slots if node.op == "fault"]
+        self._routines = routines  # they own the tables and the routines from outside that the code points to
         self.rows, self.common = len(self._rows), len(common)
         self.most_fills = max((row[3] - row[2] for row in self._table), default=0)
         self.most_sums = max((row[5] - row[4] for row in self._table), default=0)
@@ -153,6 +156,13 @@ class Program:
         stores = [(self._row(target), value) for target, value in averages.items()]
         self._operation(BLOCKS, lowering.pair_kernel(uniforms, own, others, stores, PARTICLES_SLOT))
         self.pair_cost = 3 * len(nodes)
+
+
+def _content(node: Expr) -> float:
+    """What a register holds at the start. An address is below 2^53, so a double holds it exactly."""
+    if node.op == "table":
+        return float(node.data.ctypes.data)
+    return code_of(node.label) if node.op == "fault" else node.value if node.op == "const" else 0.0
 
 
 def _integers(values: Iterable[int]) -> np.ndarray:

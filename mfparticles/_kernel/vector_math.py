@@ -1,14 +1,15 @@
-"""Elementary functions on vectors of doubles, without calls or branches.
+"""Elementary functions of doubles, on vectors or on scalars with the same bits.
 
-exp, log, sin, cos and tanh are within a few units in the last place; a power's error grows with |y log x|.
-The sine and cosine of more than 2^50 are NaN: neighbouring doubles are then a quarter of a radian apart.
+exp, sin, cos and tanh are within a few units in the last place. The logarithms and the power carry twice the digits
+and round once, so they are exact wherever the true result is a double: log10(1000) is 3, and 3 ** 2.0 is 9.
+Arguments beyond a formula's range are rare, and go to the C library.
 """
 
 import math
 from collections.abc import Callable
 
 from . import jit
-from .emitter import Emitter, Value, constant
+from .emitter import Emitter, Operand, Value, constant
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -24,6 +25,10 @@ _EXP = (
     0.00019842304422926755,
 )
 _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
+_PER_LN2 = (1.4426950408889634, 2.0355273740931033e-17)
+_PER_LN10 = (0.4342944819032518, 1.098319650216765e-17)
+_TWO_THIRDS = (0.6666666666666666, 3.700743415417188e-17)
+Pair = tuple[Value, Value]  # a number of twice the digits: a double, and what its rounding left
 
 
 def _number(like: Value, number: float) -> Value:
@@ -49,6 +54,8 @@ def _two_to(e: Emitter, k: Value) -> Value:
 def _root_of_two(e: Emitter, k: Value) -> Value:
     """The bits of 2^((k % 8) / 8)."""
     roots = e.gather([constant("double", 0, 2 ** (j / 8)) for j in range(8)])
+    if not k.lanes:
+        return _bits(e, e.lane(roots, e.op("and", k, 7)))
     if jit.wide():
         return _bits(e, e.look_up(roots, k))
     # Eight doubles overflow a shorter register, but their low halves fit in one and their high halves in another.
@@ -75,44 +82,113 @@ def tanh(e: Emitter, x: Value) -> Value:
     return e.intrinsic("copysign", e.op("fdiv", excess, e.op("fadd", excess, 2.0)), x)
 
 
-def log(e: Emitter, x: Value) -> Value:
+def _fused(e: Emitter, a: Value, b: Operand, c: Operand) -> Value:
+    """a b + c, rounded once on every processor."""
+    return e.intrinsic("fma", a, b, c)
+
+
+def _exact_sum(e: Emitter, larger: Value, smaller: Value) -> Pair:
+    total = e.op("fadd", larger, smaller)
+    return total, e.op("fadd", e.op("fsub", larger, total), smaller)
+
+
+def _times(e: Emitter, a: Pair, high: Operand, low: Operand | None = None) -> Pair:
+    product = e.op("fmul", a[0], high)
+    rest = e.fma(a[1], high, _fused(e, a[0], high, e.negative(product)))
+    return product, rest if low is None else e.fma(a[0], low, rest)
+
+
+def _long_log(e: Emitter, x: Value) -> Pair:
+    """For a finite x > 0: x = 2^k m with m near 1, and log m = 2 s + 2 s^3 / 3 + ... with s = (m - 1) / (m + 1)."""
     tiny = e.compare("olt", x, 2.0**-1022)
     root_half = 0x3FE6A09E667F3BCD
     shifted = e.op("sub", _bits(e, e.select(tiny, e.op("fmul", x, 2.0**54), x)), root_half)
     k = e.cast("sitofp", e.cast("trunc", e.op("ashr", shifted, 52), "i32"), "double")
     k = e.select(tiny, e.op("fsub", k, 54.0), k)
-    m = e.cast("bitcast", e.op("add", e.op("and", shifted, 2**52 - 1), root_half), "double")
-    s = e.op("fdiv", e.op("fsub", m, 1.0), e.op("fadd", m, 1.0))
-    series = e.polynomial(e.op("fmul", s, s), [2 / (2 * n + 1) for n in range(11)])
-    result = e.fma(k, _LN2[0], e.fma(s, series, e.op("fmul", k, _LN2[1])))
+    f = e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 2**52 - 1), root_half), "double"), 1.0)
+    s = e.op("fdiv", f, e.op("fadd", f, 2.0))
+    square = e.op("fmul", s, s)
+    residual = _fused(e, e.negative(s), f, e.fma(s, -2.0, f))  # of the division; it moves the sum by 1 / (1 + s) of it
+    correction = e.op("fmul", residual, e.op("fmul", e.fma(s, -1.0, 1.0), e.op("fadd", square, 1.0)))
+    cube = _times(e, (square, _fused(e, s, s, e.negative(square))), s)
+    third, third_rest = _times(e, cube, *_TWO_THIRDS)
+    tail = e.op("fmul", square, e.polynomial(square, [2 / (2 * n + 1) for n in range(2, 13)]))
+    high, first_rest = _exact_sum(e, e.op("fmul", k, _LN2[0]), e.op("fadd", s, s))
+    high, second_rest = _exact_sum(e, high, third)
+    rests = e.op("fadd", e.op("fadd", first_rest, second_rest), e.op("fadd", correction, third_rest))
+    return _exact_sum(e, high, e.fma(k, _LN2[1], e.fma(cube[0], tail, rests)))
+
+
+def _logarithm(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -> Value:
+    long = _long_log(e, x)
+    result = e.op("fadd", *_times(e, long, *scale)) if scale else long[0]
     result = e.select(e.compare("oeq", x, math.inf), x, e.select(e.compare("oeq", x, 0.0), -math.inf, result))
     return e.select(e.compare("ult", x, 0.0), math.nan, result)
 
 
-def _wave(e: Emitter, x: Value, phase: float) -> Value:
+def _wave(e: Emitter, x: Value, phase: float, name: str) -> Value:
     """sin(x + phase * pi)."""
     rounded = e.op("fadd", e.fma(x, 1 / math.pi, phase), _ROUNDER)
     turns, r = e.op("fsub", e.op("fsub", rounded, _ROUNDER), phase), x
     for part in _PI:
-        r = e.intrinsic("fma", turns, -part, r)
+        r = _fused(e, turns, -part, r)
     series = e.polynomial(e.op("fmul", r, r), [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
-    signed = e.op("xor", _bits(e, e.op("fmul", r, series)), e.op("shl", _bits(e, rounded), 63))
-    return e.select(e.compare("ogt", e.intrinsic("fabs", x), 2.0**50), math.nan, e.cast("bitcast", signed, "double"))
+    sine = e.op("fmul", r, series)
+    for predicate, end in (("ogt", 1.0), ("olt", -1.0)):  # rounding can pass 1, and arccos would make a NaN of that
+        sine = e.select(e.compare(predicate, sine, end), end, sine)
+    signed = e.op("xor", _bits(e, sine), e.op("shl", _bits(e, rounded), 63))
+    huge = e.compare("ogt", e.intrinsic("fabs", x), 2.0**40)  # beyond, x / pi is too coarse to find the nearest turn
+    return e.except_where(huge, e.cast("bitcast", signed, "double"), lambda: e.call_each(name, x))
+
+
+def _long_exp(e: Emitter, z: Pair) -> Value:
+    """For |z| < 700, rounded once."""
+    rounded = e.fma(z[0], 1 / math.log(2), _ROUNDER)
+    k = e.op("fsub", rounded, _ROUNDER)
+    r, r_rest = _exact_sum(e, e.fma(k, -_LN2[0], z[0]), e.fma(k, -_LN2[1], z[1]))
+    half = e.op("fmul", r, 0.5)
+    second = e.op("fmul", r, half)
+    total, first_rest = _exact_sum(e, _number(r, 1.0), r)
+    total, second_rest = _exact_sum(e, total, second)
+    rests = e.op("fadd", e.op("fadd", first_rest, second_rest), _fused(e, r, half, e.negative(second)))
+    tail = e.op("fmul", r, e.polynomial(r, [2 / math.factorial(n) for n in range(3, 16)]))
+    total = e.op("fadd", total, e.fma(second, tail, e.fma(r_rest, total, rests)))
+    return e.op("fmul", total, _two_to(e, e.op("sub", _bits(e, rounded), _bits(e, _number(r, _ROUNDER)))))
 
 
 def power(e: Emitter, x: Value, y: Value) -> Value:
-    size = exp(e, e.op("fmul", y, log(e, e.intrinsic("fabs", x))))
-    half = e.op("fmul", y, 0.5)
-    signed = e.select(e.compare("oeq", e.intrinsic("floor", half), half), size, e.op("fmul", size, -1.0))
-    of_negative = e.select(e.compare("une", e.intrinsic("floor", y), y), math.nan, signed)
-    return e.select(e.compare("oeq", y, 0.0), 1.0, e.select(e.compare("olt", x, 0.0), of_negative, size))
+    size = e.intrinsic("fabs", x)
+    vanishes = e.op("and", e.compare("oeq", x, 0.0), e.compare("ogt", y, 0.0))  # too common for the C library
+    size = e.select(vanishes, 1.0, size)
+    z = _times(e, _long_log(e, size), y)
+    result, half = e.select(vanishes, 0.0, _long_exp(e, z)), e.op("fmul", y, 0.5)
+    whole = e.compare("oeq", e.intrinsic("floor", y), y)
+    odd = e.op("and", whole, e.compare("one", e.intrinsic("floor", half), half))
+    result = e.select(odd, e.intrinsic("copysign", result, x), result)
+    result = e.select(whole, result, e.select(e.compare("olt", x, 0.0), math.nan, result))
+    odd_base = e.op("or", e.compare("oeq", size, 0.0), e.compare("uge", size, math.inf))
+    rare = e.op("or", odd_base, e.compare("uge", e.intrinsic("fabs", z[0]), 700.0))
+    return e.except_where(rare, result, lambda: e.call_each("pow", x, y))
+
+
+def fmod(e: Emitter, x: Value, y: Value) -> Value:
+    """Exact. The rounded quotient is at most one too large."""
+    size, modulus = e.intrinsic("fabs", x), e.intrinsic("fabs", y)
+    quotient = e.intrinsic("floor", e.op("fdiv", size, modulus))
+    rest = _fused(e, e.negative(quotient), modulus, size)
+    rest = e.select(e.compare("olt", rest, 0.0), e.op("fadd", rest, modulus), rest)
+    rare = e.op("or", e.compare("oge", quotient, 2.0**52), e.compare("oeq", modulus, math.inf))
+    return e.except_where(rare, e.intrinsic("copysign", rest, x), lambda: e.call_each("fmod", x, y))
 
 
 VECTORISED: dict[str, Callable[..., Value]] = {
     "exp": exp,
-    "log": log,
+    "log": _logarithm,
+    "log2": lambda e, x: _logarithm(e, x, _PER_LN2),
+    "log10": lambda e, x: _logarithm(e, x, _PER_LN10),
     "tanh": tanh,
     "pow": power,
-    "sin": lambda e, x: _wave(e, x, 0.0),
-    "cos": lambda e, x: _wave(e, x, 0.5),
+    "fmod": fmod,
+    "sin": lambda e, x: _wave(e, x, 0.0, "sin"),
+    "cos": lambda e, x: _wave(e, x, 0.5, "cos"),
 }

@@ -14,5 +14,5 @@ from .move import Move
 
 
 def advance(system: System, move: Move) -> Any:
-    size = np.linalg.norm(move.drift) if system.state else abs(move.drift)
+    size = np.sqrt(move.drift @ move.drift) if system.state else abs(move.drift)
     return euler.advance(system, move._replace(drift=move.drift / (1 + size * DT)))

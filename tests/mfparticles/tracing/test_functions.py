@@ -13,18 +13,13 @@ from scipy import special
 import mfparticles as mf
 from mfparticles._graph.calculus import gradient
 from mfparticles._graph.expression import leaf
-from mfparticles._graph.tracing import trace
 from mfparticles._kernel import jit
 from mfparticles._kernel.function import Function
+from mfparticles._tracing.tracing import Tracer
+from tests.mfparticles.tracing.helpers import on_particles
 
 POINTS = np.linspace(-2.9, 3.3, 37)
 TABLE = np.array([1.0, 4.0, 9.0])
-
-
-def on_particles(function, points=POINTS):
-    """The function of each particle, through the vector kernels."""
-    model = mf.Model(step=lambda t, x, mu, a, p, s: function(x))
-    return mf.ParticleSimulator(model, len(points), 1).step(0, points)[0].particles
 
 
 def branching(x):
@@ -68,6 +63,9 @@ SMOOTH = [
     lambda x: x * x if x > 0 else -x,
     lambda x: np.interp(x, [-1, 0, 2], [3, 1, 5]),
     lambda x: np.linalg.solve(np.array([[x, 1], [1, -9.0]]), np.array([1.0, x]))[0] + np.linalg.norm(np.array([x, 1])),
+    lambda x: np.log2(4 + x) + np.log10(4 + x) + np.cbrt(x) + np.copysign(x, x - 1) + (x + 9) % (2 + x * x),
+    lambda x: np.interp(x, np.linspace(-3, 3.1, 20), np.arange(20.0) ** 2),
+    lambda x: special.gammaln(x + 4) + special.jv(1.5, x + 4),
     branching,
     looping,
     importing,
@@ -86,13 +84,15 @@ STEPPED = [
 
 @pytest.mark.parametrize("function", SMOOTH + STEPPED)
 def test_it_gives_what_python_gives(function):
-    np.testing.assert_allclose(on_particles(function), [float(function(x)) for x in POINTS], rtol=1e-13, atol=1e-14)
+    np.testing.assert_allclose(
+        on_particles(function, POINTS), [float(function(x)) for x in POINTS], rtol=1e-13, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("function", SMOOTH)
 def test_derivatives_match_finite_differences(function):
     x = leaf("x")
-    slope = Function(gradient(trace("f", function, {"x": x}), x), shared=[], by_row=[x])
+    slope = Function(gradient(Tracer()("f", function, {"x": x}), x), shared=[], by_row=[x])
     expected = [(function(point + 1e-6) - function(point - 1e-6)) / 2e-6 for point in POINTS]
     np.testing.assert_allclose(slope(np.empty(0), POINTS[:, None])[0], expected, rtol=1e-6, atol=1e-7)
 
@@ -104,6 +104,7 @@ def test_derivatives_match_finite_differences(function):
         (np.log, np.geomspace(1e-320, 1e150, 4001)),
         (np.log, np.linspace(0.5, 2, 4001)),
         (np.sin, np.linspace(-1e6, 1e6, 4001)),
+        (np.sin, np.geomspace(1e6, 1e150, 4001)),
         (np.cos, np.linspace(-30, 30, 4001)),
         (np.tanh, np.concatenate([np.linspace(-40, 40, 4001), np.geomspace(1e-200, 1, 99)])),
     ],
@@ -123,7 +124,7 @@ def endless(t, x, mu, a, p):
     [
         (lambda t, x, mu, a, p: p.kapa, "did you mean 'kappa'"),
         (lambda t, x, mu, a, p: mu.Mean, "did you mean 'mean'"),
-        (lambda t, x, mu, a, p: special.j0(x), "j0"),
+        (lambda t, x, mu, a, p: special.hankel1(0, x), "complex"),
         (lambda t, x, mu, a, p: np.random.normal(), "random"),
         (lambda t, x, mu, a, p: random.random(), "random"),
         (lambda t, x, mu, a, p: np.mean(x), "mu.mean"),

@@ -1,0 +1,72 @@
+"""The values that a system's inputs have where a run starts, at which its functions are checked."""
+
+import math
+
+import numpy as np
+
+from .._graph.arrays import Graph, entries, leaves
+from .._graph.expression import Expr
+from .._graph.interpreter import Values, evaluate
+from .._grid import grid_times
+from .._kernel import noise
+from .._kernel.launch import Schedule
+from .._kernel.program import PARTICLES, TIME
+from .._laws import Start
+from .._tracing.probes import REAL, Scene
+from .system import DT, RANK, System, interaction_leaves, law_leaves
+
+_MOST_TIMES = 2**16  # of a grid, among which a branch on the time is sought
+
+
+def _spaced(count: int, wanted: int) -> np.ndarray:
+    return np.linspace(0, count - 1, wanted).round().astype(int)
+
+
+def _particles(start: Start, schedule: Schedule) -> np.ndarray:
+    """Some of the first path's, by (coordinate, particle). Given ones are taken evenly in order, with both ends."""
+    if start.particles is not None:
+        given = start.particles.reshape(len(start.particles), -1)
+        return given[np.argsort(given[:, 0])[_spaced(len(given), REAL)]].T
+    size = start.mean[0].size
+    draws = [
+        noise.draw("normal", schedule.seed, noise.Purpose.INITIAL, REAL, component=i, path=schedule.first_path)
+        for i in range(size)
+    ]
+    return np.asarray(start.mean[0].reshape(size, 1) + start.factor()[0].reshape(size, size) @ draws)
+
+
+def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
+    found = evaluate(entries(graph), values)
+    return [np.broadcast_to(found[node], count) for node in entries(graph)]
+
+
+def _finite(value: np.ndarray) -> np.ndarray:
+    """A NaN in one function is reported by the run, and should not keep the others from being checked."""
+    return np.where(np.isfinite(value), value, 1.0)
+
+
+def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule) -> Scene:
+    x, law, random = _particles(start, schedule), law_leaves(system.state), np.random.default_rng(0)
+    fine, others = schedule.fine_steps, entries(leaves("y", system.state, varying=True))
+    times = grid_times(schedule.horizon, fine, _spaced(fine, min(fine, _MOST_TIMES)))
+    values: Values = {**known, TIME: times[_spaced(len(times), REAL)], DT: schedule.horizon / fine}
+    values[PARTICLES] = schedule.particles
+    values |= {RANK: (x[0][:, None] >= x[0]).mean(axis=1), **dict(zip(entries(system.x), x, strict=True))}
+    for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, phi)):
+        values |= dict(zip(entries(inputs), np.ravel(numbers), strict=True))
+    for name, graph in system.named("statistic_").items():
+        found = [_finite(value).mean() for value in _on_points(graph, values, REAL)]
+        values |= dict(zip(entries(leaves(name, graph.shape)), found, strict=True))
+    pairs = {**known, **dict(zip(entries(system.x), np.repeat(x, REAL, axis=1), strict=True))}
+    pairs |= dict(zip(others, np.tile(x, REAL), strict=True))
+    for name, graph in system.named("interaction_").items():
+        found = [_finite(value).reshape(REAL, REAL).mean(axis=1) for value in _on_points(graph, pairs, REAL**2)]
+        values |= dict(zip(entries(interaction_leaves(name, graph.shape)), found, strict=True))
+    for i, node in enumerate(entries(system.graphs["action_noise"])):
+        values[node] = noise.draw(system.noise_kind, schedule.seed, noise.Purpose.ACTION, REAL, component=i)
+    values |= dict(zip(entries(system.a), map(_finite, _on_points(system.graphs["action"], values, REAL)), strict=True))
+    values |= dict(zip(others, x[:, ::-1], strict=True))
+    for node in entries(leaves("dB", system.graphs["common_volatility"].shape[1:])):
+        values[node] = math.sqrt(values[DT]) * random.normal(size=REAL)
+    grids = {TIME: times, DT: np.array([values[DT]]), PARTICLES: np.array([float(schedule.particles)])}
+    return Scene(values, grids, dict(zip(others, entries(system.x), strict=True)))

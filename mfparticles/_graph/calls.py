@@ -1,0 +1,51 @@
+"""Compiled routines from outside, such as SciPy's special functions, which a graph calls particle by particle."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Shape
+from .expression import Expr, intern
+
+
+class Argument(NamedTuple):
+    """How a helper takes or returns one value.
+
+    form: "number", "array" or "tuple" for what is passed each time, or "table" for the fixed array in `contents`.
+    """
+
+    form: str
+    dtype: str
+    shape: Shape
+    contents: bytes = b""
+
+
+class Foreign(abc.ABC):
+    """A routine with the signature of a NumPy ufunc's inner loop: void (pointers, count, strides, context).
+
+    name: says what it computes, the same in every process.
+    inputs: the C type of each: "d" for a double, "q" and "i" for integers of 64 and 32 bits. Outputs are doubles.
+    gated: its first input says which particles to compute, since it need not end, or be safe, on the others.
+    """
+
+    name: str
+    inputs: str
+    outputs: int
+    gated: bool = False
+    address: int
+    context: int = 0
+
+    @abc.abstractmethod
+    def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
+        """Its outputs, from arrays of doubles of one length."""
+
+
+def call(routine: Foreign, args: Sequence[Expr]) -> list[Expr]:
+    varying = any(arg.varying for arg in args)
+    return [intern("call", tuple(args), f"{routine.name}#{i}", varying, routine) for i in range(routine.outputs)]
+
+
+def output_of(node: Expr) -> int:
+    return int(node.label.rpartition("#")[2])

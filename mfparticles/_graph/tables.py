@@ -1,0 +1,66 @@
+"""Rows of numbers that a graph indexes or searches.
+
+A row of constants is a *table*: data beside the code, whose length changes neither the code nor the time to compile.
+A short row, or one of computed values, is a chain of selects.
+"""
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .expression import ZERO, Expr, apply, intern, lift, select, walk
+
+LONGEST_CHAIN = 8  # up to here, a select for each entry is faster on vectors than a look-up for each lane
+_SAMPLED = 64  # entries by which a table is found again; it is then compared whole
+Row = np.ndarray | Sequence[Expr]
+_known: weakref.WeakValueDictionary[tuple[int, bytes], Expr] = weakref.WeakValueDictionary()
+
+
+def _table(values: np.ndarray) -> Expr:
+    """Every run traces again, and comparing a long table is ten times as fast as taking its digest."""
+    values = np.ascontiguousarray(values, np.float64)
+    key = len(values), values[:: len(values) // _SAMPLED + 1].tobytes()
+    node = _known.get(key)
+    if node is None or not np.array_equal(node.data.view(np.int64), values.view(np.int64)):
+        node = _known[key] = intern("table", (), hashlib.sha256(values).hexdigest(), False, values.copy())
+    return node
+
+
+def megabytes(roots: Iterable[Expr]) -> float:
+    """That the tables under `roots` hold."""
+    return sum(node.data.nbytes for node in walk(roots) if node.op == "table") / 1e6
+
+
+class Entries:
+    """A flat row: an array of numbers, or a sequence of nodes."""
+
+    def __init__(self, row: Row) -> None:
+        self._row, self._tabled = row, isinstance(row, np.ndarray) and len(row) > LONGEST_CHAIN
+
+    def __len__(self) -> int:
+        return len(self._row)
+
+    def __getitem__(self, index: int) -> Expr:
+        return lift(self._row[index])
+
+    @functools.cached_property
+    def _table(self) -> Expr:
+        return _table(np.asarray(self._row))
+
+    def at(self, index: Expr) -> Expr:
+        """The entry at a whole `index` within the row."""
+        if self._tabled:
+            return apply("lookup", self._table, len(self) - 1, index)
+        result = self[0]
+        for i in range(1, len(self)):
+            result = select(index == i, self[i], result)
+        return result
+
+    def count(self, x: Expr, *, equal: bool) -> Expr:
+        """How many entries of an ascending row are below `x`, or with `equal` at most `x`. None are, for a NaN."""
+        if self._tabled:
+            return apply("count_at_most" if equal else "count_below", self._table, len(self) - 1, x)
+        return sum((apply("le" if equal else "lt", self[i], x) for i in range(len(self))), ZERO)

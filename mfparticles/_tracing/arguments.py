@@ -1,0 +1,94 @@
+"""What a user's function is called with. The same description gives traced values, and plain ones for the check."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import as_python_reads, suggestion
+from .._graph.arrays import Graph, entries
+from .._graph.expression import Expr
+
+# From a graph, and whether a scalar is to be Python's own float, to the value that a function is given.
+Convert = Callable[[Graph, bool], Any]
+_OF_PYTHON = ("t", "dt", "p")  # a model holds these as Python's floats; all else comes out of NumPy's arrays
+
+
+class Service(NamedTuple):
+    """An argument that is a function, such as `s.average`.
+
+    plain: what it means for a population of one particle. It is given the values of `inputs` first.
+    """
+
+    traced: Callable[..., Any]
+    plain: Callable[..., Any]
+    inputs: tuple[Graph, ...] = ()
+
+
+class Namespace:
+    """Named values, such as `p` or `mu`: graphs, services, or arrays of numbers that are too long to be inputs."""
+
+    def __init__(self, title: str, values: Mapping[str, Any]) -> None:
+        self._title, self._values = title, values
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._values[self._declared(name)]
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, str(name))
+
+    def _declared(self, name: str) -> str:
+        if name in self._values:
+            return name
+        for declared in self._values:
+            if as_python_reads(declared) == as_python_reads(name):
+                return declared
+        raise AttributeError(f"{self._title} has no {name!r}: {suggestion(name, self._values)}")
+
+
+class _View:
+    """A namespace in one call. Each value is made once, so a write into it is kept for the rest of the call."""
+
+    def __init__(self, namespace: Namespace, give: Callable[[Any], Any]) -> None:
+        self._namespace, self._give = namespace, give
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        declared, made = self._namespace._declared(name), vars(self)
+        if declared not in made:
+            made[declared] = self._give(self._namespace._values[declared])
+        return made[declared]
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, str(name))
+
+
+def given(arguments: Mapping[str, Any], convert: Convert, *, traced: bool) -> list[Any]:
+    def give(value: Any, python: bool) -> Any:
+        if type(value) is Namespace:
+            return _View(value, lambda item: give(item, python))
+        if type(value) is not Service:
+            return convert(value, python)
+        if traced:
+            return value.traced
+        return lambda *args: value.plain(*(convert(graph, False) for graph in value.inputs), *args)
+
+    return [give(value, name in _OF_PYTHON) for name, value in arguments.items()]
+
+
+def is_data(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype != object
+
+
+def named_nodes(arguments: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Expr]]]:
+    """Every graph among the arguments, by the name under which a function reads it."""
+    for name, value in arguments.items():
+        if type(value) is Namespace:
+            yield from named_nodes(value._values, f"{name}.")
+        elif type(value) is Service:
+            yield from ((f"{prefix}{name}", entries(graph)) for graph in value.inputs)
+        elif not is_data(value):
+            yield prefix + name, entries(value)

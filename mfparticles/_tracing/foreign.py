@@ -1,0 +1,105 @@
+"""Routines that are called and not traced: the inner loops of ufuncs, and helpers that Numba has compiled."""
+
+import ctypes
+import functools
+import hashlib
+import math
+import types
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._graph.calls import Argument, Foreign
+from .attempt import NotTraceable
+
+_Loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+_C_TYPES = {"d": np.float64, "q": np.int64, "i": np.int32}
+
+
+class _Ufunc(ctypes.Structure):
+    """The start of PyUFuncObject after the object's header. These members are part of NumPy's C interface."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("nin", "nout", "nargs", "identity")),
+        ("functions", ctypes.POINTER(ctypes.c_void_p)),
+        ("data", ctypes.POINTER(ctypes.c_void_p)),
+        ("ntypes", ctypes.c_int),
+    )
+
+
+class _Routine(Foreign):
+    def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
+        columns = [np.array(value, _C_TYPES[kind]) for value, kind in zip(values, self.inputs, strict=True)]
+        columns += [np.empty(len(columns[0])) for _ in range(self.outputs)]
+        pointers = np.array([column.ctypes.data for column in columns], np.uintp)
+        count, strides = np.array([len(columns[0])]), np.array([column.itemsize for column in columns])
+        _Loop(self.address)(pointers.ctypes.data, count.ctypes.data, strides.ctypes.data, self.context)
+        return columns[len(values) :]
+
+
+class _UfuncLoop(_Routine):
+    def __init__(self, ufunc: np.ufunc, inputs: str) -> None:
+        self._ufunc, self.inputs, self.outputs = ufunc, inputs, ufunc.nout
+        self.name = f"{ufunc.__name__}({inputs})"
+        wanted = [np.dtype(_C_TYPES[kind]) for kind in inputs + "d" * ufunc.nout]
+        found = [i for i, loop in enumerate(ufunc.types) if list(map(np.dtype, loop.replace("->", ""))) == wanted]
+        head = _Ufunc.from_address(id(ufunc) + object.__basicsize__)
+        if not found or (head.nin, head.nout, head.ntypes) != (ufunc.nin, ufunc.nout, ufunc.ntypes):
+            raise NotTraceable(f"{ufunc.__name__} has no form from real numbers to real numbers, so cannot be compiled")
+        self.address = head.functions[found[0]]
+        self.context = (head.data[found[0]] if head.data else 0) or 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ufunc_loop, (self._ufunc, self.inputs)
+
+
+@functools.cache
+def _ufunc_loop(ufunc: np.ufunc, inputs: str) -> _UfuncLoop:
+    return _UfuncLoop(ufunc, inputs)
+
+
+def ufunc_loop(ufunc: np.ufunc, loop: Sequence[np.dtype]) -> Foreign:
+    """The ufunc's own compiled loop, in double precision."""
+    inputs = "".join("d" if kind.kind == "f" else "q" if kind.itemsize == 8 else "i" for kind in loop[: ufunc.nin])
+    return _ufunc_loop(ufunc, inputs)
+
+
+class Helper(_Routine):
+    """A numba.njit function, called on one particle at a time. Its last output says whether it raised."""
+
+    gated = True
+
+    def __init__(self, function: Any, arguments: tuple[Argument, ...]) -> None:
+        from .._kernel.helpers import compile_loop
+
+        self._function, self._arguments = function, arguments
+        self.name = f"{function.__name__}-{_digest(function.py_func, arguments)}"
+        self._compiled, self.result = compile_loop(function, arguments)
+        self.address = self._compiled.address
+        self.inputs = "d" * (1 + sum(math.prod(each.shape) for each in arguments if each.form != "table"))
+        self.outputs = math.prod(self.result.shape) + 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return helper, (self._function, self._arguments)
+
+
+@functools.lru_cache(maxsize=64)
+def helper(function: Any, arguments: tuple[Argument, ...]) -> Helper:
+    return Helper(function, arguments)
+
+
+def _digest(function: types.FunctionType, arguments: tuple[Argument, ...]) -> str:
+    """Of its code, and of the numbers and the helpers that it names."""
+    digest, seen, waiting = hashlib.sha256(repr(arguments).encode()), set(), [function]
+    while waiting:
+        seen.add(function := waiting.pop())
+        code = function.__code__
+        digest.update(code.co_code + repr(code.co_names).encode())
+        named = [function.__globals__.get(name) for name in code.co_names]
+        for value in (*code.co_consts, *named, *(cell.cell_contents for cell in function.__closure__ or ())):
+            if isinstance(value, int | float | np.number | np.ndarray):
+                digest.update(np.asarray(value, float).tobytes())
+            elif isinstance(inner := getattr(value, "py_func", None), types.FunctionType) and inner not in seen:
+                waiting.append(inner)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,201 @@
+"""Call a user's function on traced values and keep the graph that it builds.
+
+A branch on a traced value is followed both ways, and the two results are joined by a `select`. A way that ends in the
+user's own `raise` or `assert` gives a fault.
+"""
+
+import types
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError
+from .._graph.arrays import Graph, Shape, average, elementwise, entries
+from .._graph.calculus import substitute
+from .._graph.expression import Expr, select
+from .._graph.tables import megabytes
+from .._recent import Recent
+from . import attempt as attempts
+from .arguments import Namespace, Service, given, is_data
+from .array import Table, unwrap, wrap
+from .attempt import Attempt, Line, NotTraceable, quoted, users_line
+from .helpers import Untraceable
+from .meanings import FLOAT
+from .number import Number
+from .rebinding import Copies
+
+MOST_BRANCHES = 512  # ways through one function; each is a call of it
+
+
+class Outcome:
+    """What some code was traced to. It outlives the trace, so a repeated run tidies and checks nothing.
+
+    written: the graph as the function wrote it.
+    graph: the same without its zero terms, which is what gets compiled.
+    """
+
+    def __init__(self, written: Graph) -> None:
+        self.written, self.graph = written, substitute(written, {})
+        self.checked = False
+
+
+class Call(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any]
+    outcome: Outcome
+
+
+_outcomes: Recent[Outcome] = Recent(256)  # functions, or megabytes of their tables. A model has about ten
+_untraceable: Recent[list[Any]] = Recent(64)  # by a function's code, the helpers that it has to call
+
+
+def first_line(function: Any) -> Line | None:
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return code and (code.co_filename, code.co_firstlineno)
+
+
+def _traced_value(graph: Any, python: bool) -> Any:
+    if type(graph) is Expr:
+        return Number(graph, float if python else FLOAT)
+    return graph.view(Table) if is_data(graph) else wrap(graph, FLOAT)
+
+
+class _Raised(NamedTuple):
+    """A way that ends in an exception."""
+
+    fault: Expr
+    error: Exception
+
+
+class _Branches:
+    """Runs a function once for each way through its branches."""
+
+    def __init__(
+        self, name: str, function: Any, arguments: Mapping[str, Any], known: Mapping[Expr, float], copies: Copies
+    ) -> None:
+        self._name, self._arguments, self._known = name, arguments, known
+        self._function, self._copies = copies.of(function), copies
+        self._runs = 0
+
+    def explore(self, settled: dict[Expr, bool]) -> Graph | _Raised:
+        attempt = Attempt(self._name, settled, self._known)
+        result = self._run(attempt)
+        fresh = list(attempt.taken)[len(settled) :]
+        while fresh:
+            condition = fresh.pop()
+            result = _joined(
+                condition, result, self.explore({**settled, **dict.fromkeys(fresh, True), condition: False})
+            )
+        return result
+
+    def _run(self, attempt: Attempt) -> Graph | _Raised:
+        self._runs += 1
+        attempt.catches, attempt.last = self._copies.catches, self._runs > MOST_BRANCHES
+        outer = attempts.switch_to(attempt)
+        try:
+            result = self._function(*given(self._arguments, _traced_value, traced=True))
+            if result is None:
+                raise NotTraceable("it returns None; add a return statement")
+            result = unwrap(result)[0]
+        except Exception as error:
+            if not attempt.refusals and not attempts.is_meant(error):
+                raise
+            result = _Raised(attempts.fault_for(error, users_line(error)), error)
+        finally:
+            attempts.switch_to(outer)
+            for array, contents in reversed(attempt.spoilt):
+                array[...] = contents
+        if attempt.refusals:  # whether or not an `except` has caught it
+            raise attempt.refusals[0]
+        return result
+
+
+def _joined(condition: Expr, first: Graph | _Raised, second: Graph | _Raised) -> Graph | _Raised:
+    if isinstance(first, _Raised) and isinstance(second, _Raised):
+        return _Raised(select(condition, first.fault, second.fault), first.error)
+    if not isinstance(first, _Raised) and not isinstance(second, _Raised) and first.shape != second.shape:
+        raise NotTraceable(f"its branches return different shapes, {first.shape} and {second.shape}")
+    return elementwise(select, condition, *(way.fault if isinstance(way, _Raised) else way for way in (first, second)))
+
+
+class Tracer:
+    """Traces functions, and keeps the calls for `verification.verify`.
+
+    known: the values of the inputs that stand for parameters.
+    """
+
+    def __init__(self, known: Mapping[Expr, float] | None = None) -> None:
+        self.known = known or {}
+        self.calls: list[Call] = []
+
+    def __call__(
+        self, name: str, function: Callable[..., Any], arguments: Mapping[str, Any], shape: Shape | None = None
+    ) -> Graph:
+        """The graph of `function(*arguments)`. In `shape`, -1 stands for any length."""
+        written, codes = _explore(name, function, arguments, self.known)
+        if shape is not None and written.shape != shape and not _matches(written.shape, shape):
+            expected, place = str(shape).replace("-1", "any"), quoted(first_line(function))
+            raise ModelError(f"{name}{place} returns shape {written.shape}, but must return shape {expected}")
+        # Another function with the same graph is checked again: a fault of the tracer could be why they are the same.
+        key = (written.shape, *map(id, codes), *map(id, entries(written)))
+        outcome = _outcomes.get(key) or _outcomes.put(key, Outcome(written), codes, 1 + megabytes(entries(written)))
+        self.calls.append(Call(name, function, arguments, outcome))
+        return outcome.graph.copy() if outcome.graph.shape else outcome.graph
+
+
+def _explore(
+    name: str, function: Any, arguments: Mapping[str, Any], known: Mapping[Expr, float]
+) -> tuple[Graph, list[types.CodeType]]:
+    code = getattr(function, "__code__", type(function))
+    called = _untraceable.get(code) or []
+    while True:
+        try:
+            copies = Copies(called)
+            result = _Branches(name, function, arguments, known, copies).explore({})
+            if isinstance(result, _Raised):
+                raise result.error
+            return result, copies.codes
+        except Untraceable as found:
+            called = _untraceable.put(code, [*called[-15:], found.function])
+        except Exception as error:
+            refusal = error if isinstance(error, ModelError) else _refusal(name, function, arguments, error)
+            if outer := attempts.under_way():
+                outer.refusals.append(refusal)
+            raise refusal from None
+
+
+def _refusal(name: str, function: Any, arguments: Mapping[str, Any], error: Exception) -> ModelError:
+    reason = str(error) if isinstance(error, NotTraceable | AttributeError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, TypeError) and "positional argument" in reason:
+        reason += f"; {name} is called as {name.split()[-1]}({', '.join(arguments)})"
+    if isinstance(error, ValueError) and "read-only" in reason:
+        reason = "a write into this array would be lost: it is a long parameter, or a row chosen by a varying index"
+    line = error.line if isinstance(error, NotTraceable) else users_line(error)
+    return ModelError(f"cannot compile {name}{quoted(line or first_line(function))}: {reason.splitlines()[0]}")
+
+
+def _matches(found: Shape, expected: Shape) -> bool:
+    return len(found) == len(expected) and all(b in (a, -1) for a, b in zip(found, expected, strict=True))
+
+
+def _population_average(value: Any) -> Any:
+    if any(condition.varying for condition in attempts.current().taken):
+        raise NotTraceable("an average cannot follow an `if` on one particle's value; use np.where there")
+    return wrap(average(unwrap(value)[0]), FLOAT)
+
+
+# The `s.average` of a model's own step.
+AVERAGE = Service(_population_average, lambda value: np.asarray(value, float)[()])
+
+
+def joint_law(x: Graph, a: Graph, mean_of: Callable[[Graph], Graph] = average, **more: Graph) -> Namespace:
+    """The `h` of a moment step or a q-function. `mean_of` averages a graph in the inputs `x` and `a`."""
+
+    def traced(function: Callable[..., Any]) -> Any:
+        inner = _explore("the function averaged", function, {"x": x, "a": a}, attempts.current().known)[0]
+        return wrap(mean_of(inner), FLOAT)
+
+    averaging = Service(traced, lambda x, a, function: AVERAGE.plain(function(x, a)), (x, a))
+    return Namespace("h", {"average": averaging, "mean": mean_of(a), **more})
