@@ -41,6 +41,8 @@ def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = Fa
 
 def array(name: str, value: Any) -> np.ndarray:
     """A finite, contiguous float64 copy."""
+    if type(value) is float and math.isfinite(value):
+        return np.array(value)
     try:
         if value is None or (not isinstance(value, numbers.Real) and np.iscomplexobj(value)):
             raise TypeError

@@ -70,7 +70,7 @@ def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:
     value = np.asarray(value)
     if value.shape not in (shape, (paths, *shape)):
         raise InputError(f"{name} has shape {value.shape}, but must have shape {shape}, or {(paths, *shape)} by path")
-    return value if value.ndim > len(shape) else np.broadcast_to(value, (paths, *shape))
+    return value if value.ndim > len(shape) else value[None].repeat(paths, axis=0)
 
 
 def start_from(initial: Any, shape: Shape, paths: int, particles: int | None) -> Start:

@@ -11,7 +11,7 @@ import numpy as np
 from . import _checks as checks
 from ._errors import InputError
 from ._graph.arrays import Shape, entries, leaves
-from ._graph.expression import select
+from ._graph.expression import apply, select
 from ._graph.linear_algebra import cholesky
 from ._kernel.noise import KINDS
 from ._model import Function, check_functions
@@ -86,7 +86,7 @@ class GaussianPolicy(Policy):
         variance = self._call(trace, "variance", arguments, shape * 2)
         z = _noise(shape)
         if not shape:
-            return mean + np.sqrt(variance) * z, 0.5 * np.log(2 * math.pi * math.e * variance), z
+            return mean + apply("sqrt", variance) * z, 0.5 * apply("log", 2 * math.pi * math.e * variance), z
         factor, indefinite = cholesky(variance)
         entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(len(z)))
         for i, j in zip(*np.tril_indices(len(z), -1), strict=True):  # an asymmetric matrix stops the run

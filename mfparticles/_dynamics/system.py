@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
-from .._graph.arrays import Shape, elementwise, entries, leaves, plain
-from .._graph.expression import ZERO, Expr, fingerprint, leaf, lift
+from .._graph.arrays import Shape, entries, leaves, plain
+from .._graph.expression import ZERO, Expr, fingerprint, leaf
 from .._kernel.program import PARTICLES, TIME
 from .._model import Model
 from .._policies import Policy
@@ -33,7 +33,7 @@ def shape_of(dimension: int | None) -> Shape:
 
 
 def zeros(shape: Shape) -> Any:
-    return elementwise(lift, np.zeros(shape))
+    return np.full(shape, ZERO, object) if shape else ZERO
 
 
 def law_leaves(state: Shape) -> dict[str, Any]:

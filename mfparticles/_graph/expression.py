@@ -95,7 +95,7 @@ def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: Any
     """The one node with these parts. Tables are told apart by their digests, and routines by their identity."""
     key = (op, args, label, varying, None if op == "table" else data)
     reference = _nodes.get(key)
-    while (found := reference and reference()) is None:
+    while reference is None or (found := reference()) is None:
         if reference is not None:
             _forget(reference)
         node = Expr()
@@ -143,7 +143,7 @@ def lift(value: Any) -> Expr:
     """A node or a real number, as a node."""
     if type(value) is Expr:
         return value
-    if not isinstance(value, _NUMBERS):
+    if type(value) is not float and not isinstance(value, _NUMBERS):
         raise TypeError(f"expected a real number, found {type(value).__name__}")
     return intern("const", (), float(value).hex(), False)
 
@@ -257,7 +257,7 @@ _ALGEBRA: dict[str, Callable[..., Expr]] = {
 
 def _each(function: Callable[..., Expr], *operands: Any) -> Any:
     """`function` of nodes, on numbers or on each entry of arrays."""
-    if not any(type(operand) is np.ndarray for operand in operands):
+    if np.ndarray not in map(type, operands):
         return function(*map(lift, operands))
     with np.errstate(all="ignore"):
         on_entries = np.frompyfunc(lambda *entries: function(*map(lift, entries)), len(operands), 1)

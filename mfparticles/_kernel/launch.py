@@ -68,6 +68,11 @@ def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
+def _writable(values: np.ndarray) -> np.ndarray:
+    """The driver only reads these, but to Numba a read-only array is of another type."""
+    return np.array(values, np.float64, order="C", copy=None if values.flags.writeable else True)
+
+
 def _work(program: Program, schedule: Schedule, paths: int) -> float:
     per_step = schedule.particles * (program.cost + program.pair_cost * schedule.particles) + 10 * program.scalar_cost
     return float(per_step * paths * (1 + schedule.steps * schedule.substeps * (1 + schedule.mirrored)))
@@ -119,8 +124,8 @@ def launch(
     )  # fmt: skip
     data = d.Data(
         registers,
-        np.require(rows, np.float64, ["C", "W"]),
-        np.require(loaded, np.float64, ["C", "W"]),
+        _writable(rows),
+        _writable(loaded),
         np.empty((legs, len(program.outputs), paths, s.times)),
         np.empty((len(program.sampled), paths, s.sampled_times, s.samples)),
         _aligned((d.DONE + d.LINE * threads,), np.int64),

@@ -24,6 +24,18 @@ _EXP = (
     0.0013889703621943709,
     0.00019842304422926755,
 )
+# sin(r) / r in r^2, for |r| <= pi / 2: a Chebyshev fit, within 1e-17.
+_SINE = (
+    1.0,
+    -0.16666666666666666,
+    0.008333333333333316,
+    -0.0001984126984125493,
+    2.75573192191515e-06,
+    -2.50521076155023e-08,
+    1.605897721563129e-10,
+    -7.643967205943067e-13,
+    2.7314062368655316e-15,
+)
 _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _PER_LN2 = (1.4426950408889634, 2.0355273740931033e-17)
 _PER_LN10 = (0.4342944819032518, 1.098319650216765e-17)
@@ -132,7 +144,7 @@ def _wave(e: Emitter, x: Value, phase: float, name: str) -> Value:
     turns, r = e.op("fsub", e.op("fsub", rounded, _ROUNDER), phase), x
     for part in _PI:
         r = _fused(e, turns, -part, r)
-    series = e.polynomial(e.op("fmul", r, r), [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
+    series = e.polynomial(e.op("fmul", r, r), _SINE)
     sine = e.op("fmul", r, series)
     for predicate, end in (("ogt", 1.0), ("olt", -1.0)):  # rounding can pass 1, and arccos would make a NaN of that
         sine = e.select(e.compare(predicate, sine, end), end, sine)

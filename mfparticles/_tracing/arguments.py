@@ -51,32 +51,34 @@ class Namespace:
 class _View:
     """A namespace in one call. Each value is made once, so a write into it is kept for the rest of the call."""
 
-    def __init__(self, namespace: Namespace, give: Callable[[Any], Any]) -> None:
-        self._namespace, self._give = namespace, give
+    def __init__(self, *source: Any) -> None:
+        self._source = source
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name[0] == "_":
             raise AttributeError(name)
-        declared, made = self._namespace._declared(name), vars(self)
+        namespace, *how = self._source
+        declared, made = namespace._declared(name), vars(self)
         if declared not in made:
-            made[declared] = self._give(self._namespace._values[declared])
+            made[declared] = _give(namespace._values[declared], *how)
         return made[declared]
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, str(name))
 
 
-def given(arguments: Mapping[str, Any], convert: Convert, *, traced: bool) -> list[Any]:
-    def give(value: Any, python: bool) -> Any:
-        if type(value) is Namespace:
-            return _View(value, lambda item: give(item, python))
-        if type(value) is not Service:
-            return convert(value, python)
-        if traced:
-            return value.traced
-        return lambda *args: value.plain(*(convert(graph, False) for graph in value.inputs), *args)
+def _give(value: Any, python: bool, convert: Convert, traced: bool) -> Any:
+    if type(value) is Namespace:
+        return _View(value, python, convert, traced)
+    if type(value) is not Service:
+        return convert(value, python)
+    if traced:
+        return value.traced
+    return lambda *args: value.plain(*(convert(graph, False) for graph in value.inputs), *args)
 
-    return [give(value, name in _OF_PYTHON) for name, value in arguments.items()]
+
+def given(arguments: Mapping[str, Any], convert: Convert, *, traced: bool) -> list[Any]:
+    return [_give(value, name in _OF_PYTHON, convert, traced) for name, value in arguments.items()]
 
 
 def is_data(value: Any) -> bool:

@@ -179,7 +179,7 @@ def unwrap(value: Any) -> tuple[Graph, Kind]:
     array = np.asarray(value)
     kind = value.kind if type(value) is Array else array.dtype
     nodes = [node_of(entry) for entry in array.flat]
-    if kind == object:
+    if kind.hasobject:
         kind = np.result_type(*{dtype_of(kind_of(entry)) for entry in array.flat}) if nodes else FLOAT
     return shaped(nodes, array.shape), kind
 

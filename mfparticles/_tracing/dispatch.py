@@ -14,7 +14,7 @@ from .attempt import NotTraceable, reworded
 from .functions import FUNCTIONS, about
 from .number import Number, Traced, kind_of
 from .special import formula_for
-from .ufuncs import apply_ufunc
+from .ufuncs import ABSENT, apply_ufunc
 
 # These return a view of their first argument or write into it, so a copy in plain numbers would not do.
 _SHARING = {
@@ -25,9 +25,9 @@ _SHARING = {
 
 
 def apply_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
-    if (out := options.get("out")) is not None:
-        rest = {key: item for key, item in options.items() if key != "out"}
-        return write(out, apply_function(function, args, rest))
+    options = {key: item for key, item in options.items() if item is not ABSENT}
+    if (out := options.pop("out", None)) is not None:
+        return write(out, apply_function(function, args, options))
     shares = function in _SHARING and bool(args) and type(args[0]) is Array
     if not (shares or function is np.fromiter or holds([args, list(options.values())], Number)):
         return _on_plain_numbers(function, args, options)

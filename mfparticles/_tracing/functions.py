@@ -12,7 +12,7 @@ from .array import Array, adopt, converted, holds, real, unwrap, wrap, write
 from .attempt import NotTraceable
 from .meanings import BOOL, INTEGER, dtype_of, near
 from .number import Number
-from .ufuncs import ABSENT, apply_ufunc, common_kind, where
+from .ufuncs import apply_ufunc, common_kind, where
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
@@ -71,7 +71,7 @@ def _like(fill: int) -> Callable[..., Any]:
 def _reduction(ufunc: np.ufunc, *positional: str) -> Callable[..., Any]:
     def reduce(a: Any, *args: Any, **options: Any) -> Any:
         options = {"axis": None, **dict(zip(positional, args, strict=False)), **options}
-        return apply_ufunc(ufunc, "reduce", (a,), {key: item for key, item in options.items() if item is not ABSENT})
+        return apply_ufunc(ufunc, "reduce", (a,), options)
 
     return reduce
 

@@ -17,13 +17,18 @@ from .meanings import FLOAT, INTEGER, Kind, dtype_of, near
 from .number import Number, Traced, number
 
 ABSENT: Any = np._NoValue  # type: ignore[attr-defined]
+_USUAL_AXES = ([(-2, -1)] * 3, [(-1,), (-2, -1), (-1,)])  # `@=` spells them out
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    if type(ufunc) is not np.ufunc:
+        raise NotTraceable(f"{ufunc.__name__} is not one of NumPy's ufuncs; make it a numba.njit helper of one number")
     if len(inputs) == 1 == ufunc.nout and type(x := inputs[0]) is Number and not options and method == "__call__":
         loop = meanings.loop_of(ufunc, x.kind)  # the commonest case, without the cost of the others
         return number(meanings.compute(ufunc, loop, x.node)[0], loop[1])
-    options = dict(options)
+    options = {key: item for key, item in options.items() if item is not ABSENT}
+    if ufunc is np.matmul and options.get("axes") in _USUAL_AXES:
+        del options["axes"]
     out = options.pop("out", None)
     out = out if isinstance(out, tuple) else (out,)
     if method == "__call__" and len(inputs) > ufunc.nin:
@@ -64,7 +69,7 @@ def _delivered(result: Any, out: tuple[Any, ...], mask: Any, casting: Any) -> An
             raise NotTraceable("where= without out= leaves the other entries undefined; give out=, or use np.where")
         return result
     old, new = target.kind if type(target) is Array else target.dtype, dtype_of(unwrap(result)[1])
-    if old != object and not np.can_cast(new, old, casting):
+    if not old.hasobject and not np.can_cast(new, old, casting):
         raise NotTraceable(f"a result of {new} cannot be written into an array of {old}; make that array of floats")
     return write(target, result if mask is True else where(mask, result, target))
 

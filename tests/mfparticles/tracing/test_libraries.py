@@ -62,6 +62,7 @@ def test_functions_of_a_number(function):
 def masked(x):
     x[x < 0] = 0
     x[x > 2] -= 1
+    x @= np.outer(x, x)
     return x
 
 
@@ -73,7 +74,7 @@ def masked(x):
         lambda x: [np.linalg.norm(np.outer(x, x), order) for order in ("fro", 1, -np.inf)],
         lambda x: np.linalg.norm(np.outer(x, x), 0, axis=1) + np.std(x, ddof=1) + np.average(x, weights=[1, 2, 3]),
         lambda x: np.linalg.inv(np.diag(x) + np.ones((3, 3)) / 7)[0] * scipy.linalg.det(np.outer(x, x) + np.eye(3)),
-        lambda x: np.cross(x, [1, 2, 3]) + np.einsum("i,j->i", x, x) + np.tensordot(np.outer(x, x), x, 1),
+        lambda x: np.cross(x, [1, 2, 3]) + np.einsum("i,j->i", x, x) + np.linalg.multi_dot([np.eye(3), np.eye(3), x]),
         lambda x: np.tril(np.outer(x, x)).sum(0) + np.kron(x, [2]) + np.gradient(x) + np.trace(np.outer(x, x)),
         lambda x: np.sort(x) + x[np.argsort(x)] + np.quantile(x, 0.3) + special.softmax(x),
         lambda x: scipy.linalg.expm(np.eye(3)) @ x + np.linalg.eigvalsh(np.eye(3)).dot(x),
