@@ -25,7 +25,7 @@ def _table(values: np.ndarray) -> Expr:
     key = len(values), values[:: len(values) // _SAMPLED + 1].tobytes()
     node = _known.get(key)
     if node is None or not np.array_equal(node.data.view(np.int64), values.view(np.int64)):
-        node = _known[key] = intern("table", (), hashlib.sha256(values).hexdigest(), False, values.copy())
+        node = _known[key] = intern("table", (), hashlib.sha256(values.data).hexdigest(), False, values.copy())
     return node
 
 

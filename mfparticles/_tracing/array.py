@@ -54,7 +54,7 @@ for _name in (
 
 class Table(_Indexed):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else array.view(Table)
+        return self if array is self else array[()] if return_scalar else adopt(np.asarray(array))
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if holds((index, value), Number):

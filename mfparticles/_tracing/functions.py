@@ -84,7 +84,7 @@ def _running(ufunc: np.ufunc) -> Callable[..., Any]:
     return accumulate
 
 
-FUNCTIONS |= {
+_BRIEF: dict[Any, Callable[..., Any]] = {
     np.zeros_like: _like(0),
     np.empty_like: _like(0),
     np.ones_like: _like(1),
@@ -109,11 +109,12 @@ FUNCTIONS |= {
     np.allclose: lambda *args, **options: np.all(is_close(*args, **options)),
     np.std: lambda *args, **options: np.sqrt(_variance(*args, **options)),
 }
+FUNCTIONS |= _BRIEF
 
 
 @implements(np.where)
-def _where(condition: Any, *choices: Any) -> Any:
-    return where(condition, *choices) if choices else _nonzero(condition)
+def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
+    return _nonzero(condition) if x is None and y is None else where(condition, x, y)
 
 
 @implements(np.nonzero)
@@ -126,7 +127,7 @@ def _nonzero(a: Any) -> Any:
 @implements(np.select)
 def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
     pairs = list(zip(condlist, choicelist, strict=True))
-    return functools.reduce(lambda rest, pair: where(*pair, rest), reversed(pairs), default)
+    return functools.reduce(lambda rest, pair: where(pair[0], pair[1], rest), reversed(pairs), default)
 
 
 @implements(np.piecewise)
@@ -143,10 +144,16 @@ def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **opt
 
 @implements(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    result = as_array(a)
-    for ufunc, bound in ((np.maximum, min if a_min is None else a_min), (np.minimum, max if a_max is None else a_max)):
-        result = result if bound is None else apply_ufunc(ufunc, "__call__", (result, bound), {})
-    return result
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    if low is None and high is None:
+        return copy_of(a)
+    if low is None or high is None:
+        return _of_two(np.minimum, a, high) if low is None else _of_two(np.maximum, a, low)
+    return _of_two(np.minimum, high, _of_two(np.maximum, low, a))  # `a` wins a tie, which decides the sign of a zero
+
+
+def _of_two(ufunc: np.ufunc, a: Any, b: Any) -> Any:
+    return apply_ufunc(ufunc, "__call__", (a, b), {})
 
 
 @implements(np.round, np.around)

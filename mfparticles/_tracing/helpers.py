@@ -71,7 +71,7 @@ def called_helper(function: Any, *args: Any, **options: Any) -> Any:
     # Only particles that Python would bring here are computed: on the others, a loop might never end.
     sides = (condition if taken else eq(condition, 0) for condition, taken in current().taken.items())
     *values, raised = call(routine, [functools.reduce(both, sides, ONE), *(node for part in inputs for node in part)])
-    error = ArithmeticError(f"the helper {function.__name__} raised an exception")
-    nodes = elementwise(lambda node: unless(raised, error, node), shaped(values, routine.result.shape))
+    failure = ArithmeticError(f"the helper {function.__name__} raised an exception")
+    nodes = elementwise(lambda node: unless(raised, failure, node), shaped(values, routine.result.shape))
     kinds = [np.dtype(name) for name in routine.result.dtype.split()]
     return tuple(map(wrap, nodes, kinds)) if routine.result.form == "tuple" else wrap(nodes, kinds[0])

@@ -132,8 +132,9 @@ def _log_add_exp(a: Expr, b: Expr) -> Expr:
     return select(eq(a, b), add(a, math.log(2)), usual)
 
 
-def _sign_bit(x: Expr) -> Expr:
-    return lt(copysign(1, x), 0)
+def _with_sign(x: Expr, sign: Expr) -> Expr:
+    error = ValueError("the sign of a NaN is asked for, which differs between processors")
+    return unless(is_nan(sign), error, copysign(x, sign))
 
 
 def _same(x: Expr) -> Expr:
@@ -168,11 +169,12 @@ _OF_FLOATS: dict[str, Meaning] = {
     "not_equal": ne,
     "maximum": maximum,
     "minimum": minimum,
-    "fmax": lambda a, b: select(is_nan(b), a, select(lt(b, a), a, b)),
-    "fmin": lambda a, b: select(is_nan(b), a, select(lt(a, b), a, b)),
-    "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    "fmax": lambda a, b: select(is_nan(b), a, select(le(b, a), a, b)),
+    "fmin": lambda a, b: select(is_nan(b), a, select(le(a, b), a, b)),
+    "clip": lambda x, low, high: minimum(high, maximum(low, x)),
     "sign": lambda x: select(is_nan(x), x, sub(lt(0, x), lt(x, 0))),
-    "signbit": _sign_bit,
+    "copysign": _with_sign,
+    "signbit": lambda x: lt(_with_sign(ONE, x), 0),
     "heaviside": lambda x, middle: select(is_nan(x), x, select(eq(x, 0), middle, lt(0, x))),
     "isnan": is_nan,
     "isinf": lambda x: eq(size(x), math.inf),

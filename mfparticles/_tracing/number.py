@@ -107,7 +107,7 @@ def _both_ways(ufunc: np.ufunc, op: str | None = None) -> tuple[Callable[..., An
     return _operator(ufunc, op), _operator(ufunc, op, reflected=True)
 
 
-def _as_in_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
+def _as_in_numpy(function: Any) -> Callable[..., Any]:
     return lambda *args, **options: function(*args, **options)
 
 

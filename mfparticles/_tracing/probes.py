@@ -57,7 +57,9 @@ def candidates(
     numbers = [
         node.value if node.op == "const" else known[node] for node in nodes if node.op == "const" or node in known
     ]
-    landmarks = np.array([0.0, 1.0, *(number for number in numbers if abs(number) < 1e30)])
+    # Python's integers and the special functions can take for ever on a huge exponent or order.
+    largest = 1e5 if any(node.op in ("pow", "call") for node in nodes) else 1e15
+    landmarks = np.array([0.0, 1.0, *(number for number in numbers if abs(number) < largest)])
     points: Points = {}
     for node in inputs:
         start = known[node] if node in known else scene.values.get(node, random.uniform(0.1, 1, REAL))

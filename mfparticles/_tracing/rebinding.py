@@ -215,11 +215,11 @@ class Copies:
 
     def _object(self, value: Any) -> Any:
         """A copy of a plain object of the user's. A finaliser would run on the copy too, so one that has it stays."""
-        kind = type(value)
+        kind: Any = type(value)
         if kind is not types.SimpleNamespace and (
             kind.__new__ is not object.__new__
             or is_library(kind.__module__)
-            or kind.__module__.startswith("mfparticles.")
+            or kind.__module__.startswith("mfparticles._")
             or hasattr(kind, "__del__")
             or any(vars(base).get("__slots__") for base in kind.__mro__)
             or not hasattr(value, "__dict__")

@@ -119,7 +119,8 @@ class Law:
     def __init__(self, law: Any, args: tuple[Any, ...] = (), options: dict[str, Any] | None = None) -> None:
         frozen = hasattr(law, "dist")
         self._law = law.dist if frozen else law
-        self._args, self._options = (law.args, law.kwds) if frozen else (args, options or {})
+        self._args: tuple[Any, ...] = law.args if frozen else args
+        self._options: dict[str, Any] = law.kwds if frozen else options or {}
 
     def __call__(self, *args: Any, **options: Any) -> "Law":
         return Law(self._law, args, options)

@@ -148,7 +148,7 @@ class Tracer:
 def _explore(
     name: str, function: Any, arguments: Mapping[str, Any], known: Mapping[Expr, float]
 ) -> tuple[Graph, list[types.CodeType]]:
-    code = getattr(function, "__code__", type(function))
+    code: Any = getattr(function, "__code__", type(function))
     called = _untraceable.get(code) or []
     while True:
         try:

@@ -210,7 +210,9 @@ def verdict(program, exact, times, states, found):
             continue
         except (ArithmeticError, ValueError, IndexError):
             continue
-        if raised != 0:  # loud, and for integers that a double cannot hold
+        if not exact:  # NumPy's own (-inf) ** 0.5 is inf for a number and NaN for an array; either stops a run
+            own, ours = (np.where(np.isfinite(values), values, np.nan) for values in (own, ours))
+        if raised != 0:  # loud: for the sign of a NaN, and for integers that a double cannot hold
             outcome = "stops where NumPy goes on"
         elif not np.allclose(ours, own, rtol=0 if exact else 1e-12, atol=0 if exact else 1e-15, equal_nan=True):
             return f"differs: at {t}, {x.tolist()} NumPy gives {own.tolist()}, and we {np.array(ours).tolist()}"

@@ -168,7 +168,7 @@ def shared(x):
 
 
 def through_views(x):
-    y = np.linspace(1, 2, 2)
+    y = np.arange(1, 3) / 1
     add_drag(y[:1], x[1])
     np.reshape(y, (2, 1))[1] *= x[0]
     np.add.at(y, [0, 0], x)
