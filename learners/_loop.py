@@ -15,6 +15,7 @@ import numpy as np
 
 from mfparticles import Episodes, InputError, Policy, SimulationError
 from mfparticles import _checks as checks
+from mfparticles._limits import limited
 from mfparticles._progress import progress_bar
 from mfparticles._simulators import Simulator
 from mfparticles._storage.layout import Paths
@@ -240,7 +241,7 @@ class Run:
         return np.asarray(differences.reshape(len(paths), -1).sum(axis=1))
 
     def finish(self, progress: bool) -> Result:
-        with progress_bar(self.episodes, "learning", progress) as advance:
+        with limited(self.source.threads), progress_bar(self.episodes, "learning", progress) as advance:
             for _ in self.steps():
                 advance(1)
         return self.result()

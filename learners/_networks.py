@@ -4,6 +4,7 @@ Training is stochastic approximation of the orthogonality equations, not descent
 lessen the noise. So q0 follows dq0/dpsi times G, and J follows dJ/dtheta times a fading sum of the later G.
 """
 
+import os
 from typing import Any
 
 import jax
@@ -16,6 +17,17 @@ from ._states import Layout
 Table = dict[str, Any]
 _PATHS, _RATE = 8, 4e-3  # in one step of Adam, and its first step size
 _FADING = 0.25  # the share of the horizon over which later differences count
+
+
+def _start_on_one_thread() -> None:
+    """XLA cuts its sums by the number of its threads, and training magnifies the difference. It reads that number
+    once, when it starts, so this does nothing in a process that has used JAX already."""
+    before, os.environ["PJRT_NPROC"] = os.environ.get("PJRT_NPROC"), "1"
+    try:
+        jax.devices()
+    finally:
+        del os.environ["PJRT_NPROC"]
+        os.environ.update({} if before is None else {"PJRT_NPROC": before})
 
 
 def _layers(sizes: list[int], random: np.random.Generator) -> list[Any]:
@@ -49,6 +61,7 @@ class Networks:
     def __init__(
         self, layout: Layout, table: Table, nodes: np.ndarray, width: int, features: int, random: np.random.Generator
     ) -> None:
+        _start_on_one_thread()
         self._layout, self._nodes, self._payoff = layout, nodes, layout.size * (layout.size + 1)
         self._law, self._point = _scaler(table["laws"]), _scaler(table["acting"])
         change = table["ends"][..., self._payoff].mean(axis=-1) - table["laws"][..., self._payoff]

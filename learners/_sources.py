@@ -32,6 +32,7 @@ class Source(Protocol):
     state: Shape
     action: Shape
     has_particles: bool
+    threads: int | None  # the most that learning may take
     off_policy: int  # the number of paths in a batch that was not made for this run; otherwise 0
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
@@ -48,6 +49,7 @@ class Live:
             functools.partial(simulator.run, executor=executor),
             simulator.particles is not None,
         )
+        self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
@@ -56,6 +58,8 @@ class Live:
 
 class Recorded:
     """Stored episodes. If `own`, they are what this very run consumed, in order."""
+
+    threads: int | None = None
 
     def __init__(self, episodes: Paths, own: bool = False) -> None:
         self._held, self._range = episodes[0:1], range(1)

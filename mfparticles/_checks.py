@@ -95,23 +95,3 @@ def extra(module: str, name: str) -> ModuleType:
         raise MissingExtra(
             f"this needs {module}, from the extra '{name}': in the mfparticles folder run  pip install '.[{name}]'"
         ) from None
-
-
-def memory_size() -> int:
-    """Bytes of memory that this process may use: the machine's, or its container's if that is less."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return size
-
-
-def fits_in_memory(needs: dict[str, float]) -> None:
-    """Refuse a request whose parts, keyed by what to lower, add up to more bytes than the machine has."""
-    total = sum(needs.values())
-    if total > 2**28 and total > (size := memory_size()):
-        largest = max(needs, key=needs.__getitem__)
-        raise InputError(
-            f"this needs about {total / 1e9:,.1f} GB of memory and the machine has {size / 1e9:,.1f} GB: "
-            f"lower {largest}"
-        )

@@ -11,6 +11,13 @@ from ._errors import InputError
 _BANDS = ((0.05, 0.95, 1.6449), (0.25, 0.75, 0.6745))  # two levels, and a normal law's half-width in deviations
 
 
+def literal(text: object) -> str:
+    """A user's text for a title or a label. Matplotlib reads what lies between dollar signs as a formula, leaves a
+    label that starts with _ out of a legend, and cannot draw the stray bytes of a file's name."""
+    text = str(text).encode(errors="replace").decode().replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def plot_population(episodes: Episodes, ax: Any, paths: int, coordinate: int) -> Any:
     """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments."""
     if ax is None:
@@ -34,7 +41,7 @@ def plot_population(episodes: Episodes, ax: Any, paths: int, coordinate: int) ->
             ax.fill_between(times, *band, color=f"C{path}", alpha=0.16, linewidth=0)
         ax.plot(times, mean, color=f"C{path}", label=f"path {episodes.settings['first_path'] + path}")
     source = "of the particles" if sampled else "of a normal law with these moments"
-    ax.set_title(f"{episodes.settings['model']}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
+    ax.set_title(f"{literal(episodes.settings['model'])}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
     ax.set(xlabel="time", ylabel=f"state[{coordinate}]" if vector else "state", xlim=(0, times[-1]))
     ax.legend(frameon=False)
     return ax

@@ -10,22 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as checks
 from ._dynamics import moments, particles
 from ._dynamics.bookkeeping import Compiled, Options
 from ._dynamics.diagnosis import describe
 from ._dynamics.system import System
 from ._episodes import join_arrays, spans_interval
-from ._errors import Error, SimulationError, WorkerError
+from ._errors import SimulationError
 from ._graph.arrays import entries
 from ._graph.tables import megabytes
 from ._kernel import jit
-from ._kernel.launch import Result, Schedule, available_threads, bytes_needed, launch
+from ._kernel.launch import Result, Schedule, bytes_needed, launch, work
+from ._limits import fits_in_memory
 from ._recent import Recent
+from ._workers import result_of, submit, tasks_for
 
 Arrays = dict[str, np.ndarray]
 _SORTED_AT_ONCE = 2**23  # numbers
 _compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
+
+
+def _tables_of(system: System) -> float:
+    return megabytes(node for graph in system.graphs.values() for node in entries(graph))
 
 
 def compiled_for(system: System, options: Options) -> Compiled:
@@ -33,9 +38,8 @@ def compiled_for(system: System, options: Options) -> Compiled:
     if found := _compiled.get(key):
         return found
     with jit.lock:
-        tables = megabytes(node for graph in system.graphs.values() for node in entries(graph))
         build = (moments if options.moments else particles).build
-        return _compiled.get(key) or _compiled.put(key, build(system, options), system, 1 + tables)
+        return _compiled.get(key) or _compiled.put(key, build(system, options), system, 1 + _tables_of(system))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,7 @@ def _paths_at_once(schedule: Schedule, paths: int, threads: int, quantiles: int)
 def check_size(compiled: Compiled, schedule: Schedule, paths: int, threads: int, quantiles: int) -> None:
     working, summaries, _ = bytes_needed(compiled.program, schedule, paths, threads)
     samples = bytes_needed(compiled.program, schedule, _paths_at_once(schedule, paths, threads, quantiles), threads)[2]
-    checks.fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
+    fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
 
 
 def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda steps: None) -> Arrays:
@@ -79,28 +83,12 @@ def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda
     return join_arrays(pieces)
 
 
-def slots(executor: Any) -> int:
-    """How many tasks an executor runs at once. Only a Dask client says; any other is taken to be of this machine."""
-    return max(1, sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else available_threads())
-
-
-def result_of(future: Any) -> Any:
-    try:
-        return future.result()
-    except Error:
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise WorkerError(
-            f"the workers could not finish a task ({cause:.200}): check that they are running, with this release "
-            "of mfparticles and enough memory"
-        ) from error
-
-
 def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arrays:
-    """Spread the paths over anything with a `submit` method: a Dask client, or a pool of concurrent.futures."""
-    pieces = job.split(math.ceil(len(job.rows) / (2 * slots(executor))))
-    futures = [executor.submit(functools.partial(execute, piece)) for piece in pieces]
+    """Spread the paths over an executor's workers."""
+    operations = work(compiled_for(job.system, job.options).program, job.schedule, len(job.rows))
+    carried = job.loaded.nbytes / 1e6 + _tables_of(job.system)
+    pieces = job.split(math.ceil(len(job.rows) / tasks_for(executor, operations, carried)))
+    futures = [submit(executor, functools.partial(execute, piece)) for piece in pieces]
     try:
         results = []
         for piece, future in zip(pieces, futures, strict=True):

@@ -1,16 +1,52 @@
 """Make a stored path's particles again from its seed."""
 
+import warnings
+
 import numpy as np
 
 from ._episodes import Episodes
 from ._errors import InputError
+from ._graph.expression import is_comparable
 from ._laws import Normal
 from ._model import Model, stored_values
 from ._policies import Policy
 from ._record import Record
-from ._simulators import ParticleSimulator
+from ._simulators import SIMULATORS
 
-_TOLERANCE = 1e-8  # relative. One machine repeats itself exactly; others' maths libraries may round differently
+# Relative gaps. One machine repeats itself exactly; another processor or release may round doubles otherwise.
+_DOUBLE_ROUNDING = 1e-8
+# An earlier release rounded its single-precision noise otherwise on a processor without fused multiply-add.
+_SINGLE_ROUNDING = 1e-5
+
+
+def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
+    s, arrays = stored.settings, stored.arrays
+    model = model.with_parameters(**stored_values(s))
+    substeps = len(stored.times) > s["steps"] + 1
+    return SIMULATORS[s["simulator"]](model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
+        policy,
+        arrays.get("initial_particles", Normal(arrays["initial_mean"], arrays["initial_variance"])),
+        seed=s["seed"],
+        policy_parameters=stored.policy_parameters,
+        relaxed=s["dynamics"] == "relaxed",
+        record=Record(snapshots=particles, actions=particles and policy is not None, substeps=substeps),
+        **{name: s[name] for name in ("first_path", "common_steps", "population")},
+    )
+
+
+def _largest_gap(stored: Episodes, again: Episodes) -> tuple[float, str]:
+    """Relative, and the summary that has it. A mean of zero is as exact as the particles around it."""
+    sizes = {name: np.abs(stored.arrays[name]).max() for name in ("mean", "variance", "reward", "terminal_reward")}
+    sizes["mean"] += np.sqrt(sizes["variance"])
+    gaps = {
+        name: np.abs(again.arrays[name] - stored.arrays[name]).max() / (size + 1e-300) for name, size in sizes.items()
+    }
+    return max((float(np.nan_to_num(gap, nan=np.inf)), name) for name, gap in gaps.items())
+
+
+def is_made_by(stored: Episodes, model: Model, policy: Policy | None) -> bool:
+    """Whether these functions give the one path in `stored`, but for rounding."""
+    return _largest_gap(stored, _again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
 
 
 def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: int = 0) -> Episodes:
@@ -19,24 +55,20 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
     Files hold no code, so `model` and `policy` supply the functions. All their parameters come from `episodes`.
     """
     stored = episodes[path]
-    s, arrays = stored.settings, stored.arrays
-    if not s["particles"]:
+    if not stored.settings["particles"]:
         raise InputError("these episodes come from the moment simulator, which has no particles")
-    model = model.with_parameters(**stored_values(s))
-    again = ParticleSimulator(model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
-        policy,
-        arrays.get("initial_particles", Normal(arrays["initial_mean"], arrays["initial_variance"])),
-        seed=s["seed"],
-        policy_parameters=stored.policy_parameters,
-        relaxed=s["dynamics"] == "relaxed",
-        record=Record(snapshots=True, actions=policy is not None, substeps=len(stored.times) > s["steps"] + 1),
-        **{name: s[name] for name in ("first_path", "common_steps", "population")},
-    )
-    for name in ("mean", "variance", "reward", "terminal_reward"):
-        gap = np.abs(again.arrays[name] - arrays[name]).max()
-        if not gap <= _TOLERANCE * np.abs(arrays[name]).max():
-            raise InputError(
-                f"path {s['first_path']} comes out otherwise than stored (its {name} by {gap:.3g}): "
-                "this is not the model and policy that made these episodes, or the episodes were changed"
-            )
-    return again
+    again = _again(stored, model, policy, particles=True)
+    gap, name = _largest_gap(stored, again)
+    if gap <= _DOUBLE_ROUNDING:
+        return again
+    fingerprint, number = stored.settings["fingerprint"], stored.settings["first_path"]
+    found = f"path {number} comes out otherwise than stored (its {name} by a share of {gap:.2g})"
+    if not is_comparable(fingerprint) and gap <= _SINGLE_ROUNDING:
+        warnings.warn(f"{found}, as it does after a processor without fused multiply-add made it", stacklevel=2)
+        return again
+    if fingerprint == again.settings["fingerprint"]:
+        cause = "the model and the policy are the stored ones, so they magnify another processor's rounding"
+    else:
+        cause = "this is not the model and policy that made these episodes"
+        cause += ", or the earlier release that made them computed them otherwise" * (not is_comparable(fingerprint))
+    raise InputError(f"{found}: {cause}, or the episodes were changed")

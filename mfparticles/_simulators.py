@@ -8,13 +8,14 @@ from . import _checks as checks
 from ._dynamics.bookkeeping import Options
 from ._dynamics.particles import SCHEMES
 from ._dynamics.scene import scene_of
-from ._dynamics.system import check_repeatable, shape_of, trace_system
+from ._dynamics.system import System, check_repeatable, shape_of, trace_system
 from ._episodes import Episodes
 from ._errors import InputError, ModelError
 from ._job import Job, check_size, compiled_for, distribute, execute
-from ._kernel.launch import Schedule, available_threads
+from ._kernel.launch import Schedule
 from ._kernel.noise import check_range
 from ._laws import Law, Start, by_path, start_from
+from ._limits import available_threads
 from ._model import Model
 from ._policies import Policy
 from ._progress import progress_bar
@@ -182,6 +183,13 @@ class Simulator:
         given = start.particles
         loaded = np.empty((1, 0, 0)) if given is None else given.reshape(len(given), -1).T[None]
         return Job(system, options, schedule, shared, rows, loaded, quantiles), start, compiled.fingerprint
+
+    def _scene(self, policy: Policy, initial: Any) -> tuple[System, Scene]:
+        """The graphs of a run, and the values of their inputs where it starts."""
+        start = start_from(initial, shape_of(self.model.dimension), 1, self.particles)
+        system, tracer = trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)
+        schedule = self._schedule(_USUAL, False, 0, 0, None, 0)
+        return system, scene_of(system, dict(tracer.known), start, policy.parameters, schedule)
 
     def _scheme_for(self, relaxed: bool) -> str:
         return self.scheme

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from . import _checks as checks
+from ._dynamics.scene import sound_parameters
 from ._episodes import discounted_length
 from ._errors import InputError
+from ._grid import grid_times
 from ._laws import Law
 from ._policies import Policy
 from ._simulators import Simulator
@@ -15,14 +17,39 @@ from ._simulators import Simulator
 __all__ = ["PlannerEnv"]
 
 gymnasium: Any = checks.extra("gymnasium", "gym")
+_HALVINGS = 60  # of a side of the box, by which it has reached the parameter itself
+_CORNERS = 256  # the most that are tried; that is all of them, up to eight parameters
+
+
+def _valid_box(simulator: Simulator, policy: Policy, initial: Any) -> np.ndarray:
+    """The corners (low, high) of a box in which the policy is sound at the starting particles and the grid's times.
+    Each side is halved until it is sound alone, and then all of them until the corners are."""
+    phi, is_sound = policy.parameters, sound_parameters(*simulator._scene(policy, initial))
+    size = len(phi)
+    if not is_sound(phi[None])[0]:
+        raise InputError(
+            "the policy's variance is not positive at its own parameters: change them, or give low and high"
+        )
+    reach = np.array([[-1.0], [1.0]]) * np.ones(size)
+    for _ in range(_HALVINGS):
+        for side in reach:
+            side[~is_sound(phi + np.diag(side))] /= 2
+    numbers = np.arange(2**size)[:, None] >> np.arange(size) & 1 if 2**size <= _CORNERS else None
+    sides = np.random.default_rng(0).integers(2, size=(_CORNERS, size)) if numbers is None else numbers
+    for _ in range(_HALVINGS):
+        if is_sound(phi + reach[sides, np.arange(size)]).all():
+            break
+        reach /= 2
+    return np.asarray(phi + reach)
 
 
 class PlannerEnv(gymnasium.Env):
     """The planner sees (t, mean, variance, declared statistics) as one flat array; a vector state has its covariance
     matrix in place of the variance. It acts by choosing the parameters of `policy` for one action interval.
 
-    `low` and `high` bound the action space, and default to 1 either side of the policy's parameters. Rewards are
-    discounted to time 0 and include the entropy bonus, so their plain sum is the path's return.
+    `low` and `high` bound the action space, and default to 1 either side of the policy's parameters, or less where
+    that would make a variance negative. Rewards are discounted to time 0 and include the entropy bonus, so their plain
+    sum is the path's return.
 
     `reset(seed=s)` starts path 0 of `simulator.run(..., seed=s)`, and each further `reset()` the next path.
     """
@@ -30,14 +57,23 @@ class PlannerEnv(gymnasium.Env):
     metadata: dict[str, Any] = {"render_modes": []}
 
     def __init__(
-        self, simulator: Simulator, policy: Policy, initial: Any, *, low: Any = None, high: Any = None
+        self,
+        simulator: Simulator,
+        policy: Policy,
+        initial: Any,
+        *,
+        low: Any = None,
+        high: Any = None,
+        render_mode: str | None = None,
     ) -> None:
         if not isinstance(simulator, Simulator) or not isinstance(policy, Policy) or not len(policy.parameters):
             raise InputError("PlannerEnv needs a simulator, and a policy with at least one parameter")
-        self.simulator, self.policy, self.initial = simulator, policy, initial
+        if render_mode is not None:
+            raise InputError(f"PlannerEnv draws nothing, so render_mode must be None, not {render_mode!r}")
+        self.simulator, self.policy, self.initial, self.render_mode = simulator, policy, initial, None
+        box = _valid_box(simulator, policy, initial) if low is None or high is None else np.empty(0)
         low, high = (
-            policy.parameters + side if bound is None else policy.with_parameters(bound).parameters
-            for side, bound in ((-1, low), (1, high))
+            box[i] if end is None else policy.with_parameters(end).parameters for i, end in enumerate((low, high))
         )
         if (low > high).any():
             raise InputError("low must not be above high")
@@ -47,7 +83,7 @@ class PlannerEnv(gymnasium.Env):
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, self._observe(self._law).shape, np.float64)
 
     def _observe(self, law: Law) -> np.ndarray:
-        time = self.simulator.model.horizon * self._step / self.simulator.steps
+        time = grid_times(self.simulator.model.horizon, self.simulator.steps, self._step)
         return np.hstack([np.ravel(part) for part in (time, law.mean, law.covariance, *law.statistics.values())])
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:

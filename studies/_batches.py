@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfparticles import Episodes, InputError
-from mfparticles._job import slots
-from mfparticles._kernel.launch import available_threads
 from mfparticles._kernel.noise import check_range
+from mfparticles._limits import available_threads
 from mfparticles._progress import progress_bar
 from mfparticles._storage.layout import Paths, path_bytes, slabs
 from mfparticles._storage.stream import Stream
+from mfparticles._workers import slots
 
 BATCH_SECONDS, BATCH_BYTES = 1.0, 2**24
 _GROWTH = 16

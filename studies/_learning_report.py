@@ -7,6 +7,7 @@ import numpy as np
 
 from learners import Diverged, Result
 from learners._loop import Run
+from mfparticles._figures import literal
 from mfparticles.models import Problem
 from studies._figures import numbers, panels
 from studies._learning import curves, true_parameters
@@ -34,7 +35,9 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
     for ax, name in zip(axes, names, strict=False):
         draw_parameters(ax, history, name, truth.get(name), marker="." * (len(history["episode"]) < 30))
         title = {"theta": "value function", "psi": "q-function", "phi": "policy"}[name]
-        ax.set_title(f"{summary['settings']['model']}: {title}" + " (dotted: true)" * bool(truth), fontsize="medium")
+        ax.set_title(
+            f"{literal(summary['settings']['model'])}: {title}" + " (dotted: true)" * bool(truth), fontsize="medium"
+        )
     for name in scores:
         axes[-1].semilogy(history["episode"], numbers(history[name]), label=name.replace("_", " "))
         axes[-1].set_xlabel("episode")

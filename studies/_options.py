@@ -43,9 +43,13 @@ def add_policy(parser: Parser) -> None:
     parser.option("--policy", "FILE", None, None, "take them from the policy.json that `learn` wrote")
 
 
+def add_threads(parser: Parser) -> None:
+    parser.option("--threads", "T", whole(), None, "threads; results do not depend on them (default: all cores)")
+
+
 def add_running(parser: Parser) -> None:
     parser.option("--seed", "S", whole(0), 0, "the seed of all noise")
-    parser.option("--threads", "T", whole(), None, "threads; results do not depend on them (default: all cores)")
+    add_threads(parser)
     parser.option("--scheduler", "ADDRESS", None, None, "spread the work over this Dask cluster")
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from mfparticles import InputError, StorageError
 from mfparticles import _checks as checks
-from mfparticles._storage.stream import Lock, Stream
+from mfparticles._storage.lock import Lock
+from mfparticles._storage.stream import Stream
 from mfparticles._storage.writing import atomic, reason
 
 _RUNS = Path("data", "runs")

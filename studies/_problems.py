@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import mfparticles as mf
 from learners import ParametricCritic, Settings
 from learners._critic import Critic
@@ -113,10 +115,19 @@ def read_policy(path: str, model: str) -> list[float]:
     try:
         content = json.loads(file.read_bytes())
         parameters, made_for = content["policy_parameters"], content.get("model", model)
-    except (OSError, ValueError, KeyError, TypeError):
+    except json.JSONDecodeError as error:
+        line = "".join(error.doc.splitlines()[error.lineno - 1 : error.lineno])
+        near = line[max(0, error.colno - 30) : error.colno + 30].strip()
+        raise mf.InputError(
+            f"{file}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg}, near {near!r}); "
+            "correct it, or give the policy.json that `learn` wrote"
+        ) from None
+    except UnicodeDecodeError:
+        raise mf.InputError(f"{file} is not UTF-8 text; save it in that encoding") from None
+    except (OSError, KeyError, TypeError, RecursionError):
         raise mf.InputError(
             f"cannot read policy_parameters from {file}: give the policy.json that `learn` wrote"
         ) from None
     if made_for != model:
         raise mf.InputError(f"{file} was learnt for the model {made_for}, not {model}: name that one with --model")
-    return list(parameters)
+    return list(np.atleast_1d(checks.array(f"policy_parameters in {file}", parameters)))

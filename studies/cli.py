@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from mfparticles import Error, __version__
 from mfparticles import _checks as checks
+from mfparticles._limits import limited
 from studies._output import Output
 from studies._parser import Parser
 
@@ -84,6 +85,8 @@ def _main(words: list[str], own_process: bool) -> int:
         command = checks.choice("command", words[0], COMMANDS)
         options = parser_for(command).parse(words[1:])
         with contextlib.ExitStack() as cleanup:
+            if hasattr(options, "threads"):
+                cleanup.enter_context(limited(options.threads))
             output = Output(command, options, cleanup)
             options.run(options, output)
     except BrokenPipeError:

@@ -15,6 +15,7 @@ import numpy as np
 
 import mfparticles as mf
 from learners._sources import Live
+from mfparticles._figures import literal
 from mfparticles._progress import progress_bar
 from mfparticles._simulators import Simulator
 from studies import _learning as learning
@@ -87,7 +88,7 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
         xlabel="paths simulated (a mirrored one counts twice)",
         ylabel="value below the search's final one",
     )
-    ax.set_title(summary["settings"]["model"])
+    ax.set_title(literal(summary["settings"]["model"]))
     ax.grid(alpha=0.25)
     ax.legend()
     return ax

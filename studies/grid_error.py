@@ -13,7 +13,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import mfparticles as mf
-from mfparticles import _checks as checks
+from mfparticles._figures import literal
+from mfparticles._limits import fits_in_memory
 from mfparticles._storage.reading import Stored
 from studies import _options as shared
 from studies._batches import Leg, fill
@@ -76,7 +77,7 @@ def _simulate(options: Namespace, output: Output) -> str:
     particles = shared.particles_for(options, model)
     many = options.measure_particles or particles * (4 if model.interactions else 16)
     few = options.measure_paths or min(options.paths, max(16, options.paths // 4))
-    checks.fits_in_memory(
+    fits_in_memory(
         {"particles": 24 * max(many, particles) * (model.dimension or 1) * (options.simulator == "particle")}
     )
     settings = shared.describe(chosen, shared.simulator_for(options, model, fine), policy, options.seed)
@@ -164,7 +165,8 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
             crowded = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(ax.containers) > 4 else {}
             ax.legend(fontsize="x-small", framealpha=0.8, **crowded)
     axes[0].figure.suptitle(
-        f"{summary['settings']['model']}: bars are one standard error; hollow points are not fitted", fontsize="medium"
+        f"{literal(summary['settings']['model'])}: bars are one standard error; hollow points are not fitted",
+        fontsize="medium",
     )
     return axes
 

@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 
 import mfparticles as mf
-from mfparticles._job import result_of
-from mfparticles._kernel.launch import available_threads
+from mfparticles._limits import available_threads
 from mfparticles._progress import progress_bar
+from mfparticles._workers import result_of, submit
 from studies import _options as shared
 from studies._experiments import VARIANTS, Experiment, perform
 from studies._figures import numbers, panels
@@ -32,6 +32,7 @@ from studies._parser import Parser, one_of, several, whole
 
 __all__ = ["plot"]
 
+_PACKAGES = ("mfparticles", "learners", "studies")
 _SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error")
 
 
@@ -86,7 +87,7 @@ def _perform_all(tasks: list[Experiment], options: Namespace, output: Output) ->
         workers, context = options.threads or available_threads(), multiprocessing.get_context("spawn")
         executor = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
         output.cleanup.callback(executor.shutdown, cancel_futures=True)
-    futures, results = {task: executor.submit(functools.partial(perform, task)) for task in tasks}, {}
+    futures, results = {task: submit(executor, functools.partial(perform, task), _PACKAGES) for task in tasks}, {}
     with progress_bar(len(tasks), "learning") as advance:
         for task, future in futures.items():
             results[task] = result_of(future)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import mfparticles as mf
+from mfparticles._figures import literal
 from mfparticles._simulators import Simulator
 from mfparticles._storage.layout import slabs
 from mfparticles._storage.reading import Stored
@@ -49,7 +50,7 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
     """Draw a summary.json, and return the axes."""
     ax = panels(ax, 1, 1, (5.8, 4.2))[0]
     for i, (name, errors) in enumerate(summary["models"].items()):
-        convergence(ax, errors, name, f"C{i}", "os"[i % 2], against="particles")
+        convergence(ax, errors, literal(name), f"C{i}", "os"[i % 2], against="particles")
     slopes(ax, errors, {"−½": -0.5}, against="particles")
     ax.set(xlabel="particles N", ylabel="relative error, RMS over paths", title="particles against moments")
     ax.legend()

@@ -9,12 +9,13 @@ example:
 """
 
 from argparse import Namespace
-from typing import Any
 
 import mfparticles as mf
 from learners._sources import Recorded
+from mfparticles._graph.expression import is_comparable
+from mfparticles._regenerate import is_made_by
 from mfparticles._simulators import SIMULATORS
-from mfparticles._storage.reading import Stored
+from mfparticles._storage.reading import Leg, Stored
 from studies import _learning as learning
 from studies import _options as shared
 from studies._learning_report import carry_out, plot
@@ -30,13 +31,20 @@ def add_options(parser: Parser) -> None:
     parser.option("--model", "FILE.py", None, None, "the model file, if the episodes are not of a built-in model")
     parser.option("--leg", "NAME", None, None, "which leg of a study's file (default: the first)")
     learning.add_options(parser, "that of the stored run, or least-squares")
+    shared.add_threads(parser)
     shared.add_output(parser)
 
 
-def _check_code(chosen: Chosen, made: dict[str, Any]) -> None:
-    simulator = SIMULATORS[made["simulator"]](chosen.problem.model, made["particles"], 1, scheme=made["scheme"])
-    if simulator._fingerprint(chosen.problem.policy) != made["fingerprint"]:
-        print("warning: the model or the policy in this model file is not the one that made these episodes")
+def _is_its_code(chosen: Chosen, leg: Leg) -> bool:
+    """A fingerprint from an earlier release says nothing of today's graphs, so its first path is made again."""
+    made, problem = leg.settings, chosen.problem
+    if is_comparable(made["fingerprint"]):
+        simulator = SIMULATORS[made["simulator"]](problem.model, made["particles"], 1, scheme=made["scheme"])
+        return bool(simulator._fingerprint(problem.policy) == made["fingerprint"])
+    try:
+        return is_made_by(leg[0:1], problem.model, problem.policy)
+    except (mf.InputError, mf.SimulationError):
+        return False
 
 
 def run(options: Namespace, output: Output) -> None:
@@ -47,8 +55,8 @@ def run(options: Namespace, output: Output) -> None:
         raise mf.InputError(
             f"{stored.path} is of your own model {leg.settings['model']!r}: name its file with --model FILE.py"
         )
-    if chosen.from_file:
-        _check_code(chosen, leg.settings)
+    if chosen.from_file and not _is_its_code(chosen, leg):
+        print("warning: the model or the policy in this model file is not the one that made these episodes")
     asked = {name: value for name, value in learning.choices_from(options).items() if value is not None}
     learnt = stored.run.get("command") == "learn"
     repeats = learnt and all(stored.run.get(name) == value for name, value in asked.items())

@@ -23,7 +23,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles import _checks as checks
 from mfparticles._kernel import jit
-from mfparticles._kernel.launch import available_threads
+from mfparticles._limits import available_threads, cores
 from mfparticles._progress import progress_bar
 from studies import _options as shared
 from studies._figures import panels
@@ -59,7 +59,7 @@ def _machine(libraries: list[str]) -> dict[str, Any]:
     return {
         "processor": name[1] if name else platform.processor(),
         "avx512": jit.wide(),
-        "cores": available_threads(),
+        "cores": cores(),
         "versions": {"python": platform.python_version(), **{name: metadata.version(name) for name in libraries}},
     }
 

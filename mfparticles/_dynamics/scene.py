@@ -1,6 +1,7 @@
 """The values that a system's inputs have where a run starts, at which its functions are checked."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .._kernel.launch import Schedule
 from .._kernel.program import PARTICLES, TIME
 from .._laws import Start
 from .._tracing.probes import REAL, Scene
-from .system import DT, RANK, System, interaction_leaves, law_leaves
+from .system import DT, RANK, TEMPERATURE, System, interaction_leaves, law_leaves
 
 _MOST_TIMES = 2**16  # of a grid, among which a branch on the time is sought
 
@@ -43,6 +44,20 @@ def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
 def _finite(value: np.ndarray) -> np.ndarray:
     """A NaN in one function is reported by the run, and should not keep the others from being checked."""
     return np.where(np.isfinite(value), value, 1.0)
+
+
+def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.ndarray]:
+    """From policies' parameters by (trial, parameter) to whether each has an entropy at all the scene's real points.
+    Without spread it is minus infinity, which a run accepts at temperature zero."""
+    entropy, lowest = system.graphs["entropy"], -np.inf if scene.values[TEMPERATURE] == 0 else np.finfo(float).min
+
+    def is_sound(trials: np.ndarray) -> np.ndarray:
+        values = {node: np.resize(value, REAL * len(trials)) for node, value in scene.values.items()}
+        values |= dict(zip(system.phi, np.repeat(trials, REAL, axis=0).T, strict=True))
+        found = _on_points(entropy, values, REAL * len(trials))[0].reshape(len(trials), REAL)
+        return np.asarray(((lowest <= found) & (found < np.inf)).all(axis=1))
+
+    return is_sound
 
 
 def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule) -> Scene:

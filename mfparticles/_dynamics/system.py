@@ -24,7 +24,6 @@ from .._tracing.tracing import AVERAGE, Tracer, joint_law
 DT, RANK = leaf("dt"), leaf("rank", varying=True)
 DISCOUNT, TEMPERATURE = leaf("p.discount"), leaf("p.temperature")
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
-FINGERPRINTS = "2:"  # starts each one. It changes when the same functions get other graphs
 _LONGEST_INPUT = 1024  # entries of a parameter. Each is a node, so a longer one is a table
 
 
@@ -104,7 +103,7 @@ class System:
     def fingerprint(self) -> str:
         """A digest of the model and the policy, whatever is recorded."""
         kept = (graph for name, graph in self.graphs.items() if not name.startswith(("feature_", "observable_")))
-        return FINGERPRINTS + fingerprint(node for graph in kept for node in entries(graph))
+        return fingerprint(node for graph in kept for node in entries(graph))
 
 
 def trace_system(

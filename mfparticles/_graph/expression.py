@@ -23,6 +23,7 @@ from .operations import COMPARISONS, OPERATIONS
 
 # The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
 _LARGEST_INPUT = 1e50
+_GENERATION = "2:"  # starts each fingerprint. Change it when the same functions get other graphs
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
@@ -85,7 +86,7 @@ class Expr:
 _nodes: dict[tuple[Any, ...], weakref.KeyedRef] = {}  # type: ignore[type-arg]
 
 
-def _forget(reference: Any, nodes: dict[tuple[Any, ...], Any] = _nodes) -> None:
+def _forget(reference: Any, nodes: Any = _nodes) -> None:
     """The table holds its nodes weakly, so a sweep over a captured constant leaves nothing behind."""
     if nodes.get(reference.key) is reference:
         nodes.pop(reference.key, None)
@@ -300,4 +301,9 @@ def fingerprint(roots: Iterable[Expr]) -> str:
     """A short digest of what the expressions compute, the same in every process. A fault's message names a line of
     the user's file, so it is left out."""
     rows = [[(op, args, label * (op != "fault")) for op, args, label, *_ in _flatten(root)] for root in roots]
-    return hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
+    return _GENERATION + hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
+
+
+def is_comparable(stored: str) -> bool:
+    """Whether a stored fingerprint is from a release that gives the same functions the same graphs."""
+    return stored.startswith(_GENERATION)

@@ -18,6 +18,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from . import jit
+from .cache import compiled
 
 BLOCK, GROUP = 1024, 128
 TIME_SLOT, SIGN_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(4)
@@ -53,7 +54,7 @@ class Plan(NamedTuple):
     first_path: int
     population: int
     team: int
-    give_way: int  # the address of sched_yield
+    give_way: int  # the address of sched_yield, or 0
     fine_steps: int
     horizon: float
     time_top: float  # see `_time`
@@ -78,14 +79,21 @@ class Workspace(NamedTuple):
     state: np.ndarray  # barriers passed, the group of common noise in hand, then a fault's (path, step, check)
 
 
+class _Callee(ir.FormattedConstant):
+    """A pointer with the type of the function behind it, which an opaque pointer lacks and a call needs."""
+
+    function_type: Any = None
+
+
 @intrinsic
 def _call(context: Any, function: Any, arguments: Any) -> Any:
     """Call a function whose arguments are all integers or addresses."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
+        callee = _Callee(ir.PointerType(), builder.inttoptr(values[0], ir.PointerType()).get_reference())
+        callee.function_type = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+        builder.call(callee, words)
         return context.get_dummy_value()
 
     return types.void(types.int64, arguments), emit
@@ -94,7 +102,7 @@ def _call(context: Any, function: Any, arguments: Any) -> Any:
 @intrinsic
 def _fetch_add(context: Any, address: Any, amount: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", builder.inttoptr(values[0], values[1].type.as_pointer()), values[1], "seq_cst")
+        return builder.atomic_rmw("add", builder.inttoptr(values[0], ir.PointerType()), values[1], "seq_cst")
 
     return types.int64(types.int64, types.int64), emit
 
@@ -102,7 +110,7 @@ def _fetch_add(context: Any, address: Any, amount: Any) -> Any:
 @intrinsic
 def _read(context: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(builder.inttoptr(values[0], values[0].type.as_pointer()), "acquire", 8)
+        return builder.load_atomic(builder.inttoptr(values[0], ir.PointerType()), "acquire", 8, typ=values[0].type)
 
     return types.int64(types.int64), emit
 
@@ -131,7 +139,7 @@ def _meet(plan: Plan, control: np.ndarray, state: np.ndarray) -> None:
         spins = 0
         while _read(_at(control, ARRIVED)) < state[0] * plan.team and not _read(_at(control, STOP)):
             spins += 1
-            if spins > 4000:
+            if spins > 4000 and plan.give_way:
                 _call(plan.give_way, (spins,))
 
 
@@ -269,15 +277,6 @@ def _drive(thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> 
             return
 
 
-def _compiled(compiler: Callable[..., Any], function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Use Numba's cache where it works: no folder may be writable, the disk may be full, or the cache damaged."""
-    with jit.lock:
-        try:
-            return compiler(signature, cache=True, **options)(function)
-        except Exception:
-            return compiler(signature, **options)(function)
-
-
 _driver: list[Any] = []
 
 
@@ -285,7 +284,7 @@ def driver(*arguments: Any) -> Callable[..., None]:
     """The compiled loop. The arguments serve only as examples of its types."""
     if not _driver:
         signature = types.void(types.int64, *map(numba.typeof, arguments))
-        _driver.append(_compiled(numba.njit, _drive, signature, nogil=True, **_OPTIONS))
+        _driver.append(compiled(numba.njit, _drive, signature, nogil=True, **_OPTIONS))
     return _driver[0]  # type: ignore[no-any-return]
 
 
@@ -304,7 +303,7 @@ def _rank(registers: Any, arrays: Any, stride: int, row: int, size: int, noise: 
 @functools.cache
 def _rank_function() -> Any:
     doubles = types.CPointer(types.float64)
-    return _compiled(numba.cfunc, _rank, types.void(doubles, doubles, *[types.int64] * 3, doubles, doubles))
+    return compiled(numba.cfunc, _rank, types.void(doubles, doubles, *[types.int64] * 3, doubles, doubles))
 
 
 def rank_kernel() -> int:

@@ -7,7 +7,8 @@ import numpy as np
 from .._graph.arrays import entries, plain
 from .._graph.calculus import substitute
 from .._graph.expression import Expr, leaf
-from .launch import Schedule, available_threads, launch
+from .._limits import available_threads
+from .launch import Schedule, launch
 from .program import PARTICLES, TIME, Program, Routine
 
 _LANES = 8  # a row has few atoms

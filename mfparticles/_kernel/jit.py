@@ -8,10 +8,11 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from .. import _platform
 from .emitter import Emitter
 
 lock = threading.RLock()  # held across a fork, so that a child never inherits a compiler in mid-work
-os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+_platform.around_fork(lock.acquire, lock.release)
 
 _addresses: dict[str, int] = {}
 _engines: list[Any] = []  # they own the machine code
@@ -33,6 +34,12 @@ def _processor() -> tuple[str, str]:
 def wide() -> bool:
     """Whether there are AVX-512's 32 long registers. What is emitted may depend on it, but no result may."""
     return "+avx512f" in _processor()[1]
+
+
+@functools.cache
+def fuses() -> bool:
+    """Whether the processor is known to have a fused multiply-add, as x86 has since 2013 and every 64-bit ARM."""
+    return "+fma" in _processor()[1].split(",") or llvm.get_process_triple().startswith(("aarch64", "arm64"))
 
 
 def _machine() -> Any:

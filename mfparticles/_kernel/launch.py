@@ -1,20 +1,21 @@
 """Run a program: allocate its buffers, share the work among threads, and stay open to Ctrl-C."""
 
-import ctypes
+import functools
 import math
-import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import _platform
+from .._errors import SimulationError
 from .._grid import step_ratio
+from .._limits import available_threads
 from . import noise
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
 
-_GIVE_WAY = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
 _WORTH_THREADS = 3e7  # operations; about a millisecond
 _NOTHING = np.empty((1, 0, 0))
 
@@ -56,10 +57,6 @@ class Result(NamedTuple):
     fault: Fault | None
 
 
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line and share none with another array."""
     size = math.prod(shape)
@@ -73,14 +70,14 @@ def _writable(values: np.ndarray) -> np.ndarray:
     return np.array(values, np.float64, order="C", copy=None if values.flags.writeable else True)
 
 
-def _work(program: Program, schedule: Schedule, paths: int) -> float:
+def work(program: Program, schedule: Schedule, paths: int) -> float:
     per_step = schedule.particles * (program.cost + program.pair_cost * schedule.particles) + 10 * program.scalar_cost
     return float(per_step * paths * (1 + schedule.steps * schedule.substeps * (1 + schedule.mirrored)))
 
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
-    if _work(program, schedule, paths) < _WORTH_THREADS:
+    if work(program, schedule, paths) < _WORTH_THREADS:
         return 1, 1
     team = min(threads, available_threads(), -(-schedule.particles // BLOCK) // (1 if program.pair_cost else 8))
     if team > 1 and (paths < 2 * threads or schedule.particles > 2**21):
@@ -119,7 +116,7 @@ def launch(
     plan = d.Plan(
         s.particles, s.first_step, s.steps, s.substeps, s.record_every, int(s.observe_always), program.common,
         s.common_steps // s.fine_steps, noise.filler("normal", noise.Purpose.COMMON) if program.common else 0,
-        noise.key_of(s.seed), s.first_path, s.population, team, _GIVE_WAY, s.fine_steps, s.horizon,
+        noise.key_of(s.seed), s.first_path, s.population, team, _platform.yield_address(), s.fine_steps, s.horizon,
         *step_ratio(s.horizon, s.fine_steps),
     )  # fmt: skip
     data = d.Data(
@@ -141,12 +138,12 @@ def launch(
         state = np.array([0, 0, paths, 0, 0, *[0] * 11])
         spaces.append(d.Workspace(arrays, sums, _aligned((legs, len(registers))), buffer, common, state))
     drive = d.driver(code, plan, data, spaces[0])
-    if _work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:
+    if work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:
         drive(0, code, plan, data, spaces[0])
         report(paths * s.steps)
     else:
-        workers = [threading.Thread(target=drive, args=(i, code, plan, data, spaces[i])) for i in range(threads)]
-        _supervise(workers, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
+        shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
+        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
     first = min(spaces, key=lambda space: space.state[2:5].tolist())
     row, step, check = first.state[2:5].tolist()
     fault = Fault(row, step, check, first.registers[0, program.checked[check]]) if row < paths else None
@@ -154,13 +151,27 @@ def launch(
 
 
 def _supervise(
-    workers: list[threading.Thread], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]
+    shares: Sequence[Callable[[], None]], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]
 ) -> None:
-    """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted."""
+    """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted.
+    A thread that fails leaves its paths unwritten, so it stops the others, and its error is raised here."""
+    failures: list[BaseException] = []
+
+    def carry_out(share: Callable[[], None]) -> None:
+        try:
+            share()
+        except BaseException as error:
+            failures.append(error)
+            stop[0] = 1
+
+    workers = [threading.Thread(target=carry_out, args=(share,)) for share in shares]
     reported = 0
     try:
         for worker in workers:
-            worker.start()
+            try:
+                worker.start()
+            except RuntimeError:
+                raise SimulationError(f"the system will not start {len(workers)} threads: ask for fewer") from None
         for worker in workers:
             while worker.is_alive():
                 worker.join(0.1)
@@ -169,3 +180,8 @@ def _supervise(
         report(int(done.sum()) - reported)
     finally:
         stop[0] = 1
+    if failures:
+        cause = f"{type(failures[0]).__name__}: {''.join(str(failures[0]).splitlines()[:1])}"
+        raise SimulationError(f"a thread of the simulator failed ({cause:.200}), so there is no result") from failures[
+            0
+        ]

@@ -22,7 +22,7 @@ import numpy as np
 from .._checks import count
 from .._errors import InputError
 from . import jit
-from .emitter import Emitter, Value, sequence
+from .emitter import Emitter, Value, constant, sequence
 from .generators import LANES, Words, philox, threefry
 
 GROUP = 4 * LANES
@@ -60,13 +60,28 @@ def check_range(name: str, size: int) -> None:
         )
 
 
+def _fma(e: Emitter, a: Value, b: Value, c: Value | float) -> Value:
+    """a b + c in single precision, rounded once on every processor. Without the instruction, the product is exact in
+    double precision; the sum's two roundings then differ from one in about one case of 2^29."""
+    if jit.fuses():
+        return e.fma(a, b, c)
+    a, b, c = (e.cast("fpext", x if isinstance(x, Value) else constant("float", LANES, x), "double") for x in (a, b, c))
+    return e.cast("fptrunc", e.fma(a, b, c), "float")
+
+
+def _polynomial(e: Emitter, x: Value, coefficients: tuple[float, ...]) -> Value:
+    """Horner's rule; the constant term comes first."""
+    first = constant("float", LANES, coefficients[-1])
+    return functools.reduce(lambda total, term: _fma(e, total, x, term), coefficients[-2::-1], first)
+
+
 def _minus_two_log(e: Emitter, word: Value) -> Value:
     """-2 log u for the uniform u = (word | 1) / 2^32."""
     bits = e.cast("bitcast", e.cast("uitofp", e.op("or", word, 1), "float"), "i32")
     shifted = e.op("sub", bits, 0x3F3504F3 + (32 << 23))  # the bits of 2^32 sqrt(1/2)
     exponent = e.cast("sitofp", e.op("ashr", shifted, 23), "float")
     f = e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 0x7FFFFF), 0x3F3504F3), "float"), 1.0)
-    return e.fma(f, e.polynomial(f, _LOG), e.op("fmul", exponent, -2 * math.log(2)))
+    return _fma(e, f, _polynomial(e, f, _LOG), e.op("fmul", exponent, -2 * math.log(2)))
 
 
 def _normal_pair(e: Emitter, first: Value, second: Value) -> list[Value]:
@@ -74,9 +89,9 @@ def _normal_pair(e: Emitter, first: Value, second: Value) -> list[Value]:
     radius = e.intrinsic("sqrt", _minus_two_log(e, first))
     x = e.op("fmul", e.cast("sitofp", e.op("shl", second, 1), "float"), 2.0**-31)
     square = e.op("fmul", x, x)
-    cosine = e.cast("bitcast", e.op("fmul", radius, e.polynomial(square, _COSINE)), "i32")
+    cosine = e.cast("bitcast", e.op("fmul", radius, _polynomial(e, square, _COSINE)), "i32")
     return [
-        e.op("fmul", e.op("fmul", radius, x), e.polynomial(square, _SINE)),
+        e.op("fmul", e.op("fmul", radius, x), _polynomial(e, square, _SINE)),
         e.cast("bitcast", e.op("xor", cosine, e.op("and", second, -(2**31))), "float"),
     ]
 

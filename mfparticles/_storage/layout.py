@@ -1,5 +1,6 @@
 """Names and axes in a file."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from .._episodes import SHARED, Episodes, spans_interval
 FORMAT, VERSION = "mfparticles-episodes", 1
 MAIN = "main"
 _CHUNK_BYTES, _SLAB_BYTES = 2**18, 2**24
+_LONGEST_COVERED = 4000  # bytes. HDF5 may keep an attribute above 4 KiB apart, where no checksum of its own reaches
 _BY_PATH = ("terminal_reward", "policy_parameters", "initial_mean", "initial_variance", "quantiles")
 _TRAILING = {
     **dict.fromkeys(("mean", "variance", "initial_mean", "shock_mean", "shock_variance"), ("state",)),
@@ -43,6 +45,11 @@ def axes(name: str, ndim: int) -> tuple[str, ...]:
     )
     trailing = _TRAILING.get(plain) or tuple(f"axis_{i}_{plain}" for i in range(ndim))
     return (*leading, *trailing)[:ndim]
+
+
+def checksums(texts: Mapping[str, bytes]) -> dict[str, str]:
+    """Of the attributes that need one of ours."""
+    return {name: hashlib.sha256(text).hexdigest() for name, text in texts.items() if len(text) > _LONGEST_COVERED}
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

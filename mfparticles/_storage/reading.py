@@ -17,6 +17,7 @@ import numpy as np
 from .. import _checks as checks
 from .._episodes import SHARED, Episodes, join, path_range
 from .._errors import StorageError
+from .._limits import fits_in_memory
 from .layout import parts_folder, path_bytes, slabs
 from .validation import Contents, attribute, check_file, explained
 
@@ -176,5 +177,5 @@ def load(path: str | os.PathLike[str], *, leg: str | None = None, paths: slice =
     with Stored(path) as stored:
         chosen = stored.leg(leg)
         span = path_range(paths, len(chosen))
-        checks.fits_in_memory({"the range of paths to load": len(span) * path_bytes(chosen[0:1].arrays)})
+        fits_in_memory({"the range of paths to load": len(span) * path_bytes(chosen[0:1].arrays)})
         return chosen[span.start : span.stop]

@@ -5,7 +5,6 @@ of its own, by rename, and the batches are merged into the final file at the end
 """
 
 import contextlib
-import fcntl
 import json
 import os
 import shutil
@@ -15,40 +14,26 @@ from typing import Any, Self
 
 from .._episodes import Episodes
 from .._errors import StorageError
+from .._graph.expression import is_comparable
 from .layout import parts_folder
+from .lock import Lock
 from .reading import Stored, committed_files
-from .writing import atomic, reason, write
-
-
-class Lock:
-    """One writer at a time. The system frees the lock when its process dies."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path.with_name(f".{path.name}.lock")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = os.open(self._path, os.O_CREAT | os.O_RDWR)
-        except OSError as error:
-            raise StorageError(
-                f"cannot write in {path.parent}: {reason(error)}; choose another folder with --out"
-            ) from None
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.stat(self._path).st_ino != os.fstat(self._file).st_ino:
-                raise BlockingIOError
-        except (BlockingIOError, FileNotFoundError):
-            os.close(self._file)
-            raise StorageError(f"another run is writing {path}: wait for it, or choose another --out") from None
-
-    def release(self) -> None:
-        self._path.unlink(missing_ok=True)
-        os.close(self._file)
+from .writing import atomic, write
 
 
 def _differences(old: Any, new: Any, name: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         return [text for key in {**old, **new} for text in _differences(old.get(key), new.get(key), key)]
     return [] if old == new else [f"{name} was {old!r:.70} and is now {new!r:.70}"]
+
+
+def _refuse_other_release(path: Path, earlier: Stored) -> None:
+    """Its arithmetic may round otherwise, and the whole would not be what either release makes."""
+    if not is_comparable(earlier.leg().settings["fingerprint"]):
+        raise StorageError(
+            f"cannot resume {path}: an earlier release began it, and this one rounds otherwise. What it holds can "
+            "still be read; finish it with that release, or start again with another --out"
+        )
 
 
 class Stream:
@@ -74,6 +59,7 @@ class Stream:
             files = committed_files(path)
             if files and resume:
                 self.earlier = Stored(path)
+                _refuse_other_release(path, self.earlier)
                 if changed := _differences(self.earlier.run, self._run):
                     raise StorageError(
                         f"cannot resume {path} with other settings: {'; '.join(changed[:4])}. "
@@ -113,10 +99,12 @@ class Stream:
     def finish(self) -> None:
         """Merge what has been committed into the final file."""
         files = [] if self._replaces else committed_files(self.path)
+        if self.earlier:  # Windows renames no file that is open
+            self.earlier.close()
         if len(files) == 1:
             os.replace(files[0], self.path)
         elif files:
-            with Stored(self.path) as stored, atomic(self.path, self._parts) as temporary:
+            with atomic(self.path, self._parts) as temporary, Stored(self.path) as stored:
                 write(temporary, stored.legs, self._run)
         if files:
             self._drop_parts()

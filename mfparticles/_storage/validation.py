@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
+import numpy as np
 
 from .._errors import StorageError
-from .layout import FORMAT, VERSION, axes
+from .layout import FORMAT, VERSION, axes, checksums
 
 _NUMBER = (int, float)
 _SETTINGS: dict[str, Any] = {
@@ -49,6 +50,11 @@ def explained(path: Path) -> Iterator[None]:
         text = str(error).splitlines()[0] if str(error) else type(error).__name__
         if "signature not found" in text:
             raise StorageError(f"{path} is not an HDF5 file; give an episodes.h5 written by mfparticles") from None
+        if any(sign in text for sign in ("already open for write", "unable to lock file")):
+            raise StorageError(
+                f"{path} is held open for writing by another program: close it there, or read a copy made after "
+                f"that. If that program has crashed, run  h5clear -s {path}"
+            ) from None
         kind = "truncated" if "truncated" in text else "corrupt"
         detail = "a checksum does not match" if "filter" in text or "checksum" in text else text
         raise StorageError(f"{path} is {kind} ({detail:.160}); copy it again from its source") from None
@@ -62,6 +68,11 @@ def attribute(group: h5py.Group, name: str, kind: type) -> Any:
         value = None
     if not isinstance(value, kind):
         raise Unfit(f"is corrupt: its attribute {name!r} is missing or malformed")
+    expected = attribute(group, "checksums", dict) if name != "checksums" and "checksums" in group.attrs else {}
+    if name in expected and checksums({name: np.bytes_(group.attrs[name])}).get(name) != expected[name]:
+        raise Unfit(
+            f"is corrupt (the checksum of its attribute {name!r} does not match); copy it again from its source"
+        )
     return value
 
 

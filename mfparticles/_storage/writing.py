@@ -1,12 +1,10 @@
 """Write a file whole or not at all: under a temporary name, then by an atomic rename."""
 
 import contextlib
-import errno
 import functools
 import json
 import os
 import platform
-import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from importlib import metadata
@@ -19,21 +17,15 @@ import numpy as np
 from .._checks import file_path
 from .._episodes import SHARED, Episodes
 from .._errors import StorageError
+from .._platform import sync
 from .._version import __version__
-from .layout import FORMAT, MAIN, VERSION, Paths, axes, chunk_shape, path_bytes, slabs
+from .layout import FORMAT, MAIN, VERSION, Paths, axes, checksums, chunk_shape, slabs
+from .sink import Sink, sink
 
 
 def reason(error: BaseException) -> str:
     number = getattr(error, "errno", None)
     return os.strerror(number) if number else str(error).splitlines()[0]
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 @contextlib.contextmanager
@@ -55,24 +47,13 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _reserve(path: Path, size: int) -> None:
-    """HDF5 does not recover cleanly from a failed write, so a full disk or a size limit is found out before."""
-    with open(path, "wb") as file:
-        file.truncate(size)
-    if shutil.disk_usage(path.parent).free < size:
-        raise OSError(errno.ENOSPC, "")
-
-
-def _size(episodes: Paths) -> int:
-    """An upper bound on the bytes that a leg takes in a file."""
-    arrays = episodes[0:1].arrays
-    data = len(episodes) * (path_bytes(arrays) + 8) + sum(2 * v.nbytes + 8 * sum(v.shape) for v in arrays.values())
-    return int(1.02 * data) + 4096 * (len(arrays) + 8)
-
-
-def _text(value: Any) -> np.bytes_:
-    """Strings of fixed length lie inside the object's header, where HDF5's own checksum covers them."""
-    return np.bytes_(value if isinstance(value, str) else json.dumps(value, sort_keys=True))
+def _set_texts(group: h5py.Group, **values: Any) -> None:
+    """As strings of fixed length: a short one lies inside the object's header, where HDF5's checksum covers it."""
+    texts = {name: json.dumps(value, sort_keys=True).encode() for name, value in values.items()}
+    if long := checksums(texts):
+        texts["checksums"] = json.dumps(long).encode()
+    for name, text in texts.items():
+        group.attrs[name] = np.bytes_(text)
 
 
 @functools.cache
@@ -81,9 +62,9 @@ def _software() -> dict[str, str]:
     return {"mfparticles": __version__, "python": platform.python_version(), **libraries}
 
 
-def _write_leg(group: h5py.Group, episodes: Paths) -> None:
+def _write_leg(group: h5py.Group, episodes: Paths, target: Sink, **attributes: Any) -> None:
     first = episodes[0:1]
-    group.attrs["settings"] = _text(first.settings)
+    _set_texts(group, settings=first.settings, **attributes)
 
     def create(name: str, shape: tuple[int, ...], dtype: str) -> h5py.Dataset:
         return group.create_dataset(name, shape, dtype, chunks=chunk_shape(shape), fletcher32=True)
@@ -105,6 +86,7 @@ def _write_leg(group: h5py.Group, episodes: Paths) -> None:
         if name in SHARED:
             datasets.pop(name)[...] = value
     for span in slabs(episodes):
+        target.check()
         batch = episodes[span]
         scales["path"][span] = first.settings["first_path"] + np.arange(span.start, span.stop)
         for name, dataset in datasets.items():
@@ -113,13 +95,11 @@ def _write_leg(group: h5py.Group, episodes: Paths) -> None:
 
 def write(path: Path, legs: Mapping[str, Paths], run: Mapping[str, Any]) -> None:
     """The first leg goes at the root, and each other one in a group of its name."""
-    _reserve(path, sum(map(_size, legs.values())))
-    with h5py.File(path, "w", libver=("v110", "v110"), locking=False, rdcc_nbytes=2**20) as file:
-        file.attrs["format"], file.attrs["format_version"] = _text(FORMAT), VERSION
-        for name, value in {"legs": list(legs), "run": run, "software": _software()}.items():
-            file.attrs[name] = _text(value)
+    of_root = {"legs": list(legs), "run": run, "software": _software()}
+    with sink(path) as target, h5py.File(target, "w", libver=("v110", "v110"), rdcc_nbytes=2**20) as file:
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
         for i, (name, episodes) in enumerate(legs.items()):
-            _write_leg(file.create_group(name) if i else file, episodes)
+            _write_leg(file.create_group(name) if i else file, episodes, target, **({} if i else of_root))
 
 
 def save(episodes: Episodes, path: str | os.PathLike[str], overwrite: bool) -> None:

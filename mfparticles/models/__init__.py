@@ -1,4 +1,7 @@
-"""The built-in models, each written with the public interface. `get(name)` returns one as a `Problem`."""
+"""The built-in models, each written with the public interface. `get(name)` returns one as a `Problem`.
+
+They hold no lambda and no inner function, so that they can be pickled and sent to another process.
+"""
 
 import importlib
 from typing import Any

@@ -8,6 +8,7 @@ logarithms on its diagonal.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ import mfparticles as mf
 
 from .._checks import array, choice
 from .problem import Problem, Truth
-from .riccati import Gains, System
+from .riccati import Gains, Quadratic, System
 
 REFERENCE = {
     "B": [[-0.5, 0.2], [0, -0.3]], "B_bar": [[0.1, 0], [0.1, -0.1]], "C": [[1], [0.5]],
@@ -55,9 +56,51 @@ def pack(gains: Gains) -> np.ndarray:
     return np.concatenate([gains.K.ravel(), gains.K_bar.ravel(), factor[np.tril_indices(len(factor))]])
 
 
-def problem(**parameters: Any) -> Problem:
+def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return p.B @ x + p.B_bar @ mu.mean + p.C @ a
+
+
+def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return (p.D @ x + p.D_bar @ mu.mean + p.F @ a)[:, None]
+
+
+def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return (p.D_o @ x + p.D_o_bar @ mu.mean + p.F_o @ a)[:, None]
+
+
+def _reward(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return x @ p.M @ x + mu.mean @ p.M_bar @ mu.mean + a @ p.R @ a
+
+
+def _terminal_reward(best: Quadratic, x: Any, mu: Any, p: Any) -> Any:
+    return np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi
+
+
+def _mean_action(d: int, p: int, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    gains = _unpack(phi, d, p)
+    return gains.K @ (x - mu.mean) + gains.K_bar @ mu.mean
+
+
+def _action_variance(d: int, p: int, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    return _unpack(phi, d, p).Sigma
+
+
+def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.ndarray) -> float:
     from scipy.linalg import expm
 
+    system, (d, p) = System(model), np.shape(model.parameters["C"])
+    A, c, r, r0 = system.flow(_unpack(phi, d, p))
+    size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
+    whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
+    whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
+    start = [*initial.variance.ravel(), *np.outer(initial.mean, initial.mean).ravel(), 1, 0]
+    total = float(
+        np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start
+    )
+    return total if math.isfinite(total) else -math.inf
+
+
+def problem(**parameters: Any) -> Problem:
     given = {choice("parameter", name, [*REFERENCE, *_SETTINGS]): value for name, value in parameters.items()}
     matrices, settings = _matrices(given), {name: given.get(name, value) for name, value in _SETTINGS.items()}
     d, p = matrices["C"].shape
@@ -69,32 +112,19 @@ def problem(**parameters: Any) -> Problem:
         name="linear-quadratic",
         dimension=d,
         action_dimension=p,
-        drift=lambda t, x, mu, a, p: p.B @ x + p.B_bar @ mu.mean + p.C @ a,
-        volatility=lambda t, x, mu, a, p: (p.D @ x + p.D_bar @ mu.mean + p.F @ a)[:, None],
-        common_volatility=lambda t, x, mu, a, p: (p.D_o @ x + p.D_o_bar @ mu.mean + p.F_o @ a)[:, None],
-        reward=lambda t, x, mu, a, p: x @ p.M @ x + mu.mean @ p.M_bar @ mu.mean + a @ p.R @ a,
-        terminal_reward=lambda x, mu, p: (
-            np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi
-        ),
+        drift=_drift,
+        volatility=_volatility,
+        common_volatility=_common_volatility,
+        reward=_reward,
+        terminal_reward=partial(_terminal_reward, best),
         parameters=matrices,
         **settings,
     )
     policy = mf.GaussianPolicy(
-        mean=lambda t, x, mu, phi: _unpack(phi, d, p).K @ (x - mu.mean) + _unpack(phi, d, p).K_bar @ mu.mean,
-        variance=lambda t, x, mu, phi: _unpack(phi, d, p).Sigma,
+        mean=partial(_mean_action, d, p),
+        variance=partial(_action_variance, d, p),
         parameters=np.zeros(2 * p * d + p * (p + 1) // 2),
     )
     initial = mf.Normal(np.ones(d), 0.5 * np.eye(d))
 
-    def value(phi: np.ndarray) -> float:
-        A, c, r, r0 = system.flow(_unpack(phi, d, p))
-        size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
-        whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
-        whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
-        start = [*initial.variance.ravel(), *np.outer(initial.mean, initial.mean).ravel(), 1, 0]
-        total = float(
-            np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start
-        )
-        return total if math.isfinite(total) else -math.inf
-
-    return Problem(model, policy, initial, truth=Truth(pack(gains), value))
+    return Problem(model, policy, initial, truth=Truth(pack(gains), partial(_policy_value, model, best, initial)))

@@ -6,6 +6,8 @@ Below, beta is the discount, gamma the temperature and A = exp(beta (t - T)).
 """
 
 import math
+from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -46,12 +48,28 @@ def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
     return _log_mean_step(mu, h, p, dt, dB), mu.variance + tilt + diffusion * dt
 
 
+def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * mu.mean * p.b
+
+
+def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * mu.mean * p.sigma
+
+
+def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * mu.mean * p.sigma_o
+
+
+def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+    return np.log(mu.mean)
+
+
 MODEL = mf.Model(
     name="log-utility",
-    drift=lambda t, x, mu, a, p: a * mu.mean * p.b,
-    volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma,
-    common_volatility=lambda t, x, mu, a, p: a * mu.mean * p.sigma_o,
-    terminal_reward=lambda x, mu, p: np.log(mu.mean),
+    drift=_drift,
+    volatility=_volatility,
+    common_volatility=_common_volatility,
+    terminal_reward=_terminal_reward,
     step=exact_step,
     moments={"exact": exact_moments, "euler": euler_moments},
     parameters={"b": 1.5, "sigma": 0.5, "sigma_o": 1.0},
@@ -60,78 +78,101 @@ MODEL = mf.Model(
 )
 
 
-def _mean_action(t: Any, phi: Any, horizon: float, beta: float, gamma: float) -> Any:
-    return np.exp(phi[1]) + np.sqrt(np.exp(2 * phi[1]) + gamma * np.exp(-phi[0] - beta * (t - horizon)))
+@dataclass(frozen=True)
+class _Families:
+    """Of the policy, J and q0. They know these three numbers, and no coefficient."""
 
+    horizon: float
+    beta: float
+    gamma: float
 
-def _forms(horizon: float, beta: float, gamma: float) -> Forms:
-    def root(t: Any, k: Any) -> Any:
-        return np.sqrt(1 + gamma * np.exp(-k - beta * (t - horizon)))
+    def mean_action(self, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+        spread = self.gamma * np.exp(-phi[0] - self.beta * (t - self.horizon))
+        return np.exp(phi[1]) + np.sqrt(np.exp(2 * phi[1]) + spread)
 
-    def q_offset(t: Any, k: Any, level: Any) -> Any:
+    def _root(self, t: Any, k: Any) -> Any:
+        return np.sqrt(1 + self.gamma * np.exp(-k - self.beta * (t - self.horizon)))
+
+    def _q_offset(self, t: Any, k: Any, level: Any) -> Any:
         """Minus the part of q0 that does not depend on the policy."""
-        w = root(t, k)
-        return np.exp(k + beta * (t - horizon)) * (1 + w) + gamma * (np.log(1 + w) + level + 0.5)
+        w = self._root(t, k)
+        return np.exp(k + self.beta * (t - self.horizon)) * (1 + w) + self.gamma * (np.log(1 + w) + level + 0.5)
 
-    def primitive(w: Any) -> Any:
-        # The term log(w - 1) = log(w^2 - 1) - log(w + 1) is written out in `value`, where it is finite at gamma = 0.
-        return 2 * w + (w**2 - 3) * np.log(1 + w) - (w - 1) ** 2 / 2
-
-    def value(t: Any, mu: Any, theta: Any) -> Any:
+    def value(self, t: Any, mu: Any, theta: Any) -> Any:
+        horizon, beta, gamma = self.horizon, self.beta, self.gamma
         weight, left = np.exp(beta * (t - horizon)), horizon - t
         if beta * horizon < _SMALL_DISCOUNT:
             nodes, weights = np.polynomial.legendre.leggauss(3)
-            rates = (np.exp(-beta * left * s) * q_offset(t + left * s, theta[1], theta[0]) for s in (nodes + 1) / 2)
+            shares = (nodes + 1) / 2
+            rates = (np.exp(-beta * left * s) * self._q_offset(t + left * s, theta[1], theta[0]) for s in shares)
             return weight * np.log(mu.mean) + left / 2 * sum(w * rate for w, rate in zip(weights, rates, strict=True))
-        rest = 2 * left + (primitive(root(t, theta[1])) - primitive(root(horizon, theta[1]))) / beta
+        rest = 2 * left + (_primitive(self._root(t, theta[1])) - _primitive(self._root(horizon, theta[1]))) / beta
         return weight * (np.log(mu.mean) + np.exp(theta[1]) * rest) + (1 - weight) * gamma * (0.5 + theta[0]) / beta
 
-    def q(t: Any, mu: Any, h: Any, psi: Any) -> Any:
-        gain = 0.5 * np.exp(psi[0] + beta * (t - horizon)) * (4 * np.exp(psi[1]) - h.mean) * h.mean
-        return gain - q_offset(t, psi[0] + 2 * psi[1], psi[1])
+    def q(self, t: Any, mu: Any, h: Any, psi: Any) -> Any:
+        gain = 0.5 * np.exp(psi[0] + self.beta * (t - self.horizon)) * (4 * np.exp(psi[1]) - h.mean) * h.mean
+        return gain - self._q_offset(t, psi[0] + 2 * psi[1], psi[1])
 
+
+def _primitive(w: Any) -> Any:
+    # The term log(w - 1) = log(w^2 - 1) - log(w + 1) is written out in `value`, where it is finite at gamma = 0.
+    return 2 * w + (w**2 - 3) * np.log(1 + w) - (w - 1) ** 2 / 2
+
+
+def _initial_laws(normal: np.ndarray, uniform: np.ndarray) -> mf.Normal:
+    return mf.Normal(np.exp(normal), 0.0)
+
+
+def _forms(families: _Families) -> Forms:
     return Forms(
-        value,
-        q,
-        policy_parameters=lambda psi: list(psi),
+        families.value,
+        families.q,
+        policy_parameters=list,
         theta=[-0.5, 0.5],
         psi=[0.5, 0.5],
         box=([-1.0, -2.5], [2.0, 0.5]),
-        initial_laws=lambda normal, uniform: mf.Normal(np.exp(normal), 0.0),
+        initial_laws=_initial_laws,
     )
 
 
-def _truth(model: mf.Model) -> Truth:
+def _policy_value(model: mf.Model, families: _Families, phi: np.ndarray) -> float:
     b, square = model.parameters["b"], model.parameters["sigma_o"] ** 2
     horizon, beta, gamma = model.horizon, model.discount, model.temperature
 
-    def value(phi: np.ndarray) -> float:
-        def slope(t: float, y: np.ndarray) -> list[float]:
-            h = _mean_action(t, phi, horizon, beta, gamma)
-            return [
-                math.exp(-beta * horizon) * (b - square * h / 2) * h + gamma * math.exp(-beta * t) * (1 + np.log(h))
-            ]
+    def slope(t: float, y: np.ndarray) -> list[float]:
+        h = families.mean_action(t, None, None, phi)
+        return [math.exp(-beta * horizon) * (b - square * h / 2) * h + gamma * math.exp(-beta * t) * (1 + np.log(h))]
 
-        return float(integrate(slope, [0.0], 0, horizon)[0])
+    return float(integrate(slope, [0.0], 0, horizon)[0])
 
+
+def _on_grid(
+    model: mf.Model, families: _Families, theta: np.ndarray, psi: np.ndarray, phi: np.ndarray, steps: int
+) -> tuple[float, float]:
+    b, square = model.parameters["b"], model.parameters["sigma_o"] ** 2
+    horizon, beta, gamma = model.horizon, model.discount, model.temperature
+    starts, offsets, weights = interval_nodes(horizon, steps)
+    h, times = families.mean_action(starts, None, None, phi), starts[:, None] + offsets
+    final = math.exp(-beta * horizon) * np.sum((b - square * h / 2) * h) * horizon / steps
+    discounts = weights * np.exp(-beta * times)
+    q = families.q(times, None, SimpleNamespace(mean=families.mean_action(times, None, None, phi)), psi)
+    defect = final - families.value(0.0, SimpleNamespace(mean=1.0), theta) - np.sum(discounts * q)
+    return final + gamma * discounts.sum(axis=1) @ (1 + np.log(h)), defect
+
+
+def _truth(model: mf.Model, families: _Families) -> Truth:
+    b, square = model.parameters["b"], model.parameters["sigma_o"] ** 2
     psi = np.log([square, b / (2 * square)])
-    theta, forms = np.log([b / (2 * square), b**2 / (4 * square)]), _forms(horizon, beta, gamma)
-
-    def on_grid(phi: np.ndarray, steps: int) -> tuple[float, float]:
-        starts, offsets, weights = interval_nodes(horizon, steps)
-        h, times = _mean_action(starts, phi, horizon, beta, gamma), starts[:, None] + offsets
-        final = math.exp(-beta * horizon) * np.sum((b - square * h / 2) * h) * horizon / steps
-        discounts = weights * np.exp(-beta * times)
-        q = forms.q(times, None, SimpleNamespace(mean=_mean_action(times, phi, horizon, beta, gamma)), psi)
-        defect = final - forms.value(0.0, SimpleNamespace(mean=1.0), theta) - np.sum(discounts * q)
-        return final + gamma * discounts.sum(axis=1) @ (1 + np.log(h)), defect
-
-    return Truth(psi, value, theta, psi, on_grid)
+    theta = np.log([b / (2 * square), b**2 / (4 * square)])
+    return Truth(
+        psi, partial(_policy_value, model, families), theta, psi, partial(_on_grid, model, families, theta, psi)
+    )
 
 
 def problem(**parameters: Any) -> Problem:
     model = MODEL.with_parameters(**parameters)
-    known = (model.horizon, model.discount, model.temperature)
-    policy = mf.ExponentialPolicy(mean=lambda t, x, mu, phi: _mean_action(t, phi, *known), parameters=[1.5, -1.0])
-    solvable = model.parameters["b"] > 0 and model.parameters["sigma_o"] != 0
-    return Problem(model, policy, 1.0, _forms(*known) if solvable else None, _truth(model) if solvable else None)
+    families = _Families(model.horizon, model.discount, model.temperature)
+    policy = mf.ExponentialPolicy(mean=families.mean_action, parameters=[1.5, -1.0])
+    if model.parameters["b"] > 0 and model.parameters["sigma_o"] != 0:
+        return Problem(model, policy, 1.0, _forms(families), _truth(model, families))
+    return Problem(model, policy, 1.0)

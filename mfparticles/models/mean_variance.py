@@ -6,6 +6,7 @@ with m and V the population's mean and variance. Below, u = t - T and gamma is t
 """
 
 import math
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,46 +34,76 @@ def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
     ) * growth + diffusion * dt
 
 
+def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * p.b
+
+
+def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * p.sigma
+
+
+def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return a * p.sigma_o
+
+
+def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+    return mu.mean - p.risk_aversion * mu.variance
+
+
 MODEL = mf.Model(
     name="mean-variance",
-    drift=lambda t, x, mu, a, p: a * p.b,
-    volatility=lambda t, x, mu, a, p: a * p.sigma,
-    common_volatility=lambda t, x, mu, a, p: a * p.sigma_o,
-    terminal_reward=lambda x, mu, p: mu.mean - p.risk_aversion * mu.variance,
+    drift=_drift,
+    volatility=_volatility,
+    common_volatility=_common_volatility,
+    terminal_reward=_terminal_reward,
     moments={"exact": exact_moments, "euler": euler_moments},
     parameters={"b": 0.25, "sigma": 0.5, "sigma_o": 0.5, "risk_aversion": 1.5},
     temperature=0.5,
 )
 
 
+def _mean_action(horizon: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    return -phi[2] * (x - mu.mean) - phi[3] * np.exp(-phi[1] * (t - horizon))
+
+
+def _action_variance(horizon: float, gamma: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    return gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
+
+
 def _policy(horizon: float, gamma: float) -> mf.GaussianPolicy:
     return mf.GaussianPolicy(
-        mean=lambda t, x, mu, phi: -phi[2] * (x - mu.mean) - phi[3] * np.exp(-phi[1] * (t - horizon)),
-        variance=lambda t, x, mu, phi: gamma * np.exp(-phi[0] - phi[1] * (t - horizon)),
+        mean=partial(_mean_action, horizon),
+        variance=partial(_action_variance, horizon, gamma),
         parameters=[1.5, -1.0, 1.5, -1.0],
     )
 
 
+def _value(horizon: float, gamma: float, risk_aversion: float, t: Any, mu: Any, theta: Any) -> Any:
+    u = t - horizon
+    rest = gamma * theta[0] * u**2 / 4 + theta[1] * u + theta[2] * (np.exp(-theta[0] * u) - 1)
+    return mu.mean - risk_aversion * np.exp(theta[0] * u) * mu.variance + rest
+
+
+def _q(horizon: float, gamma: float, t: Any, mu: Any, h: Any, psi: Any) -> Any:
+    u = t - horizon
+    level, shift = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) + (psi[4] - 1) * h.mean
+    square = h.average(lambda x, a: (a + psi[2] * (x - mu.mean) + shift) ** 2)
+    return -0.5 * np.exp(level) * square + gamma / 2 * (level - _log(2 * math.pi * gamma))
+
+
+def _policy_parameters(psi: np.ndarray) -> list[float]:
+    return [psi[0], psi[1], psi[2], psi[3] / psi[4]]
+
+
 def _forms(horizon: float, gamma: float, risk_aversion: float) -> Forms:
-    def value(t: Any, mu: Any, theta: Any) -> Any:
-        u = t - horizon
-        rest = gamma * theta[0] * u**2 / 4 + theta[1] * u + theta[2] * (np.exp(-theta[0] * u) - 1)
-        return mu.mean - risk_aversion * np.exp(theta[0] * u) * mu.variance + rest
-
-    def q(t: Any, mu: Any, h: Any, psi: Any) -> Any:
-        u = t - horizon
-        level, shift = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) + (psi[4] - 1) * h.mean
-        square = h.average(lambda x, a: (a + psi[2] * (x - mu.mean) + shift) ** 2)
-        return -0.5 * np.exp(level) * square + gamma / 2 * (level - _log(2 * math.pi * gamma))
-
     return Forms(
-        value,
-        q,
-        policy_parameters=lambda psi: [psi[0], psi[1], psi[2], psi[3] / psi[4]],
+        partial(_value, horizon, gamma, risk_aversion),
+        partial(_q, horizon, gamma),
+        policy_parameters=_policy_parameters,
         theta=[-0.5, 0.5, 0.5],
         psi=[1.0, -0.5, 1.0, -0.5, 0.1],
         box=([0.0, -0.5, 0.0, -1.0], [2.0, 0.5, 1.0, 0.5]),
-        initial_laws=lambda normal, uniform: mf.Normal(normal, uniform),
+        initial_laws=mf.Normal,
     )
 
 
@@ -81,44 +112,52 @@ def _log(x: float) -> float:
     return math.log(x) if x else 0.0
 
 
-def _truth(model: mf.Model) -> Truth:
+def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
     total, gamma, horizon = sigma**2 + sigma_o**2, model.temperature, model.horizon
+
+    def slope(t: float, y: np.ndarray) -> list[float]:
+        u = t - horizon
+        mean, variance = -phi[3] * np.exp(-phi[1] * u), gamma * np.exp(-phi[0] - phi[1] * u)
+        entropy = 0.5 * (_log(2 * math.pi * math.e * gamma) - phi[0] - phi[1] * u)
+        spread = (total * phi[2] - 2 * b) * phi[2] * y[1] + total * variance + (sigma * mean) ** 2
+        return [b * mean + gamma * entropy, spread]
+
+    gain, variance = integrate(slope, [INITIAL.mean, INITIAL.variance], 0, horizon)
+    return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
+
+
+def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> tuple[float, float]:
+    """The expected variance follows the exact moment step, and q0 is affine in it."""
+    b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
+    gamma, horizon = model.temperature, model.horizon
+    starts, offsets, weights = interval_nodes(horizon, steps)
+    mean, variance, bonus, integral = INITIAL.mean, INITIAL.variance, 0.0, 0.0
+    for t in starts:
+        h, v = -phi[3] * np.exp(-phi[1] * (t - horizon)), gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
+        s, u = np.append(offsets, horizon / steps), t + offsets - horizon
+        square = (b * s) ** 2 + sigma_o**2 * s
+        spread = phi[2] ** 2 * variance + v
+        variances = variance * (1 - 2 * phi[2] * b * s) + spread * square + sigma**2 * s * (spread + h**2)
+        level, miss = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) - psi[4] * phi[3] * np.exp(-phi[1] * u)
+        squares = (psi[2] - phi[2]) ** 2 * variances[:-1] + gamma * np.exp(-phi[0] - phi[1] * u) + miss**2
+        integral += weights @ (gamma / 2 * (level - _log(2 * math.pi * gamma)) - np.exp(level) * squares / 2)
+        bonus += gamma / 2 * _log(2 * math.pi * math.e * v) * s[-1]
+        mean, variance = mean + h * b * s[-1], variances[-1]
+    law = SimpleNamespace(mean=INITIAL.mean, variance=INITIAL.variance)
+    final = mean - risk * variance
+    return final + bonus, final - _value(horizon, gamma, risk, 0.0, law, theta) - integral
+
+
+def _truth(model: mf.Model) -> Truth:
+    b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
+    total, gamma = sigma**2 + sigma_o**2, model.temperature
     share = abs(sigma) / math.sqrt(total)
-
-    def value(phi: np.ndarray) -> float:
-        def slope(t: float, y: np.ndarray) -> list[float]:
-            u = t - horizon
-            mean, variance = -phi[3] * np.exp(-phi[1] * u), gamma * np.exp(-phi[0] - phi[1] * u)
-            entropy = 0.5 * (_log(2 * math.pi * math.e * gamma) - phi[0] - phi[1] * u)
-            spread = (total * phi[2] - 2 * b) * phi[2] * y[1] + total * variance + (sigma * mean) ** 2
-            return [b * mean + gamma * entropy, spread]
-
-        gain, variance = integrate(slope, [INITIAL.mean, INITIAL.variance], 0, horizon)
-        return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
 
     theta = [b**2 / total, -gamma / 2 * _log(math.pi * gamma / (total * risk)), total / (4 * risk * sigma**2)]
     psi = [math.log(2 * risk * total), b**2 / total, b / total, -b / (2 * risk * total * share), share]
 
-    def on_grid(phi: np.ndarray, steps: int) -> tuple[float, float]:
-        """The expected variance follows the exact moment step, and q0 is affine in it."""
-        starts, offsets, weights = interval_nodes(horizon, steps)
-        mean, variance, bonus, integral = INITIAL.mean, INITIAL.variance, 0.0, 0.0
-        for t in starts:
-            h, v = -phi[3] * np.exp(-phi[1] * (t - horizon)), gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
-            s, u = np.append(offsets, horizon / steps), t + offsets - horizon
-            square = (b * s) ** 2 + sigma_o**2 * s
-            spread = phi[2] ** 2 * variance + v
-            variances = variance * (1 - 2 * phi[2] * b * s) + spread * square + sigma**2 * s * (spread + h**2)
-            level, miss = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) - psi[4] * phi[3] * np.exp(-phi[1] * u)
-            squares = (psi[2] - phi[2]) ** 2 * variances[:-1] + gamma * np.exp(-phi[0] - phi[1] * u) + miss**2
-            integral += weights @ (gamma / 2 * (level - _log(2 * math.pi * gamma)) - np.exp(level) * squares / 2)
-            bonus += gamma / 2 * _log(2 * math.pi * math.e * v) * s[-1]
-            mean, variance = mean + h * b * s[-1], variances[-1]
-        law = SimpleNamespace(mean=INITIAL.mean, variance=INITIAL.variance)
-        final = mean - risk * variance
-        return final + bonus, final - _forms(horizon, gamma, risk).value(0.0, law, theta) - integral
-
+    value, on_grid = partial(_policy_value, model), partial(_on_grid, model, theta, psi)
     return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi), on_grid)
 
 

@@ -9,6 +9,7 @@ all is q + 2 Q(t), for a Riccati solution Q. It is not quite a quadratic, and re
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,35 @@ import mfparticles as mf
 from .problem import Problem, Truth, integrate
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
+
+
+def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return p.kappa * (mu.mean - x) + a
+
+
+def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return p.sigma * np.sqrt(1 - p.rho**2)
+
+
+def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return p.sigma * p.rho
+
+
+def _reward(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+    return -(a**2 / 2 - p.q * a * (mu.mean - x) + p.eta * (mu.mean - x) ** 2 / 2)
+
+
+def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+    return -p.c * mu.variance / 2
+
+
 MODEL = mf.Model(
     name="systemic-risk",
-    drift=lambda t, x, mu, a, p: p.kappa * (mu.mean - x) + a,
-    volatility=lambda t, x, mu, a, p: p.sigma * np.sqrt(1 - p.rho**2),
-    common_volatility=lambda t, x, mu, a, p: p.sigma * p.rho,
-    reward=lambda t, x, mu, a, p: -(a**2 / 2 - p.q * a * (mu.mean - x) + p.eta * (mu.mean - x) ** 2 / 2),
-    terminal_reward=lambda x, mu, p: -p.c * mu.variance / 2,
+    drift=_drift,
+    volatility=_volatility,
+    common_volatility=_common_volatility,
+    reward=_reward,
+    terminal_reward=_terminal_reward,
     parameters={"kappa": 0.6, "sigma": 1.0, "rho": 0.5, "q": 0.8, "eta": 2.0, "c": 2.0},
     temperature=0.1,
 )
@@ -35,23 +58,33 @@ def _gain(t: Any, phi: Any, horizon: float) -> Any:
     return phi[0] + phi[1] * left + phi[2] * left**2
 
 
+def _mean_action(horizon: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    return _gain(t, phi, horizon) * (mu.mean - x)
+
+
+def _action_variance(t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    return np.exp(phi[3])
+
+
+def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
+    kappa, sigma, rho, q, eta, c = model.parameters.values()
+    horizon, beta, gamma = model.horizon, model.discount, model.temperature
+    bonus = gamma / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
+
+    def slope(t: float, y: np.ndarray) -> list[float]:
+        k = _gain(t, phi, horizon)
+        reward = bonus - (k * k / 2 - q * k + eta / 2) * y[0]
+        return [sigma**2 * (1 - rho**2) - 2 * (kappa + k) * y[0], math.exp(-beta * t) * reward]
+
+    variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
+    return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf
+
+
 def _truth(model: mf.Model) -> Truth:
     from scipy.optimize import minimize
 
-    kappa, sigma, rho, q, eta, c = model.parameters.values()
-    horizon, beta, gamma = model.horizon, model.discount, model.temperature
-
-    def value(phi: np.ndarray) -> float:
-        bonus = gamma / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
-
-        def slope(t: float, y: np.ndarray) -> list[float]:
-            k = _gain(t, phi, horizon)
-            reward = bonus - (k * k / 2 - q * k + eta / 2) * y[0]
-            return [sigma**2 * (1 - rho**2) - 2 * (kappa + k) * y[0], math.exp(-beta * t) * reward]
-
-        variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
-        return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf
-
+    q, c, gamma = model.parameters["q"], model.parameters["c"], model.temperature
+    value = partial(_policy_value, model)
     spread = math.log(gamma) if gamma else -60.0
     gains = minimize(lambda k: -value(np.array([*k, spread])), [q + c, 0.0, 0.0], method="BFGS", tol=1e-7).x
     return Truth(np.array([*gains, spread]), value)
@@ -63,8 +96,8 @@ def problem(**parameters: Any) -> Problem:
     if abs(p["rho"]) > 1:
         raise mf.InputError(f"rho is a correlation, and must lie between -1 and 1, not {p['rho']:g}")
     policy = mf.GaussianPolicy(
-        mean=lambda t, x, mu, phi: _gain(t, phi, horizon) * (mu.mean - x),
-        variance=lambda t, x, mu, phi: np.exp(phi[3]),
+        mean=partial(_mean_action, horizon),
+        variance=_action_variance,
         parameters=[0.0, 0.0, 0.0, 0.0],
     )
     convex = p["eta"] >= p["q"] ** 2 and p["c"] >= 0

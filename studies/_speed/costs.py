@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import mfparticles as mf
-from mfparticles._job import slots
+from mfparticles._workers import slots
 from studies._speed.race import in_turns
 from studies._speed.workloads import FAMILIES, Workload, ours
 
@@ -25,7 +25,8 @@ mf.ParticleSimulator(model, 1000, 10).run(policy, 0.0).value()
 # It runs the workload small and then in full, and prints how much the peak of its memory rose.
 _MEMORY = """
 import numpy as np
-from studies._speed import peak_memory, race, workloads
+from mfparticles._platform import peak_memory
+from studies._speed import race, workloads
 def peak(work):
     family = workloads.FAMILIES[work.family]()
     if {name!r} == "ours":
@@ -41,7 +42,7 @@ print(peak(work) - start)
 _COMMAND = """
 import time
 from mfparticles._storage.stream import Stream
-from studies._speed import peak_memory
+from mfparticles._platform import peak_memory
 from studies.cli import main
 spent = []
 def timed(method):

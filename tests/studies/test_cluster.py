@@ -1,9 +1,10 @@
 """A real Dask cluster of two processes, on loopback."""
 
+import multiprocessing
 import os
 import signal
 import socket
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 
@@ -36,9 +37,45 @@ def test_any_pool_is_an_executor():
 
 
 def test_a_failing_executor_is_explained(monkeypatch):
-    monkeypatch.setattr("mfparticles._job.execute", lambda job: __import__("absent_on_the_worker"))
+    monkeypatch.setattr("mfparticles._job.launch", lambda *arguments: __import__("absent_on_the_worker"))
     with ThreadPoolExecutor(1) as pool, pytest.raises(mf.Error, match="workers could not.*absent_on_the_worker"):
         run(executor=pool)
+
+
+class Late(ThreadPoolExecutor):
+    """A cluster whose workers have not all come yet. It counts its tasks, and fails each one."""
+
+    def __init__(self, workers):
+        super().__init__(1)
+        self.nthreads, self.tasks = lambda: workers, 0
+
+    def submit(self, task):
+        self.tasks += 1
+        return super().submit(lambda: 1 / 0)
+
+
+@pytest.mark.parametrize(("workers", "particles"), [({}, 100), ({"first": 16}, 10**5)])
+def test_there_are_tasks_for_workers_that_come_late(workers, particles):
+    with Late(workers) as cluster, pytest.raises(mf.Error, match="ZeroDivisionError"):
+        mf.ParticleSimulator(banks(), particles, 50).run(POLICY, START, 4096, executor=cluster)
+    assert cluster.tasks >= 128
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "mfparticles.__version__ = '9'",
+        "workers._digest = lambda package: 'edited'",
+        "sys.modules['mfparticles._workers'] = None",
+    ],
+    ids=["another version", "other sources", "before releases were compared"],
+)
+def test_a_worker_on_another_release_is_refused(change):
+    setup = f"import sys, mfparticles, mfparticles._workers as workers; {change}"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), exec, (setup, {})) as pool:
+        with pytest.raises(mf.Error, match="the same release|this release"):
+            run(executor=pool)
+        assert pool.submit(abs, -1).result() == 1  # the worker lives on
 
 
 def test_workers_agree_and_compile_once(client):

@@ -1,10 +1,11 @@
 import json
 import sys
+from pathlib import Path
 
 import pytest
 
 import mfparticles as mf
-from studies.cli import COMMANDS, parser_for
+from studies.cli import COMMANDS, main, parser_for
 from tests.helpers import EXAMPLES, ROOT, assert_identical
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -147,3 +148,24 @@ def test_each_help_has_an_example_that_parses(command):
 
 def test_summaries_are_strict_json(cli):
     json.loads((cli(f"{TINY} --paths 1").folder / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate --paths 2 --steps 2",
+        "grid-error --grids 2 --steps 2 --paths 2",
+        "learn --episodes 1 --paths 32 --steps 4 --substeps 1",
+    ],
+)
+def test_a_files_name_stays_text_in_the_figure(tmp_path, monkeypatch, line):
+    monkeypatch.undo()  # the figures are wanted here
+    monkeypatch.chdir(tmp_path)
+    Path("a$^$b.py").write_text((EXAMPLES / "double_well.py").read_text())
+    assert main([*line.split(), "--model", "a$^$b.py", "--particles", "20", "--out", "run"]) == 0
+    assert len(list(Path("run").glob("*.png"))) == 1
+
+
+def test_a_syntax_error_in_a_policy_is_located(cli):
+    Path("policy.json").write_text('{\n "policy_parameters": [1, 2,\n  3, 4,]\n}')
+    assert "policy.json, line 3, column" in cli("simulate --policy policy.json", status=2).err

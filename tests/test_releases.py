@@ -1,0 +1,79 @@
+"""Files and a program from commit 4d9f47a. Every later release reads the files and runs the program."""
+
+import json
+import runpy
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import mfparticles as mf
+from mfparticles._storage.reading import Stored
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+KEPT = ROOT / "data/release_4d9f47a"
+
+
+def stored_json(name):
+    return json.loads((KEPT / name).read_text())
+
+
+def test_its_program_gives_the_same_numbers(capsys):
+    runpy.run_path(str(KEPT / "program.py"))
+    found = json.loads(capsys.readouterr().out)
+    for name, expected in stored_json("program.json").items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["explored.h5", "learnt.h5", "grid_error.h5"])
+def test_its_files_open_whole(name):
+    with Stored(KEPT / name) as stored, h5py.File(KEPT / name, locking=False) as raw:
+        stored.verify()
+        for i, (title, leg) in enumerate(stored.legs.items()):
+            group = raw[title] if i else raw
+            arrays = {k: v[()] for k, v in group.items() if isinstance(v, h5py.Dataset) and "CLASS" not in v.attrs}
+            np.testing.assert_equal(leg[:].arrays, arrays)
+
+
+def test_its_paths_can_be_made_again():
+    own, episodes = runpy.run_path(str(KEPT / "model.py")), mf.load(KEPT / "explored.h5")
+    again = mf.regenerate(episodes, own["model"], own["policy"], path=5)
+    assert again.settings["fingerprint"] != episodes.settings["fingerprint"]
+    np.testing.assert_allclose(again.snapshots[0], episodes.snapshots[5], rtol=1e-12)
+    episodes.arrays["variance"] = episodes.variance * (1 + 1e-7)
+    with pytest.warns(UserWarning, match="without fused multiply-add"):
+        mf.regenerate(episodes, own["model"], own["policy"], path=5)
+
+
+def test_its_learning_run_replays(cli):
+    found = cli("replay", KEPT / "learnt.h5").summary["policy_parameters"]
+    np.testing.assert_allclose(found, stored_json("learnt_policy.json")["policy_parameters"], rtol=1e-9)
+
+
+def test_a_users_model_is_still_told_from_an_edited_one(cli, tmp_path):
+    done = cli("replay --episodes 1", KEPT / "explored.h5", "--model", KEPT / "model.py")
+    expected = stored_json("explored_policy.json")["policy_parameters"]
+    np.testing.assert_allclose(done.summary["policy_parameters"], expected, rtol=1e-5)
+    assert "not the one" not in done.out
+    (tmp_path / "edited.py").write_text((KEPT / "model.py").read_text().replace("/ 3", "/ 4"))
+    assert "not the one" in cli("replay --episodes 1", KEPT / "explored.h5", "--model", "edited.py").out
+
+
+def test_its_grid_study_replays(cli):
+    found, expected = cli("grid-error --replay", KEPT / "grid_error.h5").summary, stored_json("grid_error_summary.json")
+    for name in ("martingale_defect", "value_gap", "measure_gap"):
+        np.testing.assert_allclose(found[name]["estimate"], expected[name]["estimate"], rtol=1e-10)
+
+
+def test_its_unfinished_run_is_read_and_refused_untouched(cli, tmp_path):
+    def contents():
+        return {file: file.read_bytes() for file in (tmp_path / "run").rglob("*") if file.is_file()}
+
+    shutil.copytree(KEPT / "unfinished.h5.parts", tmp_path / "run/episodes.h5.parts")
+    before = contents()
+    done = cli("simulate --particles 20 --paths 8 --steps 3 --out run --resume", status=1)
+    assert "an earlier release began it" in done.err
+    assert contents() == before
+    assert len(mf.load(tmp_path / "run")) == 4
