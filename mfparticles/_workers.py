@@ -13,9 +13,10 @@ from ._errors import Error, WorkerError
 from ._limits import available_threads
 
 # A cluster's workers may arrive after its tasks, so tasks are cut by their work too, and not by its size alone.
-_TASK_OPERATIONS = 3e9  # about a tenth of a second, which is 15 times what a task costs on Dask
-_AWAITED_THREADS = 64  # taken for a cluster that has no worker yet
-_TASK_MEGABYTES, _MOST_MEGABYTES = 0.05, 200  # a task without its data, and all that wait: 4,000 plain ones
+_AWAITED_THREADS = 64  # that a cluster may come to have; it is taken to have them while it has no worker
+_SHORT_TASK = 3e9  # operations: about 0.1 s, 15 times what a task costs on Dask. None is cut finer for those threads
+_LONG_TASK = 3e11  # about 10 s. One scheduler can serve a thousand threads with these, so none need be longer
+_MOST_MEGABYTES = 200  # of starting particles and tables, of which each waiting task holds a copy
 
 
 def slots(executor: Any) -> int:
@@ -27,8 +28,8 @@ def slots(executor: Any) -> int:
 
 def tasks_for(executor: Any, operations: float, megabytes: float) -> int:
     """At least two for each thread, so that none stands idle while the last ones finish. Each carries `megabytes`."""
-    by_work = min(math.ceil(operations / _TASK_OPERATIONS), int(_MOST_MEGABYTES / (megabytes + _TASK_MEGABYTES)))
-    return max(2 * slots(executor), by_work)
+    by_work = max(min(operations / _SHORT_TASK, 2 * _AWAITED_THREADS), operations / _LONG_TASK)
+    return max(2 * slots(executor), math.ceil(min(by_work, _MOST_MEGABYTES / megabytes if megabytes else math.inf)))
 
 
 @functools.cache

@@ -63,7 +63,7 @@ def candidates(
     points: Points = {}
     for node in inputs:
         start = known[node] if node in known else scene.values.get(node, random.uniform(0.1, 1, REAL))
-        values = points[node] = np.resize(np.asarray(start, float), count)
+        values = points[node] = np.resize(start, count) * 1.0 if np.ndim(start) else np.full(count, float(start))
         if node in scene.grids:
             grid = scene.grids[node]
             spaced = grid[np.linspace(0, len(grid) - 1, REAL).round().astype(int)]

@@ -58,19 +58,33 @@ def _compiled(calls: Sequence[Call], points: Points, count: int) -> list[np.ndar
     return np.split(found, np.cumsum([len(graph) for graph in graphs])[:-1])
 
 
-def _own_value(call: Call, values: Values, point: int, reading: Callable[[bool], bool]) -> np.ndarray | None:
-    """None where the function has no real value."""
+class _Plain:
+    """Calls the user's function on plain numbers."""
 
-    def convert(graph: Any, python: bool) -> Any:
-        if type(graph) is Expr:
-            return float(values[graph][point]) if reading(python) else values[graph][point]
-        return graph if is_data(graph) else np.reshape([values[node][point] for node in graph.flat], graph.shape)
+    def __init__(self, call: Call, values: Values) -> None:
+        self._call, self._values = call, values
+        self._arrays: dict[int, np.ndarray] = {}
 
-    try:
-        result = np.array(call.function(*given(call.arguments, convert, traced=False)))
-        return result.astype(float, casting="unsafe" if result.dtype == object else "same_kind").ravel()
-    except Exception:
-        return None
+    def _array(self, graph: np.ndarray, point: int) -> np.ndarray:
+        if id(graph) not in self._arrays:
+            by_point = graph.copy() if is_data(graph) else np.transpose([self._values[node] for node in graph.flat])
+            self._arrays[id(graph)] = by_point
+        array = self._arrays[id(graph)]
+        return array if is_data(graph) else array[point].reshape(graph.shape).copy() if graph.size else array
+
+    def __call__(self, point: int, reading: Callable[[bool], bool]) -> np.ndarray | None:
+        """None where the function has no real value."""
+
+        def convert(graph: Any, python: bool) -> Any:
+            if type(graph) is not Expr:
+                return self._array(graph, point)
+            return float(self._values[graph][point]) if reading(python) else self._values[graph][point]
+
+        try:
+            result = np.array(self._call.function(*given(self._call.arguments, convert, traced=False)))
+            return result.astype(float, casting="unsafe" if result.dtype == object else "same_kind").ravel()
+        except Exception:
+            return None
 
 
 def _compare(call: Call, points: Sequence[int], values: Values, found: np.ndarray) -> None:
@@ -88,11 +102,12 @@ def _compare(call: Call, points: Sequence[int], values: Values, found: np.ndarra
         usual = _AGREEMENT * np.nan_to_num(np.abs(own), posinf=0.0)
         return bool((gap <= usual).all() or (gap <= usual + explained()[:, point]).all())
 
+    plain = _Plain(call, values)
     with jit.lock, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # filters are global
         for point in points:
             differing = None
             for reading in _READINGS:
-                if (own := _own_value(call, values, point, reading)) is None:
+                if (own := plain(point, reading)) is None:
                     continue
                 if agrees(own, point):
                     break
