@@ -5,7 +5,7 @@ plain numbers, for what is too long to unroll or is not of floats. Both take ind
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .number import LOST, Number, Traced, kind_of, node_of, number
 
 LONGEST_ARRAY = 4096  # entries. Turning them into objects, as every run does, then takes 0.1 ms
 _SEQUENCES = (list, tuple)
+_PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 
 
 class _Indexed(np.ndarray):
@@ -121,6 +122,11 @@ def _parts(index: Any) -> tuple[Any, ...]:
     return tuple(map(part, index if isinstance(index, tuple) else (index,)))
 
 
+def is_plain_row(items: Sequence[Any]) -> bool:
+    """Whether all are plain numbers. A list may be a long table, so no item is looked at in Python."""
+    return _PLAIN.issuperset(map(type, items))
+
+
 def holds(value: Any, sort: type) -> bool:
     """Whether there is a `Number`, or with `Traced` also an `Array`, anywhere in `value`."""
     kind = type(value)
@@ -128,14 +134,14 @@ def holds(value: Any, sort: type) -> bool:
         return True
     if isinstance(value, np.ndarray):
         return value.dtype.hasobject and (issubclass(kind, sort) or Number in map(type, value.flat))
-    return isinstance(value, _SEQUENCES) and any(holds(item, sort) for item in value)
+    return isinstance(value, _SEQUENCES) and not is_plain_row(value) and any(holds(item, sort) for item in value)
 
 
 def real(value: Any) -> Any:
     """What holds no `Number`, as NumPy's own arrays."""
     if isinstance(value, _Indexed):
         return np.asarray(value, value.kind if type(value) is Array else None)
-    if isinstance(value, _SEQUENCES) and any(isinstance(item, (_Indexed, *_SEQUENCES)) for item in value):
+    if isinstance(value, _SEQUENCES) and not is_plain_row(value):
         return (list if isinstance(value, list) else tuple)(map(real, value))
     return value
 

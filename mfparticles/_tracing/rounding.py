@@ -67,6 +67,8 @@ def _spread(node: Expr, operation: Operation, values: Values, moves: Sequence[An
         shift = np.where(np.isfinite(move), move, 0.0)
         ends = (compute(node, *operands[:i], operands[i] + side * shift, *operands[i + 1 :]) for side in (-1, 1))
         total = total + np.maximum(*(_distance(end, value) for end in ends)) + np.where(np.isinf(move), np.inf, 0.0)
-        if (node.op, i) in (("div", 1), ("fmod", 1)):
+        if node.op in ("sin", "cos", "tan") or (node.op, i) == ("fmod", 0):  # the two ends may be whole periods away
+            total = np.where(shift > 0.1 * (np.abs(operands[1]) if node.op == "fmod" else 1), np.inf, total)
+        if (node.op, i) in (("div", 1), ("fmod", 1)):  # or on either side of a pole
             total = np.where(shift >= np.abs(operands[i]) + (shift == 0), np.inf, total)
     return total

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._graph.expression import apply, select
-from .array import adopt, converted, holds, real
+from .array import adopt, converted, holds, is_plain_row, real
 from .attempt import as_python_would, could_be_caught
 from .functions import about
 from .meanings import BOOL, FLOAT, Kind
@@ -167,7 +167,7 @@ def _located(keys: Collection[Any], key: Number) -> tuple[list[Any], Any, Any]:
 
 def _item(values: list[Any] | tuple[Any, ...], index: Number) -> Any:
     """Numbers are a table. Anything else takes a branch for each item."""
-    if all(kind_of(value) is not None for value in values):
+    if is_plain_row(values) or all(kind_of(value) is not None for value in values):
         return (converted(values, FLOAT) if holds(values, Number) else adopt(np.array(values)))[index]
     for i, value in enumerate(values):
         if (index == i) | (index == i - len(values)):

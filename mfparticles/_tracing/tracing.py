@@ -26,6 +26,7 @@ from .number import Number
 from .rebinding import Copies
 
 MOST_BRANCHES = 512  # ways through one function; each is a call of it
+_MOST_HELPERS = 16  # that are remembered as untraceable for one function; a sweep may make a new one each time
 
 
 class Outcome:
@@ -158,7 +159,10 @@ def _explore(
                 raise result.error
             return result, copies.codes
         except Untraceable as found:
-            called = _untraceable.put(code, [*called[-15:], found.function])
+            if found.function in called:  # it was rebound by the trace around this one, which must start again
+                raise
+            called = [*called, found.function]
+            _untraceable.put(code, called[-_MOST_HELPERS:])
         except Exception as error:
             refusal = error if isinstance(error, ModelError) else _refusal(name, function, arguments, error)
             if outer := attempts.under_way():

@@ -170,6 +170,10 @@ def test_rounding_at_a_threshold_is_no_reason_to_refuse(function):
     assert np.abs(counts - np.greater_equal.outer(thresholds, thresholds).sum(axis=1)).max() <= 1
 
 
+def test_nor_is_the_sine_of_what_has_no_digits_left():
+    assert np.abs(on_particles(lambda x: np.sin(np.exp(x)) + np.exp(x) % 3, np.linspace(36, 44, 24))).max() < 4
+
+
 def test_a_repeated_run_calls_nothing_on_plain_numbers(capsys):
     def drift(t, x, mu, a, p):
         print("traced" if is_traced(x) else "plain")

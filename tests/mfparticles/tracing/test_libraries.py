@@ -140,6 +140,11 @@ def test_a_helper_in_a_pair_and_on_a_worker():
     assert pickle.loads(pickle.dumps(system)).fingerprint() == system.fingerprint()
 
 
+def test_a_helper_within_an_average():
+    model = mf.Model(moments={"own": lambda t, mu, h, p, dt, dB: (h.average(lambda x, a: halvings(mu.mean)[1]), 1)})
+    assert mf.MomentSimulator(model, steps=1).run(None, 3.0).mean[0, -1] == 5
+
+
 @numba.njit
 def shrink(v):
     while v[0] > 1:
