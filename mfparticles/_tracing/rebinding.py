@@ -203,7 +203,7 @@ class Copies:
             return functools.partial(on_entries, self._copy(value.pyfunc))
         if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
             if any(value is each for each in self._called):
-                return functools.partial(called_helper, value)
+                return lambda *args, **options: called_helper(value, *args, **options)
             return traced_helper(value, self._copy(value.py_func))
         if (getattr(value, "__module__", None) or "").partition(".")[0] in ("numpy", "scipy"):
             is_function = isinstance(value, types.FunctionType | types.BuiltinFunctionType)
