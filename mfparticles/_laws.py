@@ -70,7 +70,10 @@ def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:
     value = np.asarray(value)
     if value.shape not in (shape, (paths, *shape)):
         raise InputError(f"{name} has shape {value.shape}, but must have shape {shape}, or {(paths, *shape)} by path")
-    return value if value.ndim > len(shape) else value[None].repeat(paths, axis=0)
+    if value.ndim > len(shape):
+        return value
+    # A view takes no memory, however many paths there are. Broadcasting costs microseconds, which one path can save.
+    return value[None] if paths == 1 else np.broadcast_to(value, (paths, *shape))
 
 
 def start_from(initial: Any, shape: Shape, paths: int, particles: int | None) -> Start:

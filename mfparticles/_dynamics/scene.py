@@ -33,7 +33,8 @@ def _particles(start: Start, schedule: Schedule) -> np.ndarray:
         noise.draw("normal", schedule.seed, noise.Purpose.INITIAL, REAL, component=i, path=schedule.first_path)
         for i in range(size)
     ]
-    return np.asarray(start.mean[0].reshape(size, 1) + start.factor()[0].reshape(size, size) @ draws)
+    factor = start._replace(covariance=start.covariance[:1]).factor()
+    return np.asarray(start.mean[0].reshape(size, 1) + factor.reshape(size, size) @ draws)
 
 
 def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
