@@ -3,6 +3,7 @@
 `learn` takes a simulator or stored episodes, and sees episodes only. Only the names below are public.
 """
 
+from ._critic import Critic
 from ._loop import learn
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
@@ -10,4 +11,14 @@ from ._polynomial import PolynomialCritic
 from ._result import Diverged, Result
 from ._settings import Rates, Settings
 
-__all__ = ["Diverged", "NeuralCritic", "ParametricCritic", "PolynomialCritic", "Rates", "Result", "Settings", "learn"]
+__all__ = [
+    "Critic",
+    "Diverged",
+    "NeuralCritic",
+    "ParametricCritic",
+    "PolynomialCritic",
+    "Rates",
+    "Result",
+    "Settings",
+    "learn",
+]

@@ -2,24 +2,25 @@
 how a run is cut into batches."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
-from mfparticles import _checks as checks
-from mfparticles._graph.arrays import Shape, entries
-from mfparticles._kernel import noise
-from mfparticles._laws import start_from
+from mfparticles.internal import checks
+from mfparticles.internal.simulation import Initial, moments_of, noise
+from mfparticles.internal.symbolic import Shape, entries, lift
 
 from ._settings import Settings
 from ._states import Layout, States
 from ._symbols import Symbols
 
-_ACTION_SHIFT = 0.6  # how far a test policy moves the actions, relative to their root mean square
-_ENTROPY_SHIFT = 0.5  # and the most that it changes their entropy, anywhere
-_LADDER = 2.0 ** np.arange(3, -20.5, -0.5)
-_PROBED_STATES = 48
+# How far a test policy moves the actions, relative to their root mean square, and the most that it changes their
+# entropy anywhere. Less leaves q0's curvature in the noise, and more leaves the laws on which the critic is right.
+_ACTION_SHIFT, _ENTROPY_SHIFT = 0.6, 0.5
+_LADDER = 2.0 ** np.arange(3, -20.5, -0.5)  # the spreads that are tried, relative to a parameter's size or 1
+_PROBED_STATES = 48  # each is compared under every test policy, and a spread need only be roughly right
+_TOGETHER = 1.5  # times those distances: how far all parameters at once may go, since their effects add up
+_FURTHEST_ENTROPY = 2  # times its distance: as far as the actor reaches
 _POLICIES, _LAWS = range(2)
 
 
@@ -32,7 +33,9 @@ def _draws(kind: str, seed: int, use: int, paths: range, columns: int) -> np.nda
     return draws
 
 
-def initial_laws(settings: Settings, initial: Any, state: Shape, seed: int, paths: range, kept: int = 0) -> Any:
+def initial_laws(
+    settings: Settings, initial: Initial | None, state: Shape, seed: int, paths: range, kept: int = 0
+) -> Initial | None:
     """One law for each path. Where they are spread around `initial`, the last `kept` paths have that law itself."""
     drawn = paths[:1] if settings.one_initial_law else paths
     d = math.prod(state)
@@ -42,8 +45,9 @@ def initial_laws(settings: Settings, initial: Any, state: Shape, seed: int, path
         return settings.initial_laws(normals, uniforms[:, 0])
     if not isinstance(initial, Normal) and checks.array("initial", initial).shape != state:
         return initial  # given particles are the same for all paths
-    start = start_from(initial, state, 1, None)
-    mean, covariance = start.mean.reshape(d), start.covariance.reshape(d, d)
+    assert initial is not None
+    mean, covariance = moments_of(initial, state)
+    mean, covariance = mean.reshape(d), covariance.reshape(d, d)
     width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)
     # A mean that is clearly off zero keeps its sign, on which the model may depend.
     width = np.where(np.abs(mean) >= width / 2, np.minimum(width, np.abs(mean) / 2), width)
@@ -61,15 +65,17 @@ def fixed_test_policies(settings: Settings, phi: np.ndarray, episode: int, seed:
     return np.asarray((low + (high - low) * uniforms) * (phi if settings.scaling else 1))
 
 
-class Spreader:
+class Neighbourhood:
     """Chooses test policies around the current one by what they would do to its actions on laws that it has visited.
     That needs no units for the parameters, and keeps clear of invalid ones, such as a negative variance."""
 
     def __init__(self, sample: Episodes, policy: Policy) -> None:
         self._layout = Layout(sample, policy, use_samples=True)
         s = Symbols(self._layout)
-        current = s.under(s.target, s.action)
-        shift, size = (s.mean(sum(entry**2 for entry in entries(a))) for a in (s.action - current, current))
+        current = s.under(s.target, s.policy.action)
+        shift, size = (
+            s.mean(lift(sum(entry**2 for entry in entries(a)))) for a in (s.policy.action - current, current)
+        )
         outputs = [shift, size, s.mean_entropy(s.trial) - s.mean_entropy(s.target)]
         self._compare = s.compile(outputs, entries(s.target), [*s.state_inputs, *entries(s.trial)])
 
@@ -93,8 +99,8 @@ class Spreader:
         """`proposal`, with no parameter changing the entropy far beyond what was tested. A policy whose spread has
         collapsed explores too little to win it back."""
         states, moves = self._probed(visited), proposal - phi
-        for _ in range(40):
-            far = self._distances(states, phi, phi + np.diag(moves))[1] > 2
+        for _ in range(40):  # by then a move is down to a hundredth
+            far = self._distances(states, phi, phi + np.diag(moves))[1] > _FURTHEST_ENTROPY
             if not far.any():
                 break
             moves[far] *= 0.9
@@ -113,6 +119,6 @@ class Spreader:
             raise InputError("the starting policy gives no scale to explore on: give it a positive variance")
         offsets = share * spread * (2 * _draws("uniform", seed, _POLICIES, paths, len(phi)) - 1)
         far = np.arange(len(offsets))
-        while len(far := far[self._excess(states, phi, phi + offsets[far]) > 1.5]):
+        while len(far := far[self._excess(states, phi, phi + offsets[far]) > _TOGETHER]):
             offsets[far] *= 0.8
         return np.asarray(phi + offsets)

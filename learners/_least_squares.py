@@ -10,22 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfparticles._storage.layout import Paths
+from mfparticles.internal.episodes import Paths
 
-from ._critic import Equations, Traced
+from ._graph_critic import Equations, GraphApproximator
 from ._states import Layout, Transitions
 
-_CHUNK = 2**14  # transitions
-_BOX = 1.0
-_RANK_CUT = 1e-13  # of the largest eigenvalue of a Gram matrix with unit diagonal
-_WEAK = 0.1  # a standard error above this, along any direction, earns a warning
+_CHUNK = 2**14  # transitions: their equations take a few megabytes, and stay in the cache
+_BOX = 1.0  # how far a round may move a weight of size 2 or less. Weights enter exponents, so further could overflow
+_RANK_CUT = 1e-13  # of the largest eigenvalue of a Gram matrix with unit diagonal: below it is rounding
+_WEAK = 0.1  # a standard error above this, along any direction, earns a warning: in an exponent it is 10%
 _NO_ROOT = "the equations have no root nearby, so this is the best fit to a wider set of them: use more paths or steps"
 Chunks = Callable[[], Iterator[Transitions]]
 System = Callable[[Transitions, np.ndarray], Equations]
 
 
 class Solution(NamedTuple):
-    parameters: np.ndarray
+    weights: np.ndarray
     covariance: np.ndarray
     warnings: tuple[str, ...]
 
@@ -45,22 +45,22 @@ def whitener(gram: np.ndarray) -> np.ndarray:
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T * scale)
 
 
-def parameter_names(critic: Traced) -> list[str]:
+def parameter_names(critic: GraphApproximator) -> list[str]:
     return [f"{name}[{i}]" for name in ("theta", "psi") for i in range(len(getattr(critic, name)))]
 
 
-def solve(critic: Traced, batch: Paths, target: np.ndarray) -> Solution:
+def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> Solution:
     chunks = chunks_of(batch, critic.layout)
 
     def narrow(chunk: Transitions, point: np.ndarray) -> Equations:
-        return critic.equations(chunk, point, target)
+        return critic.at(point, target).equations(chunk)
 
     def wide(chunk: Transitions, point: np.ndarray) -> Equations:
         return narrow(chunk, point).widened()
 
     with np.errstate(all="ignore"):
         first = [next(chunks())]  # the long way from the start is gone on a small sample
-        near, _ = _settle(wide, first.__iter__, critic.parameters, rounds=25, evaluations=8, tolerance=1e-2)
+        near, _ = _settle(wide, first.__iter__, critic.weights, rounds=25, evaluations=8, tolerance=1e-2)
         near, _ = _settle(wide, chunks, near, rounds=10, evaluations=4, tolerance=0.1)
         if not np.isfinite(near).all():
             return Solution(near, np.outer(near, near), ())

@@ -5,7 +5,8 @@ lessen the noise. So q0 follows dq0/dpsi times G, and J follows dJ/dtheta times 
 """
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,25 @@ import optax
 
 from ._states import Layout
 
-Table = dict[str, Any]
-_PATHS, _RATE = 8, 4e-3  # in one step of Adam, and its first step size
-_FADING = 0.25  # the share of the horizon over which later differences count
+Array: TypeAlias = jax.Array
+Table = dict[str, Array]  # by (path, interval)
+Layers = list[tuple[Array, Array]]  # a matrix and a bias for each
+Weights = dict[str, Layers]  # of the networks "value", "psi" and "phi"
+_PATHS = 8  # in one step of Adam: some hundreds of transitions
+_RATE = 4e-3  # Adam's first step size, for inputs and outputs that are scaled to 1. It falls to a hundredth in a fit
+_FADING = 0.25  # the share of the horizon over which later differences count: more adds noise, and less slows J
+_LONGEST_GRADIENT = 5.0  # a wild path must not undo the others
+
+
+class Training(NamedTuple):
+    weights: Weights
+    adam: optax.OptState
+
+    def flat_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of J, and those of q0."""
+        groups = self.weights["value"], [self.weights["psi"], self.weights["phi"]]
+        theta, psi = (np.concatenate([*map(np.ravel, jax.tree.leaves(group))], dtype=float) for group in groups)
+        return theta, psi
 
 
 def _start_on_one_thread() -> None:
@@ -30,7 +47,7 @@ def _start_on_one_thread() -> None:
         os.environ.update({} if before is None else {"PJRT_NPROC": before})
 
 
-def _layers(sizes: list[int], random: np.random.Generator) -> list[Any]:
+def _layers(sizes: list[int], random: np.random.Generator) -> Layers:
     """Each hidden layer multiplies two halves, so that products of the inputs are easy to learn."""
     layers = []
     for i, (fan_in, fan_out) in enumerate(zip(sizes, sizes[1:], strict=False)):
@@ -39,7 +56,7 @@ def _layers(sizes: list[int], random: np.random.Generator) -> list[Any]:
     return layers
 
 
-def _apply(layers: list[Any], inputs: Any) -> Any:
+def _apply(layers: Layers, inputs: Array) -> Array:
     """Every layer after the first also sees the inputs."""
     hidden = inputs
     for weights, bias in layers[:-1]:
@@ -48,7 +65,7 @@ def _apply(layers: list[Any], inputs: Any) -> Any:
     return hidden @ layers[-1][0] + layers[-1][1]
 
 
-def _scaler(values: np.ndarray) -> Any:
+def _scaler(values: np.ndarray) -> Callable[[Array], Array]:
     """Centres and scales the last axis, by quantiles, since the first policies tested may have wild paths."""
     low, middle, high = np.quantile(values.reshape(-1, values.shape[-1]), [0.1, 0.5, 0.9], axis=0)
     scale = np.where(high - low > 1e-9 * np.abs(middle), (high - low) / 2, 1 + np.abs(middle))
@@ -58,9 +75,7 @@ def _scaler(values: np.ndarray) -> Any:
 class Networks:
     """Inputs and outputs are scaled once, on the first `table`."""
 
-    def __init__(
-        self, layout: Layout, table: Table, nodes: np.ndarray, width: int, features: int, random: np.random.Generator
-    ) -> None:
+    def __init__(self, layout: Layout, table: Table, nodes: np.ndarray) -> None:
         _start_on_one_thread()
         self._layout, self._nodes, self._payoff = layout, nodes, layout.size * (layout.size + 1)
         self._law, self._point = _scaler(table["laws"]), _scaler(table["acting"])
@@ -68,23 +83,26 @@ class Networks:
         self._unit = (
             float(np.quantile(np.abs(table["rewards"] + change / layout.step * layout.has_payoff), 0.75)) or 1.0
         )
-        laws, points = 1 + table["laws"].shape[-1], table["acting"].shape[-1]
+        self._input_sizes = 1 + table["laws"].shape[-1], table["acting"].shape[-1]
+        self._optimiser = optax.chain(optax.clip_by_global_norm(_LONGEST_GRADIENT), optax.scale_by_adam())
+        self._step, self._differences = jax.jit(self._one_step), jax.jit(lambda w, t: self._terms(w, t)[0])
+        self._slopes = jax.jit(jax.value_and_grad(self._summed_f, argnums=(3, 4), has_aux=True))
+
+    def init(self, width: int, features: int, random: np.random.Generator) -> Training:
+        laws, points = self._input_sizes
         weights = {
             "value": _layers([laws, width, width, 1], random),
             "psi": _layers([points, width // 2 + 1, features], random),
             "phi": _layers([laws + features + 1, width, width, 1], random),
         }
-        self._weights = jax.tree.map(jnp.asarray, weights)
-        self._optimiser = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam())
-        self._state = self._optimiser.init(self._weights)
-        self._step, self._differences = jax.jit(self._one_step), jax.jit(lambda w, t: self._terms(w, t)[0])
-        self._slopes = jax.jit(jax.value_and_grad(self._summed_f, argnums=(3, 4), has_aux=True))
+        weights = jax.tree.map(jnp.asarray, weights)
+        return Training(weights, self._optimiser.init(weights))
 
-    def _inputs(self, times: Any, laws: Any) -> Any:
+    def _inputs(self, times: Array, laws: Array) -> Array:
         clock = jnp.broadcast_to(2 * times / self._layout.horizon - 1, laws.shape[:-1])
         return jnp.concatenate([clock[..., None], self._law(laws)], axis=-1)
 
-    def _value(self, weights: Any, times: Any, laws: Any) -> Any:
+    def _value(self, weights: Weights, times: Array, laws: Array) -> Array:
         layout = self._layout
         # Without the payoff along the path, J is free before the end and takes the recorded reward there.
         left = (
@@ -92,18 +110,20 @@ class Networks:
         )
         return laws[..., self._payoff] + left * self._unit * _apply(weights["value"], self._inputs(times, laws))[..., 0]
 
-    def _f(self, weights: Any, times: Any, laws: Any, points: Any, entropy: Any) -> Any:
+    def _f(self, weights: Weights, times: Array, laws: Array, points: Array, entropy: Array) -> Array:
         averages = (
             jnp.einsum("...anf,n->...f", _apply(weights["psi"], self._point(points)), self._nodes) / points.shape[-3]
         )
         inputs = jnp.concatenate([self._inputs(times, laws), averages, entropy[..., None] / 2], axis=-1)
         return self._unit * _apply(weights["phi"], inputs)[..., 0]
 
-    def _summed_f(self, weights: Any, times: Any, laws: Any, points: Any, entropy: Any) -> tuple[Any, Any]:
+    def _summed_f(
+        self, weights: Weights, times: Array, laws: Array, points: Array, entropy: Array
+    ) -> tuple[Array, Array]:
         f = self._f(weights, times, laws, points, entropy)
         return f.sum(), f
 
-    def _terms(self, weights: Any, table: Table) -> tuple[Any, Any, Any]:
+    def _terms(self, weights: Weights, table: Table) -> tuple[Array, Array, Array]:
         """G, J and q0."""
         layout, times, laws = self._layout, table["times"], table["laws"]
         value = self._value(weights, times, laws)
@@ -112,7 +132,7 @@ class Networks:
         q = acting - target - layout.temperature * table["target_entropy"]
         return later - value + (table["rewards"] - layout.discount * value - q) * layout.step, value, q
 
-    def _surrogate(self, weights: Any, table: Table) -> Any:
+    def _surrogate(self, weights: Weights, table: Table) -> Array:
         """Its gradient, and not its value, is what matters."""
         layout = self._layout
         differences, value, q = self._terms(weights, table)
@@ -127,32 +147,25 @@ class Networks:
         later = rates @ (share * np.exp(-share * np.abs(lags)) * (lags >= 0))
         return -jnp.mean(later / (1 + size / 4) * value / (_FADING * layout.horizon) + rates * q) / self._unit
 
-    def _one_step(self, weights: Any, state: Any, table: Table, rate: Any) -> tuple[Any, Any]:
-        updates, state = self._optimiser.update(jax.grad(self._surrogate)(weights, table), state)
-        return jax.tree.map(lambda weight, update: weight - rate * update, weights, updates), state
+    def _one_step(self, training: Training, table: Table, rate: float) -> Training:
+        updates, adam = self._optimiser.update(jax.grad(self._surrogate)(training.weights, table), training.adam)
+        return Training(jax.tree.map(lambda weight, update: weight - rate * update, training.weights, updates), adam)
 
-    def train(self, table: Table, iterations: int, random: np.random.Generator) -> None:
+    def train(self, training: Training, table: Table, iterations: int, random: np.random.Generator) -> Training:
         table = {name: values.astype(np.float32) for name, values in table.items()}
         for rate in _RATE * np.linspace(1, 0.01, iterations):
             chosen = random.integers(len(table["times"]), size=_PATHS)
             sample = {name: values[chosen] for name, values in table.items()}
-            self._weights, self._state = self._step(self._weights, self._state, sample, rate)
+            training = self._step(training, sample, rate)
+        return training
 
-    def differences(self, table: Table) -> np.ndarray:
-        return np.asarray(self._differences(self._weights, table), float)
+    def differences(self, weights: Weights, table: Table) -> np.ndarray:
+        return np.asarray(self._differences(weights, table), float)
 
-    def value(self, times: np.ndarray, laws: np.ndarray) -> np.ndarray:
-        return np.asarray(self._value(self._weights, times, laws), float)
+    def value(self, weights: Weights, times: np.ndarray, laws: np.ndarray) -> np.ndarray:
+        return np.asarray(self._value(weights, times, laws), float)
 
-    def f_and_slopes(self, *inputs: np.ndarray) -> list[np.ndarray]:
+    def f_and_slopes(self, weights: Weights, *inputs: np.ndarray) -> list[np.ndarray]:
         """From times, laws, points and entropies: f, and its derivatives in the last two."""
-        (_, f), slopes = self._slopes(self._weights, *inputs)
+        (_, f), slopes = self._slopes(weights, *inputs)
         return [np.asarray(values, float) for values in (f, *slopes)]
-
-    def flat_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of J, and those of q0."""
-        groups = self._weights["value"], [self._weights["psi"], self._weights["phi"]]
-        theta, psi = (
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(group)], dtype=float) for group in groups
-        )
-        return theta, psi

@@ -7,29 +7,55 @@ so the terminal and the consistency condition hold whatever the weights. This fi
 the networks themselves are in `_networks`, which alone imports JAX.
 """
 
+import copy
+import dataclasses
 import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mfparticles import Episodes, Policy, Record
-from mfparticles import _checks as checks
-from mfparticles._dynamics.quadrature import rule
-from mfparticles._graph.arrays import Shape, entries, leaves
-from mfparticles._graph.calculus import gradient, pair_up, substitute
-from mfparticles._kernel.function import Function
-from mfparticles._storage.layout import Paths
+from mfparticles.internal import checks
+from mfparticles.internal.episodes import Paths
+from mfparticles.internal.symbolic import (
+    CompiledFunction,
+    Shape,
+    entries,
+    gradient,
+    leaves,
+    quadrature_rule,
+    substitute,
+)
 
-from ._critic import Critic, Learnt, Objective
+from ._critic import Approximator, Critic, Objective
 from ._polynomial import higher_moments
 from ._states import Layout, States, Transitions
 from ._symbols import Symbols
 
-_PATHS_AT_ONCE = 2048
+if TYPE_CHECKING:
+    from ._networks import Networks, Training
+
+_PATHS_AT_ONCE = 2048  # their table of actions at every atom and node takes about 100 MB
 
 
 class NeuralCritic(Critic):
-    """`width` is that of the hidden layers, and Psi has `features` outputs. `samples` particles stand for each law.
-    Each fit takes `iterations` steps of Adam from the weights of the last."""
+    """A critic of small networks N, Phi and Psi, for a model without a closed form. It needs the extra `neural`.
+
+        J  = payoff(mu) + (T - t) N(t, mu)
+        q0 = f(t, mu, h) - f(t, mu, pi) - temperature * entropy(pi),     f = Phi(t, mu, average of Psi(x, a))
+
+    width: of the hidden layers.
+    features: the outputs of Psi.
+    samples: how many particles stand for each law.
+    iterations: steps of Adam in each fit, which starts from the weights of the last.
+
+    >>> problem = models.get("systemic-risk")
+    >>> critic = learners.NeuralCritic(width=4, features=2, samples=2, iterations=2)
+    >>> how = {"critic": critic, "settings": learners.Settings(episodes=1, test_policies=16)}
+    >>> learners.learn(mf.ParticleSimulator(problem.model, 20, 4), problem.policy, problem.initial, **how)
+    <Result of 1 episodes: GaussianPolicy(parameters=[...])>
+    """
 
     def __init__(self, *, width: int = 32, features: int = 8, samples: int = 8, iterations: int = 1200) -> None:
         for module in ("jax", "optax"):
@@ -46,7 +72,16 @@ class NeuralCritic(Critic):
         )
 
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Neural":
-        return Neural(Layout(sample, policy, use_samples=True), self, seed)
+        layout = Layout(sample, policy, use_samples=True)
+        return Neural(
+            layout=layout,
+            theta=np.empty(0),
+            psi=np.empty(0),
+            target=policy.parameters,
+            choice=self,
+            actions=_Actions(layout),
+            random=np.random.default_rng(seed),
+        )
 
 
 class _Actions:
@@ -54,14 +89,15 @@ class _Actions:
 
     def __init__(self, layout: Layout) -> None:
         s, x = Symbols(layout), leaves("atom", layout.state)
-        nodes, self.weights = rule(layout.policy._noise, s.noise.size, 3 if s.noise.size > 1 else 5)
-        fixed = pair_up(s.x, x)
-        actions = [a for z in nodes for a in entries(substitute(s.action, fixed | pair_up(s.noise, z)))]
-        outputs = [*actions, substitute(s.entropy, fixed)]
+        action, entropy, noise, kind = s.policy
+        nodes, self.weights = quadrature_rule(kind, noise.size, 3 if noise.size > 1 else 5)
+        inputs = [*entries(s.x), *entries(noise)]
+        actions = [a for z in nodes for a in entries(substitute(action, inputs, [*entries(x), *z]))]
+        outputs = [*actions, substitute(entropy, s.x, x)]
         self._inputs = 1 + len(layout.law_inputs("mu."))
         by_row = [*s.state_inputs[: self._inputs], *entries(s.trial), *entries(x)]
-        self._values = Function(outputs, shared=[], by_row=by_row)
-        self._slopes = Function([d for y in outputs for d in gradient(y, s.trial)], shared=[], by_row=by_row)
+        self._values = CompiledFunction(outputs, shared=[], by_row=by_row)
+        self._slopes = CompiledFunction([d for y in outputs for d in gradient(y, s.trial)], shared=[], by_row=by_row)
 
     def _rows(self, states: States, phi: np.ndarray) -> np.ndarray:
         count, _, atoms = states.atoms.shape
@@ -82,19 +118,20 @@ class _Actions:
         return np.asarray(np.einsum("sao,opsa->sp", adjoint, slopes))
 
 
-class Neural(Learnt):
-    actor_states = 1024
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Neural(Approximator):
+    """The networks are made in the first fit, whose batch sets their scales."""
 
-    def __init__(self, layout: Layout, choice: NeuralCritic, seed: int) -> None:
-        from . import _networks
-
-        self.layout, self._choice, self._jax = layout, choice, _networks
-        self._actions, self._random = _Actions(layout), np.random.default_rng(seed)
-        self._networks: _networks.Networks | None = None
+    choice: NeuralCritic
+    actions: _Actions
+    random: np.random.Generator
+    networks: "Networks | None" = None
+    training: "Training | None" = None
+    actor_states = 1024  # each costs a pass through the networks for every trial
 
     def _joint(self, states: States, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points (x - m, a) by (state, atom, node), and the mean entropy."""
-        actions, entropy = self._actions(states, phi)
+        actions, entropy = self.actions(states, phi)
         offsets = states.atoms[:, :-1].swapaxes(1, 2) - self.layout.moments(states.laws)[0][:, None]
         offsets = np.broadcast_to(offsets[:, :, None], (*actions.shape[:3], self.layout.size))
         return np.concatenate([offsets, actions], axis=3), entropy.mean(axis=1)
@@ -110,39 +147,45 @@ class Neural(Learnt):
         }  # fmt: skip
         return {name: values.reshape(paths, -1, *values.shape[1:]) for name, values in table.items()}
 
-    def fit(self, batch: Paths, target: np.ndarray) -> None:
-        starts, choice = range(0, len(batch), _PATHS_AT_ONCE), self._choice
+    def fit(self, batch: Paths, target: np.ndarray) -> Self:
+        from ._networks import Networks
+
+        starts, choice = range(0, len(batch), _PATHS_AT_ONCE), self.choice
+        networks, training, random = self.networks, self.training, copy.deepcopy(self.random)
         for start in starts:
             table = self._table(self.layout.transitions(batch[start : start + _PATHS_AT_ONCE]), target)
-            if self._networks is None:
-                sizes = choice._width, choice._features
-                self._networks = self._jax.Networks(self.layout, table, self._actions.weights, *sizes, self._random)
-            self._networks.train(table, -(-choice._iterations // len(starts)), self._random)
-        assert self._networks
-        self.theta, self.psi = self._networks.flat_weights()
+            networks = networks or Networks(self.layout, table, self.actions.weights)
+            training = training or networks.init(choice._width, choice._features, random)
+            training = networks.train(training, table, -(-choice._iterations // len(starts)), random)
+        assert training
+        theta, psi = training.flat_weights()
+        return dataclasses.replace(
+            self, theta=theta, psi=psi, target=target, networks=networks, training=training, random=random
+        )
 
-    def differences(self, transitions: Transitions, target: np.ndarray) -> np.ndarray:
-        assert self._networks
-        return self._networks.differences(self._table(transitions, target)).ravel()
+    def differences(self, transitions: Transitions) -> np.ndarray:
+        assert self.networks and self.training
+        return self.networks.differences(self.training.weights, self._table(transitions, self.target)).ravel()
 
-    def value(self, states: States, target: np.ndarray) -> np.ndarray:
-        assert self._networks
-        return self._networks.value(states.times, states.laws)
+    def value(self, states: States) -> np.ndarray:
+        assert self.networks and self.training
+        return self.networks.value(self.training.weights, states.times, states.laws)
 
-    def objective(self, states: States, target: np.ndarray) -> Objective:
+    def objective(self, states: States) -> Objective:
         """JAX differentiates f in each atom's action, which is the slope of dq0/dh there."""
-        networks, temperature, atoms = self._networks, self.layout.temperature, states.atoms.shape[2]
-        assert networks
+        assert self.networks and self.training
+        networks, weights = self.networks, self.training.weights
+        temperature, atoms = self.layout.temperature, states.atoms.shape[2]
 
         def climbed(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points, entropy = self._joint(states, phi)
-            f, by_point, by_entropy = networks.f_and_slopes(states.times, states.laws, points, entropy)
+            f, by_point, by_entropy = networks.f_and_slopes(weights, states.times, states.laws, points, entropy)
             by_entropy = np.repeat((by_entropy + temperature)[:, None] / atoms, atoms, axis=1)
-            return f + temperature * entropy, self._actions.pull_back(
+            return f + temperature * entropy, self.actions.pull_back(
                 states, phi, by_point[..., self.layout.size :], by_entropy
             )
 
-        level = climbed(target)[0]
+        level = climbed(self.target)[0]
 
         def evaluate(trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             heights, slopes = zip(*map(climbed, trials), strict=True)

@@ -8,28 +8,32 @@ The phi are products of averages of monomials in (x - m, a). Products such as (m
 common noise needs. The payoff is itself one of J's features.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mfparticles import Episodes, Policy, Record
-from mfparticles import _checks as checks
-from mfparticles._graph.arrays import Shape, entries, leaves
-from mfparticles._graph.expression import ONE, Expr
-from mfparticles._storage.layout import Paths
+from mfparticles.internal import checks
+from mfparticles.internal.episodes import Paths
+from mfparticles.internal.symbolic import Expr, Graph, Namespace, Numeric, Shape, UserFunction, entries, leaves, lift
 
-from ._critic import Critic, Traced
+from ._critic import Critic
+from ._graph_critic import CriticGraphs, GraphApproximator
 from ._least_squares import chunks_of, whitener
 from ._states import Layout
 from ._symbols import Symbols, T
 
-_MOST_PRODUCTS = 70
+_MOST_PRODUCTS = 70  # each has several weights in time, and a fit costs the square of their number
 _ACTION_DEGREE = 2  # higher powers extrapolate wildly, and the actor would climb them
-_TIME_DEGREES = {True: 4, False: 2}  # by whether a product is at most quadratic
-_RIDGE = 1e-7
+# By whether a product is at most quadratic. Those carry most of the value, and follow Riccati-like curves in time.
+_TIME_DEGREES = {True: 4, False: 2}
+_RIDGE = 1e-7  # beside equations of size 1: it only settles weights that the data say nothing about
+_ONE = lift(1)
 Powers = tuple[int, ...]  # a monomial, as indices into (x - m, a), with repeats
 
 
@@ -59,13 +63,13 @@ def _name(powers: Powers) -> str:
     return "moment_" + "_".join(map(str, powers))
 
 
-def _monomial(powers: Powers, x: Any, mu: Any, a: Any = None) -> Any:
+def _monomial(powers: Powers, x: Numeric, mu: Namespace, a: Numeric = None) -> Numeric:
     """Of nodes, traced values or plain numbers."""
     variables = [entry for part in (x - mu.mean, a) for entry in (part if getattr(part, "shape", ()) else [part])]
     return math.prod(variables[i] for i in powers)
 
 
-def higher_moments(d: int, degree: int) -> dict[str, Any]:
+def higher_moments(d: int, degree: int) -> dict[str, UserFunction]:
     """The central moments beyond the covariance, as observables."""
     return {
         _name(powers): lambda t, x, mu, p, powers=powers: _monomial(powers, x, mu)
@@ -75,9 +79,24 @@ def higher_moments(d: int, degree: int) -> dict[str, Any]:
 
 
 class PolynomialCritic(Critic):
-    """`degree` bounds the total degree in (x, a), and is lowered where the dimensions would make too many products.
-    Each fit takes the degree from 2 up to that bound which does best on paths that it was not fitted to.
-    `samples` particles stand for each law."""
+    """A critic for a model without a closed form, and the default one:
+
+        J  = payoff(mu) + (T - t) sum theta_i f_i(t, mu)
+        q0 = sum psi_i (g_i(t, mu, h) - g_i(t, mu, pi)) - temperature * entropy(pi)
+
+    The f and g are polynomials in time, times products of moments of the state and the action.
+
+    degree: bounds their total degree in (x, a), and is lowered where the dimensions would make too many products.
+        Each fit takes the degree from 2 up to that bound which does best on paths that it was not fitted to.
+    samples: how many particles stand for each law.
+
+    >>> problem = models.get("systemic-risk")
+    >>> simulator = mf.ParticleSimulator(problem.model, particles=100, steps=10)
+    >>> how = {"critic": learners.PolynomialCritic(degree=2), "settings": learners.Settings(episodes=1)}
+    >>> result = learners.learn(simulator, problem.policy, problem.initial, **how)
+    >>> problem.truth.regret(result.policy.parameters) < problem.truth.regret(problem.policy.parameters)
+    True
+    """
 
     def __init__(self, *, degree: int = 4, samples: int = 32) -> None:
         self._degree, self._samples = checks.count("degree", degree, 2), checks.count("samples", samples, 2)
@@ -103,7 +122,7 @@ class PolynomialCritic(Critic):
         degree = self._affordable(layout.size, layout.size + math.prod(layout.action)) if layout.sampled else 2
         while not all(name in sample.observables for name in higher_moments(layout.size, degree)):
             degree -= 1
-        return Polynomial(Symbols(layout), degree, sample.mean[0, 0])
+        return _at_zero(Symbols(layout), degree, sample.mean[0, 0])
 
 
 class _Feature(NamedTuple):
@@ -114,19 +133,19 @@ class _Feature(NamedTuple):
 def _in_time(graph: Expr, degree: int, horizon: float) -> list[_Feature]:
     """A product times each Legendre polynomial in time."""
     s = 2 * T / horizon - 1
-    basis = [ONE, s]
+    basis = [_ONE, s]
     for k in range(1, _TIME_DEGREES[degree <= 2]):
         basis.append(((2 * k + 1) * s * basis[k] - k * basis[k - 1]) / (k + 1))
     return [_Feature(graph * term, degree) for term in basis]
 
 
-def _averages(s: Symbols, factors: list[Powers], centre: Any, phi: Any) -> dict[Powers, Expr]:
+def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: Graph) -> dict[Powers, Expr]:
     """A joint average under any policy is the recorded one, which the whole population made, plus the change that
     the policy makes on the atoms."""
     d, recorded, result = s.layout.size, s.layout.joint_inputs(), {}
     for powers in factors:
         if max(powers) >= d:
-            on_atoms = s.mean(_monomial(powers, s.x, s.mu, s.action))
+            on_atoms = s.mean(_monomial(powers, s.x, s.mu, s.policy.action))
             result[powers] = s.under(phi, on_atoms)
             if _name(powers) in recorded:
                 result[powers] += recorded[_name(powers)] - s.under(s.acting, on_atoms)
@@ -139,67 +158,84 @@ def _averages(s: Symbols, factors: list[Powers], centre: Any, phi: Any) -> dict[
     return result
 
 
-class Polynomial(Traced):
-    def __init__(self, s: Symbols, degree: int, centre: Any) -> None:
-        layout = s.layout
-        factors = _factors(layout.size, layout.size + math.prod(layout.action), degree)
-        trial, target = (_averages(s, factors, centre, phi) for phi in (s.trial, s.target))
-        declared = [name.removeprefix("statistic_") for name in layout.shapes if name.startswith("statistic_")]
-        extras = [node for name in [*declared, *["payoff"] * layout.has_payoff] for node in entries(s.mu[name])]
-        of_value = [feature for extra in extras for feature in _in_time(extra, 2, layout.horizon)]
-        # The entropy lets the fit tell a policy's spread from its feedback, which both enter the mean square action.
-        of_q = _in_time(s.mean_entropy(s.trial) - s.mean_entropy(s.target), 2, layout.horizon)
-        for product in _products(factors, layout.size, degree):
-            graph, other = (math.prod((averages[f] for f in product), start=ONE) for averages in (trial, target))
-            acts = any(max(factor) >= layout.size for factor in product)
-            (of_q if acts else of_value).extend(
-                _in_time(graph - other if acts else graph, sum(map(len, product)), layout.horizon)
-            )
-        # Without the payoff along the path, J is free before the end and takes the recorded reward there.
-        left = layout.horizon - T if layout.has_payoff else layout.horizon - layout.step / 2 > T
-        value = s.mu.payoff + left * _combine("theta", of_value)
-        super().__init__(
-            s, np.zeros(len(of_value)), np.zeros(len(of_q)), value, _combine("psi", of_q) - s.bonus(s.target)
-        )
-        self._degrees = np.array([max(2, feature.degree) for feature in of_value + of_q])
-        self._test_degrees = np.concatenate([self._degrees, self._degrees[: len(of_value)]])
-        self.degree = 2
+def _at_zero(s: Symbols, degree: int, centre: np.ndarray) -> "Polynomial":
+    layout = s.layout
+    factors = _factors(layout.size, layout.size + math.prod(layout.action), degree)
+    trial, target = (_averages(s, factors, centre, phi) for phi in (s.trial, s.target))
+    extras = [node for name in [*layout.statistics, *["payoff"] * layout.has_payoff] for node in entries(s.mu[name])]
+    of_value = [feature for extra in extras for feature in _in_time(extra, 2, layout.horizon)]
+    # The entropy lets the fit tell a policy's spread from its feedback, which both enter the mean square action.
+    of_q = _in_time(s.mean_entropy(s.trial) - s.mean_entropy(s.target), 2, layout.horizon)
+    for product in _products(factors, layout.size, degree):
+        graph, other = (math.prod((averages[f] for f in product), start=_ONE) for averages in (trial, target))
+        acts = any(max(factor) >= layout.size for factor in product)
+        features = _in_time(graph - other if acts else graph, sum(map(len, product)), layout.horizon)
+        (of_q if acts else of_value).extend(features)
+    # Without the payoff along the path, J is free before the end and takes the recorded reward there.
+    left = layout.horizon - T if layout.has_payoff else layout.horizon - layout.step / 2 > T
+    value, q = s.mu.payoff + left * _combine("theta", of_value), _combine("psi", of_q) - s.bonus(s.target)
+    return Polynomial(
+        layout=layout,
+        theta=np.zeros(len(of_value)),
+        psi=np.zeros(len(of_q)),
+        target=layout.policy.parameters,
+        graphs=CriticGraphs(s, (len(of_value), len(of_q)), value, q),
+        degrees=np.array([max(2, feature.degree) for feature in of_value + of_q]),
+    )
 
-    def fit(self, batch: Paths, target: np.ndarray) -> None:
-        size, tested = len(self._degrees), len(self._test_degrees)
-        sums = np.zeros(
-            (2, tested, tested + size + 1)
-        )  # for even and odd paths: xi against (xi, dG, G at zero weights)
+
+def _combine(name: str, features: list[_Feature]) -> Expr:
+    weights = entries(leaves(name, (len(features),)))
+    return lift(sum(weight * feature.graph for weight, feature in zip(weights, features, strict=True)))
+
+
+class _Sums(NamedTuple):
+    """Over transitions. G is linear in the weights, so sum xi G = offset + jacobian @ weights."""
+
+    gram: np.ndarray  # xi xi'
+    jacobian: np.ndarray  # xi dG'
+    offset: np.ndarray  # xi G at zero weights
+
+    @classmethod
+    def of(cls, products: np.ndarray) -> "_Sums":
+        """From xi against (xi, dG, G), which is one matrix product."""
+        return cls(products[:, : len(products)], products[:, len(products) : -1], products[:, -1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Polynomial(GraphApproximator):
+    degrees: np.ndarray  # of each weight's feature
+    degree: int = 2  # beyond which the weights are zero
+
+    def fit(self, batch: Paths, target: np.ndarray) -> Self:
+        size = len(self.degrees)
+        tested, at_zero = size + len(self.theta), self.at(np.zeros(size), target)
+        products = np.zeros((2, tested, tested + size + 1))  # for even and for odd paths
         with np.errstate(all="ignore"):
             for chunk in chunks_of(batch, self.layout)():
-                differences, tests, slopes, _ = self.equations(chunk, np.zeros(size), target).widened()
+                differences, tests, slopes, _ = at_zero.equations(chunk).widened()
                 table = np.vstack([tests, slopes, differences]).reshape(tested + size + 1, chunk.paths, -1)
                 for fold in range(2):
                     half = table[:, fold::2].reshape(len(table), -1)
-                    sums[fold] += half[:tested] @ half.T
-        if not np.isfinite(sums).all():
-            self.parameters = np.full(size, np.nan)
-            return
-        degrees = sorted(set(self._degrees.tolist()))
-        scores = [self._score(sums[0], sums[1], degree) + self._score(sums[1], sums[0], degree) for degree in degrees]
-        self.degree = degrees[int(np.argmin(scores))]
-        self.parameters = self._solve(sums.sum(axis=0), self.degree)
+                    products[fold] += half[:tested] @ half.T
+        if not np.isfinite(products).all():
+            return self.at(np.full(size, np.nan), target)
+        even, odd, whole = map(_Sums.of, (*products, products.sum(axis=0)))
+        degrees = sorted(set(self.degrees.tolist()))
+        degree = degrees[int(np.argmin([self._score(even, odd, d) + self._score(odd, even, d) for d in degrees]))]
+        return dataclasses.replace(self.at(self._solve(whole, degree), target), degree=degree)
 
-    def _solve(self, sums: np.ndarray, degree: int) -> np.ndarray:
-        kept, tests = np.flatnonzero(self._degrees <= degree), np.flatnonzero(self._test_degrees <= degree)
-        basis, white = whitener(sums[np.ix_(kept, kept)]), whitener(sums[np.ix_(tests, tests)])
-        system = white @ sums[np.ix_(tests, len(sums) + kept)] @ basis.T / self.layout.step
-        right = -white @ sums[tests, -1] / self.layout.step
-        weights = np.zeros(len(self._degrees))
+    def _solve(self, sums: _Sums, degree: int) -> np.ndarray:
+        kept = np.flatnonzero(self.degrees <= degree)
+        tests = np.flatnonzero(np.concatenate([self.degrees, self.degrees[: len(self.theta)]]) <= degree)
+        basis, white = whitener(sums.gram[np.ix_(kept, kept)]), whitener(sums.gram[np.ix_(tests, tests)])
+        system = white @ sums.jacobian[np.ix_(tests, kept)] @ basis.T / self.layout.step
+        right = -white @ sums.offset[tests] / self.layout.step
+        weights = np.zeros(len(self.degrees))
         weights[kept] = basis.T @ np.linalg.solve(system.T @ system + _RIDGE * np.eye(len(basis)), system.T @ right)
         return weights
 
-    def _score(self, fitted: np.ndarray, held_out: np.ndarray, degree: int) -> float:
+    def _score(self, fitted: _Sums, held_out: _Sums, degree: int) -> float:
         """How far the held-out paths are from meeting the equations of every degree."""
-        tested = len(fitted)
-        unmet = held_out[:, tested:-1] @ self._solve(fitted, degree) + held_out[:, -1]
-        return float(np.sum((whitener(held_out[:, :tested]) @ unmet) ** 2))
-
-
-def _combine(name: str, features: list[_Feature]) -> Any:
-    return sum(weight * feature.graph for weight, feature in zip(leaves(name, (len(features),)), features, strict=True))
+        unmet = held_out.jacobian @ self._solve(fitted, degree) + held_out.offset
+        return float(np.sum((whitener(held_out.gram) @ unmet) ** 2))

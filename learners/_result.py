@@ -1,7 +1,6 @@
 """What a learning run returns, or raises."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,22 @@ from mfparticles import Error, Policy
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`history` has "theta", "psi" and "phi" by (episode, parameter), from the start; a critic without a closed form
-    keeps only "phi". `covariance`, of theta and then psi, comes from the least-squares algorithm."""
+    """What `learn` found.
+
+    policy: the family at the learnt parameters phi.
+    theta, psi: the critic's weights, of J and of q0.
+    history: "theta", "psi" and "phi" by (episode, parameter), from the start. A critic without a closed form keeps
+        only "phi".
+    covariance: of theta and then psi. It comes from the least-squares algorithm.
+    warnings: what should be known before relying on it.
+
+    >>> problem = models.get("systemic-risk")
+    >>> settings = learners.Settings(episodes=2, test_policies=64)
+    >>> simulator = mf.ParticleSimulator(problem.model, particles=100, steps=10)
+    >>> result = learners.learn(simulator, problem.policy, problem.initial, settings=settings)
+    >>> len(result.history["phi"]), np.array_equal(result.history["phi"][-1], result.policy.parameters)
+    (3, True)
+    """
 
     policy: Policy
     theta: np.ndarray
@@ -30,11 +43,26 @@ class Result:
 
 
 class Diverged(Error, ArithmeticError):
-    """Learning ran away. `result` holds the history up to the last sound episode."""
+    """Learning ran away.
+
+    message: names the episode and the parameter.
+    result: the run up to its last sound episode.
+
+    >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, terminal_reward=lambda x, mu, p: x)
+    >>> policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda t, x, mu, phi: 1, parameters=[0])
+    >>> forms = {"value": lambda t, mu, theta: mu.mean, "q": lambda t, mu, h, psi: psi[0] * h.mean}
+    >>> critic = learners.ParametricCritic(**forms, theta=[0], psi=[0])
+    >>> settings = learners.Settings(rates=learners.Rates(lambda n: 1, lambda n: 1e9, lambda n, step: 1))
+    >>> try:
+    ...     learners.learn(mf.ParticleSimulator(model, 10, 2), policy, 0.0, critic=critic, settings=settings)
+    ... except learners.Diverged as error:
+    ...     print(error, error.result.psi)
+    learning diverged in episode 1: psi[0] became ...; lower the rates, or use the default settings [0.]
+    """
 
     def __init__(self, message: str, result: Result) -> None:
         super().__init__(message)
         self.result = result
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Diverged, (str(self), self.result)

@@ -3,27 +3,37 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfparticles import InputError, Normal
-from mfparticles import _checks as checks
-
-ALGORITHMS = ("optimal-q", "actor-critic", "least-squares")
+from mfparticles.internal import checks
 
 
 class Rates(NamedTuple):
-    """Learning rates, one number or one for each parameter, by the episode n and inner iteration l, both from 1."""
+    """Learning rates for plain stochastic approximation, as in theta <- theta + rate * sum xi G. Each function gives
+    one number, or one for each parameter. Episodes n and inner iterations l count from 1.
 
-    theta: Callable[[int], Any]
-    psi: Callable[[int], Any]
-    phi: Callable[[int, int], Any] | None = None
+    theta, psi: the critic's, as `f(n)`.
+    phi: the actor's, as `f(n, l)`. Only actor-critic needs it.
+
+    >>> rates = learners.Rates(theta=lambda n: 0.02 / n**0.5, psi=lambda n: [0.03 / n, 0.09 / n])
+    >>> learners.Settings(rates=rates).rates.theta(4)
+    0.01
+    """
+
+    theta: Callable[[int], ArrayLike]
+    psi: Callable[[int], ArrayLike]
+    phi: Callable[[int, int], ArrayLike] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """episodes: how many times to simulate and update. Default: 2,000 online; on batches, 1 for a parametric
+    """How a learning run explores and steps.
+
+    episodes: how many times to simulate and update. Default: 2,000 online; on batches, 1 for a parametric
         critic and 12 for the others.
     test_policies: M, the paths of an episode that each run their own test policy. Default: 20 online; on batches,
         10,000 for a parametric critic and 1,024 for the others.
@@ -38,6 +48,10 @@ class Settings:
         spread around the given one.
     one_initial_law: all paths of an episode start from the same law.
     rates: plain stochastic approximation with these rates, in place of the preconditioned steps.
+
+    >>> settings = learners.Settings(episodes=100, box=([0, -1], [2, 1]))
+    >>> settings.replace(mirrored=False).episodes
+    100
     """
 
     episodes: int | None = None
@@ -47,8 +61,8 @@ class Settings:
     w_o: float | Callable[[int], float] = 1.0
     w_c: float | Callable[[int], float] = 0.0
     mirrored: bool = True
-    box: tuple[Any, Any] | None = None
-    scaling: Callable[[int], tuple[Any, Any]] | None = None
+    box: tuple[ArrayLike, ArrayLike] | None = None
+    scaling: Callable[[int], tuple[ArrayLike, ArrayLike]] | None = None
     initial_laws: Callable[[np.ndarray, np.ndarray], Normal] | None = None
     one_initial_law: bool = False
     rates: Rates | None = None
@@ -68,9 +82,10 @@ class Settings:
                 raise InputError("box must be two corners (low, high) with low <= high, and excludes scaling")
 
     def weights(self, episode: int) -> tuple[float, float]:
+        """w_o and w_c in this `episode`."""
         w_o, w_c = (weight(episode) if callable(weight) else weight for weight in (self.w_o, self.w_c))
         return w_o, w_c
 
-    def replace(self, **changes: Any) -> "Settings":
-        """A copy with the changes that are not None."""
-        return dataclasses.replace(self, **{name: value for name, value in changes.items() if value is not None})
+    def replace(self, **changes: object) -> "Settings":
+        """A copy with those `changes` that are not None."""
+        return dataclasses.replace(self, **{name: value for name, value in changes.items() if value is not None})  # type: ignore[arg-type]

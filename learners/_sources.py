@@ -1,24 +1,26 @@
-"""Where a learner's episodes come from: a simulator, or a batch that was stored."""
+"""Where a learner's episodes come from: a simulator, or a batch that was stored; and what it is shown of them."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mfparticles import Policy, Record
-from mfparticles._dynamics.system import shape_of
-from mfparticles._graph.arrays import Shape
-from mfparticles._simulators import Simulator
-from mfparticles._storage.layout import Paths
+from mfparticles import Episodes, Policy, Record, Simulator
+from mfparticles.internal.episodes import Paths
+from mfparticles.internal.machine import Executor
+from mfparticles.internal.simulation import Initial
+from mfparticles.internal.symbolic import Shape, shape_of
 
-_READ_AHEAD = 2048  # paths
+_READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
+# Of the episodes' settings. The model's name, parameters and fingerprint are truths, and the seed would give the noise.
+_SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path")
 
 
 class Request(NamedTuple):
     policy: Policy
     policy_parameters: np.ndarray
-    initial: Any
+    initial: Initial | None
     seed: int
     mirrored: bool
     record: Record
@@ -39,16 +41,31 @@ class Source(Protocol):
         """The paths with these numbers. `request` says how to make them, should that be needed."""
 
 
+class _Observed:
+    def __init__(self, episodes: Paths) -> None:
+        self._episodes = episodes
+
+    def __len__(self) -> int:
+        return len(self._episodes)
+
+    def __getitem__(self, paths: slice) -> Episodes:
+        batch = self._episodes[paths]
+        return Episodes(batch.arrays, {name: batch.settings[name] for name in _SHOWN})
+
+
+def observe(source: Source, paths: range, request: Callable[[], Request]) -> Paths:
+    """A source's paths, without the settings that a learner must not see. It gets episodes in no other way."""
+    return _Observed(source.fetch(paths, request))
+
+
 class Live:
     """A learner gets the sizes of the state and the action from here, and episodes; nothing else of the model."""
 
     off_policy = 0
 
-    def __init__(self, simulator: Simulator, executor: Any = None) -> None:
-        self._run, self.has_particles = (
-            functools.partial(simulator.run, executor=executor),
-            simulator.particles is not None,
-        )
+    def __init__(self, simulator: Simulator, executor: Executor | None = None) -> None:
+        self._run = functools.partial(simulator.run, executor=executor)
+        self.has_particles = simulator.particles is not None
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
 

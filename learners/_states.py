@@ -6,16 +6,14 @@ them is exact for an integrand that is quadratic in x. Samples are first shifted
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mfparticles import Episodes, InputError, Policy
-from mfparticles._dynamics.system import shape_of
-from mfparticles._graph.arrays import entries, leaves
-from mfparticles._graph.expression import Expr
-from mfparticles._laws import matrix_power
-from mfparticles._tracing.arguments import Namespace
+from mfparticles.internal.episodes import fields
+from mfparticles.internal.simulation import matrix_power
+from mfparticles.internal.symbolic import Expr, Graph, Namespace, entries, leaves, shape_of
 
 
 class States(NamedTuple):
@@ -29,7 +27,7 @@ class States(NamedTuple):
     def rows(self) -> np.ndarray:
         return np.concatenate([self.times[:, None], self.laws, self.acting], axis=1)
 
-    def take(self, chosen: Any) -> "States":
+    def take(self, chosen: slice | np.ndarray) -> "States":
         return States(*(values[chosen] for values in self))
 
 
@@ -56,25 +54,28 @@ class Layout:
         self.horizon, self.discount, self.temperature = (settings[k] for k in ("horizon", "discount", "temperature"))
         self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
         self.size, self.step = math.prod(self.state), float(self.times[1])
-        self.images = 1 + ("mirror_mean" in arrays)
-        self.sampled, self.has_payoff = use_samples and "snapshots" in arrays, "payoff" in arrays
-        self.shapes = {"mean": self.state, "covariance": self.state * 2, "payoff": ()}
-        self.shapes |= {k: v.shape[2:] for k, v in arrays.items() if k.startswith(("statistic_", "observable_"))}
+        self.images = 2 if sample.mirror else 1
+        self.sampled = use_samples and fields.SNAPSHOTS.name in arrays
+        self.has_payoff = fields.PAYOFF.name in arrays
+        self.statistics = list(sample.statistics)
+        moments = {fields.MEAN: self.state, fields.COVARIANCE: self.state * 2, fields.PAYOFF: ()}
+        self.columns = {fields.Field(kind): shape for kind, shape in moments.items()}
+        for kind, family in ((fields.STATISTIC, sample.statistics), (fields.OBSERVABLE, sample.observables)):
+            self.columns |= {fields.Field(kind, name): values.shape[2:] for name, values in family.items()}
         self.joint = {name: value.shape[2:] for name, value in sample.features.items()}
         self.sample_laws = self._laws(sample[0:1].arrays)[0]
 
     def law_inputs(self, prefix: str) -> list[Expr]:
-        return [node for name, shape in self.shapes.items() for node in entries(leaves(prefix + name, shape))]
+        return [node for field, shape in self.columns.items() for node in entries(leaves(prefix + field.name, shape))]
 
     def law(self, prefix: str) -> Namespace:
         """The `mu` that a critic's functions see. Statistics and observables go by their plain names."""
-        values = {name.partition("_")[2] or name: leaves(prefix + name, shape) for name, shape in self.shapes.items()}
-        return Namespace(
-            "mu",
-            {"variance": np.diagonal(values["covariance"]).copy() if self.state else values["covariance"], **values},
-        )
+        values = {f.member or f.name: leaves(prefix + f.name, shape) for f, shape in self.columns.items()}
+        covariance = values["covariance"]
+        variance = covariance if isinstance(covariance, Expr) else np.diagonal(covariance).copy()
+        return Namespace("mu", {"variance": variance, **values})
 
-    def joint_inputs(self) -> dict[str, Any]:
+    def joint_inputs(self) -> dict[str, Graph]:
         return {name: leaves(f"feature_{name}", shape) for name, shape in self.joint.items()}
 
     def _laws(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -84,7 +85,7 @@ class Layout:
         if not self.has_payoff:
             found["payoff"] = np.zeros((paths, times))
             found["payoff"][:, -1] = arrays["terminal_reward"]
-        return np.concatenate([found[name].reshape(paths, times, -1) for name in self.shapes], axis=2)
+        return np.concatenate([found[field.name].reshape(paths, times, -1) for field in self.columns], axis=2)
 
     def moments(self, laws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         d = self.size
@@ -105,7 +106,8 @@ class Layout:
         """`with_end` adds the laws at the horizon, which have no joint averages."""
         paths, count = len(batch), len(self.times) - (not with_end)
         laws = self._laws(batch.arrays)[:, :count].reshape(paths * count, -1)
-        joint = [] if with_end else [batch.arrays[f"feature_{name}"].reshape(len(laws), -1) for name in self.joint]
+        features = {} if with_end or not self.joint else batch.features
+        joint = [features[name].reshape(len(laws), -1) for name in self.joint if features]
         acting = np.concatenate([np.repeat(batch.policy_parameters, count, axis=0), *joint], axis=1)
         samples = batch.snapshots[:, :count].reshape(len(laws), -1, self.size).swapaxes(1, 2) if self.sampled else None
         return States(np.tile(self.times[:count], paths), laws, acting, self.atoms(laws, samples))

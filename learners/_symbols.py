@@ -1,26 +1,29 @@
 """The inputs of a critic's graphs, and averages over a law and a policy written in them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from mfparticles import ModelError
-from mfparticles._dynamics.quadrature import expectation
-from mfparticles._dynamics.system import action_leaves
-from mfparticles._graph.arrays import average, entries, leaves
-from mfparticles._graph.calculus import degree, pair_up, substitute
-from mfparticles._graph.expression import Expr, leaf
-from mfparticles._kernel import noise
-from mfparticles._kernel.function import Function
-from mfparticles._tracing.arguments import Namespace
-from mfparticles._tracing.probes import REAL, Scene
-from mfparticles._tracing.tracing import Tracer, joint_law
-from mfparticles._tracing.verification import verify
+from mfparticles.internal import symbolic
+from mfparticles.internal.simulation import noise
+from mfparticles.internal.symbolic import (
+    AnyGraph,
+    Expr,
+    Graph,
+    Namespace,
+    Scene,
+    degree,
+    entries,
+    leaf,
+    leaves,
+    substitute,
+)
 
 from ._states import Layout
 
 T, WEIGHT = leaf("t"), leaf("weight", varying=True)
+OnStates = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # from shared values, rows and atoms
 
 
 class Symbols:
@@ -34,63 +37,62 @@ class Symbols:
         self.layout, self._draws, size = layout, draws, (len(layout.policy.parameters),)
         self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
         self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))
-        arguments = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
-        self.action, self.entropy, self.noise = layout.policy._trace(trace := Tracer(), arguments, layout.action)
-        verify(trace, lambda: self.scene({}))
+        arguments: dict[str, Graph | Namespace] = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
+        self.policy = symbolic.trace_policy(layout.policy, arguments, layout.action, lambda: self.scene({}))
         joint = (node for value in layout.joint_inputs().values() for node in entries(value))
         self.state_inputs = [T, *layout.law_inputs("mu."), *entries(self.acting), *joint]
 
-    def under(self, phi: Any, graph: Any) -> Any:
-        return substitute(graph, pair_up(self.trial, phi))
+    def under(self, phi: Graph, graph: AnyGraph) -> AnyGraph:
+        return substitute(graph, self.trial, phi)
 
-    def mean(self, integrand: Any) -> Any:
+    def mean(self, integrand: AnyGraph) -> AnyGraph:
         """The average over the law, and over the policy's noise."""
         if not self._draws:
-            integrand = expectation(integrand, self.noise, self.layout.policy._noise)
+            integrand = self.policy.expectation(integrand)
         if not self.layout.sampled and degree(entries(integrand), entries(self.x)) > 2:
             raise ModelError(
                 "the critic or the policy averages more than a quadratic in x, which the mean and variance do not "
                 "settle: give the critic samples=, and use episodes with snapshots from the particle simulator"
             )
-        return average(WEIGHT * integrand) if any(node.varying for node in entries(integrand)) else integrand
+        return symbolic.average(WEIGHT * integrand) if any(node.varying for node in entries(integrand)) else integrand
 
-    def joint_law(self, phi: Any) -> Namespace:
+    def joint_law(self, phi: Graph) -> Namespace:
         """The `h` that a q-function sees."""
-        a, action = action_leaves(self.layout.action), self.under(phi, self.action)
+        a, action = symbolic.action_leaves(self.layout.action), self.under(phi, self.policy.action)
 
-        def mean_of(graph: Any) -> Any:
-            return self.mean(substitute(graph, pair_up(a, action)))
+        def mean_of(graph: Graph) -> Graph:
+            return self.mean(substitute(graph, a, action))
 
-        return joint_law(self.x, a, mean_of, entropy=self.mean_entropy(phi))
+        return symbolic.joint_law(self.x, a, mean_of, entropy=self.mean_entropy(phi))
 
     def scene(self, parameters: Mapping[Expr, float]) -> Scene:
         """For checking functions of these inputs: the laws along the layout's sample path, and points in them."""
-        layout = self.layout
-        laws = layout.sample_laws[np.linspace(0, len(layout.sample_laws) - 1, REAL).round().astype(int)]
+        layout, count = self.layout, symbolic.SCENE_POINTS
+        laws = layout.sample_laws[np.linspace(0, len(layout.sample_laws) - 1, count).round().astype(int)]
         atoms = layout.atoms(laws)
-        points = atoms[np.arange(REAL), :-1, np.arange(REAL) % atoms.shape[2]]
+        points = atoms[np.arange(count), :-1, np.arange(count) % atoms.shape[2]]
         inputs = [*layout.law_inputs("mu."), *entries(self.x), *entries(self.trial)]
         values = dict(zip(inputs, [*laws.T, *points.T, *layout.policy.parameters], strict=True))
         return Scene({**values, **parameters}, {T: layout.times})
 
-    def mean_entropy(self, phi: Any) -> Expr:
-        return self.mean(self.under(phi, self.entropy))  # type: ignore[no-any-return]
+    def mean_entropy(self, phi: Graph) -> Expr:
+        return self.mean(self.under(phi, self.policy.entropy))
 
-    def bonus(self, phi: Any) -> Expr:
+    def bonus(self, phi: Graph) -> Expr:
         """The temperature times the entropy."""
-        return self.layout.temperature * self.mean_entropy(phi)  # type: ignore[no-any-return]
+        return self.layout.temperature * self.mean_entropy(phi)
 
-    def compile(
-        self, outputs: Sequence[Expr], shared: Sequence[Expr], by_row: Sequence[Expr]
-    ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-        """A function of (shared values, rows, atoms), whose result is by (output, row)."""
-        drawn = entries(self.noise) if self._draws else []
-        function = Function(outputs, shared=shared, by_row=by_row, by_atom=[*entries(self.x), WEIGHT, *drawn])
+    def compile(self, outputs: Sequence[Expr], shared: Sequence[Expr], by_row: Sequence[Expr]) -> OnStates:
+        """The function's result is by (output, row)."""
+        drawn = entries(self.policy.noise) if self._draws else []
+        function = symbolic.CompiledFunction(
+            outputs, shared=shared, by_row=by_row, by_atom=[*entries(self.x), WEIGHT, *drawn]
+        )
         return (lambda values, rows, atoms: function(values, rows, self._with_draws(atoms))) if drawn else function
 
     def _with_draws(self, atoms: np.ndarray) -> np.ndarray:
         """Each atom's draws are the same in every call, so the actor climbs one smooth function."""
-        atoms, kind = np.repeat(atoms, self._draws, axis=2), self.layout.policy._noise
+        atoms, kind = np.repeat(atoms, self._draws, axis=2), self.policy.noise_kind
         size = atoms.shape[2]
-        draws = [noise.draw(kind, 0, noise.Purpose.LEARNER, size, component=i) for i in range(self.noise.size)]
+        draws = [noise.draw(kind, 0, noise.Purpose.LEARNER, size, component=i) for i in range(self.policy.noise.size)]
         return np.concatenate([atoms, np.broadcast_to(draws, (len(atoms), len(draws), size))], axis=1)

@@ -1,68 +1,83 @@
 """The critic's step after each episode of an online algorithm."""
 
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from mfparticles import Episodes
 
-from ._critic import Traced
+from ._critic import Approximator
+from ._graph_critic import GraphApproximator
 from ._least_squares import whitener
 from ._settings import Rates
 
-_GAIN, _SLOWING = 0.1, 300  # the share of a Newton step that is taken, and the episode by which it has halved
-_MEMORY, _LONGEST_STEP = 0.05, 0.05
-_DAMPING, _CAUTION = 3e-4, 0.2  # relative to the Jacobian, and to what is still unmet of the equations
+_GAIN = 0.1  # the share of a Newton step that is taken, since one episode's equations are mostly noise
+_SLOWING = 300  # the episode by which the gain has halved: the start has been left behind by then
+_MEMORY = 0.05  # an episode's share in the running Jacobian, which so spans twice the time that a step takes to act
+_LONGEST_STEP = 0.05  # in any weight. They enter exponents, and the Jacobian must stay valid over its span
+_DAMPING = 3e-4  # relative to the Jacobian: it holds still the directions that the data barely identify
+_CAUTION = 0.2  # relative to what is still unmet of the equations: far from the root, Newton's direction misleads
 _FORGETTING = 3  # the average weights episode n like n^3, which keeps about the last third of the run
 
 
-class Update(Protocol):
-    def __call__(self, episode: int, batch: Episodes, target: np.ndarray) -> None: ...
+class Preconditioner(NamedTuple):
+    """The latest iterate, and running averages of xi xi', xi dG' and xi G."""
+
+    iterate: np.ndarray
+    gram: np.ndarray = np.zeros(())
+    jacobian: np.ndarray = np.zeros(())
+    unmet: np.ndarray = np.zeros(())
 
 
-class Plain:
-    """The paper's: each parameter moves by its rate times sum xi G, averaged over the test policies."""
+def update(
+    critic: Approximator,
+    memory: Preconditioner | None,
+    batch: Episodes,
+    target: np.ndarray,
+    episode: int,
+    rates: Rates | None,
+) -> tuple[Approximator, Preconditioner | None]:
+    assert isinstance(critic, GraphApproximator)
+    if rates:
+        return _plain(critic.at(critic.weights, target), batch, episode, rates), None
+    return _preconditioned(critic, memory or Preconditioner(critic.weights), batch, target, episode)
 
-    def __init__(self, critic: Traced, rates: Rates) -> None:
-        self._critic, self._rates = critic, rates
 
-    def __call__(self, episode: int, batch: Episodes, target: np.ndarray) -> None:
-        critic = self._critic
-        differences, tests, *_ = critic.equations(critic.layout.transitions(batch), critic.parameters, target)
-        direction, split = tests @ differences / len(batch), len(critic.theta)
-        critic.theta = critic.theta + np.asarray(self._rates.theta(episode)) * direction[:split]
-        critic.psi = critic.psi + np.asarray(self._rates.psi(episode)) * direction[split:]
+def _plain(critic: GraphApproximator, batch: Episodes, episode: int, rates: Rates) -> GraphApproximator:
+    """The paper's: each weight moves by its rate times sum xi G, averaged over the test policies."""
+    differences, tests, *_ = critic.equations(critic.layout.transitions(batch))
+    by_theta, by_psi = np.split(tests @ differences / len(batch), [len(critic.theta)])
+    moves = np.asarray(rates.theta(episode)) * by_theta, np.asarray(rates.psi(episode)) * by_psi
+    return critic.at(critic.weights + np.concatenate(moves), critic.target)
 
 
-class Preconditioned:
-    """Multiply sum xi G by the damped inverse of a running average of its Jacobian, and cap the step. The damping
-    is Levenberg and Marquardt's: it fades as the equations come to be met. The critic is given a running average of
-    the iterates, which removes most of their noise."""
+def _preconditioned(
+    critic: GraphApproximator, memory: Preconditioner, batch: Episodes, target: np.ndarray, episode: int
+) -> tuple[GraphApproximator, Preconditioner]:
+    """Multiply sum xi G by the damped inverse of a running average of its Jacobian, and cap the step. The critic is
+    given a running average of the iterates, which removes most of their noise."""
+    iterate, gram, jacobian, unmet = memory
+    differences, tests, slopes, _ = critic.at(iterate, target).equations(critic.layout.transitions(batch)).widened()
+    if episode > 1:  # the Jacobian is from earlier episodes only: one that shared this noise would bias the step
+        iterate = iterate + _newton_step(memory, tests @ differences, episode)
+    share = max(_MEMORY, 1 / episode)
+    memory = Preconditioner(
+        iterate=iterate,
+        gram=gram + share * (tests @ tests.T - gram),
+        jacobian=jacobian + share * (tests @ slopes.T - jacobian),
+        unmet=unmet + max(2 * _MEMORY, share) * (tests @ differences - unmet),
+    )
+    average = critic.weights + (_FORGETTING + 1) / (episode + _FORGETTING) * (iterate - critic.weights)
+    sound = np.isfinite(slopes).all(axis=1) & np.isfinite(memory.gram).all()
+    return critic.at(np.where(sound, average, np.nan), target), memory
 
-    def __init__(self, critic: Traced) -> None:
-        self._critic, self._iterate = critic, critic.parameters
-        self._gram = self._jacobian = self._unmet = np.zeros(())
 
-    def __call__(self, episode: int, batch: Episodes, target: np.ndarray) -> None:
-        critic = self._critic
-        differences, tests, slopes, _ = critic.equations(
-            critic.layout.transitions(batch), self._iterate, target
-        ).widened()
-        if episode > 1:  # the Jacobian is from earlier episodes only: one that shared this noise would bias the step
-            self._iterate = self._iterate + self._step(tests @ differences, episode)
-        share = max(_MEMORY, 1 / episode)
-        self._gram = self._gram + share * (tests @ tests.T - self._gram)
-        self._jacobian = self._jacobian + share * (tests @ slopes.T - self._jacobian)
-        self._unmet = self._unmet + max(2 * _MEMORY, share) * (tests @ differences - self._unmet)
-        weight = (_FORGETTING + 1) / (episode + _FORGETTING)
-        average = critic.parameters + weight * (self._iterate - critic.parameters)
-        critic.parameters = np.where(np.isfinite(slopes).all(axis=1) & np.isfinite(self._gram).all(), average, np.nan)
-
-    def _step(self, residual: np.ndarray, episode: int) -> np.ndarray:
-        white = whitener(self._gram)
-        system = white @ self._jacobian
-        normal = system.T @ system
-        damping = _DAMPING**2 * np.trace(normal) + _CAUTION * np.sum((white @ self._unmet) ** 2)
-        normal += (damping + 1e-300) * np.eye(len(normal))
-        step = -_GAIN / (1 + episode / _SLOWING) * np.linalg.solve(normal, system.T @ (white @ residual))
-        return np.asarray(step / max(1.0, np.abs(step).max() / _LONGEST_STEP))
+def _newton_step(memory: Preconditioner, residual: np.ndarray, episode: int) -> np.ndarray:
+    """The damping is Levenberg and Marquardt's: it fades as the equations come to be met."""
+    white = whitener(memory.gram)
+    system = white @ memory.jacobian
+    normal = system.T @ system
+    damping = _DAMPING**2 * np.trace(normal) + _CAUTION * np.sum((white @ memory.unmet) ** 2)
+    normal += (damping + 1e-300) * np.eye(len(normal))
+    step = -_GAIN / (1 + episode / _SLOWING) * np.linalg.solve(normal, system.T @ (white @ residual))
+    return np.asarray(step / max(1.0, np.abs(step).max() / _LONGEST_STEP))

@@ -11,7 +11,7 @@ from ._model import Model
 from ._policies import ExponentialPolicy, GaussianPolicy, Policy
 from ._record import Record
 from ._regenerate import regenerate
-from ._simulators import MomentSimulator, ParticleSimulator
+from ._simulators import MomentSimulator, ParticleSimulator, Simulator
 from ._storage.reading import load
 from ._version import __version__
 
@@ -31,6 +31,7 @@ __all__ = [
     "Policy",
     "Record",
     "SimulationError",
+    "Simulator",
     "StorageError",
     "__version__",
     "load",

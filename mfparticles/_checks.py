@@ -10,14 +10,13 @@ from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 from ._errors import InputError, MissingExtra
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """A whole number, given as 100000, 1e5 or "100_000"."""
     if type(value) is int and value >= least:
         return value
@@ -30,7 +29,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
-def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:
+def number(name: str, value: object, least: float = -math.inf, *, strict: bool = False) -> float:
     result = array(name, value)
     if result.ndim:
         raise InputError(f"{name} must be one number, not an array of shape {result.shape}")
@@ -39,12 +38,12 @@ def number(name: str, value: Any, least: float = -math.inf, *, strict: bool = Fa
     return float(result)
 
 
-def array(name: str, value: Any) -> np.ndarray:
+def array(name: str, value: object) -> np.ndarray:
     """A finite, contiguous float64 copy."""
     if type(value) is float and math.isfinite(value):
         return np.array(value)
     try:
-        if value is None or (not isinstance(value, numbers.Real) and np.iscomplexobj(value)):
+        if value is None or (not isinstance(value, numbers.Real) and np.iscomplexobj(np.asarray(value))):
             raise TypeError
         result = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
@@ -71,7 +70,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"{hint}(known: {', '.join(spellings.values()) or 'none'})"
 
 
-def choice(kind: str, name: Any, known: Iterable[str]) -> str:
+def choice(kind: str, name: object, known: Iterable[str]) -> str:
     """The known name that `name` spells, in any letter case and with `_` or `-`."""
     options = list(known)
     if name in options:

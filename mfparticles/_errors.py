@@ -2,15 +2,32 @@
 
 
 class Error(Exception):
-    """Base of every error that mfparticles raises on purpose."""
+    """Base of every error that mfparticles raises on purpose.
+
+    >>> try:
+    ...     mf.Model(horizon=0)
+    ... except mf.Error as error:
+    ...     print(error)
+    horizon must be above 0, not 0
+    """
 
 
 class InputError(Error, ValueError):
-    """An argument is out of range, misspelt or of the wrong shape."""
+    """An argument is out of range, misspelt or of the wrong shape.
+
+    >>> mf.Normal(0.0, -1.0)
+    Traceback (most recent call last):
+    mfparticles._errors.InputError: a variance cannot be negative, but is -1
+    """
 
 
 class ModelError(InputError):
-    """A function of a model, policy or critic cannot be compiled."""
+    """A function of a model, policy or critic cannot be compiled.
+
+    >>> mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: [x, x]), 10, 2).run(None, 0.0)
+    Traceback (most recent call last):
+    mfparticles._errors.ModelError: drift ... returns shape (2,), but must return shape ()
+    """
 
 
 class MissingExtra(InputError, ImportError):
@@ -18,7 +35,12 @@ class MissingExtra(InputError, ImportError):
 
 
 class SimulationError(Error, ArithmeticError):
-    """A run met a NaN or an infinity."""
+    """A run met a NaN or an infinity.
+
+    >>> mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: np.sqrt(x)), 10, 2).run(None, -1.0)
+    Traceback (most recent call last):
+    mfparticles._errors.SimulationError: path 0 stopped at time t = 0.5: a state is NaN or infinite; ...
+    """
 
 
 class WorkerError(Error):
@@ -26,4 +48,9 @@ class WorkerError(Error):
 
 
 class StorageError(Error, OSError):
-    """A file cannot be read or written."""
+    """A file cannot be read or written.
+
+    >>> mf.load("absent.h5")
+    Traceback (most recent call last):
+    mfparticles._errors.StorageError: there is no file absent.h5, and no committed batch of it: check the path
+    """

@@ -1,12 +1,17 @@
 """The figure of a population over time."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from . import _checks as checks
-from ._episodes import Episodes
 from ._errors import InputError
+from ._types import Arrays, Json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BANDS = ((0.05, 0.95, 1.6449), (0.25, 0.75, 0.6745))  # two levels, and a normal law's half-width in deviations
 
@@ -18,30 +23,32 @@ def literal(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def plot_population(episodes: Episodes, ax: Any, paths: int, coordinate: int) -> Any:
+def plot_population(
+    times: np.ndarray, arrays: Arrays, settings: Json, ax: Axes | None, paths: int, coordinate: int
+) -> Axes:
     """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
-    times, sampled, vector = episodes.times, "snapshots" in episodes.arrays, episodes.mean.ndim > 2
-    dimension = episodes.mean.shape[2] if vector else 1
+    sampled, vector = "snapshots" in arrays, arrays["mean"].ndim > 2
+    dimension = arrays["mean"].shape[2] if vector else 1
     if checks.count("coordinate", coordinate, 0) >= dimension:
         raise InputError(f"the state has {dimension} coordinates, so coordinate must be below that, not {coordinate}")
 
     def pick(values: np.ndarray) -> np.ndarray:
         return values[..., coordinate] if vector else values
 
-    for path in range(min(checks.count("paths", paths), len(episodes))):
-        mean, deviation = pick(episodes.mean[path]), np.sqrt(pick(episodes.variance[path]))
+    for path in range(min(checks.count("paths", paths), len(arrays["mean"]))):
+        mean, deviation = pick(arrays["mean"][path]), np.sqrt(pick(arrays["variance"][path]))
         for low, high, width in _BANDS:
-            band: Any = (mean - width * deviation, mean + width * deviation)
+            lower, upper = mean - width * deviation, mean + width * deviation
             if sampled:
-                band = np.quantile(pick(episodes.snapshots[path]), [low, high], axis=1)
-            ax.fill_between(times, *band, color=f"C{path}", alpha=0.16, linewidth=0)
-        ax.plot(times, mean, color=f"C{path}", label=f"path {episodes.settings['first_path'] + path}")
+                lower, upper = np.quantile(pick(arrays["snapshots"][path]), [low, high], axis=1)
+            ax.fill_between(times, lower, upper, color=f"C{path}", alpha=0.16, linewidth=0)
+        ax.plot(times, mean, color=f"C{path}", label=f"path {settings['first_path'] + path}")
     source = "of the particles" if sampled else "of a normal law with these moments"
-    ax.set_title(f"{literal(episodes.settings['model'])}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
+    ax.set_title(f"{literal(settings['model'])}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
     ax.set(xlabel="time", ylabel=f"state[{coordinate}]" if vector else "state", xlim=(0, times[-1]))
     ax.legend(frameon=False)
     return ax

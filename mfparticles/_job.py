@@ -6,94 +6,104 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ._dynamics import moments, particles
-from ._dynamics.bookkeeping import Compiled, Options
+from ._dynamics.build import Recipe, build_step
 from ._dynamics.diagnosis import describe
 from ._dynamics.system import System
-from ._episodes import join_arrays, spans_interval
+from ._episodes import join_arrays
 from ._errors import SimulationError
-from ._graph.arrays import entries
+from ._fields import QUANTILES
+from ._graph.arrays import Shape, entries
 from ._graph.tables import megabytes
-from ._kernel import jit
-from ._kernel.launch import Result, Schedule, bytes_needed, launch, work
+from ._kernel.launch import bytes_needed, launch, work
+from ._kernel.program import Program, compile_step
 from ._limits import fits_in_memory
+from ._machine import jit
 from ._recent import Recent
-from ._workers import result_of, submit, tasks_for
+from ._step.step import Inputs, Recording, Schedule, Step
+from ._types import Arrays
+from ._workers import Executor, result_of, submit, tasks_for
 
-Arrays = dict[str, np.ndarray]
-_SORTED_AT_ONCE = 2**23  # numbers
+_SORTED_AT_ONCE = 2**23  # numbers: 64 MB
+
+
+class Compiled(NamedTuple):
+    program: Program
+    fingerprint: str
+
+
 _compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
-
-
-def _tables_of(system: System) -> float:
-    return megabytes(node for graph in system.graphs.values() for node in entries(graph))
-
-
-def compiled_for(system: System, options: Options) -> Compiled:
-    key = (system.key, options)
-    if found := _compiled.get(key):
-        return found
-    with jit.lock:
-        build = (moments if options.moments else particles).build
-        return _compiled.get(key) or _compiled.put(key, build(system, options), system, 1 + _tables_of(system))
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     system: System
-    options: Options
+    recipe: Recipe
     schedule: Schedule
-    shared: np.ndarray
-    rows: np.ndarray
-    loaded: np.ndarray
+    given: Inputs[np.ndarray]
     quantiles: int
 
+    @property
+    def paths(self) -> int:
+        return len(self.given.by_path)
+
     def split(self, size: int) -> list["Job"]:
-        first = self.schedule.first_path
         return [
             dataclasses.replace(
-                self, rows=self.rows[i : i + size], schedule=self.schedule._replace(first_path=first + i)
+                self,
+                given=self.given._replace(by_path=self.given.by_path[i : i + size]),
+                schedule=self.schedule._replace(first_path=self.schedule.first_path + i),
             )
-            for i in range(0, len(self.rows), size)
+            for i in range(0, self.paths, size)
         ]
+
+
+def compiled_for(system: System, recipe: Recipe) -> Compiled:
+    key = (system.key, recipe)
+    if found := _compiled.get(key):
+        return found
+    with jit.lock:
+        if found := _compiled.get(key):
+            return found
+        compiled = Compiled(compile_step(build_step(system, recipe)), system.fingerprint())
+        return _compiled.put(key, compiled, system, 1 + megabytes(system.nodes()))
 
 
 def _paths_at_once(schedule: Schedule, paths: int, threads: int, quantiles: int) -> int:
     return min(paths, max(threads, _SORTED_AT_ONCE // schedule.particles)) if quantiles else paths
 
 
-def check_size(compiled: Compiled, schedule: Schedule, paths: int, threads: int, quantiles: int) -> None:
-    working, summaries, _ = bytes_needed(compiled.program, schedule, paths, threads)
-    samples = bytes_needed(compiled.program, schedule, _paths_at_once(schedule, paths, threads, quantiles), threads)[2]
+def check_size(program: Program, schedule: Schedule, paths: int, threads: int, quantiles: int) -> None:
+    working, summaries, _ = bytes_needed(program, schedule, paths, threads)
+    samples = bytes_needed(program, schedule, _paths_at_once(schedule, paths, threads, quantiles), threads)[2]
     fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
 
 
 def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda steps: None) -> Arrays:
-    compiled, pieces = compiled_for(job.system, job.options), []
-    size = _paths_at_once(job.schedule, len(job.rows), threads, job.quantiles)
-    for piece in job.split(size) if size < len(job.rows) else [job]:
-        result = launch(compiled.program, piece.schedule, job.shared, piece.rows, job.loaded, threads, report)
-        if result.fault:
-            raise SimulationError(describe(result.fault, job.system, compiled, piece.schedule, job.shared))
-        pieces.append(_unpack(result, piece, compiled, threads))
+    program, pieces = compiled_for(job.system, job.recipe).program, []
+    size = _paths_at_once(job.schedule, job.paths, threads, job.quantiles)
+    for piece in job.split(size) if size < job.paths else [job]:
+        recording = launch(program, piece.schedule, piece.given, threads, report)
+        if recording.fault:
+            raise SimulationError(describe(recording.fault, job.system, program.step, piece.schedule, job.given.shared))
+        pieces.append(arrange(program.step, recording, job.quantiles, threads))
     return join_arrays(pieces)
 
 
-def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arrays:
+def distribute(job: Job, executor: Executor, report: Callable[[int], object]) -> Arrays:
     """Spread the paths over an executor's workers."""
-    operations = work(compiled_for(job.system, job.options).program, job.schedule, len(job.rows))
-    carried = job.loaded.nbytes / 1e6 + _tables_of(job.system)
-    pieces = job.split(math.ceil(len(job.rows) / tasks_for(executor, operations, carried)))
+    operations = work(compiled_for(job.system, job.recipe).program, job.schedule, job.paths)
+    carried = job.given.by_particle.nbytes / 1e6 + megabytes(job.system.nodes())
+    pieces = job.split(math.ceil(job.paths / tasks_for(executor, operations, carried)))
     futures = [submit(executor, functools.partial(execute, piece)) for piece in pieces]
     try:
         results = []
         for piece, future in zip(pieces, futures, strict=True):
             results.append(result_of(future))
-            report(len(piece.rows) * job.schedule.steps)
+            report(piece.paths * job.schedule.steps)
         return join_arrays(results)
     finally:
         for future in futures:
@@ -101,7 +111,21 @@ def distribute(job: Job, executor: Any, report: Callable[[int], object]) -> Arra
                 future.cancel()
 
 
-def _fields(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> Arrays:
+    """Give each output the axes that it declares."""
+    arrays, rest = {}, [recording.summaries, recording.samples]
+    for field, graph in step.outputs.items():
+        varying, axes = any(node.varying for node in entries(graph)), field.leading
+        block, rest[varying] = rest[varying][: graph.size], rest[varying][graph.size :]
+        if "time" not in axes:  # an interval's record is taken at its end, and a path's at the last time
+            block = block[:, :, 1:] if "interval" in axes else block[:, :, -1]
+        if field.kind == QUANTILES:
+            block = _slice_means(block, quantiles, threads)
+        arrays[field.name] = _with_entries_last(block, graph.shape)
+    return arrays
+
+
+def _with_entries_last(block: np.ndarray, shape: Shape) -> np.ndarray:
     """From (entry, ...) to (..., *shape)."""
     return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
 
@@ -112,26 +136,3 @@ def _slice_means(states: np.ndarray, slices: int, threads: int) -> np.ndarray:
         list(pool.map(np.ndarray.sort, np.array_split(states, threads, axis=1)))
     edges = np.arange(slices + 1) * states.shape[-1] // slices
     return np.add.reduceat(states, edges[:-1], axis=-1) / np.diff(edges)
-
-
-def _unpack(result: Result, job: Job, compiled: Compiled, threads: int) -> Arrays:
-    arrays, start, system = {}, 0, job.system
-    for name, shape in compiled.outputs.items():
-        block = result.out[:, start : (start := start + math.prod(shape))]
-        plain = _fields(block[0], shape)
-        arrays[name] = plain[:, 1:] if spans_interval(name) else plain
-        if job.schedule.mirrored and not name.startswith(("common_noise", "feature_", "shock_", "entropy")):
-            arrays[f"mirror_{name}"] = _fields(block[1], shape)[:, 1:]
-    for prefix in ("", "mirror_")[: 1 + job.schedule.mirrored]:
-        arrays[f"{prefix}terminal_reward"] = arrays[f"{prefix}payoff"][:, -1]
-        if not job.schedule.observe_always:
-            del arrays[f"{prefix}payoff"]
-    states = math.prod(system.state)
-    if job.quantiles:
-        means = _slice_means(result.samples[:states, :, -1], job.quantiles, threads)
-        arrays["quantiles"] = _fields(means, system.state)
-    elif job.schedule.samples:
-        arrays["snapshots"] = _fields(result.samples[:states], system.state)
-        if job.options.keeps_actions:
-            arrays["actions"] = _fields(result.samples[states:], system.action)[:, 1:]
-    return arrays

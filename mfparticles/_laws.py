@@ -2,22 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._errors import InputError
 from ._graph.arrays import Shape
+from ._types import Coerced, Real
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """A normal law. For a state of length d, `mean` has shape (d,) and `variance` is the (d, d) covariance matrix.
-    Either may have one more axis in front, which gives each path its own law."""
+    """The normal law N(m, V), from which each particle is drawn independently.
 
-    mean: Any
-    variance: Any
+    mean: m. For a state of length d, it has shape (d,).
+    variance: V. For a state of length d, it is the (d, d) covariance matrix.
+
+    Either may have one more axis in front, which gives each path its own law.
+
+    >>> mf.MomentSimulator(models.get("mean-variance").model, steps=2).reset(mf.Normal(mean=1, variance=4)).variance
+    np.float64(4.0)
+    """
+
+    mean: Coerced
+    variance: Coerced
 
     def __post_init__(self) -> None:
         mean, variance = checks.array("the mean", self.mean), checks.array("the variance", self.variance)
@@ -30,13 +40,25 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The population at one time. `particles` is None under the moment simulator."""
+    """The population at one time, as `reset` and `step` give it.
 
-    mean: Any
-    variance: Any
-    covariance: Any
-    statistics: Mapping[str, Any]
+    mean, variance, covariance: its moments. For a scalar state the last two are the same.
+    statistics: the averages of the model's declared statistics, by name.
+    particles: their states. It is None under the moment simulator.
+
+    >>> law = mf.ParticleSimulator(mf.Model(), particles=2, steps=1).reset([1.0, 3.0])
+    >>> float(law.mean), float(law.variance), law.particles.tolist()
+    (2.0, 1.0, [1.0, 3.0])
+    """
+
+    mean: Real
+    variance: Real
+    covariance: Real
+    statistics: Mapping[str, Real]
     particles: np.ndarray | None = field(default=None, repr=False)
+
+
+Initial = Normal | Law | ArrayLike  # an array is one state, or one for each particle
 
 
 class Start(NamedTuple):
@@ -65,7 +87,7 @@ def matrix_power(covariances: np.ndarray, power: float) -> np.ndarray:
     return np.asarray(powers if vectors is None else (vectors * powers) @ vectors.swapaxes(-1, -2))
 
 
-def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:
+def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray:
     """`value`, given once or once for each path, with an axis of paths in front."""
     value = np.asarray(value)
     if value.shape not in (shape, (paths, *shape)):
@@ -76,7 +98,7 @@ def by_path(name: str, value: Any, shape: Shape, paths: int) -> np.ndarray:
     return value[None] if paths == 1 else np.broadcast_to(value, (paths, *shape))
 
 
-def start_from(initial: Any, shape: Shape, paths: int, particles: int | None) -> Start:
+def start_from(initial: Initial, shape: Shape, paths: int, particles: int | None) -> Start:
     """`particles` is the size of the population, or None if only the law's moments are wanted."""
     given = None
     if isinstance(initial, Law):

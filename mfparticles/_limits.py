@@ -5,9 +5,8 @@ import contextvars
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from . import _platform
 from ._errors import InputError
@@ -83,7 +82,7 @@ class _OneBlasThread:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limits: Any = None
+        self._restore: Callable[[], None] = lambda: None
 
     def __enter__(self) -> None:
         import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
@@ -91,14 +90,14 @@ class _OneBlasThread:
 
         with self._lock:
             if not self._users:
-                self._limits = threadpool_limits(1, "blas")
+                self._restore = threadpool_limits(1, "blas").restore_original_limits
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limits.restore_original_limits()
+                self._restore()
 
 
 _one_blas_thread = _OneBlasThread()

@@ -1,32 +1,29 @@
-"""A conditional McKean-Vlasov model with common noise:
-
-    dX = drift dt + volatility dW + common_volatility dB
-
-Each particle has its own W, all particles of a path share B, and mu is the law of X given B. The planner maximises
-the discounted running reward, plus `temperature` times the policy's entropy, plus the terminal reward.
-"""
+"""A model, and the checks of its names and functions."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._errors import InputError
+from ._types import Coerced, Json, Real, UserFunction
 
-Function = Callable[..., Any]
 _SETTINGS = ("horizon", "discount", "temperature")
 _LAW = ("mean", "variance", "covariance", "rank")
 
 
-def stored_values(settings: Mapping[str, Any]) -> dict[str, Any]:
+def stored_values(settings: Json) -> Json:
     """What `with_parameters` needs to restore a model to the one behind some episodes' settings."""
     return {**settings["parameters"], **{name: settings[name] for name in _SETTINGS}}
 
 
-def check_functions(kind: str, functions: Mapping[str, Any], taken: tuple[str, ...] = ()) -> dict[str, Function]:
+def check_functions(
+    kind: str, functions: Mapping[str, UserFunction], taken: tuple[str, ...] = ()
+) -> dict[str, UserFunction]:
     _check_names(kind, functions, taken)
     for name, function in functions.items():
         if not callable(function):
@@ -34,7 +31,7 @@ def check_functions(kind: str, functions: Mapping[str, Any], taken: tuple[str, .
     return dict(functions)
 
 
-def _check_names(kind: str, named: Any, taken: tuple[str, ...]) -> None:
+def _check_names(kind: str, named: object, taken: tuple[str, ...]) -> None:
     if not isinstance(named, Mapping):
         raise InputError(f"give each {kind} in a dictionary, by name, not in a {type(named).__name__}")
     seen = set(map(checks.as_python_reads, taken))
@@ -50,34 +47,55 @@ def _check_names(kind: str, named: Any, taken: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """Coefficients are plain functions of one particle; one that is left out is zero.
+    """A conditional McKean-Vlasov model with common noise:
+
+        dX = drift dt + volatility dW + common_volatility dB,      0 <= t <= T
+
+    Each particle has its own W, all particles of a path share B, and mu is the law of X given B. The planner maximises
+
+        E[ integral of exp(-beta t) (reward + gamma * entropy of the policy) dt + exp(-beta T) terminal_reward ].
+
+    Coefficients are plain functions of one particle, and one that is left out is zero. They see the time `t`, the
+    state `x`, the action `a`, the parameters `p`, and the population `mu`: its `mu.mean`, `mu.variance` and
+    `mu.covariance`, and for a scalar state `mu.rank`, the share of it at or below `x`.
 
     drift, volatility, common_volatility, reward: `f(t, x, mu, a, p)`, of shapes (d,), (d, m), (d, n) and ().
     terminal_reward: `g(x, mu, p)`.
     statistics: `{name: f(x, p)}`; `mu.name` is the population's average of f.
     interactions: `{name: k(x, y, p)}`; `mu.name` is the average of k over all particles y, at this particle's x.
     parameters: `{name: number or array}`, read as `p.name`.
+    horizon, discount, temperature: T, beta and gamma. They are in `p` too.
     dimension, action_dimension: d and the length of `a`. Left out, the state or the action is a plain number.
     step: the model's own step, `f(t, x, mu, a, p, s)`, returning the new state.
     moments: `{scheme: f(t, mu, h, p, dt, dB)}`, returning the new mean and variance, for `MomentSimulator`.
     scheme: the particle simulator's default: "euler", "tamed" or "exact" (the model's `step`, if it has one).
+    name: what files, tables and figures call it.
+
+    >>> model = mf.Model(
+    ...     drift=lambda t, x, mu, a, p: p.kappa * (mu.mean - x) + a,
+    ...     volatility=lambda t, x, mu, a, p: 1.0,
+    ...     reward=lambda t, x, mu, a, p: -(a**2) / 2,
+    ...     parameters={"kappa": 0.6},
+    ... )
+    >>> model.with_parameters(kappa=2, horizon=3)
+    Model('model', kappa=2, horizon=3, discount=0, temperature=0)
     """
 
-    drift: Function | None = None
-    volatility: Function | None = None
-    common_volatility: Function | None = None
-    reward: Function | None = None
-    terminal_reward: Function | None = None
-    statistics: Mapping[str, Function] = field(default_factory=dict)
-    interactions: Mapping[str, Function] = field(default_factory=dict)
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    drift: UserFunction | None = None
+    volatility: UserFunction | None = None
+    common_volatility: UserFunction | None = None
+    reward: UserFunction | None = None
+    terminal_reward: UserFunction | None = None
+    statistics: Mapping[str, UserFunction] = field(default_factory=dict)
+    interactions: Mapping[str, UserFunction] = field(default_factory=dict)
+    parameters: Mapping[str, Coerced] = field(default_factory=dict)
     horizon: float = 1.0
     discount: float = 0.0
     temperature: float = 0.0
     dimension: int | None = None
     action_dimension: int | None = None
-    step: Function | None = None
-    moments: Mapping[str, Function] = field(default_factory=dict)
+    step: UserFunction | None = None
+    moments: Mapping[str, UserFunction] = field(default_factory=dict)
     scheme: str | None = None
     name: str = "model"
 
@@ -99,9 +117,9 @@ class Model:
             clean[name] = None if getattr(self, name) is None else checks.count(name, getattr(self, name))
         vars(self).update(clean)
 
-    def with_parameters(self, **changes: Any) -> Model:
-        """A copy with some parameters, or the horizon, discount or temperature, changed. It compiles nothing."""
-        values = self._values()
+    def with_parameters(self, **changes: ArrayLike) -> Model:
+        """A copy with `changes` to some parameters, or to the horizon, discount or temperature. It compiles nothing."""
+        values: dict[str, Coerced] = self._values()
         for typed, value in changes.items():
             name = checks.choice("parameter", typed, values)
             old, values[name] = checks.array(name, values[name]), checks.array(f"parameter {name}", value)
@@ -110,7 +128,7 @@ class Model:
         settings = {name: values.pop(name) for name in _SETTINGS}
         return dataclasses.replace(self, parameters=values, **settings)
 
-    def _values(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Real]:
         """Everything that `p` offers."""
         return {**self.parameters, **{name: getattr(self, name) for name in _SETTINGS}}
 

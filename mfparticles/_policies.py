@@ -4,46 +4,75 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._errors import InputError
-from ._graph.arrays import Shape, entries, leaves
-from ._graph.expression import apply, select
+from ._graph.arrays import AnyGraph, Graph, Shape, entries, leaves, plain
+from ._graph.expression import Expr, apply, lift, select
 from ._graph.linear_algebra import cholesky
-from ._kernel.noise import KINDS
-from ._model import Function, check_functions
+from ._graph.quadrature import expectation
+from ._machine.noise import KINDS
+from ._model import check_functions
+from ._tracing.arguments import Arguments
 from ._tracing.tracing import Tracer
+from ._types import UserFunction
 
-Traced = tuple[Any, Any, Any]  # the action, the entropy, and the noise inputs that the action is made from
+_SKEW = 1e-9  # relative: the asymmetry that rounding may leave in a covariance
 
 
-def _noise(shape: Shape) -> Any:
+class PolicyGraphs(NamedTuple):
+    """The action is made from the inputs `noise`, which are standard draws of the kind `noise_kind`."""
+
+    action: Graph
+    entropy: Expr
+    noise: Graph
+    noise_kind: str
+
+    def expectation(self, integrand: AnyGraph) -> AnyGraph:
+        """Over the noise, by quadrature."""
+        return expectation(integrand, self.noise, self.noise_kind)
+
+
+def _noise(shape: Shape) -> Graph:
     return leaves("action noise", shape, varying=True)
 
 
 class Policy:
-    """A policy of your own: `sample(t, x, mu, phi, z)` turns standard noise into an action, and
-    `entropy(t, x, mu, phi)` is that action's differential entropy.
+    """A policy of your own: a = sample(t, x, mu, phi, z), with fresh standard noise z at each time of the action grid.
 
-    `noise` is "normal", "uniform" or "exponential". `z` is one draw, or `noise_dimension` independent ones.
+    sample: that function. `mu` is as in a model, and `phi` are the parameters.
+    entropy: `f(t, x, mu, phi)`, the differential entropy of a.
+    parameters: phi, a flat list.
+    noise: the law of z: "normal", "uniform" or "exponential".
+    noise_dimension: the length of z. Left out, it is one number.
+
+    >>> uniform = mf.Policy(
+    ...     sample=lambda t, x, mu, phi, z: phi[0] * (2 * z - 1),
+    ...     entropy=lambda t, x, mu, phi: np.log(2 * phi[0]),
+    ...     noise="uniform",
+    ...     parameters=[0.5],
+    ... )
+    >>> uniform.with_parameters([2])
+    Policy(parameters=[2])
     """
 
     def __init__(
         self,
         *,
-        sample: Function,
-        entropy: Function,
-        parameters: Any = (),
+        sample: UserFunction,
+        entropy: UserFunction,
+        parameters: ArrayLike = (),
         noise: str = "normal",
         noise_dimension: int | None = None,
     ) -> None:
         self._setup({"sample": sample, "entropy": entropy}, parameters, checks.choice("noise", noise, KINDS))
         self._noise_shape = () if noise_dimension is None else (checks.count("noise_dimension", noise_dimension),)
 
-    def _setup(self, functions: dict[str, Any], parameters: Any, noise: str) -> None:
+    def _setup(self, functions: dict[str, UserFunction], parameters: ArrayLike, noise: str) -> None:
         self._functions, self._noise = check_functions("policy function", functions), noise
         self.parameters = np.atleast_1d(checks.array("the policy's parameters", parameters))
         if self.parameters.ndim != 1:
@@ -52,8 +81,8 @@ class Policy:
                 "for one set per path, pass policy_parameters= to run()"
             )
 
-    def with_parameters(self, parameters: Any) -> Self:
-        """The same family at other parameters."""
+    def with_parameters(self, parameters: ArrayLike) -> Self:
+        """The same family at other `parameters`."""
         other = copy.copy(self)
         other._setup(self._functions, parameters, self._noise)
         if len(other.parameters) != len(self.parameters):
@@ -62,45 +91,67 @@ class Policy:
             )
         return other
 
-    def _call(self, trace: Tracer, name: str, arguments: dict[str, Any], shape: Shape) -> Any:
+    def _call(self, trace: Tracer, name: str, arguments: Arguments, shape: Shape) -> Graph:
         return trace(f"the policy's {name}", self._functions[name], arguments, shape)
 
-    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
+    def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         z = _noise(self._noise_shape)
         action = self._call(trace, "sample", {**arguments, "z": z}, shape)
-        return action, self._call(trace, "entropy", arguments, ()), z
+        return PolicyGraphs(action, lift(self._call(trace, "entropy", arguments, ())), z, self._noise)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(parameters=[{', '.join(f'{value:.6g}' for value in self.parameters)}])"
 
 
 class GaussianPolicy(Policy):
-    """a ~ Normal(mean, variance), both functions of `(t, x, mu, phi)`. For an action of length p, the mean has
-    shape (p,) and the variance is the full covariance matrix, of shape (p, p)."""
+    """a ~ Normal(m, V), whose entropy is log det(2 pi e V) / 2.
 
-    def __init__(self, *, mean: Function, variance: Function, parameters: Any = ()) -> None:
+    mean: m, as `f(t, x, mu, phi)`. For an action of length p it has shape (p,).
+    variance: V, likewise. For an action of length p it is the covariance matrix, of shape (p, p).
+    parameters: phi, a flat list.
+
+    >>> policy = mf.GaussianPolicy(
+    ...     mean=lambda t, x, mu, phi: phi[0] * (mu.mean - x), variance=lambda t, x, mu, phi: phi[1], parameters=[1, 2]
+    ... )
+    >>> entropy = mf.ParticleSimulator(mf.Model(), particles=10, steps=1).run(policy, 0.0).entropy
+    >>> np.allclose(entropy, np.log(4 * np.pi * np.e) / 2)
+    True
+    """
+
+    def __init__(self, *, mean: UserFunction, variance: UserFunction, parameters: ArrayLike = ()) -> None:
         self._setup({"mean": mean, "variance": variance}, parameters, "normal")
 
-    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
+    def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean = self._call(trace, "mean", arguments, shape)
         variance = self._call(trace, "variance", arguments, shape * 2)
         z = _noise(shape)
         if not shape:
-            return mean + apply("sqrt", variance) * z, 0.5 * apply("log", 2 * math.pi * math.e * variance), z
+            entropy = 0.5 * apply("log", 2 * math.pi * math.e * lift(variance))
+            return PolicyGraphs(mean + apply("sqrt", lift(variance)) * z, entropy, z, self._noise)
+        variance = plain(variance)
         factor, indefinite = cholesky(variance)
-        entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(len(z)))
-        for i, j in zip(*np.tril_indices(len(z), -1), strict=True):  # an asymmetric matrix stops the run
-            skew = abs(variance[i, j] - variance[j, i]) > 1e-9 * (variance[i, i] + variance[j, j])
+        entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(z.size))
+        for i, j in zip(*np.tril_indices(z.size, -1), strict=True):  # an asymmetric matrix stops the run
+            skew = abs(variance[i, j] - variance[j, i]) > _SKEW * (variance[i, i] + variance[j, j])
             entropy = select(skew, math.nan, entropy)
-        return mean + factor @ z, select(indefinite, math.nan, entropy), z
+        return PolicyGraphs(mean + factor @ plain(z), select(indefinite, math.nan, entropy), z, self._noise)
 
 
 class ExponentialPolicy(Policy):
-    """Each component of the action is exponential, independently, with the mean `mean(t, x, mu, phi)`."""
+    """Each component of the action is exponential, independently: its density is exp(-a / m) / m, and its entropy
+    1 + log m.
 
-    def __init__(self, *, mean: Function, parameters: Any = ()) -> None:
+    mean: m, as `f(t, x, mu, phi)`.
+    parameters: phi, a flat list.
+
+    >>> policy = mf.ExponentialPolicy(mean=lambda t, x, mu, phi: np.exp(phi[0]), parameters=[2])
+    >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=1).run(policy, 0.0).entropy.round(9).tolist()
+    [[3.0]]
+    """
+
+    def __init__(self, *, mean: UserFunction, parameters: ArrayLike = ()) -> None:
         self._setup({"mean": mean}, parameters, "exponential")
 
-    def _trace(self, trace: Tracer, arguments: dict[str, Any], shape: Shape) -> Traced:
+    def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean, z = self._call(trace, "mean", arguments, shape), _noise(shape)
-        return mean * z, sum(1 + np.log(entry) for entry in entries(mean)), z
+        return PolicyGraphs(mean * z, lift(sum(1 + apply("log", entry) for entry in entries(mean))), z, self._noise)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from . import _checks as checks
 from ._errors import InputError
-from ._model import Function, check_functions
+from ._model import check_functions
+from ._types import UserFunction
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,13 +21,18 @@ class Record:
     payoff: the terminal reward's average at each time, as if the path ended there.
     shocks: the part of each change in the mean and variance that is pure noise, for control variates.
     quantiles: the final population, as the means of this many equally large groups in order, for each coordinate.
+
+    >>> record = mf.Record(snapshots=5, observables={"cube": lambda t, x, mu, p: x**3})
+    >>> episodes = mf.ParticleSimulator(mf.Model(), particles=10, steps=2).run(None, 2.0, record=record)
+    >>> episodes.snapshots.shape, episodes.observables["cube"].tolist()
+    ((1, 3, 5), [[8.0, 8.0, 8.0]])
     """
 
     substeps: bool = False
     snapshots: int = 0
     actions: bool = False
-    features: Mapping[str, Function] = field(default_factory=dict)
-    observables: Mapping[str, Function] = field(default_factory=dict)
+    features: Mapping[str, UserFunction] = field(default_factory=dict)
+    observables: Mapping[str, UserFunction] = field(default_factory=dict)
     payoff: bool = False
     shocks: bool = False
     quantiles: int = 0

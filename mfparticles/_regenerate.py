@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ._episodes import Episodes
-from ._errors import InputError
+from ._errors import InputError, SimulationError
 from ._graph.expression import is_comparable
 from ._laws import Normal
 from ._model import Model, stored_values
@@ -45,14 +45,30 @@ def _largest_gap(stored: Episodes, again: Episodes) -> tuple[float, str]:
 
 
 def is_made_by(stored: Episodes, model: Model, policy: Policy | None) -> bool:
-    """Whether these functions give the one path in `stored`, but for rounding."""
-    return _largest_gap(stored, _again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
+    """Whether these are the functions behind the one path in `stored`. A fingerprint from an earlier release says
+    nothing of today's graphs, so that path is made again."""
+    made = stored.settings
+    if is_comparable(made["fingerprint"]):
+        simulator = SIMULATORS[made["simulator"]](model, made["particles"], 1, scheme=made["scheme"])
+        return bool(simulator._fingerprint(policy) == made["fingerprint"])
+    try:
+        return _largest_gap(stored, _again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
+    except (InputError, SimulationError):
+        return False
 
 
 def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: int = 0) -> Episodes:
     """Simulate `episodes[path]` again, with all of its particles as snapshots, and check it against the stored one.
 
-    Files hold no code, so `model` and `policy` supply the functions. All their parameters come from `episodes`.
+    episodes: from the particle simulator.
+    model, policy: they supply the functions, since files hold no code. All their parameters come from `episodes`.
+    path: its position in `episodes`.
+
+    >>> model = mf.Model(volatility=lambda t, x, mu, a, p: 1.0)
+    >>> episodes = mf.ParticleSimulator(model, particles=100, steps=4).run(None, 0.0, paths=8)
+    >>> particles = mf.regenerate(episodes, model, None, path=5).snapshots[0]
+    >>> np.allclose(particles.var(axis=1), episodes.variance[5])
+    True
     """
     stored = episodes[path]
     if not stored.settings["particles"]:

@@ -1,40 +1,65 @@
-"""The two simulators. They share their `run` and their one-step environment, and differ only in their routines."""
-
-from typing import Any
+"""The two simulators. They share their `run` and their one-step environment, and differ only in their steps."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._dynamics.bookkeeping import Options
-from ._dynamics.particles import SCHEMES
+from . import _fields as fields
+from ._dynamics.build import Recipe
+from ._dynamics.records import Keeping
 from ._dynamics.scene import scene_of
-from ._dynamics.system import System, check_repeatable, shape_of, trace_system
+from ._dynamics.schemes import SCHEMES
+from ._dynamics.system import System, check_repeatable, trace_system
 from ._episodes import Episodes
 from ._errors import InputError, ModelError
+from ._fields import Field
+from ._graph.arrays import shape_of
 from ._job import Job, check_size, compiled_for, distribute, execute
-from ._kernel.launch import Schedule
-from ._kernel.noise import check_range
-from ._laws import Law, Start, by_path, start_from
+from ._laws import Initial, Law, Start, by_path, start_from
 from ._limits import available_threads
+from ._machine.noise import check_range
 from ._model import Model
 from ._policies import Policy
 from ._progress import progress_bar
 from ._record import Record
+from ._step.step import Inputs, Schedule
 from ._tracing.probes import Scene
 from ._tracing.verification import verify
+from ._types import Arrays, Json
+from ._workers import Executor
 
 _USUAL, _EVERYONE = Record(), Record(snapshots=True)
+_ON_GRID = 1e-6  # intervals: how far from a grid time a typed one may be
 
 
 class Simulator:
+    """What `ParticleSimulator` and `MomentSimulator` share: `run`, `reset` and `step`. Name it where either will do.
+
+    model: a `Model`.
+    steps: intervals of the action grid. Actions are drawn at the start of each, and held.
+    substeps: integration steps in each interval.
+    threads: results do not depend on them. The default is the number of cores.
+
+    >>> problem = models.get("mean-variance")
+    >>> def final_variance(simulator: mf.Simulator) -> float:
+    ...     return simulator.run(problem.best_policy, problem.initial).variance[0, -1]
+    >>> kinds = mf.ParticleSimulator, mf.MomentSimulator
+    >>> np.allclose(*(final_variance(kind(problem.model, 100_000, 10)) for kind in kinds), rtol=0.03)
+    True
+    """
+
     _kind: str
     particles: int | None
     scheme: str
 
     def __init__(self, model: Model, steps: int, substeps: int, threads: int | None) -> None:
+        if type(self) is Simulator:
+            raise InputError("Simulator is only the base of the two: use ParticleSimulator or MomentSimulator")
         if not isinstance(model, Model):
             raise InputError(f"model must be an mfparticles.Model, not a {type(model).__name__}")
-        self.model, self.steps, self.substeps = model, checks.count("steps", steps), checks.count("substeps", substeps)
+        self.model = model
+        self.steps = checks.count("steps", steps)
+        self.substeps = checks.count("substeps", substeps)
         self.threads = available_threads() if threads is None else checks.count("threads", threads)
         check_range("steps", self.steps * self.substeps)
 
@@ -46,64 +71,73 @@ class Simulator:
     def run(
         self,
         policy: Policy | None = None,
-        initial: Any = None,
+        initial: Initial | None = None,
         paths: int = 1,
         seed: int = 0,
         *,
-        policy_parameters: Any = None,
+        policy_parameters: ArrayLike | None = None,
         relaxed: bool = False,
         mirrored: bool = False,
         record: Record = _USUAL,
         first_path: int = 0,
         common_steps: int | None = None,
         population: int = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool = False,
     ) -> Episodes:
         """Simulate `paths` paths of the common noise.
 
+        policy: None runs the model with a = 0.
         initial: a `Normal`, one state, or an array of particles.
+        seed: of all noise.
         policy_parameters: by (path, parameter), to give each path its own.
         relaxed: run the limit of ever finer action grids, in place of sampled actions.
         mirrored: take each interval a second time under the opposite noise, and record where that ends.
+        record: what to keep beyond the usual summaries.
         first_path: the number of the first path. A path's result depends on its number, not on its batch.
         common_steps: draw B on a grid this fine and add it up. Runs with equal `seed` and `common_steps` share B.
         population: another number gives other particles under the same B.
         executor: a Dask client or a concurrent.futures pool, to spread the paths over.
+        progress: show a bar, on a terminal or in a notebook.
+
+        >>> model = mf.Model(common_volatility=lambda t, x, mu, a, p: 1.0)
+        >>> episodes = mf.ParticleSimulator(model, particles=10, steps=4).run(None, 0.0, paths=3, seed=1)
+        >>> np.allclose(episodes.mean[:, -1], episodes.common_noise.sum(axis=1))
+        True
         """
         paths, first_path = checks.count("paths", paths), checks.count("first_path", first_path, 0)
         check_range("paths", first_path + paths)
-        schedule = self._schedule(record, mirrored, seed, first_path, common_steps, population)
-        job, start, fingerprint = self._job(policy, initial, paths, schedule, record, relaxed, policy_parameters)
+        schedule = self._schedule(record, seed, first_path, common_steps, population)
+        job, start = self._job(
+            policy, initial, paths, schedule, record, relaxed=relaxed, mirrored=mirrored, phi=policy_parameters
+        )
         with progress_bar(paths * self.steps, "simulating", progress) as report:
             arrays = execute(job, self.threads, report) if executor is None else distribute(job, executor, report)
-        arrays["policy_parameters"] = job.rows[:, : job.system.policy_size]
-        arrays |= {"initial_mean": np.array(start.mean), "initial_variance": np.array(start.covariance)}
+        arrays[fields.POLICY_PARAMETERS.name] = job.given.by_path[:, : job.system.policy_size]
+        arrays[fields.INITIAL_MEAN.name] = np.array(start.mean)
+        arrays[fields.INITIAL_VARIANCE.name] = np.array(start.covariance)
         if start.particles is not None:
-            arrays["initial_particles"] = start.particles
-        model = self.model
-        settings = {
-            "model": model.name, "fingerprint": fingerprint,
-            "dimension": model.dimension, "action_dimension": model.action_dimension,
-            "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},
-            "horizon": model.horizon, "discount": model.discount, "temperature": model.temperature,
-            "simulator": self._kind, "particles": self.particles, "steps": self.steps, "substeps": self.substeps,
-            "scheme": self.scheme, "dynamics": "relaxed" if relaxed else "sampled", "seed": schedule.seed,
-            "first_path": first_path, "common_steps": schedule.common_steps, "population": schedule.population,
-        }  # fmt: skip
-        return Episodes(arrays, settings)
+            arrays[fields.INITIAL_PARTICLES.name] = start.particles
+        return Episodes(arrays, self._settings(job))
 
-    def reset(self, initial: Any, *, seed: int = 0, path: int = 0) -> Law:
-        """The population that a path starts from."""
+    def reset(self, initial: Initial, *, seed: int = 0, path: int = 0) -> Law:
+        """The population that `run` draws from `initial`, with this `seed`, on path number `path`."""
         return self._advance(0, 0, initial, None, seed, path)[0]
 
     def step(
-        self, t: float, mu: Any, policy: Policy | None = None, *, seed: int = 0, path: int = 0
+        self, t: float, mu: Initial, policy: Policy | None = None, *, seed: int = 0, path: int = 0
     ) -> tuple[Law, float]:
-        """The one-step environment: from the law `mu` at the grid time `t`, the law one action interval later and the
-        reward's rate over that interval. The noise is that of `run` with this `seed`, on path number `path`."""
+        """The one-step environment: from the law `mu` at the grid time `t`, the law one action interval later under
+        `policy`, and the reward's rate over that interval. The noise is that of `run` with this `seed`, on path
+        number `path`.
+
+        >>> simulator = mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: 2.0), particles=10, steps=4)
+        >>> mu, reward = simulator.step(0.0, simulator.reset(1.0))
+        >>> float(mu.mean)
+        1.5
+        """
         position = checks.number("t", t) / self.model.horizon * self.steps
-        if abs(position - round(position)) > 1e-6 or not 0 <= round(position) < self.steps:
+        if abs(position - round(position)) > _ON_GRID or not 0 <= round(position) < self.steps:
             interval = self.model.horizon / self.steps
             raise InputError(
                 f"t = {t:g} starts no interval: use a multiple of {interval:g} below {self.model.horizon:g}"
@@ -111,85 +145,132 @@ class Simulator:
         law, arrays = self._advance(round(position), 1, mu, policy, seed, path)
         return law, float(arrays["reward"][0, 0])
 
-    def _advance(self, first: int, steps: int, mu: Any, policy: Policy | None, seed: int, path: int) -> tuple[Law, Any]:
+    def _advance(
+        self, first: int, steps: int, mu: Initial, policy: Policy | None, seed: int, path: int
+    ) -> tuple[Law, Arrays]:
         path = checks.count("path", path, 0)
         check_range("paths", path + 1)
-        schedule = self._schedule(_EVERYONE, False, seed, path, None, 0)
-        schedule = schedule._replace(first_step=first, steps=steps, sampled_times=1)
-        arrays = execute(self._job(policy, mu, 1, schedule, _USUAL, False, None)[0], self.threads)
+        schedule = self._schedule(_EVERYONE, seed, path)._replace(first_step=first, steps=steps, sampled_times=1)
+        arrays = execute(self._job(policy, mu, 1, schedule, _EVERYONE)[0], self.threads)
         last = {name: value[0, -1] for name, value in arrays.items() if value.ndim > 1 and value.shape[1]}
-        statistics = {name: last[f"statistic_{name}"] for name in self.model.statistics}
+        statistics = {name: last[Field(fields.STATISTIC, name).name] for name in self.model.statistics}
         covariance = last.get("covariance", last["variance"])
         return Law(last["mean"], last["variance"], covariance, statistics, last.get("snapshots")), arrays
 
     def _schedule(
-        self, record: Record, mirrored: bool, seed: int, first_path: int, common_steps: int | None, population: int
+        self, record: Record, seed: int = 0, first_path: int = 0, common_steps: int | None = None, population: int = 0
     ) -> Schedule:
-        fine, population = self.steps * self.substeps, checks.count("population", population, 0)
+        fine = self.steps * self.substeps
         common_steps = fine if common_steps is None else checks.count("common_steps", common_steps)
         if common_steps % fine:
             raise InputError(f"steps × substeps = {fine} does not divide common_steps = {common_steps}: use a multiple")
         check_range("steps", common_steps)
+        population = checks.count("population", population, 0)
         check_range("population", population + 1)
         if not isinstance(record, Record):
             raise InputError(f"record must be an mfparticles.Record, not {record!r:.40}")
+        size = self.particles or 0
+        record_every = 1 if record.substeps else self.substeps
+        return Schedule(
+            particles=size or 1,
+            steps=self.steps,
+            substeps=self.substeps,
+            record_every=record_every,
+            fine_steps=fine,
+            common_steps=common_steps,
+            horizon=self.model.horizon,
+            seed=checks.count("seed", seed, 0),
+            first_path=first_path,
+            population=population,
+            samples=size if record.snapshots is True or record.quantiles else min(size, int(record.snapshots)),
+            sampled_times=1 if record.quantiles else fine // record_every + 1,
+        )
+
+    def _recipe(self, record: Record, start: Start, relaxed: bool, mirrored: bool) -> Recipe:
         if mirrored and record.substeps and self.substeps > 1:
             raise InputError("mirrored transitions are recorded on the action grid: leave out Record(substeps=True)")
-        size, every = self.particles or 0, 1 if record.substeps else self.substeps
-        return Schedule(
-            particles=size or 1, steps=self.steps, substeps=self.substeps, record_every=every,
-            observe_always=bool(record.payoff or record.observables), mirrored=bool(mirrored), fine_steps=fine,
-            common_steps=common_steps, horizon=self.model.horizon, seed=checks.count("seed", seed, 0),
-            first_path=first_path, population=population, sampled_times=1 if record.quantiles else fine // every + 1,
-            samples=size if record.snapshots is True or record.quantiles else min(size, int(record.snapshots)),
-        )  # fmt: skip
+        states = fields.QUANTILES if record.quantiles else fields.SNAPSHOTS if record.snapshots else None
+        return Recipe(
+            scheme=self._scheme_for(relaxed),
+            relaxed=bool(relaxed),
+            mirrored=bool(mirrored),
+            holds=self.substeps > 1,
+            given_particles=start.particles is not None,
+            keeping=Keeping(
+                every_substep=bool(record.substeps),
+                payoff=bool(record.payoff),
+                shocks=bool(record.shocks),
+                states=states if self.particles else None,
+                actions=bool(record.actions and self.particles),
+            ),
+        )
 
     def _job(
         self,
         policy: Policy | None,
-        initial: Any,
+        initial: Initial | None,
         paths: int,
         schedule: Schedule,
         record: Record,
-        relaxed: bool,
-        phi: Any,
-    ) -> tuple[Job, Start, str]:
+        *,
+        relaxed: bool = False,
+        mirrored: bool = False,
+        phi: ArrayLike | None = None,
+    ) -> tuple[Job, Start]:
         if policy is not None and not isinstance(policy, Policy):
             raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
         if initial is None:
             raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
-        model, moments = self.model, self.particles is None
-        start = start_from(initial, shape_of(model.dimension), paths, self.particles)
-        tracing = (model, policy, record, self._scheme_for(relaxed), moments)
+        start = start_from(initial, shape_of(self.model.dimension), paths, self.particles)
+        recipe = self._recipe(record, start, relaxed, mirrored)
+        tracing = (self.model, policy, record, recipe.scheme, self.particles is None)
         system, tracer = trace_system(*tracing)
-        phi = (policy.parameters if policy else ()) if phi is None else checks.array("policy_parameters", phi)
-        phi = by_path("policy_parameters", phi, (system.policy_size,), paths)
+        given = (policy.parameters if policy else ()) if phi is None else checks.array("policy_parameters", phi)
+        parameters = by_path("policy_parameters", given, (system.policy_size,), paths)
 
         def scene() -> Scene:
             check_repeatable(system, trace_system(*tracing)[0])
-            return scene_of(system, dict(tracer.known), start, phi[0], schedule)
+            return scene_of(system, dict(tracer.known), start, parameters[0], schedule)
 
         verify(tracer, scene)
-        options = Options(
-            moments, tracing[3], bool(relaxed), holds=self.substeps > 1, every_substep=bool(record.substeps),
-            keeps_actions=bool(record.actions and not moments), shocks=bool(record.shocks),
-            given_particles=start.particles is not None,
-        )  # fmt: skip
-        compiled = compiled_for(system, options)
         quantiles = min(record.quantiles, self.particles or 0)
-        check_size(compiled, schedule, paths, self.threads, quantiles)
-        rows = np.concatenate([phi, start.mean.reshape(paths, -1), start.factor()], axis=1)
-        shared = np.array([model.horizon / schedule.fine_steps, *tracer.known.values()])
-        given = start.particles
-        loaded = np.empty((1, 0, 0)) if given is None else given.reshape(len(given), -1).T[None]
-        return Job(system, options, schedule, shared, rows, loaded, quantiles), start, compiled.fingerprint
+        check_size(compiled_for(system, recipe).program, schedule, paths, self.threads, quantiles)
+        states = start.particles
+        inputs = Inputs(
+            shared=np.array([self.model.horizon / schedule.fine_steps, *tracer.known.values()]),
+            by_path=np.concatenate([parameters, start.mean.reshape(paths, -1), start.factor()], axis=1),
+            by_particle=np.empty((1, 0, 0)) if states is None else states.reshape(len(states), -1).T[None],
+        )
+        return Job(system, recipe, schedule, inputs, quantiles), start
 
-    def _scene(self, policy: Policy, initial: Any) -> tuple[System, Scene]:
+    def _settings(self, job: Job) -> Json:
+        model = self.model
+        return {
+            "model": model.name,
+            "fingerprint": compiled_for(job.system, job.recipe).fingerprint,
+            "dimension": model.dimension,
+            "action_dimension": model.action_dimension,
+            "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},
+            "horizon": model.horizon,
+            "discount": model.discount,
+            "temperature": model.temperature,
+            "simulator": self._kind,
+            "particles": self.particles,
+            "steps": self.steps,
+            "substeps": self.substeps,
+            "scheme": self.scheme,
+            "dynamics": "relaxed" if job.recipe.relaxed else "sampled",
+            "seed": job.schedule.seed,
+            "first_path": job.schedule.first_path,
+            "common_steps": job.schedule.common_steps,
+            "population": job.schedule.population,
+        }
+
+    def _scene(self, policy: Policy, initial: Initial) -> tuple[System, Scene]:
         """The graphs of a run, and the values of their inputs where it starts."""
         start = start_from(initial, shape_of(self.model.dimension), 1, self.particles)
         system, tracer = trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)
-        schedule = self._schedule(_USUAL, False, 0, 0, None, 0)
-        return system, scene_of(system, dict(tracer.known), start, policy.parameters, schedule)
+        return system, scene_of(system, dict(tracer.known), start, policy.parameters, self._schedule(_USUAL))
 
     def _scheme_for(self, relaxed: bool) -> str:
         return self.scheme
@@ -199,10 +280,18 @@ class Simulator:
 
 
 class ParticleSimulator(Simulator):
-    """`particles` particles under one common noise for each path.
+    """N particles under one common noise for each path, with mu their empirical law.
 
-    Actions are drawn `steps` times and held; each action interval is integrated in `substeps` steps of `scheme`:
-    "euler", "tamed" or "exact". Results do not depend on `threads`, which defaults to the number of cores.
+    model: a `Model`.
+    particles: N.
+    steps: intervals of the action grid. Each particle draws its action at the start of each, and holds it.
+    substeps: integration steps in each interval.
+    scheme: "euler", "tamed" or "exact". The default is the model's.
+    threads: results do not depend on them. The default is the number of cores.
+
+    >>> model = mf.Model(drift=lambda t, x, mu, a, p: mu.mean - x, volatility=lambda t, x, mu, a, p: 1.0)
+    >>> mf.ParticleSimulator(model, particles=1000, steps=20).run(None, mf.Normal(0, 1), paths=8)
+    <Episodes of model: 8 paths, 1,000 particles, 20 steps × 1 substeps, sampled, seed 0>
     """
 
     _kind = "particle"
@@ -228,8 +317,14 @@ class ParticleSimulator(Simulator):
 class MomentSimulator(Simulator):
     """Infinitely many particles, through the model's equations for its mean and variance.
 
-    `scheme` names one of the model's `moments`; the default is the first. The relaxed dynamics take the one named
-    "euler". `particles` is accepted and ignored, so that only the name of the constructor has to change.
+    model: a `Model` of a scalar state, with `moments`.
+    particles: accepted and ignored, so that only the name of the constructor has to change.
+    steps, substeps, threads: as for `ParticleSimulator`.
+    scheme: one of the model's `moments`; the default is the first. The relaxed dynamics take the one named "euler".
+
+    >>> problem = models.get("log-utility")
+    >>> mf.MomentSimulator(problem.model, steps=20).run(problem.best_policy, problem.initial, paths=8)
+    <Episodes of log-utility: 8 paths, moments, 20 steps × 1 substeps, sampled, seed 0>
     """
 
     _kind = "moment"

@@ -6,8 +6,9 @@ import importlib
 import math
 import pickle
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
+from typing import Protocol, TypeVar
 
 from ._errors import Error, WorkerError
 from ._limits import available_threads
@@ -17,16 +18,21 @@ _AWAITED_THREADS = 64  # that a cluster may come to have; it is taken to have th
 _SHORT_TASK = 3e9  # operations: about 0.1 s, 15 times what a task costs on Dask. None is cut finer for those threads
 _LONG_TASK = 3e11  # about 10 s. One scheduler can serve a thousand threads with these, so none need be longer
 _MOST_MEGABYTES = 200  # of starting particles and tables, of which each waiting task holds a copy
+T = TypeVar("T")
 
 
-def slots(executor: Any) -> int:
+class Executor(Protocol):
+    def submit(self, task: Callable[[], T], /) -> Future[T]: ...
+
+
+def slots(executor: Executor) -> int:
     """How many tasks an executor runs at once. Only a Dask client says; any other is taken to be of this machine."""
     if not hasattr(executor, "nthreads"):
         return available_threads()
     return sum(executor.nthreads().values()) or _AWAITED_THREADS
 
 
-def tasks_for(executor: Any, operations: float, megabytes: float) -> int:
+def tasks_for(executor: Executor, operations: float, megabytes: float) -> int:
     """At least two for each thread, so that none stands idle while the last ones finish. Each carries `megabytes`."""
     by_work = max(min(operations / _SHORT_TASK, 2 * _AWAITED_THREADS), operations / _LONG_TASK)
     return max(2 * slots(executor), math.ceil(min(by_work, _MOST_MEGABYTES / megabytes if megabytes else math.inf)))
@@ -45,7 +51,7 @@ def _release(packages: tuple[str, ...]) -> str:
     return f"{importlib.import_module('mfparticles').__version__} ({'-'.join(map(_digest, packages))})"
 
 
-def _perform(release: str, packages: tuple[str, ...], task: bytes) -> Any:
+def _perform(release: str, packages: tuple[str, ...], task: bytes) -> object:
     """The task stays in bytes until the release is known to be the one that can read them."""
     if (own := _release(packages)) != release:
         raise WorkerError(
@@ -58,14 +64,14 @@ def _perform(release: str, packages: tuple[str, ...], task: bytes) -> Any:
 class _Order:
     """Loading it from its pickle carries out the task."""
 
-    def __init__(self, task: Callable[[], Any], packages: tuple[str, ...]) -> None:
+    def __init__(self, task: Callable[[], object], packages: tuple[str, ...]) -> None:
         self._arguments = _release(packages), packages, pickle.dumps(task)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _perform, self._arguments
 
 
-def submit(executor: Any, task: Callable[[], Any], packages: tuple[str, ...] = ("mfparticles",)) -> Any:
+def submit(executor: Executor, task: Callable[[], T], packages: tuple[str, ...] = ("mfparticles",)) -> Future[T]:
     """`packages` are those whose code the task runs.
 
     The executor is given nothing but Python's own `pickle.loads`. A Dask worker that cannot read a task closes, and
@@ -74,7 +80,7 @@ def submit(executor: Any, task: Callable[[], Any], packages: tuple[str, ...] = (
     return executor.submit(functools.partial(pickle.loads, pickle.dumps(_Order(task, packages))))
 
 
-def result_of(future: Any) -> Any:
+def result_of(future: Future[T]) -> T:
     try:
         return future.result()
     except Error:

@@ -1,27 +1,28 @@
 """A Gymnasium environment over either simulator. It needs the extra `gym`."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._dynamics.scene import sound_parameters
 from ._episodes import discounted_length
 from ._errors import InputError
 from ._grid import grid_times
-from ._laws import Law
+from ._laws import Initial, Law
 from ._policies import Policy
 from ._simulators import Simulator
+from ._types import Json
 
 __all__ = ["PlannerEnv"]
 
-gymnasium: Any = checks.extra("gymnasium", "gym")
+gymnasium = checks.extra("gymnasium", "gym")
 _HALVINGS = 60  # of a side of the box, by which it has reached the parameter itself
 _CORNERS = 256  # the most that are tried; that is all of them, up to eight parameters
 
 
-def _valid_box(simulator: Simulator, policy: Policy, initial: Any) -> np.ndarray:
+def _valid_box(simulator: Simulator, policy: Policy, initial: Initial) -> np.ndarray:
     """The corners (low, high) of a box in which the policy is sound at the starting particles and the grid's times.
     Each side is halved until it is sound alone, and then all of them until the corners are."""
     phi, is_sound = policy.parameters, sound_parameters(*simulator._scene(policy, initial))
@@ -43,27 +44,37 @@ def _valid_box(simulator: Simulator, policy: Policy, initial: Any) -> np.ndarray
     return np.asarray(phi + reach)
 
 
-class PlannerEnv(gymnasium.Env):
+class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
     """The planner sees (t, mean, variance, declared statistics) as one flat array; a vector state has its covariance
     matrix in place of the variance. It acts by choosing the parameters of `policy` for one action interval.
 
-    `low` and `high` bound the action space, and default to 1 either side of the policy's parameters, or less where
-    that would make a variance negative. Rewards are discounted to time 0 and include the entropy bonus, so their plain
-    sum is the path's return.
+    Rewards are discounted to time 0 and include the entropy bonus, so their plain sum is the path's return.
 
-    `reset(seed=s)` starts path 0 of `simulator.run(..., seed=s)`, and each further `reset()` the next path.
+    simulator: either one.
+    policy: the family whose parameters are the action.
+    initial: the initial law.
+    low, high: the bounds of the action space. They default to 1 either side of the policy's parameters, or less where
+        that would make a variance negative.
+    render_mode: it must be None.
+
+    >>> problem = models.get("mean-variance")
+    >>> env = PlannerEnv(mf.MomentSimulator(problem.model, steps=10), problem.policy, problem.initial)
+    >>> observation, _ = env.reset(seed=0)
+    >>> observation, reward, ended, _, _ = env.step(problem.policy.parameters)
+    >>> float(observation[0]), ended
+    (0.1, False)
     """
 
-    metadata: dict[str, Any] = {"render_modes": []}
+    metadata: Json = {"render_modes": []}
 
     def __init__(
         self,
         simulator: Simulator,
         policy: Policy,
-        initial: Any,
+        initial: Initial,
         *,
-        low: Any = None,
-        high: Any = None,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
         if not isinstance(simulator, Simulator) or not isinstance(policy, Policy) or not len(policy.parameters):
@@ -86,7 +97,8 @@ class PlannerEnv(gymnasium.Env):
         time = grid_times(self.simulator.model.horizon, self.simulator.steps, self._step)
         return np.hstack([np.ravel(part) for part in (time, law.mean, law.covariance, *law.statistics.values())])
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[np.ndarray, Json]:
+        """A `seed` starts path 0 of `simulator.run` with it, and each further call the next. `options` are unused."""
         super().reset(seed=seed)
         if seed is None and self._seed is not None:
             self._path += 1
@@ -95,7 +107,8 @@ class PlannerEnv(gymnasium.Env):
         self._law, self._step = self.simulator.reset(self.initial, seed=self._seed, path=self._path), 0
         return self._observe(self._law), {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, Json]:
+        """Run one interval with `action` as the policy's parameters."""
         simulator, model = self.simulator, self.simulator.model
         if self._seed is None or self._step == simulator.steps:
             raise InputError("no episode is under way: call reset() first")

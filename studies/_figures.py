@@ -3,10 +3,21 @@
 import contextlib
 import contextvars
 import logging
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from mfparticles.internal.episodes import Json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = object  # Matplotlib takes a third of a second to import, and only a figure needs it
+
+Panels: TypeAlias = Axes | np.ndarray  # one set of axes, or an array of them
+Draw: TypeAlias = Callable[[Panels | None], Panels]  # a figure, on these axes or on new ones
 
 _off_screen = contextvars.ContextVar("off_screen", default=False)
 
@@ -22,10 +33,10 @@ def off_screen() -> Iterator[None]:
         _off_screen.reset(token)
 
 
-def panels(axes: Any, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.7)) -> np.ndarray:
+def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.7)) -> np.ndarray:
     """The axes that were given, or new ones, as a flat array."""
     if axes is not None:
-        return np.ravel(axes)
+        return np.ravel(np.asarray(axes))
     if _off_screen.get():
         from matplotlib.figure import Figure as new
     else:
@@ -33,14 +44,12 @@ def panels(axes: Any, rows: int, columns: int, size: tuple[float, float] = (4.2,
     return np.ravel(new(figsize=(size[0] * columns, size[1] * rows), layout="constrained").subplots(rows, columns))
 
 
-def numbers(values: Any) -> np.ndarray:
+def numbers(values: ArrayLike) -> np.ndarray:
     """A summary's list as an array, with NaN for null."""
     return np.array(values, float)
 
 
-def convergence(
-    ax: Any, series: Mapping[str, Any], label: str, colour: str, marker: str = "o", against: str = "mesh"
-) -> None:
+def convergence(ax: Axes, series: Json, label: str, colour: str, marker: str = "o", against: str = "mesh") -> None:
     """The size of an error on log-log axes. Points that were left out of the fit are hollow."""
     x, y, error = numbers(series[against]), np.abs(numbers(series["estimate"])), numbers(series["standard_error"])
     used = np.array([status == "fitted" for status in series["status"]])
@@ -49,7 +58,7 @@ def convergence(
         label += f": order {series['order']:.2f}" + (
             f" ± {(interval[1] - interval[0]) / 2:.2f}" if None not in interval else ""
         )
-    style = {"fmt": marker, "color": colour, "markersize": 5, "capsize": 2, "linewidth": 1}
+    style: Json = {"fmt": marker, "color": colour, "markersize": 5, "capsize": 2, "linewidth": 1}
     ax.errorbar(x[used], y[used], np.nan_to_num(error[used]), label=label, **style)
     if (left_out := ~used & (y > 0)).any():
         ax.errorbar(x[left_out], y[left_out], np.nan_to_num(error[left_out]), markerfacecolor="white", **style)
@@ -63,7 +72,7 @@ def convergence(
     ax.grid(alpha=0.25)
 
 
-def slopes(ax: Any, series: Mapping[str, Any], orders: Mapping[str, float], against: str = "mesh") -> None:
+def slopes(ax: Axes, series: Json, orders: Mapping[str, float], against: str = "mesh") -> None:
     """Lines of the given slopes, a little above the series' first point."""
     x, y = numbers(series[against]), np.abs(numbers(series["estimate"]))
     for (name, order), style in zip(orders.items(), ("--", ":"), strict=False):

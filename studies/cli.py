@@ -1,6 +1,5 @@
 """The `mfparticles` command. `python studies/grid_error.py` and `mfparticles grid-error` both come through here."""
 
-import contextlib
 import importlib
 import multiprocessing
 import os
@@ -10,10 +9,11 @@ import sys
 from collections.abc import Sequence
 
 from mfparticles import Error, __version__
-from mfparticles import _checks as checks
-from mfparticles._limits import limited
-from studies._output import Output
-from studies._parser import Parser
+from mfparticles.internal import checks
+from studies._commands.front import STUDIES
+from studies._commands.options import options_of, read_options
+from studies._commands.parser import Parser
+from studies._workspace import Workspace
 
 __all__ = ["main"]
 
@@ -41,17 +41,14 @@ def _overview() -> str:
 
 def parser_for(command: str) -> Parser:
     module = importlib.import_module(f"studies.{_MODULES.get(command, command.replace('-', '_'))}")
-    parser = Parser(command, module.__doc__ or "")
-    module.add_options(parser)
-    parser.set_defaults(run=module.run)
-    return parser
+    return Parser(command, module.__doc__ or "", options_of(STUDIES[command].options))
 
 
-def _farewell(output: Output | None, words: Sequence[str]) -> str:
-    if not (output and output.resumable):
+def _farewell(workspace: Workspace | None, words: Sequence[str]) -> str:
+    if not (workspace and workspace.resumable):
         return "interrupted"
     again = ["mfparticles", *(word for word in words if word not in ("--resume", "--overwrite"))]
-    again += ["--out", str(output.folder)] * (not output.named)
+    again += ["--out", str(workspace.folder.path)] * (not workspace.named)
     return f"interrupted; what was committed is kept. To go on:\n  {shlex.join(again)} --resume"
 
 
@@ -65,11 +62,11 @@ def script(command: str) -> None:
 
 
 def _main(words: list[str], own_process: bool) -> int:
-    output: Output | None = None
+    workspace: Workspace | None = None
 
     def leave(*_: object) -> None:
         """Libraries' callbacks can swallow a KeyboardInterrupt, and stored runs are safe against a sudden end."""
-        os.write(2, f"\n{_farewell(output, words)}\n".encode(errors="replace"))
+        os.write(2, f"\n{_farewell(workspace, words)}\n".encode(errors="replace"))
         for child in multiprocessing.active_children():
             child.terminate()
         os._exit(130)
@@ -83,12 +80,17 @@ def _main(words: list[str], own_process: bool) -> int:
         return 0
     try:
         command = checks.choice("command", words[0], COMMANDS)
-        options = parser_for(command).parse(words[1:])
-        with contextlib.ExitStack() as cleanup:
-            if hasattr(options, "threads"):
-                cleanup.enter_context(limited(options.threads))
-            output = Output(command, options, cleanup)
-            options.run(options, output)
+        typed, study = parser_for(command).parse(words[1:]), STUDIES[command]
+        options = read_options(study.options, typed, as_flags=True)
+        with study.workspace(options, of_command=True) as workspace:
+            findings = study.work(options, workspace)
+            print(*findings.lines, sep="\n")
+            if workspace.is_open:
+                folder = workspace.write(findings)
+                files = sorted(file.name for file in folder.iterdir() if file.suffix in (".json", ".h5", ".png"))
+                print(f"\nin {folder}: {', '.join(files)}")
+        if findings.failure:
+            raise findings.failure
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -7,43 +7,45 @@ example:
   mfparticles direct-search --model examples/double_well.py
 """
 
-from argparse import Namespace
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
-from learners._sources import Live
-from mfparticles._figures import literal
-from mfparticles._progress import progress_bar
-from mfparticles._simulators import Simulator
-from studies import _learning as learning
-from studies import _options as shared
-from studies._assessment import PATHS, fresh_returns
-from studies._figures import numbers, panels
-from studies._output import Output, print_table
-from studies._parser import Parser, whole
-from studies._problems import choose
+from learners.internal import Live, Task, paths_until, run
+from mfparticles.internal.display import literal, progress_bar
+from mfparticles.internal.episodes import (
+    Json,
+)
+from mfparticles.internal.machine import Executor
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import option, whole
+from studies._estimators.assessment import PATHS, fresh_returns
+from studies._figures import Axes, Panels, numbers, panels
+from studies._findings import Findings, figure, table
+from studies._learning.choices import plan_for, usual_grid
+from studies._subjects import ModelChoice
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
-
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser, "systemic-risk")
-    shared.add_simulator(parser, particles=1000)
-    parser.option("--steps", "K", whole(), None, "intervals of the action grid (default: as for `learn`)")
-    parser.option("--substeps", "J", whole(), None, "integration steps in each (default: as for `learn`)")
-    parser.option("--paths", "M", whole(), 256, "paths behind each of the search's values")
-    parser.option("--evaluations", "N", whole(), 1000, "the most values that the search may take")
-    parser.option("--episodes", "N", whole(), None, "the learner's episodes (default: as for `learn`)")
-    shared.add_running(parser)
-    shared.add_output(parser)
+_POINTS = 12  # of each curve; each takes a run on fresh paths
 
 
-def _search(
-    simulator: Simulator, policy: mf.Policy, initial: Any, options: Namespace, executor: Any
-) -> list[np.ndarray]:
+@dataclass(frozen=True)
+class _Options(shared.Saving, shared.Simulating, shared.Modelling):
+    usual_particles = 1000
+    model: ModelChoice | None = shared.model_option("systemic-risk")
+    _: KW_ONLY
+    steps: int | None = option(None, "K", whole(), "intervals of the action grid (default: as for `learn`)")
+    substeps: int | None = option(None, "J", whole(), "integration steps in each (default: as for `learn`)")
+    paths: int = option(256, "M", whole(), "paths behind each of the search's values")
+    evaluations: int = option(1000, "N", whole(), "the most values that the search may take")
+    episodes: int | None = option(None, "N", whole(), "the learner's episodes (default: as for `learn`)")
+
+
+def _search(simulator: mf.Simulator, task: Task, options: _Options, executor: Executor | None) -> list[np.ndarray]:
     """The best parameters so far, after each evaluation. A policy that cannot be simulated is the worst of all."""
     from scipy.optimize import minimize
 
@@ -52,7 +54,7 @@ def _search(
     def cost(phi: np.ndarray) -> float:
         try:
             episodes = simulator.run(
-                policy.with_parameters(phi), initial, options.paths, options.seed, executor=executor
+                task.policy.with_parameters(phi), task.initial, options.paths, options.seed, executor=executor
             )
             found = -episodes.value().estimate
         except mf.SimulationError:
@@ -61,7 +63,7 @@ def _search(
         advance(1)
         return found
 
-    start = policy.parameters
+    start = task.policy.parameters
     simplex = np.vstack([start, start + 0.5 * np.diag(np.maximum(1, np.abs(start)))])
     limits = {"maxfev": options.evaluations, "xatol": 1e-2, "fatol": 1e-5, "initial_simplex": simplex, "adaptive": True}
     with progress_bar(options.evaluations, "searching") as advance:
@@ -69,8 +71,13 @@ def _search(
     return [phi for _, phi in tried]
 
 
-def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
-    """Draw a summary.json, and return the axes."""
+def plot(summary: Json, ax: Panels | None = None) -> Axes:
+    """Draw the `summary` on `ax` or on new axes, and return them.
+
+    >>> report = studies.direct_search.study("log-utility", simulator="moment", evaluations=5, episodes=2)
+    >>> studies.direct_search.plot(report.summary).get_title()
+    'log-utility'
+    """
     ax = panels(ax, 1, 1, (6.0, 4.2))[0]
     for name in ("q_learning", "direct_search"):
         curve = summary[name]["curve"]
@@ -94,30 +101,32 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
     return ax
 
 
-def run(options: Namespace, output: Output) -> None:
-    chosen, choices = choose(options.model, options.set), {"algorithm": "actor-critic", "episodes": options.episodes}
-    steps, substeps = learning.usual_grid(chosen, choices, options.simulator)
-    simulator = shared.simulator_for(
-        options, chosen.problem.model, options.steps or steps, options.substeps or substeps
-    )
-    executor, initial = shared.executor_for(options, output), chosen.problem.initial
-    learner = learning.start(Live(simulator, executor), chosen, choices, options.seed)
-    output.open()
-    learnt = list(learner.finish(progress=True).history["phi"][1:])
-    searched = _search(simulator, learner.policy, initial, options, executor)
+@study_of("direct-search", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """q-learning against Nelder and Mead's search over the same parameters: the value that each reaches on the same
+    fresh paths, and the paths that each simulated.
 
-    def returns(phi: np.ndarray) -> np.ndarray:
-        return fresh_returns(simulator, learner.policy.with_parameters(phi), initial, options.seed, executor=executor)
-
-    reference, rows = returns(searched[-1]), []
-    summary: dict[str, Any] = {"settings": shared.describe(chosen, simulator, learner.policy, options.seed)}
+    >>> sizes = {"particles": 50, "steps": 8, "substeps": 1, "paths": 4, "evaluations": 10, "episodes": 1}
+    >>> studies.direct_search.study("systemic-risk", **sizes).summary["direct_search"]["paths"]
+    40
+    """
+    (subject,), choices = options.subjects(), {"algorithm": "actor-critic", "episodes": options.episodes}
+    steps, substeps = usual_grid(subject, choices, options.simulator)
+    simulator = options.simulator_for(subject.problem.model, options.steps or steps, options.substeps or substeps)
+    executor = options.executor(workspace)
+    algorithm, task = plan_for(Live(simulator, executor), subject, choices, options.seed)
+    summary: Json = {"settings": subject.describe(simulator, task.policy, options.seed)}
+    workspace.open()
+    learnt = list(run(algorithm, task, progress=True)[0].history["phi"][1:])
+    searched = _search(simulator, task, options, executor)
+    reference, rows = fresh_returns(task, searched[-1], simulator, executor), []
     spent = {
-        "q_learning": learner.paths * (1 + learner.settings.mirrored),
+        "q_learning": paths_until(task, task.budget.episodes) * (1 + task.settings.mirrored),
         "direct_search": len(searched) * options.paths,
     }
     for (name, paths), history in zip(spent.items(), (learnt, searched), strict=True):
-        points = np.unique(np.geomspace(1, len(history), 12).round().astype(int))
-        samples = [returns(history[point - 1]) for point in points]
+        points = np.unique(np.geomspace(1, len(history), _POINTS).round().astype(int))
+        samples = [fresh_returns(task, history[point - 1], simulator, executor) for point in points]
         value, gaps = mf.Estimate.of(samples[-1]), [mf.Estimate.of(each - reference) for each in samples]
         curve = {"paths": points * paths / len(history), "difference": [gap.estimate for gap in gaps]}
         summary[name] = {
@@ -125,10 +134,10 @@ def run(options: Namespace, output: Output) -> None:
             "paths": paths, "curve": {**curve, "standard_error": [gap.standard_error for gap in gaps]},
         }  # fmt: skip
         rows.append([name.replace("_", " "), value, gaps[-1] if name == "q_learning" else None, f"{paths:,}"])
-    print_table(
+    lines = table(
         ["method", f"value on {PATHS:,} fresh paths", "less the search's, path by path", "paths simulated"], rows
     )
-    output.finish(summary, plot)
+    return Findings(summary, lines, {"direct_search": figure(plot, summary)})
 
 
 if __name__ == "__main__":

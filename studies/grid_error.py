@@ -7,27 +7,33 @@ example:
   mfparticles grid-error --grids 2,4,8,16 --set b=0.4 --policy-parameters 1.5,-1,1.5,-1
 """
 
-import math
-from argparse import Namespace
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import mfparticles as mf
-from mfparticles._figures import literal
-from mfparticles._limits import fits_in_memory
-from mfparticles._storage.reading import Stored
-from studies import _options as shared
-from studies._batches import Leg, fill
-from studies._figures import convergence, panels, slopes
-from studies._grid_estimates import estimate
-from studies._orders import cells
-from studies._output import Output, print_table
-from studies._parser import Parser, several, whole
-from studies._problems import behind, choose
+from mfparticles.internal.display import literal
+from mfparticles.internal.episodes import (
+    Batches,
+    Json,
+    Run,
+    Store,
+    Stored,
+    fill,
+)
+from mfparticles.internal.machine import fits_in_memory
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import option, path, several, whole
+from studies._estimators.grid import estimate
+from studies._estimators.grid_legs import FINE, FINEST, Leg, fine_steps, legs_for
+from studies._estimators.orders import cells
+from studies._figures import Panels, convergence, panels, slopes
+from studies._findings import Findings, figure, table
+from studies._subjects import behind
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
-_FINE, _QUANTILES = 128, 512
 _TITLES = {
     "martingale_defect": "martingale defect",
     "coupled_difference": "M - M^D",
@@ -36,109 +42,126 @@ _TITLES = {
 }
 
 
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser)
-    shared.add_simulator(parser, particles=16_384)
-    parser.option(
-        "--grids", "K,K,...", several(whole()), [2, 4, 8, 16, 32, 64], "the action grids' numbers of intervals"
+@dataclass(frozen=True, kw_only=True)
+class _Options(shared.Resuming, shared.Simulating, shared.Acting):
+    usual_particles = 16_384
+    grids: Sequence[int] = option(
+        (2, 4, 8, 16, 32, 64), "K,K,...", several(whole()), "the action grids' numbers of intervals"
     )
-    parser.option("--steps", "F", whole(), None, f"steps of the fine grid, which each grid divides (default {_FINE})")
-    parser.option("--paths", "M", whole(), 512, "paths of the common noise")
-    parser.option(
-        "--measure-particles", "N", whole(), None, "particles for the measure gap (default: 16 times as many)"
+    steps: int | None = option(None, "F", whole(), f"steps of the fine grid, which each grid divides (default {FINE})")
+    paths: int = option(512, "M", whole(), "paths of the common noise")
+    measure_particles: int | None = option(
+        None, "N", whole(), "particles for the measure gap (default: 16 times as many)"
     )
-    parser.option("--measure-paths", "M", whole(), None, "paths for the measure gap (default: a quarter as many)")
-    shared.add_policy(parser)
-    parser.option("--replay", "FILE", None, None, "compute everything from this stored study, and simulate nothing")
-    shared.add_running(parser)
-    shared.add_output(parser, resumes=True)
-
-
-def _fine_steps(given: int | None, grids: list[int]) -> int:
-    fine = given or _FINE * 2 ** max(0, math.ceil(math.log2(grids[-1] / _FINE)))
-    if misfits := [n for n in grids if fine % n]:
-        common = math.lcm(*grids)
-        raise mf.InputError(
-            f"the grid of {misfits[0]} intervals does not divide the fine one of {fine} steps: "
-            f"change --grids, or give --steps {common * math.ceil(fine / common)}"
-        )
-    return fine
-
-
-def _simulate(options: Namespace, output: Output) -> str:
-    chosen, grids = choose(options.model, options.set), sorted(set(options.grids))
-    model, fine, policy = (
-        chosen.problem.model,
-        _fine_steps(options.steps, grids),
-        shared.policy_for(options, chosen.problem),
+    measure_paths: int | None = option(None, "M", whole(), "paths for the measure gap (default: a quarter as many)")
+    replay: shared.File | None = option(
+        None, "FILE", path, "compute everything from this stored study, and simulate nothing"
     )
-    if policy is None:
+
+
+@study_of("grid-error", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """How the error of holding actions on a grid D vanishes with its mesh |D|: the value gap J^D - J, the measure gap
+    W2(mu^D_T, mu_T) and, where the true J and q0 are known, the martingale defect E[M^D_T - M^D_0]. Each comes with
+    standard errors and a fitted order.
+
+    >>> problem = models.get("mean-variance")
+    >>> report = studies.grid_error.study(
+    ...     problem.model, problem.best_policy, problem.initial, particles=256, paths=128, grids=[2, 4, 8], steps=16
+    ... )
+    >>> round(report.summary["martingale_defect"]["order"])
+    1
+    """
+    if options.replay and (options.set or options.policy or options.policy_parameters or options.resume):
+        raise mf.InputError("--replay takes every setting from the file: leave out the options that would change them")
+    store = None if options.replay else _simulate(options, workspace)
+    run = workspace.cleanup.enter_context(store.read()) if store else _replayed(options, workspace)
+    subject = behind(next(iter(run.legs.values())).settings, run.run)
+    summary = estimate(run, subject.problem if subject else None)
+    return Findings(summary, _lines(summary), {"grid_error": figure(plot, summary)}, store)
+
+
+def _simulate(options: _Options, workspace: Workspace) -> Store:
+    (subject,), grids = options.subjects(), sorted(set(options.grids))
+    model, fine = subject.problem.model, fine_steps(options.steps, grids)
+    if (policy := options.policy_for(subject.problem)) is None:
         raise mf.InputError(f"{model.name} has no policy, so it has no action grid to study: use `simulate`")
-    particles = shared.particles_for(options, model)
+    particles, has_particles = options.particles_for(model), options.simulator == "particle"
     many = options.measure_particles or particles * (4 if model.interactions else 16)
     few = options.measure_paths or min(options.paths, max(16, options.paths // 4))
-    fits_in_memory(
-        {"particles": 24 * max(many, particles) * (model.dimension or 1) * (options.simulator == "particle")}
-    )
-    settings = shared.describe(chosen, shared.simulator_for(options, model, fine), policy, options.seed)
-    executor = shared.executor_for(options, output)
+    fits_in_memory({"particles": 24 * max(many, particles) * (model.dimension or 1) * has_particles})
+    settings = subject.describe(options.simulator_for(model, fine), policy, options.seed)
+    executor = options.executor(workspace)
 
-    def leg(steps: int, finer: int, measure: bool = False, size: int = particles, **how: Any) -> Leg:
-        """With `steps` action intervals, integrated on a grid `finer` times the fine one."""
-        size = many if measure else size
-        simulator = shared.simulator_for(options, model, steps, finer * fine // steps, size)
-        record = mf.Record(quantiles=_QUANTILES) if measure else mf.Record(substeps=True, shocks=True)
-        how |= {"record": record, "common_steps": 4 * fine, "executor": executor, "seed": options.seed}
-        return Leg(
-            few if measure else options.paths,
-            lambda paths: simulator.run(policy, chosen.problem.initial, len(paths), first_path=paths.start, **how),
-            size * finer,
-        )
+    def batches(leg: Leg) -> Batches:
+        simulator = options.simulator_for(model, leg.intervals, leg.finer * fine // leg.intervals, leg.particles)
 
-    legs = {f"sampled_{n}": leg(n, 1) for n in grids}
-    legs |= {"sampled_finer": leg(grids[-1], 2), "relaxed": leg(fine, 1, relaxed=True)}
-    legs |= {"relaxed_finer": leg(fine, 2, relaxed=True), **{f"measure_{n}": leg(n, 1, True) for n in grids}}
-    legs |= {
-        "measure_relaxed": leg(1, 4, True, relaxed=True),
-        "measure_floor": leg(1, 2, True, relaxed=True, population=1),
-    }
-    if options.simulator == "particle" and particles > 1:
-        fewer = max(particles // 16, min(particles // 2, 16))
-        legs |= {
-            "sampled_fewer": leg(grids[-1], 1, size=fewer),
-            "relaxed_fewer": leg(fine, 1, size=fewer, relaxed=True),
-        }
-    stream = output.stream(settings | {"grids": grids, "measure_particles": many})
-    fill(stream, legs, options.threads, executor)
-    return str(stream.path)
+        def simulate(paths: range) -> mf.Episodes:
+            return simulator.run(
+                policy,
+                subject.problem.initial,
+                len(paths),
+                options.seed,
+                relaxed=leg.relaxed,
+                record=leg.record,
+                first_path=paths.start,
+                common_steps=FINEST * fine,
+                population=leg.population,
+                executor=executor,
+            )
+
+        return Batches(few if leg.of_measure else options.paths, simulate, (leg.particles or particles) * leg.finer)
+
+    legs = legs_for(grids, fine, particles if has_particles else None, many)
+    store = workspace.store(settings | {"grids": grids, "measure_particles": many})
+    fill(store, {name: batches(leg) for name, leg in legs.items()}, options.threads, executor)
+    return store
 
 
-def _vanishes(series: Mapping[str, Any]) -> bool:
+def _replayed(options: _Options, workspace: Workspace) -> Run:
+    assert options.replay
+    stored = workspace.cleanup.enter_context(Stored(options.replay))
+    if stored.run.get("command") != "grid-error":
+        raise mf.InputError(f"{stored.path} was not written by grid-error: to learn from it, use `mfparticles replay`")
+    if not stored.finished:
+        raise mf.InputError(f"the study in {stored.path.parent} is unfinished: complete it with --resume")
+    workspace.open()
+    return stored
+
+
+def _vanishes(series: Json) -> bool:
     return all(abs(value) < 1e-12 for value in series["estimate"])
 
 
-def _print(summary: Mapping[str, Any]) -> None:
+def _lines(summary: Json) -> list[str]:
     settings, rows = summary["settings"], [*map(str, summary["intervals"]), "order [95%]"]
     size = f"{settings['particles']:,} particles" if settings["particles"] else "moments"
-    print(f"{settings['model']}: {summary['paths']:,} paths, {size}, {settings['steps']} fine steps\n")
+    lines = [f"{settings['model']}: {summary['paths']:,} paths, {size}, {settings['steps']} fine steps", ""]
     shown = {title: cells(summary[key]) for key, title in _TITLES.items() if summary.get(key)}
     if "exact" in (defect := summary["martingale_defect"] or {}):
         shown = {"exact defect": [*defect["exact"], ""], **shown}
-    print_table(["intervals", *shown], zip(rows, *shown.values(), strict=True))
+    lines += table(["intervals", *shown], zip(rows, *shown.values(), strict=True))
     gap = summary["measure_gap"]
-    print(f"\nmeasure gap: floor {gap['floor']:.2g}; local slopes", ", ".join(f"{s:.2f}" for s in gap["local_slopes"]))
+    local = ", ".join(f"{slope:.2f}" for slope in gap["local_slopes"])
+    lines += ["", f"measure gap: floor {gap['floor']:.2g}; local slopes {local}"]
     for name, result in summary.get("test_functions", {}).items():
         outcome = "vanishes under this policy" if _vanishes(result) else f"order {cells(result)[-1]}"
-        print(f"defect with eta = {name:13}", outcome)
+        lines.append(f"defect with eta = {name:13} {outcome}")
     if summary["no_defect_because"]:
-        print("no martingale defect:", summary["no_defect_because"])
-    print("(noise): within 3 standard errors of 0. (floor): within twice the finite-N floor. Neither is fitted.")
+        lines.append(f"no martingale defect: {summary['no_defect_because']}")
+    lines.append("(noise): within 3 standard errors of 0. (floor): within twice the finite-N floor. Neither is fitted.")
     if summary["paths"] == 1:
-        print("One path gives no standard error, so nothing is fitted.")
+        lines.append("One path gives no standard error, so nothing is fitted.")
+    return lines
 
 
-def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
-    """Draw a summary.json on four axes, or on two where there is no defect, and return them."""
+def plot(summary: Json, axes: Panels | None = None) -> Panels:
+    """Draw the `summary` on four `axes`, or on two where there is no defect, or on new ones, and return them.
+
+    >>> report = studies.grid_error.study(particles=64, paths=40, grids=[2, 4], steps=8)
+    >>> len(studies.grid_error.plot(report.summary))
+    4
+    """
     defect = summary["martingale_defect"]
     axes = panels(axes, 2 if defect else 1, 2, (4.6, 3.7))
     panel = {
@@ -169,24 +192,6 @@ def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
         fontsize="medium",
     )
     return axes
-
-
-def run(options: Namespace, output: Output) -> None:
-    if options.replay and (options.set or options.policy or options.policy_parameters or options.resume):
-        raise mf.InputError("--replay takes every setting from the file: leave out the options that would change them")
-    with Stored(options.replay or _simulate(options, output)) as stored:
-        if stored.run.get("command") != "grid-error":
-            raise mf.InputError(
-                f"{stored.path} was not written by grid-error: to learn from it, use `mfparticles replay`"
-            )
-        if not stored.finished:
-            raise mf.InputError(f"the study in {stored.path.parent} is unfinished: complete it with --resume")
-        if options.replay:
-            output.open()
-        chosen = behind(stored.leg().settings, stored.run)
-        summary = estimate(stored, chosen.problem if chosen else None)
-    _print(summary)
-    output.finish(summary, plot)
 
 
 if __name__ == "__main__":

@@ -6,43 +6,49 @@ example:
   mfparticles inner-iterations --inner-iterations 50 --set temperature=0.5
 """
 
-from argparse import Namespace
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mfparticles as mf
-from mfparticles import models
-from mfparticles.models.riccati import Gains, System
-from studies import _options as shared
-from studies._figures import numbers, panels
-from studies._inner_ascent import Inner
-from studies._output import Output, print_table
-from studies._parser import Parser, assignment, number, one_of, whole
+from mfparticles.internal import checks
+from mfparticles.internal.episodes import (
+    Json,
+)
+from mfparticles.internal.riccati import Gains, System
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import number, option, whole
+from studies._estimators.inner_ascent import Inner
+from studies._figures import Axes, Panels, numbers, panels
+from studies._findings import Findings, figure, table
+from studies._subjects import subject_of
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
-_ROUNDING = 1e-12
+_MODEL = "linear-quadratic"
+_ROUNDING = 1e-12  # by which a bound may be missed once the ascent has converged
 
 
-def add_options(parser: Parser) -> None:
-    parser.option(
-        "--model", "NAME", one_of(["linear-quadratic"]), "linear-quadratic", "the one model with these closed forms"
-    )
-    parser.option("--set", "NAME=VALUE", assignment, (), "change a matrix, the discount or the temperature; repeatable")
-    parser.option("--inner-iterations", "L", whole(), 50, "steps of gradient ascent in each outer iteration")
-    parser.option("--outer-iterations", "N", whole(), 12, "policy improvements")
-    parser.option("--perturbation", "E", number, 0.05, "the relative error put into the q-function's matrices")
-    parser.option("--seed", "S", whole(0), 0, "the seed of that error")
-    shared.add_output(parser)
+@dataclass(frozen=True)
+class _Options(shared.Saving):
+    model: mf.Model | str = option(_MODEL, "NAME", None, "the one model with these closed forms")
+    _: KW_ONLY
+    set: Mapping[str, ArrayLike] | None = shared.set_option("change a matrix, the discount or the temperature")
+    inner_iterations: int = option(50, "L", whole(), "steps of gradient ascent in each outer iteration")
+    outer_iterations: int = option(12, "N", whole(), "policy improvements")
+    perturbation: float = option(0.05, "E", number, "the relative error put into the q-function's matrices")
+    seed: int = option(0, "S", whole(0), "the seed of that error")
 
 
 def _gaps(inner: Inner, path: list[Gains]) -> np.ndarray:
     return inner.height(inner.maximiser()) - np.array([inner.height(gains) for gains in path])
 
 
-def _inner(exact: Inner, start: Gains, iterations: int) -> dict[str, Any]:
+def _inner(exact: Inner, start: Gains, iterations: int) -> Json:
     path, constants = exact.ascend(start, iterations), exact.constants(start)
     gaps, sigma = _gaps(exact, path), np.array([np.linalg.eigvalsh(gains.Sigma) for gains in path])
     bound = gaps[0] * constants.rate ** np.arange(len(path))
@@ -53,7 +59,7 @@ def _inner(exact: Inner, start: Gains, iterations: int) -> dict[str, Any]:
     }
 
 
-def _corollary(exact: Inner, inexact: Inner, start: Gains, iterations: int) -> dict[str, Any]:
+def _corollary(exact: Inner, inexact: Inner, start: Gains, iterations: int) -> Json:
     """Over all policies two different quadratics are infinitely far apart. The proof needs their distance only at the
     iterate and at the true maximiser, so Delta is the larger of those two."""
     if max(np.linalg.eigvalsh(matrix).max() for matrix in inexact.curvatures[:2]) >= 0:
@@ -65,7 +71,7 @@ def _corollary(exact: Inner, inexact: Inner, start: Gains, iterations: int) -> d
     return {"gap": gaps, "bound": bound, "delta": delta, "holds": (gaps <= bound + _ROUNDING).all()}
 
 
-def _outer(system: System, start: Gains, law: tuple[np.ndarray, np.ndarray], options: Namespace) -> dict[str, Any]:
+def _outer(system: System, start: Gains, law: tuple[np.ndarray, np.ndarray], options: _Options) -> Json:
     (value, best), policies = system.solve(), [start]
     for _ in range(options.outer_iterations):
         policies.append(Inner.at(system, policies[-1], *law).ascend(policies[-1], options.inner_iterations)[-1])
@@ -79,35 +85,49 @@ def _outer(system: System, start: Gains, law: tuple[np.ndarray, np.ndarray], opt
     }
 
 
-def plot(summary: Mapping[str, Any], axes: Any = None) -> Any:
-    """Draw a summary.json on four axes, and return them."""
+def plot(summary: Json, axes: Panels | None = None) -> Panels:
+    """Draw the `summary` on four `axes` or on new ones, and return them.
+
+    >>> report = studies.inner_iterations.study()
+    >>> len(studies.inner_iterations.plot(report.summary))
+    4
+    """
     axes = panels(axes, 2, 2, (4.5, 3.4))
 
-    def falling(ax: Any, values: Any, **style: Any) -> None:
-        ax.semilogy(np.where(numbers(values) > 1e-15, numbers(values), np.nan), **style)
+    def falling(ax: Axes, values: ArrayLike, label: str, style: str = "-") -> None:
+        ax.semilogy(np.where(numbers(values) > 1e-15, numbers(values), np.nan), style, label=label)
 
     for ax, key, title in ((axes[0], "inner", "inner ascent"), (axes[2], "corollary", "inner ascent on an inexact q")):
         falling(ax, summary[key]["gap"], label="gap to the true maximum")
-        falling(ax, summary[key]["bound"], linestyle="--", color="black", label="bound")
+        falling(ax, summary[key]["bound"], style="k--", label="bound")
         ax.set(title=title, xlabel="inner iteration")
     axes[1].plot(summary["sigma"]["eigenvalues"], color="C0")
     axes[1].axhspan(*summary["sigma"]["interval"], color="grey", alpha=0.2, label="invariant interval")
     axes[1].set(title=r"eigenvalues of $\Sigma$", xlabel="inner iteration")
-    falling(axes[3], summary["outer"]["distance"], marker="o", label="distance to the Riccati solution")
-    falling(axes[3], summary["outer"]["regret"], marker="s", label="regret")
+    falling(axes[3], summary["outer"]["distance"], style="o-", label="distance to the Riccati solution")
+    falling(axes[3], summary["outer"]["regret"], style="s-", label="regret")
     axes[3].set(title="outer iteration", xlabel="outer iteration")
     for ax in axes:
         ax.legend(fontsize="small")
     return axes
 
 
-def run(options: Namespace, output: Output) -> None:
-    problem = models.get(options.model, **dict(options.set))
+@study_of("inner-iterations", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """The actor's gradient ascent on the linear-quadratic model, in closed form: its gap to the maximum against the
+    bound gap(0) (1 - concavity / smoothness)^l, and the way of the outer iteration to the Riccati solution.
+
+    >>> summary = studies.inner_iterations.study(set={"temperature": 0.5}).summary
+    >>> summary["inner"]["holds"], summary["outer"]["regret"][-1] < 1e-6
+    (True, True)
+    """
+    model = options.model if isinstance(options.model, mf.Model) else checks.choice("model", options.model, [_MODEL])
+    problem = subject_of(model, changes=options.set).problem
+    if problem.model.name != _MODEL or not problem.truth or not isinstance(problem.initial, mf.Normal):
+        raise mf.InputError(f"these closed forms are those of {_MODEL}: give that model, or leave it out")
     system = System(problem.model)
-    law = (
-        np.eye(system.d),
-        problem.initial.variance,
-    )  # a random initial mean: one fixed mean leaves C_bar nearly singular
+    # A random initial mean: one fixed mean leaves C_bar nearly singular.
+    law = np.eye(system.d), np.asarray(problem.initial.variance)
     if not system.temperature:
         raise mf.InputError(
             "at temperature 0 the best Sigma is 0, where its gradient is infinite: use a temperature above 0"
@@ -120,7 +140,7 @@ def run(options: Namespace, output: Output) -> None:
         "corollary": _corollary(exact, inexact, start, iterations),
         "outer": _outer(system, start, law, options),
     }
-    output.open()
+    workspace.open()
     names = {"inner": "gap of the inner ascent", "corollary": "the same on an inexact q"}
     rows = [
         [name, summary[key]["gap"][-1], summary[key]["bound"][-1], summary[key]["holds"]] for key, name in names.items()
@@ -130,8 +150,8 @@ def run(options: Namespace, output: Output) -> None:
         ["Sigma", sigma["eigenvalues"][-1].min(), "[{:.4g}, {:.4g}]".format(*sigma["interval"]), sigma["holds"]]
     )
     rows.append(["distance to the Riccati solution", summary["outer"]["distance"][-1], None, None])
-    print_table(["quantity", "at the end", "bound", "holds throughout"], rows)
-    output.finish(summary, plot)
+    lines = table(["quantity", "at the end", "bound", "holds throughout"], rows)
+    return Findings(summary, lines, {"inner_iterations": figure(plot, summary)})
 
 
 if __name__ == "__main__":

@@ -4,49 +4,69 @@ example:
   mfparticles inspect data/mean_variance.h5 --verify
 """
 
-from argparse import Namespace
+from dataclasses import dataclass
 
-from mfparticles._episodes import SHARED
-from mfparticles._storage.layout import axes
-from mfparticles._storage.reading import Stored
-from studies._output import Output, print_table
-from studies._parser import Parser
+from mfparticles.internal.episodes import (
+    Json,
+    Stored,
+    fields,
+)
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import flag, option, path
+from studies._findings import Findings, table
+from studies._workspace import Workspace
+
+__all__ = ["study"]
+
+_SHOWN = ("model", "simulator", "particles", "steps", "substeps", "scheme", "dynamics", "seed")
 
 
-def add_options(parser: Parser) -> None:
-    parser.add_argument("file", metavar="FILE", help="an episodes.h5, or its folder")
-    parser.flag("--verify", "read all of it, and check every checksum")
+@dataclass(frozen=True)
+class _Options:
+    file: shared.File = option("", "FILE", path, "an episodes.h5, or its folder")
+    verify: bool = flag("read all of it, and check every checksum")
 
 
-def _listing(values: dict[str, object]) -> str:
-    return ", ".join(f"{name}={value!r:.60}" for name, value in values.items()) or "none"
+@study_of("inspect", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """Say what a stored file holds: who made it, its legs, and the arrays of the first.
 
-
-def run(options: Namespace, output: Output) -> None:
+    >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=4).run(None, 0.0, paths=3).save("still.h5")
+    >>> studies.inspect_file.study("still.h5", verify=True).summary["arrays"]["mean"]
+    {'axes': ['path', 'time'], 'shape': [3, 5]}
+    """
     with Stored(options.file) as stored:
         if options.verify:
             stored.verify()
-        first = stored.leg()
-        settings = first.settings
-        print(f"{stored.path}: format version {stored.version}, {'finished' if stored.finished else 'unfinished'}")
-        print(f"made by      {stored.run.get('command', 'Episodes.save')}; {_listing(stored.software)}")
-        times = {name: settings[name] for name in ("horizon", "discount", "temperature")}
-        print(f"model        {settings['model']}; {_listing(times)}")
-        print(f"parameters   {_listing(settings['parameters'])}\n")
-        shown = ("model", "simulator", "particles", "steps", "substeps", "scheme", "dynamics", "seed")
-        print_table(
-            ["leg", "paths", *shown],
-            ([name, len(leg), *map(leg.settings.get, shown)] for name, leg in stored.legs.items()),
-        )
-        print()
-        shapes = {
-            name: v.shape if name in SHARED else (len(first), *v.shape[1:])
-            for name, v in sorted(first[0:1].arrays.items())
-        }
-        rows = ([name, ", ".join(axes(name, len(shape))), shape] for name, shape in shapes.items())
-        print_table(["array of the first leg", "axes", "shape"], rows)
-        if options.verify:
-            print("\nevery checksum matches")
+        first, arrays = stored.leg(), {}
+        for name, values in sorted(first[0:1].arrays.items()):
+            field = fields.field_named(name)
+            shape = (len(first), *values.shape[1:]) if field.by_path else values.shape
+            arrays[name] = {"axes": field.axes(len(shape)), "shape": shape}
+    legs = {name: {"paths": len(leg), **leg.settings} for name, leg in stored.legs.items()}
+    settings = first.settings
+    times = {name: settings[name] for name in ("horizon", "discount", "temperature")}
+    lines = [
+        f"{stored.path}: format version {stored.version}, {'finished' if stored.finished else 'unfinished'}",
+        f"made by      {stored.run.get('command', 'Episodes.save')}; {_listing(stored.software)}",
+        f"model        {settings['model']}; {_listing(times)}",
+        f"parameters   {_listing(settings['parameters'])}",
+        "",
+        *table(["leg", "paths", *_SHOWN], ([name, *map(leg.get, ("paths", *_SHOWN))] for name, leg in legs.items())),
+        "",
+        *table(
+            ["array of the first leg", "axes", "shape"],
+            ([name, ", ".join(map(str, array["axes"])), array["shape"]] for name, array in arrays.items()),
+        ),
+        *(["", "every checksum matches"] if options.verify else []),
+    ]
+    summary = {"format_version": stored.version, "finished": stored.finished, "legs": legs, "arrays": arrays}
+    return Findings(summary, lines)
+
+
+def _listing(values: Json) -> str:
+    return ", ".join(f"{name}={value!r:.60}" for name, value in values.items()) or "none"
 
 
 if __name__ == "__main__":

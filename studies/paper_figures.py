@@ -7,57 +7,65 @@ example:
   mfparticles paper-figures --simulator moment --seeds 3 --algorithms 1,2-B
 """
 
-import functools
 import itertools
 import multiprocessing
 import signal
-from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
-from mfparticles._limits import available_threads
-from mfparticles._progress import progress_bar
-from mfparticles._workers import result_of, submit
-from studies import _options as shared
-from studies._experiments import VARIANTS, Experiment, perform
-from studies._figures import numbers, panels
-from studies._learning import true_parameters
-from studies._learning_report import SYMBOLS, draw_parameters
-from studies._output import Output, plain, print_table
-from studies._parser import Parser, one_of, several, whole
+from mfparticles.internal.display import progress_bar
+from mfparticles.internal.episodes import (
+    Json,
+)
+from mfparticles.internal.machine import available_threads, on_workers
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import one_of, option, several, whole
+from studies._estimators.scores import true_parameters
+from studies._figures import Panels, numbers, panels
+from studies._findings import Findings, figure, table
+from studies._learning.experiments import VARIANTS, Experiment, perform
+from studies._learning.report import SYMBOLS, draw_parameters
+from studies._subjects import ModelChoice, values_of
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
 _PACKAGES = ("mfparticles", "learners", "studies")
 _SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error")
 
 
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser, None)
-    shared.add_simulator(parser, particles=1000)
-    parser.option("--algorithms", "A,B,...", several(one_of(VARIANTS)), list(VARIANTS), "which algorithms to run")
-    parser.option("--settings", "A,B", several(one_of(_SETTINGS)), list(_SETTINGS), "which settings to run")
-    parser.option("--seeds", "N", whole(), 5, "runs of each, with the seeds from --seed upwards")
-    parser.option("--episodes", "N", whole(), None, "episodes (default: the settings' own)")
-    parser.option("--paths", "M", whole(), None, "test policies in an episode (default: the settings' own)")
-    parser.option("--steps", "K", whole(), None, "intervals of the action grid (default: the settings' own)")
-    shared.add_running(parser)
-    shared.add_output(parser)
+@dataclass(frozen=True)
+class _Options(shared.Saving, shared.Simulating, shared.Modelling):
+    usual_particles = 1000
+    model: ModelChoice | None = shared.model_option(None)
+    _: KW_ONLY
+    algorithms: Sequence[str] = option(tuple(VARIANTS), "A,B,...", several(one_of(VARIANTS)), "which algorithms to run")
+    settings: Sequence[str] = option(_SETTINGS, "A,B", several(one_of(_SETTINGS)), "which settings to run")
+    seeds: int = option(5, "N", whole(), "runs of each, with the seeds from the given one upwards")
+    episodes: int | None = option(None, "N", whole(), "episodes (default: the settings' own)")
+    paths: int | None = option(None, "M", whole(), "test policies in an episode (default: the settings' own)")
+    steps: int | None = option(None, "K", whole(), "intervals of the action grid (default: the settings' own)")
 
 
-def plot(experiment: Mapping[str, Any], axes: Any = None) -> Any:
-    """Draw one entry of a summary's `experiments`, with a row of five axes for each setting, and return the axes."""
+def plot(experiment: Json, axes: Panels | None = None) -> Panels:
+    """Draw an `experiment` of the summary, with a row of five `axes` for each setting, and return them.
+
+    >>> report = studies.paper_figures.study("log-utility", algorithms="1", seeds=1, episodes=2)
+    >>> studies.paper_figures.plot(report.summary["experiments"][0]).shape
+    (2, 5)
+    """
     rows = experiment["settings"]
     axes = panels(axes, len(rows), 5, (3.3, 3.0)).reshape(len(rows), 5)
     for row, (setting, result) in zip(axes, rows.items(), strict=True):
         for i, history in enumerate(run["history"] for run in result["runs"]):
             style = {"linewidth": 0.6, "alpha": 0.4, "label": None} if i else {}
             for ax, name in zip(row, SYMBOLS, strict=False):
-                draw_parameters(ax, history, name, None if i else experiment["truth"][name], **style)
+                draw_parameters(ax, history, name, None if i else experiment["truth"][name], style)
             for ax, name in zip(row[3:], _SCORES[::-1], strict=True):
                 ax.semilogy(history["episode"], numbers(history[name]), color="black", **style)
                 ax.set(xlabel="episode", title=name.replace("_", " "))
@@ -70,7 +78,7 @@ def plot(experiment: Mapping[str, Any], axes: Any = None) -> Any:
     return axes
 
 
-def _outcome(runs: list[dict[str, Any]]) -> dict[str, Any]:
+def _outcome(runs: list[Json]) -> Json:
     """A run that diverged counts as infinitely bad."""
     finals = {name: [np.inf if run["diverged"] else run["history"][name][-1] for run in runs] for name in _SCORES}
     scores = {
@@ -80,46 +88,57 @@ def _outcome(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {**scores, "diverged": sum(bool(run["diverged"]) for run in runs), "runs": runs}
 
 
-def _perform_all(tasks: list[Experiment], options: Namespace, output: Output) -> dict[Experiment, Any]:
-    """Learning is mostly Python, so runs go to processes and not to threads."""
-    executor = shared.executor_for(options, output)
-    if executor is None:
+def _perform_all(tasks: list[Experiment], options: _Options, workspace: Workspace) -> dict[Experiment, Json]:
+    """Learning is mostly Python, so a command's runs go to processes and not to threads. A call from Python starts
+    none, since each would run the caller's script again."""
+    executor = options.executor(workspace)
+    if executor is None and workspace.of_command:
         workers, context = options.threads or available_threads(), multiprocessing.get_context("spawn")
-        executor = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
-        output.cleanup.callback(executor.shutdown, cancel_futures=True)
-    futures, results = {task: submit(executor, functools.partial(perform, task), _PACKAGES) for task in tasks}, {}
+        executor = pool = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
+        workspace.cleanup.callback(pool.shutdown, cancel_futures=True)
+    outcomes, results = on_workers(executor, perform, tasks, _PACKAGES) if executor else map(perform, tasks), {}
     with progress_bar(len(tasks), "learning") as advance:
-        for task, future in futures.items():
-            results[task] = result_of(future)
+        for task, outcome in zip(tasks, outcomes, strict=True):
+            results[task] = outcome
             advance(1)
     return results
 
 
-def run(options: Namespace, output: Output) -> None:
-    problems = {chosen.problem.model.name: chosen.problem for chosen in shared.examples_for(options)}
+@study_of("paper-figures", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """The paper's learning experiments: each one's regret and value error over several seeds, and its figure. They
+    start from the paper's own values. The runs go one after another, unless `scheduler` is given.
+
+    >>> report = studies.paper_figures.study("log-utility", algorithms="1", settings="default", seeds=1, episodes=5)
+    >>> [(each["model"], each["algorithm"]) for each in report.summary["experiments"]]
+    [('log-utility', '1')]
+    """
+    problems = {subject.problem.model.name: subject.problem for subject in options.subjects()}
     if not all(problem.forms and problem.truth for problem in problems.values()):
         raise mf.InputError(f"the paper's experiments are on {' and '.join(shared.EXAMPLES)}, where they can be solved")
+    changes = dict(options.set or {})
+    if isinstance(options.model, mf.Model):
+        changes = {**values_of(options.model), **changes}
     common = {name: getattr(options, name) for name in ("simulator", "scheme", "steps", "episodes", "paths")}
-    common |= {"changes": tuple(options.set), "particles": options.particles or options.usual_particles}
-    cases = itertools.product(
-        problems, options.algorithms, options.settings, range(options.seed, options.seed + options.seeds)
-    )
+    common |= {"changes": tuple(changes.items()), "particles": options.particles or options.usual_particles}
+    seeds = range(options.seed, options.seed + options.seeds)
+    cases = itertools.product(problems, options.algorithms, options.settings, seeds)
     tasks = [Experiment(model=m, variant=v, settings=s, seed=seed, **common) for m, v, s, seed in cases]
-    output.open()
-    results, experiments, rows = _perform_all(tasks, options, output), [], []
+    workspace.open()
+    results, experiments, rows, figures = _perform_all(tasks, options, workspace), [], [], {}
     for (model, variant), group in itertools.groupby(results, lambda task: (task.model, task.variant)):
         by_setting = itertools.groupby(group, lambda task: task.settings)
-        outcomes = {setting: _outcome([results[task] for task in seeds]) for setting, seeds in by_setting}
+        outcomes = {setting: _outcome([results[task] for task in runs]) for setting, runs in by_setting}
         experiments.append(
             {"model": model, "algorithm": variant, "truth": true_parameters(problems[model]), "settings": outcomes}
         )
         for setting, outcome in outcomes.items():
             spans = ("{median:.1e} ({least:.0e} to {most:.0e})".format(**outcome[name]) for name in _SCORES)
             rows.append([model, variant, setting, *spans, outcome["diverged"]])
-        output.write_figure(f"{model}_{variant}", functools.partial(plot, plain(experiments[-1])))
-    print(f"medians and ranges of {options.seeds} seeds, on the {options.simulator} simulator\n")
-    print_table(["model", "algorithm", "settings", "regret", "value error", "diverged"], rows)
-    output.finish({"experiments": experiments, "settings": common})
+        figures[f"{model}_{variant}"] = figure(plot, experiments[-1])
+    lines = [f"medians and ranges of {options.seeds} seeds, on the {options.simulator} simulator", ""]
+    lines += table(["model", "algorithm", "settings", "regret", "value error", "diverged"], rows)
+    return Findings({"experiments": experiments, "settings": common}, lines, figures)
 
 
 if __name__ == "__main__":

@@ -6,39 +6,47 @@ example:
 """
 
 import math
-from argparse import Namespace
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
 from learners import Result
-from learners._sources import Live, Recorded
-from mfparticles._storage.layout import Paths
-from mfparticles._storage.reading import Stored
+from learners.internal import Live, Recorded, explorer, run
+from mfparticles.internal.episodes import (
+    Batches,
+    Json,
+    Paths,
+    fill,
+)
+from mfparticles.internal.simulation import SIMULATORS
 from mfparticles.models import Problem
-from studies import _learning as learning
-from studies import _options as shared
-from studies._batches import Leg, fill
-from studies._figures import convergence, panels, slopes
-from studies._orders import cells, series
-from studies._output import Output, print_table
-from studies._parser import Parser, several, whole
-from studies._problems import Chosen
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import one_of, option, several, whole
+from studies._estimators.orders import cells, series
+from studies._figures import Axes, Panels, convergence, panels, slopes
+from studies._findings import Findings, figure, table
+from studies._learning.choices import plan_for
+from studies._subjects import ModelChoice, Subject
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
 _SOLVE = {"algorithm": "least-squares"}
 
 
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser, None)
-    shared.add_simulator(parser, particles=10_000, default="moment")
-    parser.option("--grids", "K,K,...", several(whole(2)), [5, 10, 20, 40], "the action grids' numbers of intervals")
-    parser.option("--paths", "M", whole(), 20_000, "mirrored paths on each grid, each with its own test policy")
-    shared.add_running(parser)
-    shared.add_output(parser, resumes=True)
+@dataclass(frozen=True)
+class _Options(shared.Resuming, shared.Simulating, shared.Modelling):
+    usual_particles = 10_000
+    model: ModelChoice | None = shared.model_option(None)
+    _: KW_ONLY
+    simulator: str = option("moment", "NAME", one_of(SIMULATORS), "particle or moment")
+    grids: Sequence[int] = option(
+        (5, 10, 20, 40), "K,K,...", several(whole(2)), "the action grids' numbers of intervals"
+    )
+    paths: int = option(20_000, "M", whole(), "mirrored paths on each grid, each with its own test policy")
 
 
 class _Quiet:
@@ -57,7 +65,7 @@ class _Quiet:
         return mf.Episodes(batch.arrays | {"mirror_variance": image}, batch.settings)
 
 
-def _errors(problem: Problem, grids: list[int], roots: list[Result]) -> dict[str, Any]:
+def _errors(problem: Problem, grids: list[int], roots: list[Result]) -> Json:
     """The grids share their test policies, initial laws and common noise, so their errors move together. Taking
     them as independent makes the order's interval wider than it need be."""
     assert problem.truth
@@ -72,8 +80,13 @@ def _errors(problem: Problem, grids: list[int], roots: list[Result]) -> dict[str
     }
 
 
-def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
-    """Draw a summary.json, and return the axes."""
+def plot(summary: Json, ax: Panels | None = None) -> Axes:
+    """Draw the `summary` on `ax` or on new axes, and return them.
+
+    >>> report = studies.parameter_error.study("log-utility", grids=[4, 8], paths=100)
+    >>> studies.parameter_error.plot(report.summary).get_xlabel()
+    'mesh $|D|$'
+    """
     ax = panels(ax, 1, 1, (5.8, 4.2))[0]
     for i, (name, errors) in enumerate(summary["models"].items()):
         convergence(ax, errors, name, f"C{i}", "os"[i % 2])
@@ -83,40 +96,49 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
     return ax
 
 
-def run(options: Namespace, output: Output) -> None:
-    grids, executor = sorted(set(options.grids)), shared.executor_for(options, output)
-    examples = {chosen.problem.model.name: chosen for chosen in shared.examples_for(options)}
-    settings: dict[str, Any] = {"grids": grids, "models": {}}
+@study_of("parameter-error", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """|psi^D - psi*|: the distance of the orthogonality equations' root on a grid D from the true parameters, and the
+    order at which it vanishes with the mesh. It needs a model whose true psi is known.
 
-    def leg(chosen: Chosen, steps: int) -> Leg:
-        simulator = shared.simulator_for(options, chosen.problem.model, steps)
-        settings["models"][simulator.model.name] = shared.describe(
-            chosen, simulator, chosen.problem.policy, options.seed
-        )
-        learner = learning.start(Live(simulator), chosen, _SOLVE, options.seed)
-
-        def simulate(paths: range) -> mf.Episodes:
-            request = learner.request(1, paths, len(paths))._replace(record=mf.Record(shocks=True))
-            how = {"first_path": paths.start, "common_steps": math.lcm(*grids), "executor": executor}
-            return simulator.run(paths=len(paths), **how, **request._asdict())
-
-        return Leg(options.paths, simulate, steps)
-
-    if unknown := [name for name, chosen in examples.items() if not (chosen.problem.forms and chosen.problem.truth)]:
+    >>> report = studies.parameter_error.study("log-utility", grids=[5, 10], paths=1000)
+    >>> coarse, fine = report.summary["models"]["log-utility"]["estimate"]
+    >>> fine < coarse
+    True
+    """
+    grids, executor = sorted(set(options.grids)), options.executor(workspace)
+    examples = {subject.problem.model.name: subject for subject in options.subjects()}
+    if unknown := [name for name, subject in examples.items() if not (subject.problem.forms and subject.problem.truth)]:
         raise mf.InputError(
             f"the true theta and psi of {unknown[0]} are not known: choose {' or '.join(shared.EXAMPLES)}"
         )
-    legs = {f"{name}_{n}": leg(chosen, n) for name, chosen in examples.items() for n in grids}
-    stream, results = output.stream(settings), {}
-    fill(stream, legs, options.threads, executor)
-    with Stored(stream.path) as stored:
-        for name, chosen in examples.items():
-            runs = (
-                learning.start(Recorded(_Quiet(stored.leg(f"{name}_{n}"))), chosen, _SOLVE, options.seed) for n in grids
+    settings: Json = {"grids": grids, "models": {}}
+
+    def batches(subject: Subject, steps: int) -> Batches:
+        simulator = options.simulator_for(subject.problem.model, steps)
+        settings["models"][simulator.model.name] = subject.describe(simulator, subject.problem.policy, options.seed)
+        request = explorer(plan_for(Live(simulator), subject, _SOLVE, options.seed))
+
+        def simulate(paths: range) -> mf.Episodes:
+            how = request(paths)._replace(record=mf.Record(shocks=True))._asdict()
+            common = math.lcm(*grids)
+            return simulator.run(
+                paths=len(paths), first_path=paths.start, common_steps=common, executor=executor, **how
             )
-            results[name] = _errors(chosen.problem, grids, [each.finish(progress=True) for each in runs])
-    print_table(["intervals", *results], zip([*grids, "order [95%]"], *map(cells, results.values()), strict=True))
-    output.finish({"models": results, "paths": options.paths, "settings": settings}, plot)
+
+        return Batches(options.paths, simulate, steps)
+
+    legs = {f"{name}_{n}": batches(subject, n) for name, subject in examples.items() for n in grids}
+    store, results = workspace.store(settings), {}
+    fill(store, legs, options.threads, executor)
+    with store.read() as stored:
+        for name, subject in examples.items():
+            sources = (Recorded(_Quiet(stored.leg(f"{name}_{n}"))) for n in grids)
+            roots = [run(*plan_for(source, subject, _SOLVE, options.seed), progress=True)[0] for source in sources]
+            results[name] = _errors(subject.problem, grids, roots)
+    lines = table(["intervals", *results], zip([*grids, "order [95%]"], *map(cells, results.values()), strict=True))
+    summary = {"models": results, "paths": options.paths, "settings": settings}
+    return Findings(summary, lines, {"parameter_error": figure(plot, summary)}, store)
 
 
 if __name__ == "__main__":

@@ -7,37 +7,41 @@ example:
   mfparticles particle-error --model log-utility --particles 100,1000,1e4
 """
 
-from argparse import Namespace
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
-from mfparticles._figures import literal
-from mfparticles._simulators import Simulator
-from mfparticles._storage.layout import slabs
-from mfparticles._storage.reading import Stored
-from studies import _options as shared
-from studies._batches import Leg, fill
-from studies._figures import convergence, panels, slopes
-from studies._orders import cells, root_mean, series
-from studies._output import Output, print_table
-from studies._parser import Parser, several, whole
+from mfparticles.internal.display import literal
+from mfparticles.internal.episodes import (
+    Batches,
+    Json,
+    fill,
+    slabs,
+)
+from mfparticles.internal.simulation import Initial
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import option, several, whole
+from studies._estimators.orders import cells, root_mean, series
+from studies._figures import Axes, Panels, convergence, panels, slopes
+from studies._findings import Findings, figure, table
+from studies._subjects import ModelChoice
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
 
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser, None)
-    parser.option(
-        "--particles", "N,N,...", several(whole()), [100, 400, 1600, 6400, 25_600, 102_400], "the sizes to compare"
+@dataclass(frozen=True)
+class _Options(shared.Resuming, shared.Running, shared.Acting):
+    model: ModelChoice | None = shared.model_option(None)
+    _: KW_ONLY
+    particles: Sequence[int] = option(
+        (100, 400, 1600, 6400, 25_600, 102_400), "N,N,...", several(whole()), "the sizes to compare"
     )
-    parser.option("--paths", "M", whole(), 256, "paths of the common noise")
-    parser.option("--steps", "K", whole(), 20, "intervals of the action grid")
-    shared.add_policy(parser)
-    shared.add_running(parser)
-    shared.add_output(parser, resumes=True)
+    paths: int = option(256, "M", whole(), "paths of the common noise")
+    steps: int = option(20, "K", whole(), "intervals of the action grid")
 
 
 def _squared_errors(particles: mf.Episodes, moments: mf.Episodes) -> np.ndarray:
@@ -46,8 +50,13 @@ def _squared_errors(particles: mf.Episodes, moments: mf.Episodes) -> np.ndarray:
     return np.asarray(np.divide(gaps, size, out=np.zeros_like(gaps), where=size > 0).max(axis=1))
 
 
-def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
-    """Draw a summary.json, and return the axes."""
+def plot(summary: Json, ax: Panels | None = None) -> Axes:
+    """Draw the `summary` on `ax` or on new axes, and return them.
+
+    >>> report = studies.particle_error.study(particles=[10, 100], paths=8)
+    >>> studies.particle_error.plot(report.summary).get_xlabel()
+    'particles N'
+    """
     ax = panels(ax, 1, 1, (5.8, 4.2))[0]
     for i, (name, errors) in enumerate(summary["models"].items()):
         convergence(ax, errors, literal(name), f"C{i}", "os"[i % 2], against="particles")
@@ -57,34 +66,43 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
     return ax
 
 
-def run(options: Namespace, output: Output) -> None:
-    sizes, executor = sorted(set(options.particles)), shared.executor_for(options, output)
-    legs: dict[str, Leg] = {}
-    settings: dict[str, Any] = {"particles": sizes, "models": {}}
+@study_of("particle-error", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """The distance of the particle simulator from the moment simulator, path by path under the same common noise, and
+    the order at which it falls as N grows. That should be -1/2.
 
-    def leg(simulator: Simulator, policy: mf.Policy | None, initial: Any) -> Leg:
+    >>> report = studies.particle_error.study("mean-variance", particles=[100, 10_000], paths=64)
+    >>> round(2 * report.summary["models"]["mean-variance"]["order"])
+    -1
+    """
+    sizes, executor = sorted(set(options.particles)), options.executor(workspace)
+    legs: dict[str, Batches] = {}
+    settings: Json = {"particles": sizes, "models": {}}
+
+    def leg(simulator: mf.Simulator, policy: mf.Policy | None, initial: Initial | None) -> Batches:
         def simulate(paths: range) -> mf.Episodes:
             return simulator.run(policy, initial, len(paths), options.seed, first_path=paths.start, executor=executor)
 
-        return Leg(options.paths, simulate, simulator.particles or 1)
+        return Batches(options.paths, simulate, simulator.particles or 1)
 
-    for chosen in shared.examples_for(options):
-        model, policy = chosen.problem.model, shared.policy_for(options, chosen.problem)
-        simulators: dict[object, Simulator] = {"moments": mf.MomentSimulator(model, steps=options.steps)}
+    for subject in options.subjects():
+        model, policy = subject.problem.model, options.policy_for(subject.problem)
+        simulators: dict[object, mf.Simulator] = {"moments": mf.MomentSimulator(model, steps=options.steps)}
         simulators |= {n: mf.ParticleSimulator(model, n, options.steps, threads=options.threads) for n in sizes[::-1]}
-        legs |= {f"{model.name}_{key}": leg(each, policy, chosen.problem.initial) for key, each in simulators.items()}
-        settings["models"][model.name] = shared.describe(chosen, simulators["moments"], policy, options.seed)
-    stream, results = output.stream(settings), {}
-    fill(stream, legs, options.threads, executor)
-    with Stored(stream.path) as stored:
+        legs |= {f"{model.name}_{key}": leg(each, policy, subject.problem.initial) for key, each in simulators.items()}
+        settings["models"][model.name] = subject.describe(simulators["moments"], policy, options.seed)
+    store, results = workspace.store(settings), {}
+    fill(store, legs, options.threads, executor)
+    with store.read() as stored:
         for name in settings["models"]:
             limit = stored.leg(f"{name}_moments")
             squares = [
                 [_squared_errors(stored.leg(f"{name}_{n}")[span], limit[span]) for n in sizes] for span in slabs(limit)
             ]
             results[name] = series(sizes, *root_mean(np.hstack(squares)), against="particles")
-    print_table(["particles", *results], zip([*sizes, "order [95%]"], *map(cells, results.values()), strict=True))
-    output.finish({"models": results, "paths": options.paths, "settings": settings}, plot)
+    lines = table(["particles", *results], zip([*sizes, "order [95%]"], *map(cells, results.values()), strict=True))
+    summary = {"models": results, "paths": options.paths, "settings": settings}
+    return Findings(summary, lines, {"particle_error": figure(plot, summary)}, store)
 
 
 if __name__ == "__main__":

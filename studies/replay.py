@@ -8,74 +8,99 @@ example:
   mfparticles replay data/mean_variance.h5 --algorithm least-squares
 """
 
-from argparse import Namespace
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
 
 import mfparticles as mf
-from learners._sources import Recorded
-from mfparticles._graph.expression import is_comparable
-from mfparticles._regenerate import is_made_by
-from mfparticles._simulators import SIMULATORS
-from mfparticles._storage.reading import Leg, Stored
-from studies import _learning as learning
-from studies import _options as shared
-from studies._learning_report import carry_out, plot
-from studies._output import Output
-from studies._parser import Parser
-from studies._problems import Chosen, behind
+from learners.internal import Recorded, paths_until
+from mfparticles.internal.episodes import (
+    Json,
+    Leg,
+    Stored,
+)
+from mfparticles.internal.simulation import is_made_by
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import option
+from studies._findings import Findings
+from studies._learning.choices import CHOICES, Learning, plan_for
+from studies._learning.report import carry_out, plot
+from studies._subjects import ModelChoice, behind
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
-
-def add_options(parser: Parser) -> None:
-    parser.add_argument("file", metavar="FILE", help="an episodes.h5, or its folder")
-    parser.option("--model", "FILE.py", None, None, "the model file, if the episodes are not of a built-in model")
-    parser.option("--leg", "NAME", None, None, "which leg of a study's file (default: the first)")
-    learning.add_options(parser, "that of the stored run, or least-squares")
-    shared.add_threads(parser)
-    shared.add_output(parser)
+_SEEN = 1024  # paths. If these all ran one policy, the file was not made to explore
 
 
-def _is_its_code(chosen: Chosen, leg: Leg) -> bool:
-    """A fingerprint from an earlier release says nothing of today's graphs, so its first path is made again."""
-    made, problem = leg.settings, chosen.problem
-    if is_comparable(made["fingerprint"]):
-        simulator = SIMULATORS[made["simulator"]](problem.model, made["particles"], 1, scheme=made["scheme"])
-        return bool(simulator._fingerprint(problem.policy) == made["fingerprint"])
-    try:
-        return is_made_by(leg[0:1], problem.model, problem.policy)
-    except (mf.InputError, mf.SimulationError):
-        return False
-
-
-def run(options: Namespace, output: Output) -> None:
-    stored = output.cleanup.enter_context(Stored(options.file))
-    leg = stored.leg(options.leg)
-    chosen = behind(leg.settings, stored.run, options.model)
-    if chosen is None:
-        raise mf.InputError(
-            f"{stored.path} is of your own model {leg.settings['model']!r}: name its file with --model FILE.py"
-        )
-    if chosen.from_file and not _is_its_code(chosen, leg):
-        print("warning: the model or the policy in this model file is not the one that made these episodes")
-    asked = {name: value for name, value in learning.choices_from(options).items() if value is not None}
-    learnt = stored.run.get("command") == "learn"
-    repeats = learnt and all(stored.run.get(name) == value for name, value in asked.items())
-    choices = (
-        {name: stored.run.get(name) for name in learning.CHOICES}
-        if repeats
-        else {"algorithm": "least-squares", **asked}
+@dataclass(frozen=True)
+class _Options(shared.Saving, shared.Threaded, Learning):
+    file: shared.File | mf.Episodes | None = option(
+        None, "FILE", None, "an episodes.h5, or its folder", in_python="`Episodes`, an episodes.h5, or its folder"
     )
-    if learnt and not repeats:
-        choices.setdefault("critic", stored.run.get("critic"))
-    learner = learning.start(Recorded(leg, own=repeats), chosen, choices, leg.settings["seed"])
-    if repeats and learner.parametric:
-        learner.episodes = (len(leg) - learner.own * learner.follows) // (learner.tests + learner.own)
-    if not repeats and (leg[:1024].policy_parameters == leg[:1].policy_parameters).all():
-        learner.notes.append(
-            "all these paths ran one policy, so they say little about any other: simulate with --explore"
-        )
-    output.open()
-    carry_out(learner, chosen.problem, {**leg.settings, **choices, "off_policy": not repeats}, output)
+    model: ModelChoice | None = option(
+        None,
+        "FILE.py",
+        None,
+        "the model file, if the episodes are not of a built-in model",
+        in_python="the `Model` or its file, if the episodes are not of a built-in model",
+    )
+    policy: mf.Policy | None = option(None, None, None, "the family that made them (default: that of a named model)")
+    _: KW_ONLY
+    usual_algorithm = "that of the stored run, or least-squares"
+    leg: str | None = option(None, "NAME", None, "which leg of a study's file (default: the first)")
+
+
+@study_of("replay", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """Learn from stored episodes, with no simulator. A file from `learn` repeats that run, unless an option differs.
+    Any other episodes feed the learner off-policy.
+
+    >>> explored = studies.simulate.study("log-utility", explore=True, mirrored=True, paths=500, particles=100)
+    >>> studies.replay.study(explored.episodes()).summary["regret"] < 0.01
+    True
+    """
+    leg: Leg
+    run: Json
+    if isinstance(options.file, mf.Episodes):
+        leg, run, origin = options.file, {}, "this batch"
+    elif options.file is None:
+        raise mf.InputError("say what to learn from: Episodes, an episodes.h5, or its folder")
+    else:
+        stored = workspace.cleanup.enter_context(Stored(options.file))
+        leg, run, origin = stored.leg(options.leg), stored.run, str(stored.path)
+    if (subject := behind(leg.settings, run, options.model, options.policy)) is None:
+        fix = "name its file with --model FILE.py" if workspace.of_command else "give its model and its policy"
+        raise mf.InputError(f"{origin} is of your own model {leg.settings['model']!r}: {fix}")
+    problem, lines = subject.problem, []
+    if subject.is_own and not is_made_by(leg[0:1], problem.model, problem.policy):
+        lines.append("warning: the model or the policy that was given is not the one that made these episodes")
+    choices, repeats = _choices(options, run)
+    if repeats and problem.policy:
+        problem = dataclasses.replace(problem, policy=problem.policy.with_parameters(run["policy_parameters"]))
+    subject = options.equipped(subject._replace(problem=problem))
+    plan = plan_for(Recorded(leg, own=repeats), subject, choices, leg.settings["seed"])
+    task, budget = plan.task, plan.task.budget
+    if repeats and task.starting_weights:  # such a run does not say how many episodes it had
+        episodes = (len(leg) - paths_until(task, 0)) // (budget.tests + budget.own)
+        task = task._replace(budget=budget._replace(episodes=episodes))
+    if not repeats and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all():
+        note = "all these paths ran one policy, so they say little about any other: simulate with --explore"
+        task = task._replace(notes=(note,))
+    workspace.open()
+    settings = {**leg.settings, **choices, "off_policy": not repeats}
+    findings = carry_out("replay", plan._replace(task=task), problem, settings)
+    return findings._replace(lines=[*lines, *findings.lines])
+
+
+def _choices(options: _Options, run: Json) -> tuple[Json, bool]:
+    """And whether they repeat the stored run."""
+    asked = {name: value for name, value in options.choices().items() if value is not None}
+    if run.get("command") != "learn":
+        return {"algorithm": "least-squares", **asked}, False
+    if all(run.get(name) == value for name, value in asked.items()):
+        return {name: run.get(name) for name in CHOICES}, True
+    return {"algorithm": "least-squares", "critic": run.get("critic"), **asked}, False
 
 
 if __name__ == "__main__":

@@ -4,88 +4,75 @@ example:
   mfparticles simulate --model systemic-risk --set rho=0.8 --particles 1e4 --paths 64
 """
 
-from argparse import Namespace
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import mfparticles as mf
-from learners import PolynomialCritic
-from learners._loop import Run
-from learners._sources import Live
-from mfparticles._simulators import Simulator
-from mfparticles._storage.layout import MAIN
-from mfparticles._storage.reading import Stored
-from studies import _options as shared
-from studies._batches import Leg, by_path, fill
+from learners.internal import Live, explorer
+from mfparticles.internal.episodes import (
+    MAIN,
+    Batches,
+    Json,
+    fill,
+)
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import flag, option, whole
+from studies._estimators.pieces import by_path
 from studies._figures import panels
-from studies._output import Output, print_table
-from studies._parser import Parser, whole
-from studies._problems import Chosen, choose
+from studies._findings import Findings, table
+from studies._learning.choices import plan_for
+from studies._subjects import Subject
+from studies._workspace import Workspace
 
-_DRAWN_PATHS, _DRAWN_PARTICLES, _DRAWN_NUMBERS = 3, 4096, 2**21
+__all__ = ["study"]
 
-
-def add_options(parser: Parser) -> None:
-    shared.add_model(parser)
-    shared.add_simulator(parser, particles=10_000)
-    parser.option("--paths", "M", whole(), 256, "paths of the common noise")
-    parser.option("--steps", "K", whole(), 50, "intervals of the action grid")
-    parser.option("--substeps", "J", whole(), 1, "integration steps in each interval")
-    shared.add_policy(parser)
-    parser.flag("--relaxed", "run the relaxed dynamics, the limit of ever finer action grids")
-    parser.flag("--mirrored", "also take each interval under the opposite noise")
-    parser.flag("--explore", "give each path its own test policy and initial law, to learn from with `replay`")
-    parser.option("--snapshots", "N", whole(0), 0, "store the states of this many particles")
-    parser.option("--batch", "M", whole(), None, "paths in each committed batch (default: about a second's worth)")
-    shared.add_running(parser)
-    shared.add_output(parser, resumes=True)
+_DRAWN_PATHS = 3  # more would hide one another's bands
+_DRAWN_PARTICLES, _DRAWN_NUMBERS = 4096, 2**21  # for smooth 5% quantiles, within 16 MB a path
 
 
-def _requests(options: Namespace, chosen: Chosen, simulator: Simulator, policy: mf.Policy | None) -> Any:
-    """The function from a range of paths to the arguments that simulate them."""
-    if not options.explore:
-        fixed = {
-            "policy": policy,
-            "initial": chosen.problem.initial,
-            "seed": options.seed,
-            "mirrored": options.mirrored,
-        }
-        return lambda paths: {**fixed, "record": mf.Record(snapshots=options.snapshots)}
-    if policy is None or options.relaxed or options.snapshots:
-        raise mf.InputError(
-            "--explore needs a policy, and records what a learner needs: leave out --relaxed and --snapshots"
-        )
-    settings, critic = chosen.settings.replace(mirrored=options.mirrored), chosen.critic or PolynomialCritic()
-    learner = Run(Live(simulator), policy, chosen.problem.initial, critic, "least-squares", settings, options.seed)
-    learner.look_around()
-    return lambda paths: learner.request(1, paths, len(paths))._asdict()
+@dataclass(frozen=True, kw_only=True)
+class _Options(shared.Resuming, shared.Simulating, shared.Acting):
+    usual_particles = 10_000
+    paths: int = option(256, "M", whole(), "paths of the common noise")
+    steps: int = option(50, "K", whole(), "intervals of the action grid")
+    substeps: int = option(1, "J", whole(), "integration steps in each interval")
+    relaxed: bool = flag("run the relaxed dynamics, the limit of ever finer action grids")
+    mirrored: bool = flag("also take each interval under the opposite noise")
+    explore: bool = flag("give each path its own test policy and initial law, to learn from with `replay`")
+    snapshots: int = option(0, "N", whole(0), "store the states of this many particles")
+    batch: int | None = option(None, "M", whole(), "paths in each committed batch (default: about a second's worth)")
 
 
-def run(options: Namespace, output: Output) -> None:
-    chosen = choose(options.model, options.set)
-    simulator = shared.simulator_for(options, chosen.problem.model, options.steps, options.substeps)
+@study_of("simulate", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """Simulate a model: its value under the policy, its episodes, and a figure of the population.
+
+    >>> model = mf.Model(drift=lambda t, x, mu, a, p: 1.0, terminal_reward=lambda x, mu, p: x)
+    >>> round(studies.simulate.study(model, None, 2.0, particles=10, paths=4).summary["value"], 9)
+    3.0
+    """
+    (subject,) = options.subjects()
+    simulator = options.simulator_for(subject.problem.model, options.steps, options.substeps)
     given = options.policy or options.policy_parameters
-    policy = chosen.problem.policy if options.explore and not given else shared.policy_for(options, chosen.problem)
-    request, executor = _requests(options, chosen, simulator, policy), shared.executor_for(options, output)
+    policy = subject.problem.policy if options.explore and not given else options.policy_for(subject.problem)
+    settings = subject.describe(simulator, policy, options.seed)
+    settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
+    request, executor = _requests(options, subject, simulator, policy), options.executor(workspace)
 
-    def simulate(paths: range, **changes: Any) -> mf.Episodes:
+    def simulate(paths: range, **changes: object) -> mf.Episodes:
+        how: Json = request(paths) | changes
         return simulator.run(
-            paths=len(paths),
-            first_path=paths.start,
-            relaxed=options.relaxed,
-            executor=executor,
-            **(request(paths) | changes),
+            paths=len(paths), first_path=paths.start, relaxed=options.relaxed, executor=executor, **how
         )
 
-    settings = shared.describe(chosen, simulator, policy, options.seed)
-    settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
-    stream = output.stream(settings)
-    fill(stream, {MAIN: Leg(options.paths, simulate)}, options.threads, executor, options.batch)
-    with Stored(stream.path) as stored:
-        value = mf.Estimate.of(by_path(stored.leg(), mf.Episodes.returns))
-    meaning = "mean value of the test policies" if options.explore else "value"
-    print_table(
-        ["model", "particles", "paths", meaning], [[settings["model"], simulator.particles, options.paths, value]]
-    )
+    store = workspace.store(settings)
+    fill(store, {MAIN: Batches(options.paths, simulate)}, options.threads, executor, options.batch)
+    with store.read() as run:
+        value = mf.Estimate.of(by_path(run.leg(MAIN), mf.Episodes.returns))
+    header = ["model", "particles", "paths", "mean value of the test policies" if options.explore else "value"]
+    lines = table(header, [[settings["model"], simulator.particles, options.paths, value]])
     sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))
     drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False)
     summary = {
@@ -94,7 +81,24 @@ def run(options: Namespace, output: Output) -> None:
         "standard_error": value.standard_error,
         "settings": settings,
     }
-    output.finish(summary, lambda _: drawn.plot(panels(None, 1, 1, (7.5, 4.2))[0]))
+    return Findings(summary, lines, {"simulate": lambda ax: drawn.plot(panels(ax, 1, 1, (7.5, 4.2))[0])}, store)
+
+
+def _requests(
+    options: _Options, subject: Subject, simulator: mf.Simulator, policy: mf.Policy | None
+) -> Callable[[range], Json]:
+    """The function from a range of paths to the arguments that simulate them."""
+    if not options.explore:
+        fixed = {"policy": policy, "initial": subject.problem.initial, "seed": options.seed}
+        return lambda paths: {**fixed, "mirrored": options.mirrored, "record": mf.Record(snapshots=options.snapshots)}
+    if policy is None or options.relaxed or options.snapshots:
+        raise mf.InputError(
+            "--explore needs a policy, and records what a learner needs: leave out --relaxed and --snapshots"
+        )
+    problem = dataclasses.replace(subject.problem, policy=policy)
+    learner = subject._replace(problem=problem, settings=subject.settings.replace(mirrored=options.mirrored))
+    request = explorer(plan_for(Live(simulator), learner, {"algorithm": "least-squares"}, options.seed))
+    return lambda paths: request(paths)._asdict()
 
 
 if __name__ == "__main__":

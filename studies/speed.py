@@ -12,60 +12,64 @@ import importlib.util
 import os
 import platform
 import re
-from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import mfparticles as mf
-from mfparticles import _checks as checks
-from mfparticles._kernel import jit
-from mfparticles._limits import available_threads, cores
-from mfparticles._progress import progress_bar
-from studies import _options as shared
-from studies._figures import panels
-from studies._output import Output, print_table
-from studies._parser import Parser, number, one_of, several, whole
+from mfparticles.internal import checks
+from mfparticles.internal.display import progress_bar
+from mfparticles.internal.episodes import (
+    Json,
+)
+from mfparticles.internal.machine import available_threads, processor
+from studies._commands import shared
+from studies._commands.front import study_of
+from studies._commands.options import number, one_of, option, several, whole
+from studies._figures import Axes, Panels, panels
+from studies._findings import Findings, figure, table
 from studies._speed.workloads import WORKLOADS
+from studies._workspace import Workspace
 
-__all__ = ["plot"]
+__all__ = ["plot", "study"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
 _COSTS = ("start-up", "memory", "growth", "storage", "cluster")
+_PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde")
 
 
-def add_options(parser: Parser) -> None:
-    parser.option("--workloads", "A,B,...", several(one_of([*_WORKLOADS, "none"])), list(_WORKLOADS), "what to time")
-    parser.option("--costs", "A,B,...", several(one_of([*_COSTS, "none"])), list(_COSTS), "what else to measure")
-    parser.option(
-        "--peers",
-        "A,B,...",
-        several(one_of(["numpy", "numba", "jax", "diffrax", "torchsde"])),
-        None,
-        "only these peers",
+@dataclass(frozen=True, kw_only=True)
+class _Options(shared.Saving):
+    workloads: Sequence[str] = option(
+        tuple(_WORKLOADS), "A,B,...", several(one_of([*_WORKLOADS, "none"])), "what to time"
     )
-    parser.option("--turns", "R", whole(), 3, "how often each is timed; the fastest counts")
-    parser.option("--scale", "X", number, 1.0, "multiply the sizes by this, for a quick look")
-    parser.option("--threads", "T", whole(), None, "our threads; JAX and PyTorch take all cores (default: all cores)")
-    shared.add_output(parser)
+    costs: Sequence[str] = option(_COSTS, "A,B,...", several(one_of([*_COSTS, "none"])), "what else to measure")
+    peers: Sequence[str] | None = option(None, "A,B,...", several(one_of(_PEERS)), "only these peers")
+    turns: int = option(3, "R", whole(), "how often each is timed; the fastest counts")
+    scale: float = option(1.0, "X", number, "multiply the sizes by this, for a quick look")
+    threads: int | None = option(None, "T", whole(), "our threads; JAX and PyTorch take all cores (default: all cores)")
 
 
-def _machine(libraries: list[str]) -> dict[str, Any]:
+def _machine(libraries: list[str]) -> Json:
     information = Path("/proc/cpuinfo").read_text() if os.path.exists("/proc/cpuinfo") else ""
     name = re.search(r"model name\s*: (.*)", information)
     return {
         "processor": name[1] if name else platform.processor(),
-        "avx512": jit.wide(),
-        "cores": cores(),
+        **processor(),
         "versions": {"python": platform.python_version(), **{name: metadata.version(name) for name in libraries}},
     }
 
 
-def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
-    """Draw a summary.json, and return the axes."""
+def plot(summary: Json, ax: Panels | None = None) -> Axes:
+    """Draw the `summary` on `ax` or on new axes, and return them.
+
+    >>> report = studies.speed.study(workloads="episode", peers="numpy", costs="none", turns=1)
+    >>> studies.speed.plot(report.summary).get_xscale()
+    'log'
+    """
     ax, results = panels(ax, 1, 1, (8.5, 4.6))[0], summary["workloads"]
     engines = list(next(iter(results.values()))["nanoseconds"])
     for i, (name, marker) in enumerate(zip(engines, "oo|sDD^vP", strict=False)):
@@ -82,8 +86,8 @@ def plot(summary: Mapping[str, Any], ax: Any = None) -> Any:
     return ax
 
 
-def _print_races(results: Mapping[str, Any]) -> None:
-    def cell(result: Mapping[str, Any], name: str) -> str:
+def _races(results: Json) -> list[str]:
+    def cell(result: Json, name: str) -> str:
         lead = f" ({result['lead'][name]:.1f}×)" if name in result["lead"] else ""
         return f"{result['nanoseconds'][name]:.{2 if result['nanoseconds'][name] < 10 else 0}f}{lead}"
 
@@ -93,11 +97,19 @@ def _print_races(results: Mapping[str, Any]) -> None:
     ]
     for title, key in {"gain from threads": "thread_gain", "step over noise": "step_over_noise"}.items():
         rows.append([title, *(f"{result[key]:.2f}" for result in results.values())])
-    print_table(["ns per particle-step", *results], rows)
-    print("In brackets: our lead, on one thread against NumPy and the Numba loop, and on all against the rest.")
+    legend = "In brackets: our lead, on one thread against NumPy and the Numba loop, and on all against the rest."
+    return [*table(["ns per particle-step", *results], rows), legend]
 
 
-def run(options: Namespace, output: Output) -> None:
+@study_of("speed", _Options)
+def study(options: _Options, workspace: Workspace) -> Findings:
+    """Nanoseconds for one particle's step, ours and each installed peer's, on the same work and in turns. It raises
+    an error if a peer's results differ from ours by more than chance allows.
+
+    >>> report = studies.speed.study(workloads="episode", peers="numpy", costs="none", turns=1)
+    >>> sorted(report.summary["workloads"]["episode"]["lead"])
+    ['NumPy']
+    """
     from studies._speed import costs, race  # they import Numba, which --help should not wait for
 
     scale, threads = checks.number("--scale", options.scale, 0, strict=True), options.threads or available_threads()
@@ -105,11 +117,12 @@ def run(options: Namespace, output: Output) -> None:
         name: peer for name, peer in race.all_peers(threads).items() if peer.needs in (options.peers or [peer.needs])
     }
     field = {name: peer for name, peer in wanted.items() if race.installed(peer)}
-    output.open()
+    workspace.open()
+    lines = []
     if skipped := [name for name in wanted if name not in field]:
-        print(f"skipped, as they are not installed: {', '.join(skipped)}. To add them:  pip install '.[bench]'\n")
+        lines += [f"skipped, as they are not installed: {', '.join(skipped)}. To add them:  pip install '.[bench]'", ""]
     large = _WORKLOADS["one-population"].scaled(scale)
-    measures: dict[str, Callable[[], dict[str, Any]]] = {
+    measures: dict[str, Callable[[], Json]] = {
         "start-up": lambda: costs.start_up(options.turns),
         "memory": lambda: costs.memory(large, [name for name in field if "threads" not in name], threads),
         "cluster": lambda: costs.cluster(options.turns),
@@ -122,7 +135,7 @@ def run(options: Namespace, output: Output) -> None:
             results[work.name] = race.race(work, field, threads, options.turns)
             advance(1)
     if results:
-        _print_races(results)
+        lines += _races(results)
     summary = {"machine": _machine([peer.needs for peer in field.values()]), "skipped": skipped, "workloads": results}
     units = {
         "start-up": "seconds",
@@ -133,20 +146,21 @@ def run(options: Namespace, output: Output) -> None:
     }
     for name in (name for name in options.costs if name != "none"):
         if name == "cluster" and not importlib.util.find_spec("distributed"):
-            print("\nskipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'")
+            lines += ["", "skipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'"]
             continue
         found = summary[name.replace("-", "_")] = measures[name]()
         columns = found if name == "storage" else {"": found}
-        print()
-        print_table(
+        lines.append("")
+        lines += table(
             [f"{name} ({units[name]})", *columns],
             ([row, *(c[row] for c in columns.values())] for row in next(iter(columns.values()))),
         )
-    output.finish(summary, plot if results else None)
+    failure = None
     if odd := [f"{peer} on {name}" for name, result in results.items() for peer in result["disagree"]]:
-        raise mf.SimulationError(
+        failure = mf.SimulationError(
             f"these results differ from ours by more than chance allows, so their times mean nothing: {', '.join(odd)}"
         )
+    return Findings(summary, lines, {"speed": figure(plot, summary)} if results else {}, failure=failure)
 
 
 if __name__ == "__main__":

@@ -34,4 +34,4 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than most small runs."""
-    monkeypatch.setattr("studies._output.Output.write_figure", lambda *arguments: None)
+    monkeypatch.setattr("studies._workspace.Workspace._write_figure", lambda *arguments: None)

@@ -6,9 +6,13 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
+from learners.internal import CRITICS
+from mfparticles._dynamics.schemes import SCHEMES
+from mfparticles._graph.operations import OPERATIONS
 from studies.cli import COMMANDS, parser_for
 from tests.helpers import ROOT
 
@@ -38,7 +42,14 @@ def examples(page):
             yield from (("sh", line) for line in (block or quoted).splitlines())
 
 
-@pytest.mark.usefixtures("no_figures")
+@pytest.fixture
+def tables_restored():
+    """The page on the architecture adds to them."""
+    with mock.patch.dict(OPERATIONS), mock.patch.dict(SCHEMES), mock.patch.dict(CRITICS):
+        yield
+
+
+@pytest.mark.usefixtures("no_figures", "tables_restored")
 @pytest.mark.parametrize("page", [page for page in PAGES if list(examples(page))], ids=lambda page: page.name)
 def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(
@@ -59,6 +70,16 @@ def test_examples(page, cli, tmp_path, monkeypatch):
             program, command, *words = shlex.split(text, comments=True)
             assert program == "mfparticles"
             cli(command, *words, *SMALLER.get(command, "").split())
+
+
+def test_the_notebook_path_writes_no_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    section = (ROOT / "docs/tutorial.md").read_text().partition("## In a notebook")[2].partition("\n## ")[0]
+    names = {}
+    for _, _, block, _ in EXAMPLE.findall(section):
+        exec(block, names)
+    assert all(ax.has_data() for ax in names["axes"])
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,1 +1,1 @@
-"""From a model and a policy to the routines that the driver runs."""
+"""From a model and a policy to a step, and the transformations that close it."""

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from .._graph.arrays import entries, leaves
-from .._graph.expression import walk
+from .._graph.arrays import entries
 from .._graph.faults import message_of
 from .._graph.interpreter import evaluate
-from .._kernel.launch import Fault, Schedule
-from .bookkeeping import Compiled
-from .system import DT, System, interaction_leaves
+from .._step.step import DT, Fault, Schedule, Step
+from .system import System, interaction_leaves
 
 _CAUSES = {
     "alarm": "a function raised an exception, such as a failed assert or an index out of range",
@@ -27,25 +25,26 @@ def _unguarded_diagonal(system: System, shared: np.ndarray) -> str | None:
     """Names an interaction in use that has no value where y is x, wherever that is."""
     points = np.random.default_rng(0).uniform(0.1, 1, (system.x.size, 8))
     values = dict(zip([DT, *system.parameters], shared, strict=True))
-    for particle in (system.x, leaves("y", system.state, varying=True)):
+    for particle in (system.x, system.y):
         values |= dict(zip(entries(particle), points, strict=True))
     apart = values | dict(zip(entries(system.x), np.roll(points, 1, axis=1), strict=True))
-    used = set(walk(node for graph in system.graphs.values() for node in entries(graph)))
-    for name, graph in system.named("interaction_").items():
+    used = set(system.nodes())
+    for name, graph in system.interactions.items():
         on, off = (evaluate(entries(graph), inputs) for inputs in (values, apart))
         for node, target in zip(entries(graph), entries(interaction_leaves(name, graph.shape)), strict=True):
             if target in used and not np.isfinite(on[node]).any() and np.isfinite(off[node]).any():
                 return (
-                    f"the interaction {name.removeprefix('interaction_')} is NaN or infinite on the diagonal y = x, "
+                    f"the interaction {name} is NaN or infinite on the diagonal y = x, "
                     "and its average includes each particle's pair with itself; guard it, as in "
                     "`k(x, y) if x != y else 0.0`"
                 )
     return None
 
 
-def describe(fault: Fault, system: System, compiled: Compiled, schedule: Schedule, shared: np.ndarray) -> str:
-    name = compiled.checked[fault.check]
-    known = message_of(fault.value, compiled.program.faults) if name == "alarm" else _unguarded_diagonal(system, shared)
+def describe(fault: Fault, system: System, step: Step, schedule: Schedule, shared: np.ndarray) -> str:
+    name = step.checks[fault.check].name
+    messages = [node.label for node in step.nodes() if node.op == "fault"]
+    known = message_of(fault.value, messages) if name == "alarm" else _unguarded_diagonal(system, shared)
     usual = _CAUSES.get(name, f"the {name.replace('_', ' ', 1)} is NaN or infinite; check that function's domain")
-    time = schedule.horizon * fault.step / schedule.fine_steps
-    return f"path {schedule.first_path + fault.row} stopped at time t = {time:.6g}: {known or usual}"
+    time = schedule.horizon * fault.substep / schedule.fine_steps
+    return f"path {schedule.first_path + fault.path} stopped at time t = {time:.6g}: {known or usual}"

@@ -1,37 +1,38 @@
-"""The routines of the moment simulator: the limit of infinitely many particles, for a model whose mean and variance
-follow closed equations. It has registers but no particles, and runs on the same driver.
+"""The step of the moment simulator: the limit of infinitely many particles, for a model whose mean and variance
+follow closed equations. It has shared state but no particles, and runs on the same driver.
 
 An average over the population is exact here if its integrand is at most quadratic in x, and is refused if not.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .. import _fields as fields
 from .._errors import ModelError
-from .._graph.arrays import average, entries, leaves
-from .._graph.calculus import degree, gradient, pair_up, substitute
+from .._graph.arrays import AnyGraph, Graph, average, entries
+from .._graph.calculus import degree, pair_up, substitute
+from .._graph.derivatives import gradient
 from .._graph.expression import ZERO, Expr, leaf, select, walk
-from .._kernel.program import TIME, Routine
-from .bookkeeping import Compiled, Options, assemble, assign, interval_records, observations
-from .quadrature import expectation
-from .system import DT, System
+from .._step.step import DT, TIME, Check, Phases, Stage, Step
+from . import records
+from .records import Keeping
+from .system import System, statistic_leaves
 
-_MEAN, _VARIANCE, _DB = leaf("mean"), leaf("variance"), leaf("dB")
-_SIGN_CHECK = leaf("variance check")
+_X, _MEAN, _VARIANCE, _DB = leaf("x", varying=True), leaf("mean"), leaf("variance"), leaf("dB")
+_SIGN_CHECK = Check("negative variance", leaf("variance check"))
 
 
-def _close(system: System, graph: Any) -> Any:
+def _close(system: System, graph: AnyGraph) -> AnyGraph:
     """`graph` with each population average written in terms of the mean and the variance."""
     closed: dict[Expr, Expr] = {}
     for node in walk(entries(graph)):
         if node.op == "average":
             integrand = substitute(node.args[0], closed)
-            integrand = substitute(integrand, pair_up(system.a, system.graphs["action"]))
-            integrand = expectation(integrand, system.graphs["action_noise"], system.noise_kind)
-            ends = [substitute(integrand, {system.x: _MEAN + side * np.sqrt(_VARIANCE)}) for side in (-1, 1)]
-            if ends[0].varying or degree([integrand], [system.x]) > 2:
+            integrand = substitute(integrand, pair_up(system.a, system.policy.action))
+            integrand = system.policy.expectation(integrand)
+            ends = [substitute(integrand, {_X: _MEAN + side * np.sqrt(_VARIANCE)}) for side in (-1, 1)]
+            if ends[0].varying or degree([integrand], [_X]) > 2:
                 raise ModelError(
                     "the moment simulator knows only the mean and the variance, but a statistic, reward, record or "
                     "the policy here needs more of the population: use the particle simulator"
@@ -42,41 +43,46 @@ def _close(system: System, graph: Any) -> Any:
 
 def _summaries(system: System, mean: Expr, variance: Expr) -> dict[Expr, Expr]:
     law = {_MEAN: mean, _VARIANCE: variance}
-    statistics = {name: _close(system, average(graph)) for name, graph in system.named("statistic_").items()}
-    result = assign({name: substitute(value, law) for name, value in statistics.items()})
-    return {**law, **result, _SIGN_CHECK: select(variance < 0, math.nan, 0)}
+    statistics = {name: substitute(_close(system, average(graph)), law) for name, graph in system.statistics.items()}
+    result = records.assign(records.family(fields.STATISTIC, statistics))
+    return {**law, **result, _SIGN_CHECK.state: select(variance < 0, math.nan, 0)}
 
 
-def _shocks(step: Any, before: dict[Expr, Expr]) -> dict[str, Any]:
-    """The terms in dB and dB^2 - dt, whose conditional expectation is zero, of `step` expanded about `before`."""
-    slopes = [gradient(moment, _DB)[0] for moment in entries(step)]
+def _shocks(moments: Graph, before: dict[Expr, Expr]) -> records.Records:
+    """The terms in dB and dB^2 - dt, whose conditional expectation is zero, of `moments` expanded about `before`."""
+    slopes = [gradient(moment, _DB)[0] for moment in entries(moments)]
     curvature = substitute(gradient(slopes[1], _DB)[0], before)
     mean, variance = (substitute(slope, before) * _DB for slope in slopes)
-    return {"shock_mean": mean, "shock_variance": variance + 0.5 * curvature * (_DB**2 - DT)}
+    return dict(zip(records.SHOCKS, (mean, variance + 0.5 * curvature * (_DB**2 - DT)), strict=True))
 
 
-def _substep(system: System, options: Options, first: bool) -> dict[Expr, Expr]:
-    """While actions are held, each substep is one longer step from the law at which they were drawn."""
-    step, fresh = _close(system, system.graphs["moments"]), first or options.relaxed
-    statistics = [node for name, g in system.named("statistic_").items() for node in entries(leaves(name, g.shape))]
+def _substep(system: System, keeping: Keeping, *, fresh: bool, opens: bool) -> Stage:
+    """While actions are held, each substep is one longer step from the law at which they were `fresh`."""
+    assert system.moments is not None
+    moments = _close(system, system.moments)
+    statistics = [node for name, g in system.statistics.items() for node in entries(statistic_leaves(name, g.shape))]
     held = {node: leaf(f"held {node.label}") for node in (TIME, _MEAN, _VARIANCE, *statistics, DT, _DB)}
     before = {**{node: node for node in held}, DT: ZERO, _DB: ZERO} if fresh else held
     after = {**before, DT: before[DT] + DT, _DB: before[_DB] + _DB}
-    opens = first or options.every_substep
-
-    def mean_of(graph: Any) -> Any:
-        if not fresh and degree(entries(graph), entries(system.a)):
-            raise ModelError("averages of held actions between grid times need the particle simulator, or substeps=1")
-        return _close(system, average(graph))
-
-    entropy = mean_of(system.graphs["entropy"]) if fresh else None
-    result = interval_records(system, mean_of, entropy, _shocks(step, before) if options.shocks else {}, opens)
+    integrands = records.integrands(system) if opens else {records.REWARD: system.reward}
+    if not fresh and any(degree(entries(graph), entries(system.a)) for graph in integrands.values()):
+        raise ModelError("averages of held actions between grid times need the particle simulator, or substeps=1")
+    averages = {field: _close(system, average(graph)) for field, graph in integrands.items()}
+    entropy = _close(system, average(system.policy.entropy)) if fresh else None
+    result = records.interval_records(system, averages, entropy, opens)
+    result |= records.added_up(_shocks(moments, before) if keeping.shocks else {}, opens)
     result |= {held[node]: value for node, value in after.items()}
-    return result | _summaries(system, *substitute(step, after))
+    return Stage(result | _summaries(system, *entries(substitute(moments, after))))
 
 
-def build(system: System, options: Options) -> Compiled:
-    start = _summaries(system, leaf("initial mean"), leaf("initial factor") ** 2)
-    moves = [start, _substep(system, options, True), _substep(system, options, False) if options.holds else {}]
-    routines = [*map(Routine, moves), observations(system, lambda graph: _close(system, average(graph)))]
-    return assemble(system, options, routines, checks={"negative variance": _SIGN_CHECK})
+def moment_step(system: System, keeping: Keeping, *, holds: bool, relaxed: bool) -> Step:
+    """holds: an action outlasts a substep. In the relaxed dynamics none does, so every substep is fresh."""
+    mean, deviation = entries(records.initial_leaves(()))
+    moves = Phases(
+        start=[Stage(_summaries(system, mean, deviation**2))],
+        first=[_substep(system, keeping, fresh=True, opens=True)],
+        later=[_substep(system, keeping, fresh=relaxed, opens=keeping.every_substep)] if holds else (),
+    )
+    return records.recording_step(
+        system, keeping, moves, lambda graph: _close(system, average(graph)), checks=[_SIGN_CHECK]
+    )

@@ -5,16 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._graph.arrays import Graph, entries, leaves
+from .._graph.arrays import Graph, entries
 from .._graph.expression import Expr
 from .._graph.interpreter import Values, evaluate
 from .._grid import grid_times
-from .._kernel import noise
-from .._kernel.launch import Schedule
-from .._kernel.program import PARTICLES, TIME
 from .._laws import Start
+from .._machine import noise
+from .._step.step import DT, PARTICLES, TIME, Schedule
 from .._tracing.probes import REAL, Scene
-from .system import DT, RANK, TEMPERATURE, System, interaction_leaves, law_leaves
+from .system import RANK, TEMPERATURE, System, interaction_leaves, law_leaves, statistic_leaves
 
 _MOST_TIMES = 2**16  # of a grid, among which a branch on the time is sought
 
@@ -50,11 +49,11 @@ def _finite(value: np.ndarray) -> np.ndarray:
 def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.ndarray]:
     """From policies' parameters by (trial, parameter) to whether each has an entropy at all the scene's real points.
     Without spread it is minus infinity, which a run accepts at temperature zero."""
-    entropy, lowest = system.graphs["entropy"], -np.inf if scene.values[TEMPERATURE] == 0 else np.finfo(float).min
+    entropy, lowest = system.policy.entropy, -np.inf if scene.values[TEMPERATURE] == 0 else np.finfo(float).min
 
     def is_sound(trials: np.ndarray) -> np.ndarray:
-        values = {node: np.resize(value, REAL * len(trials)) for node, value in scene.values.items()}
-        values |= dict(zip(system.phi, np.repeat(trials, REAL, axis=0).T, strict=True))
+        values: Values = {node: np.resize(value, REAL * len(trials)) for node, value in scene.values.items()}
+        values |= dict(zip(entries(system.phi), np.repeat(trials, REAL, axis=0).T, strict=True))
         found = _on_points(entropy, values, REAL * len(trials))[0].reshape(len(trials), REAL)
         return np.asarray(((lowest <= found) & (found < np.inf)).all(axis=1))
 
@@ -63,26 +62,26 @@ def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.
 
 def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule) -> Scene:
     x, law, random = _particles(start, schedule), law_leaves(system.state), np.random.default_rng(0)
-    fine, others = schedule.fine_steps, entries(leaves("y", system.state, varying=True))
+    fine, others = schedule.fine_steps, entries(system.y)
     times = grid_times(schedule.horizon, fine, _spaced(fine, min(fine, _MOST_TIMES)))
     values: Values = {**known, TIME: times[_spaced(len(times), REAL)], DT: schedule.horizon / fine}
     values[PARTICLES] = schedule.particles
     values |= {RANK: (x[0][:, None] >= x[0]).mean(axis=1), **dict(zip(entries(system.x), x, strict=True))}
     for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, phi)):
         values |= dict(zip(entries(inputs), np.ravel(numbers), strict=True))
-    for name, graph in system.named("statistic_").items():
+    for name, graph in system.statistics.items():
         found = [_finite(value).mean() for value in _on_points(graph, values, REAL)]
-        values |= dict(zip(entries(leaves(name, graph.shape)), found, strict=True))
+        values |= dict(zip(entries(statistic_leaves(name, graph.shape)), found, strict=True))
     pairs = {**known, **dict(zip(entries(system.x), np.repeat(x, REAL, axis=1), strict=True))}
     pairs |= dict(zip(others, np.tile(x, REAL), strict=True))
-    for name, graph in system.named("interaction_").items():
+    for name, graph in system.interactions.items():
         found = [_finite(value).reshape(REAL, REAL).mean(axis=1) for value in _on_points(graph, pairs, REAL**2)]
         values |= dict(zip(entries(interaction_leaves(name, graph.shape)), found, strict=True))
-    for i, node in enumerate(entries(system.graphs["action_noise"])):
-        values[node] = noise.draw(system.noise_kind, schedule.seed, noise.Purpose.ACTION, REAL, component=i)
-    values |= dict(zip(entries(system.a), map(_finite, _on_points(system.graphs["action"], values, REAL)), strict=True))
+    for i, node in enumerate(entries(system.policy.noise)):
+        values[node] = noise.draw(system.policy.noise_kind, schedule.seed, noise.Purpose.ACTION, REAL, component=i)
+    values |= dict(zip(entries(system.a), map(_finite, _on_points(system.policy.action, values, REAL)), strict=True))
     values |= dict(zip(others, x[:, ::-1], strict=True))
-    for node in entries(leaves("dB", system.graphs["common_volatility"].shape[1:])):
+    for node in entries(system.motion.dB):
         values[node] = math.sqrt(values[DT]) * random.normal(size=REAL)
     grids = {TIME: times, DT: np.array([values[DT]]), PARTICLES: np.array([float(schedule.particles)])}
     return Scene(values, grids, dict(zip(others, entries(system.x), strict=True)))

@@ -2,26 +2,39 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
-from .expression import Expr, apply, leaf, lift
+from .expression import ZERO, Expr, apply, leaf, lift
 
 Shape = tuple[int, ...]
-Graph = Any  # a node, or an array of nodes
+Graph = Expr | np.ndarray  # a node, or an array of nodes
+AnyGraph = TypeVar("AnyGraph", bound=Graph)
 
 
-def plain(value: Any) -> np.ndarray:
+def plain(value: object) -> np.ndarray:
     return np.asarray(value, dtype=object)
 
 
-def entries(value: Any) -> list[Expr]:
+def entries(value: object) -> list[Expr]:
     return [value] if type(value) is Expr else [lift(entry) for entry in plain(value).flat]
 
 
-def shaped(values: Sequence[Any], shape: Shape) -> Graph:
+def shaped(values: Sequence[Expr], shape: Shape) -> Graph:
     return np.fromiter(values, object, len(values)).reshape(shape) if shape else values[0]
+
+
+def like(graph: AnyGraph, values: Sequence[Expr]) -> AnyGraph:
+    return cast(AnyGraph, shaped(values, graph.shape))
+
+
+def zeros(shape: Shape) -> Graph:
+    return np.full(shape, ZERO, object) if shape else ZERO
+
+
+def shape_of(dimension: int | None) -> Shape:
+    return () if dimension is None else (dimension,)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -33,16 +46,16 @@ def _leaves(name: str, shape: Shape, varying: bool, finite: bool) -> Graph:
 def leaves(name: str, shape: Shape = (), *, varying: bool = False, finite: bool = True) -> Graph:
     """An input of the given shape."""
     graph = _leaves(name, shape, varying, finite)
-    return graph.copy() if shape else graph
+    return graph if isinstance(graph, Expr) else graph.copy()
 
 
-def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
+def elementwise(function: Callable[..., object], *operands: Graph | float) -> Graph:
     if not any(isinstance(operand, np.ndarray) for operand in operands):
-        return function(*operands)
+        return cast(Graph, function(*operands))
     with np.errstate(all="ignore"):
         return np.frompyfunc(function, len(operands), 1)(*map(plain, operands))
 
 
-def average(value: Graph) -> Graph:
+def average(value: AnyGraph) -> AnyGraph:
     """The average of a value over the population."""
-    return elementwise(functools.partial(apply, "average"), value)
+    return like(value, [apply("average", node) for node in entries(value)])

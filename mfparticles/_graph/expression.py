@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from .operations import COMPARISONS, OPERATIONS
+from .operations import OPERATIONS, PREDICATES, Reach
 
 # The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
 _LARGEST_INPUT = 1e50
@@ -52,47 +52,49 @@ class Expr:
     def __repr__(self) -> str:
         return f"<node {self.label or self.op}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _rebuild, (_flatten(self),)
 
     def __bool__(self) -> bool:
         raise TypeError("a node has no truth value: use select")
 
     # fmt: off
-    def __add__(self, other: Any) -> Any: return _each(_sum, self, other)
-    def __radd__(self, other: Any) -> Any: return _each(_sum, other, self)
-    def __sub__(self, other: Any) -> Any: return _each(_difference, self, other)
-    def __rsub__(self, other: Any) -> Any: return _each(_difference, other, self)
-    def __mul__(self, other: Any) -> Any: return _each(_product, self, other)
-    def __rmul__(self, other: Any) -> Any: return _each(_product, other, self)
-    def __truediv__(self, other: Any) -> Any: return _each(_quotient, self, other)
-    def __rtruediv__(self, other: Any) -> Any: return _each(_quotient, other, self)
-    def __pow__(self, other: Any) -> Any: return _each(power, self, other)
+    def __add__(self, other: Operand) -> Any: return _each(_sum, self, other)
+    def __radd__(self, other: Operand) -> Any: return _each(_sum, other, self)
+    def __sub__(self, other: Operand) -> Any: return _each(_difference, self, other)
+    def __rsub__(self, other: Operand) -> Any: return _each(_difference, other, self)
+    def __mul__(self, other: Operand) -> Any: return _each(_product, self, other)
+    def __rmul__(self, other: Operand) -> Any: return _each(_product, other, self)
+    def __truediv__(self, other: Operand) -> Any: return _each(_quotient, self, other)
+    def __rtruediv__(self, other: Operand) -> Any: return _each(_quotient, other, self)
+    def __pow__(self, other: Operand) -> Any: return _each(power, self, other)
     def __neg__(self) -> Expr: return self if self is ZERO else apply("neg", self)
     def __abs__(self) -> Expr: return apply("abs", self)
-    def __lt__(self, other: Any) -> Expr: return apply("lt", self, other)
-    def __le__(self, other: Any) -> Expr: return apply("le", self, other)
-    def __gt__(self, other: Any) -> Expr: return apply("lt", other, self)
-    def __ge__(self, other: Any) -> Expr: return apply("le", other, self)
-    def __eq__(self, other: Any) -> Any: return apply("eq", self, other)
-    def __ne__(self, other: Any) -> Any: return apply("ne", self, other)
+    def __lt__(self, other: Scalar) -> Expr: return apply("lt", self, other)
+    def __le__(self, other: Scalar) -> Expr: return apply("le", self, other)
+    def __gt__(self, other: Scalar) -> Expr: return apply("lt", other, self)
+    def __ge__(self, other: Scalar) -> Expr: return apply("le", other, self)
+    def __eq__(self, other: Scalar) -> Expr: return apply("eq", self, other)  # type: ignore[override]
+    def __ne__(self, other: Scalar) -> Expr: return apply("ne", self, other)  # type: ignore[override]
     # fmt: on
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand) -> Expr | np.ndarray:
         function = _ALGEBRA.get(ufunc.__name__) or functools.partial(apply, ufunc.__name__)
         return _each(function, *inputs)
 
 
-_nodes: dict[tuple[Any, ...], weakref.KeyedRef] = {}  # type: ignore[type-arg]
+Scalar = Expr | float  # what an operation takes: a number becomes a constant node
+Operand = Scalar | np.ndarray  # with an array, an operator gives an array of nodes
+_nodes: dict[tuple[object, ...], weakref.KeyedRef] = {}
 
 
-def _forget(reference: Any, nodes: Any = _nodes) -> None:
+def _forget(reference: weakref.KeyedRef, nodes: dict = _nodes) -> None:
     """The table holds its nodes weakly, so a sweep over a captured constant leaves nothing behind."""
     if nodes.get(reference.key) is reference:
         nodes.pop(reference.key, None)
 
 
-def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: Any = None) -> Expr:
+def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: object = None) -> Expr:
     """The one node with these parts. Tables are told apart by their digests, and routines by their identity."""
     key = (op, args, label, varying, None if op == "table" else data)
     reference = _nodes.get(key)
@@ -107,31 +109,14 @@ def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: Any
 
 
 def _bound(node: Expr) -> float:
-    op, bounds = node.op, [arg.bound for arg in node.args]
-    if op == "const":
+    if node.op in OPERATIONS:
+        bound = OPERATIONS[node.op].bound(*node.args)
+    elif node.op == "const":
         bound = abs(node.value)
-    elif op == "input":
-        bound = _LARGEST_INPUT if node.data else math.inf
-    elif op == "table":
+    elif node.op == "table":
         bound = float(np.abs(node.data).max())
-    elif op in COMPARISONS:
-        bound = 1.0
-    elif op in ("add", "sub", "neg", "abs", "near", "average", "trunc"):
-        bound = sum(bounds)
-    elif op in ("mul", "fma"):
-        bound = bounds[0] * bounds[1] + sum(bounds[2:])
-    elif op in ("floor", "ceil", "rint"):
-        bound = bounds[0] + 1
-    elif op in ("sin", "cos", "tanh", "atan", "erf") and bounds[0] < math.inf:
-        bound = 2.0
-    elif op in ("div", "fmod") and node.args[1].op == "const" and 0 < bounds[1] < math.inf > bounds[0]:
-        bound = bounds[0] / bounds[1] if op == "div" else bounds[1]
-    elif op == "select":
-        bound = max(bounds[1:])
-    elif op == "lookup" and bounds[2] < math.inf:
-        bound = bounds[0]
     else:
-        bound = math.inf
+        bound = _LARGEST_INPUT if node.op == "input" and node.data else math.inf
     return math.inf if math.isnan(bound) else bound
 
 
@@ -140,7 +125,7 @@ def leaf(name: str, *, varying: bool = False, finite: bool = True) -> Expr:
     return intern("input", (), name, varying, finite)
 
 
-def lift(value: Any) -> Expr:
+def lift(value: object) -> Expr:
     """A node or a real number, as a node."""
     if type(value) is Expr:
         return value
@@ -152,12 +137,14 @@ def lift(value: Any) -> Expr:
 ZERO, ONE = lift(0), lift(1)
 
 
-def apply(op: str, *operands: Any) -> Expr:
+def apply(op: str, *operands: Scalar) -> Expr:
     """The node `op(*operands)`, simplified only in ways that change no bit of its value."""
     args = tuple([arg if type(arg) is Expr else lift(arg) for arg in operands])
     first, last = args[0], args[-1]
-    if op == "average":
-        return intern(op, args, "", False) if first.varying else first
+    if (operation := OPERATIONS[op]).reach is not Reach.PARTICLE:
+        if operation.per_particle or first.varying:
+            return intern(op, args, "", operation.per_particle)
+        return first  # the average, or any quantile, of what all particles share
     if op == "select":
         if first.op == "const":
             return args[1] if first.value else last
@@ -165,7 +152,7 @@ def apply(op: str, *operands: Any) -> Expr:
             return last
     elif first.op == "const" and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
-            return lift(float(OPERATIONS[op].meaning(*(np.float64(arg.value) for arg in args))))
+            return lift(float(operation.meaning(*(np.float64(arg.value) for arg in args))))
     elif op in _SIMPLIFIED and (simpler := _simplify(op, args)) is not None:
         return simpler
     return intern(op, args, "", first.varying or last.varying or (len(args) == 3 and args[1].varying))
@@ -186,7 +173,7 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
         return apply("add", args[1] if a is ONE else a, b)
     if op == "neg" and a.op == "neg":
         return a.args[0]
-    if (op == "ne" and b is ZERO and a.op in COMPARISONS) or (op == "near" and a.op == "near"):
+    if (op == "ne" and b is ZERO and a.op in PREDICATES) or (op == "near" and a.op == "near"):
         return a
     return None
 
@@ -198,7 +185,11 @@ def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
     return apply(node.op, *args)
 
 
-def select(condition: Any, if_true: Any, if_false: Any) -> Expr:
+def reach_of(node: Expr) -> Reach:
+    return OPERATIONS[node.op].reach if node.op in OPERATIONS else Reach.PARTICLE
+
+
+def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Expr:
     return apply("select", condition, if_true, if_false)
 
 
@@ -256,7 +247,7 @@ _ALGEBRA: dict[str, Callable[..., Expr]] = {
 }
 
 
-def _each(function: Callable[..., Expr], *operands: Any) -> Any:
+def _each(function: Callable[..., Expr], *operands: Operand) -> Expr | np.ndarray:
     """`function` of nodes, on numbers or on each entry of arrays."""
     if np.ndarray not in map(type, operands):
         return function(*map(lift, operands))
@@ -282,7 +273,7 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     return order
 
 
-Row = tuple[str, list[int], str, bool, Any]
+Row = tuple[str, list[int], str, bool, object]
 
 
 def _flatten(root: Expr) -> list[Row]:

@@ -9,7 +9,8 @@ import struct
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 
-from .expression import ZERO, Expr, apply, intern, select, walk
+from .expression import ZERO, Expr, apply, intern, reach_of, select, walk
+from .operations import Reach
 
 _QUIET_NAN, _PAYLOAD = 0x7FF8 << 48, 2**32 - 1
 
@@ -40,8 +41,10 @@ def alarms(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) 
             of = [found.get(arg, ZERO) for arg in node.args]
             if node.op == "select":
                 found[node] = of[0] + select(node.args[0], of[1], of[2])
-            else:
-                found[node] = apply("average", of[0]) if node.op == "average" else sum(dict.fromkeys(of), ZERO)
+            elif reach_of(node) is Reach.PARTICLE:
+                found[node] = sum(dict.fromkeys(of), ZERO)
+            else:  # it passes from one particle to the others as their values do
+                found[node] = apply("average" if reach_of(node) is Reach.WHOLE else node.op, sum(of, ZERO))
     return [found.get(root, ZERO) for root in roots]
 
 

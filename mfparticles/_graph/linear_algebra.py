@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .arrays import Graph, elementwise, plain
+from .arrays import elementwise, plain
 from .expression import ONE, ZERO, Expr, lift, select
 
 _SINGULAR = 1e-13  # of its diagonal entry: a pivot this small is zero but for rounding
 
 
-def cholesky(matrix: Graph) -> tuple[Graph, Expr]:
+def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, Expr]:
     """The lower factor of a positive semi-definite matrix, and whether the matrix is indefinite instead."""
     size, indefinite = len(matrix), ZERO
     factor = np.full((size, size), ZERO, dtype=object)
@@ -27,7 +27,7 @@ def cholesky(matrix: Graph) -> tuple[Graph, Expr]:
     return factor, indefinite
 
 
-def solve(matrix: Graph, right: Graph) -> tuple[Graph, Expr, Expr]:
+def solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Expr, Expr]:
     """By Gaussian elimination with row pivoting: the solution, the determinant, and whether a pivot is zero."""
     size, determinant, singular = len(matrix), ONE, ZERO
     rows = list(np.column_stack([plain(matrix), plain(right)]))

@@ -1,1 +1,1 @@
-"""Machine code: the noise, the kernels made from expression graphs, and the driver that runs them."""
+"""Compile a step to kernels, and run them in the one simulation loop."""

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 from numba.np.numpy_support import as_dtype
 
 from .._graph.calls import Argument
-from . import jit
+from .._machine import jit
 
 # Column 0 says which particles to compute. Arrays are passed read-only, since a write into one would be lost.
 _LOOP = """
@@ -32,15 +36,15 @@ def loop(columns, count, strides, context):
 
 
 @numba.extending.intrinsic
-def _read_only(context: Any, array: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _read_only(typing: object, array: types.Array) -> tuple[Signature, object]:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
         context.nrt.incref(builder, signature.return_type, values[0])
         return values[0]
 
     return array.copy(readonly=True)(array), emit
 
 
-def _example(argument: Argument) -> Any:
+def _example(argument: Argument) -> object:
     if argument.form == "table":
         return np.frombuffer(argument.contents, argument.dtype).reshape(argument.shape)
     ones = np.ones(argument.shape, argument.dtype)
@@ -48,7 +52,7 @@ def _example(argument: Argument) -> Any:
     return ones if argument.form == "array" else tuple(ones) if argument.form == "tuple" else ones[()]
 
 
-def _result(function: Any, examples: Sequence[Any]) -> Argument:
+def _result(function: Dispatcher, examples: Sequence[object]) -> Argument:
     """Numba's types give all but the shape of an array, which one call on ones shows."""
     kinds = tuple(map(numba.typeof, examples))
     kind = function.typingctx.resolve_function_type(numba.typeof(function), kinds, {}).return_type
@@ -70,7 +74,7 @@ def _spelled(argument: Argument, first: int) -> str:
     }[argument.form]
 
 
-def compile_loop(function: Any, arguments: Sequence[Argument]) -> tuple[Any, Argument]:
+def compile_loop(function: Dispatcher, arguments: Sequence[Argument]) -> tuple[CFunc, Argument]:
     """The compiled loop, which has an `address`, and the form of the function's result."""
     examples, texts, first = list(map(_example, arguments)), [], 1
     for position, argument in enumerate(arguments):

@@ -4,7 +4,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,49 +11,15 @@ from .. import _platform
 from .._errors import SimulationError
 from .._grid import step_ratio
 from .._limits import available_threads
-from . import noise
+from .._machine import noise
+from .._step.step import Fault, Inputs, Recording, Schedule
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
 
 _WORTH_THREADS = 3e7  # operations; about a millisecond
-_NOTHING = np.empty((1, 0, 0))
-
-
-class Schedule(NamedTuple):
-    """Which part of which grid to run, and the address of its noise."""
-
-    particles: int
-    first_step: int = 0
-    steps: int = 0
-    substeps: int = 1
-    record_every: int = 1
-    observe_always: bool = False
-    mirrored: bool = False
-    fine_steps: int = 1
-    common_steps: int = 1
-    horizon: float = 1.0
-    seed: int = 0
-    first_path: int = 0
-    population: int = 0
-    samples: int = 0
-    sampled_times: int = 0
-
-    @property
-    def times(self) -> int:
-        return self.steps * self.substeps // self.record_every + 1
-
-
-class Fault(NamedTuple):
-    row: int
-    step: int
-    check: int
-    value: float  # of the register that was checked
-
-
-class Result(NamedTuple):
-    out: np.ndarray
-    samples: np.ndarray
-    fault: Fault | None
+_BLOCKS_EACH = 8  # the least that a member of a team takes, or it spends its time at barriers
+_LARGE = 2**21  # particles. A population beyond this leaves the cache, and threads share one to save memory
+_SLOT_COST = 10  # operations that a register takes in a step: scalar ones, with no vector to share
 
 
 def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
@@ -71,16 +36,19 @@ def _writable(values: np.ndarray) -> np.ndarray:
 
 
 def work(program: Program, schedule: Schedule, paths: int) -> float:
-    per_step = schedule.particles * (program.cost + program.pair_cost * schedule.particles) + 10 * program.scalar_cost
-    return float(per_step * paths * (1 + schedule.steps * schedule.substeps * (1 + schedule.mirrored)))
+    """Roughly, the operations of a run."""
+    per_particle = program.cost + program.pair_cost * schedule.particles
+    per_step = schedule.particles * per_particle + _SLOT_COST * len(program.registers)
+    return float(per_step * paths * (1 + schedule.steps * schedule.substeps))
 
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
     if work(program, schedule, paths) < _WORTH_THREADS:
         return 1, 1
-    team = min(threads, available_threads(), -(-schedule.particles // BLOCK) // (1 if program.pair_cost else 8))
-    if team > 1 and (paths < 2 * threads or schedule.particles > 2**21):
+    blocks = -(-schedule.particles // BLOCK)
+    team = min(threads, available_threads(), blocks // (1 if program.pair_cost else _BLOCKS_EACH))
+    if team > 1 and (paths < 2 * threads or schedule.particles > _LARGE):
         return team, team
     return min(threads, paths), 1
 
@@ -88,66 +56,80 @@ def division(program: Program, schedule: Schedule, paths: int, threads: int) -> 
 def bytes_needed(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[float, float, float]:
     """For the particles, the recorded summaries and the samples."""
     threads, team = division(program, schedule, paths, threads)
-    legs = 8.0 * (1 + schedule.mirrored)
+    code = program.code
     return (
-        legs * program.rows * schedule.particles * (threads // team),
-        legs * paths * (len(program.outputs) * schedule.times + len(program.by_row)),
-        8.0 * paths * len(program.sampled) * schedule.sampled_times * schedule.samples,
+        8.0 * program.rows * schedule.particles * (threads // team),
+        8.0 * paths * (len(code.outputs) * schedule.times + len(code.by_path)),
+        8.0 * paths * len(code.sampled) * schedule.sampled_times * schedule.samples,
     )
 
 
 def launch(
     program: Program,
     schedule: Schedule,
-    shared: np.ndarray,
-    rows: np.ndarray,
-    loaded: np.ndarray = _NOTHING,
+    given: Inputs[np.ndarray],
     threads: int = 1,
     report: Callable[[int], object] = lambda steps: None,
-) -> Result:
-    """Run one path for each of `rows`. `report` is told how many steps have been finished since its last call."""
+) -> Recording:
+    """`report` is told how many steps have been finished since its last call."""
     from . import driver as d  # Numba takes a third of a second to import, and reading files does not need it
 
-    s, paths, legs = schedule, len(rows), 1 + schedule.mirrored
+    s, code, paths = schedule, program.code, len(given.by_path)
     threads, team = division(program, s, paths, threads)
     registers = program.registers.copy()
-    registers[program.shared], registers[PARTICLES_SLOT] = shared, s.particles
-    code = d.Code._make(getattr(program, name) for name in d.Code._fields)
+    registers[program.shared] = given.shared
+    registers[PARTICLES_SLOT] = s.particles
+    time_top, time_bottom = step_ratio(s.horizon, s.fine_steps)
     plan = d.Plan(
-        s.particles, s.first_step, s.steps, s.substeps, s.record_every, int(s.observe_always), program.common,
-        s.common_steps // s.fine_steps, noise.filler("normal", noise.Purpose.COMMON) if program.common else 0,
-        noise.key_of(s.seed), s.first_path, s.population, team, _platform.yield_address(), s.fine_steps, s.horizon,
-        *step_ratio(s.horizon, s.fine_steps),
-    )  # fmt: skip
-    data = d.Data(
-        registers,
-        _writable(rows),
-        _writable(loaded),
-        np.empty((legs, len(program.outputs), paths, s.times)),
-        np.empty((len(program.sampled), paths, s.sampled_times, s.samples)),
-        _aligned((d.DONE + d.LINE * threads,), np.int64),
+        particles=s.particles,
+        first_step=s.first_step,
+        steps=s.steps,
+        substeps=s.substeps,
+        record_every=s.record_every,
+        common=program.common,
+        common_ratio=s.common_steps // s.fine_steps,
+        common_fill=noise.filler("normal", noise.Purpose.COMMON) if program.common else 0,
+        key=noise.key_of(s.seed),
+        first_path=s.first_path,
+        population=s.population,
+        team=team,
+        give_way=_platform.yield_address(),
+        fine_steps=s.fine_steps,
+        horizon=s.horizon,
+        time_top=time_top,
+        time_bottom=time_bottom,
     )
+    data = d.Data(
+        registers=registers,
+        rows=_writable(given.by_path),
+        loaded=_writable(given.by_particle),
+        out=np.empty((len(code.outputs), paths, s.times)),
+        samples=np.empty((len(code.sampled), paths, s.sampled_times, s.samples)),
+        control=_aligned((d.DONE + d.LINE * threads,), np.int64),
+    )
+    stride = -(-s.particles // 32) * 32 + 40  # the odd extra keeps rows from falling on the same cache sets
     spaces: list[d.Workspace] = []
     for thread in range(threads):
-        stride = -(-s.particles // 32) * 32 + 40  # the odd extra keeps rows from falling on the same cache sets
-        arrays, sums = spaces[0][:2] if thread % team else (
-            _aligned((legs, program.rows, stride)), np.empty((2, -(-s.particles // BLOCK), program.most_sums))
-        )  # fmt: skip
+        if thread % team == 0:
+            arrays = _aligned((program.rows, stride))
+            sums = np.empty((2, -(-s.particles // BLOCK), program.most_sums))
         buffer = _aligned((program.most_fills * BLOCK + program.common * noise.GROUP,), np.float32)
         common = buffer[program.most_fills * BLOCK :].reshape(program.common, noise.GROUP)
-        state = np.array([0, 0, paths, 0, 0, *[0] * 11])
-        spaces.append(d.Workspace(arrays, sums, _aligned((legs, len(registers))), buffer, common, state))
+        notes = np.zeros(2 * d.LINE, np.int64)  # long enough not to share a cache line with the next thread's
+        notes[d.FAULT_PATH] = paths
+        spaces.append(d.Workspace(arrays, sums, _aligned((len(registers),)), buffer, common, notes))
     drive = d.driver(code, plan, data, spaces[0])
-    if work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:
+    if work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:  # too short for Ctrl-C to matter
         drive(0, code, plan, data, spaces[0])
         report(paths * s.steps)
     else:
         shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
         _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
-    first = min(spaces, key=lambda space: space.state[2:5].tolist())
-    row, step, check = first.state[2:5].tolist()
-    fault = Fault(row, step, check, first.registers[0, program.checked[check]]) if row < paths else None
-    return Result(data.out, data.samples, fault)
+    noted = slice(d.FAULT_PATH, d.FAULT_CHECK + 1)
+    first = min(spaces, key=lambda space: space.notes[noted].tolist())
+    path, substep, check = first.notes[noted].tolist()
+    fault = Fault(path, substep, check, first.registers[code.checked[check]]) if path < paths else None
+    return Recording(data.out, data.samples, fault)
 
 
 def _supervise(
@@ -181,7 +163,6 @@ def _supervise(
     finally:
         stop[0] = 1
     if failures:
-        cause = f"{type(failures[0]).__name__}: {''.join(str(failures[0]).splitlines()[:1])}"
-        raise SimulationError(f"a thread of the simulator failed ({cause:.200}), so there is no result") from failures[
-            0
-        ]
+        first = failures[0]
+        cause = f"{type(first).__name__}: {''.join(str(first).splitlines()[:1])}"
+        raise SimulationError(f"a thread of the simulator failed ({cause:.200}), so there is no result") from first

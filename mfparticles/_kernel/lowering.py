@@ -1,4 +1,4 @@
-"""Emit the three kinds of kernel from expression graphs.
+"""Emit the four kinds of kernel from expression graphs.
 
 Every kernel is `void (registers, arrays, stride, first, size, noise, sums)`. Uniform values live in `registers`;
 row r of `arrays` starts at r * stride and holds one varying value; a call handles `size` particles from `first`.
@@ -7,13 +7,14 @@ row r of `arrays` starts at r * stride and holds one varying value; a call handl
 from collections.abc import Callable, Mapping, Sequence
 
 from .._graph.expression import Expr
-from . import jit
-from .emitter import Emitter, Value, constant, sequence
+from .._graph.operations import OPERATIONS
+from .._machine import jit
+from .._machine.emitter import Emitter, Value, constant, sequence
 from .instructions import evaluate
 
 BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
-Slot = Callable[[Expr], int]
+Place = Callable[[Expr], int]  # from a node to its register or its row
 
 
 def _kernel() -> Emitter:
@@ -25,13 +26,13 @@ def _inside(e: Emitter, start: Value, stop: Value, lanes: int) -> Value:
     return e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", stop, start), lanes))
 
 
-def _add(e: Emitter, total: Value, node: Expr, values: Mapping[Expr, Value], given: Mapping[Expr, Value]) -> Value:
-    if node.op == "mul" and node not in given:
-        return e.fma(values[node.args[0]], values[node.args[1]], total)
-    return e.op("fadd", values[node], total)
+def _add(e: Emitter, total: Value, average: Expr, values: Mapping[Expr, Value], given: Mapping[Expr, Value]) -> Value:
+    (term,) = average.args
+    factors = term.args if term.op == "mul" and term not in given else [term]
+    return OPERATIONS[average.op].lower(e, total, *(values[node] for node in factors))
 
 
-def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Slot) -> Emitter:
+def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Place) -> Emitter:
     """Compute uniform values. Every load comes before any store."""
     e = _kernel()
     registers = e.arguments[0]
@@ -46,27 +47,27 @@ def block_kernel(
     loads: Mapping[Expr, int],
     noises: Sequence[Expr],
     stores: Sequence[tuple[int, Expr]],
-    summed: Sequence[Expr],
+    averages: Sequence[Expr],
     lanes: int,
 ) -> Emitter:
-    """One pass over a block: `stores` go to rows of the arrays, and each of `summed` is added up lane by lane."""
+    """One pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane."""
     e = _kernel()
     registers, arrays, stride, first, size, noise, sums = e.arguments
     shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
     rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}
     zero = constant("double", lanes, 0.0)
-    totals = [zero] * len(summed)
+    totals = [zero] * len(averages)
 
     def body(i: Value, last: bool) -> None:
         given = {**shared, **{node: e.load("double", lanes, rows[row], i) for node, row in loads.items()}}
         for j, node in enumerate(noises):
             given[node] = e.cast("fpext", e.load("float", lanes, noise, e.op("add", i, j * BLOCK)), "double")
         inside = _inside(e, i, size, lanes) if last else None
-        values = evaluate(e, [*(node for _, node in stores), *summed], given, inside)
+        values = evaluate(e, [*(node for _, node in stores), *(node.args[0] for node in averages)], given, inside)
         for row, node in stores:
             e.store(values[node], rows[row], i)
-        for j, node in enumerate(summed):
+        for j, node in enumerate(averages):
             total = _add(e, totals[j], node, values, given)
             totals[j] = e.select(inside, total, totals[j]) if inside else total
 
@@ -106,10 +107,24 @@ def pair_kernel(
         tile = {node: e.load("double", lanes, row(index), i) for node, index in own.items()}
         totals, inside = [constant("double", lanes, 0.0)] * len(stores), _inside(e, i, everyone, lanes)
         with e.loop(0, everyone, 1, totals) as j:
-            other = {node: e.splat(e.load("double", 0, source, j), lanes) for node, source in sources.items()}
+            other = {node: e.splat(OPERATIONS[node.op].lower(e, source, j), lanes) for node, source in sources.items()}
             given = {**shared, **tile, **other}
-            values = evaluate(e, [node for _, node in stores], given, inside)
+            values = evaluate(e, [node.args[0] for _, node in stores], given, inside)
             totals[:] = [_add(e, total, node, values, given) for total, (_, node) in zip(totals, stores, strict=True)]
         for total, (index, _) in zip(totals, stores, strict=True):
             e.store(e.op("fdiv", total, e.splat(population, lanes)), row(index), i)
+    return e
+
+
+def whole_kernel(node: Expr, place: Place) -> Emitter:
+    """One operation on all particles at once. `size` is then their number."""
+    e = _kernel()
+    registers, arrays, stride, _, size, _, _ = e.arguments
+    pointers = [
+        e.offset(arrays, "double", e.op("mul", stride, place(each)))
+        if each.varying
+        else e.offset(registers, "double", place(each))
+        for each in (node, *node.args)
+    ]
+    OPERATIONS[node.op].lower(e, size, *pointers)
     return e

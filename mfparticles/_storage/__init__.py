@@ -1,1 +1,1 @@
-"""Episodes in HDF5 files. Nothing outside this package imports h5py. The format is specified in docs/storage.md."""
+"""Stored runs: written a batch at a time by one writer, and read back as episodes at any moment."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .. import _platform
 from .._errors import StorageError
-from .writing import reason
+from .._hdf5.writing import reason
 
 
 class Lock:

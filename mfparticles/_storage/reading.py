@@ -9,25 +9,29 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
-
-import h5py
-import numpy as np
+from typing import NamedTuple, Self, TypeVar
 
 from .. import _checks as checks
-from .._episodes import SHARED, Episodes, join, path_range
+from .._episodes import Episodes, join, path_range
 from .._errors import StorageError
+from .._hdf5.layout import path_bytes, slabs
+from .._hdf5.reading import OpenFile
+from .._hdf5.validation import explained
 from .._limits import fits_in_memory
-from .layout import parts_folder, path_bytes, slabs
-from .validation import Contents, attribute, check_file, explained
+from .._types import Json
 
 T = TypeVar("T")
+_LOOKS = 5  # a merge takes a file away once, and a resumed run may merge again
 
 
 class _Piece(NamedTuple):
     file: Path
     start: int
     stop: int
+
+
+def parts_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".parts")
 
 
 def committed_files(path: Path) -> list[Path]:
@@ -39,19 +43,10 @@ def committed_files(path: Path) -> list[Path]:
     return [path] * path.exists() + batches
 
 
-def _open(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=2**20)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-    return h5py.File(path, "r")  # this process has it open elsewhere, and HDF5 insists on the same flags
-
-
-class Leg:
+class StoredLeg:
     """One named set of paths in a stored run. Slicing it reads those paths."""
 
-    def __init__(self, stored: Stored, name: str, paths: int, settings: dict[str, Any]) -> None:
+    def __init__(self, stored: Stored, name: str, paths: int, settings: Json) -> None:
         self._stored, self._name, self._paths, self.settings = stored, name, paths, settings
 
     def __len__(self) -> int:
@@ -69,11 +64,11 @@ class Stored:
         self.path = checks.file_path(path)
         if self.path.is_dir():
             self.path = self.path / "episodes.h5"
-        self._open: tuple[Path, h5py.File, dict[str, Contents]] | None = None
+        self._open: OpenFile | None = None
         self._pieces: dict[str, list[_Piece]] = {}
-        self._settings: dict[str, dict[str, Any]] = {}
+        self._settings: dict[str, Json] = {}
         self._patiently(lambda: None)
-        self.legs = {name: Leg(self, name, p[-1].stop, self._settings[name]) for name, p in self._pieces.items()}
+        self.legs = {name: StoredLeg(self, name, p[-1].stop, self._settings[name]) for name, p in self._pieces.items()}
 
     def __enter__(self) -> Self:
         return self
@@ -83,10 +78,10 @@ class Stored:
 
     def close(self) -> None:
         if self._open:
-            self._open[1].close()
+            self._open.close()
         self._open = None
 
-    def leg(self, name: str | None = None) -> Leg:
+    def leg(self, name: str | None = None) -> StoredLeg:
         return self.legs[next(iter(self.legs)) if name is None else checks.choice("leg", name, self.legs)]
 
     def verify(self) -> None:
@@ -99,12 +94,10 @@ class Stored:
     def _read_scales(self, name: str) -> None:
         for piece in self._pieces[name]:
             with explained(piece.file):
-                for scale in self._contents(piece.file)[name].scales.values():
-                    for start in range(0, len(scale), 2**20):
-                        scale[start : start + 2**20]
+                self._file(piece.file).read_scales(name)
 
     def _patiently(self, action: Callable[[], T]) -> T:
-        for _ in range(5):
+        for _ in range(_LOOKS):
             try:
                 if not self._pieces:
                     self._index()
@@ -114,20 +107,12 @@ class Stored:
                 self._pieces = {}
         raise StorageError(f"there is no file {self.path}, and no committed batch of it: check the path")
 
-    def _contents(self, path: Path) -> dict[str, Contents]:
-        if not self._open or self._open[0] != path:
+    def _file(self, path: Path) -> OpenFile:
+        if not self._open or self._open.path != path:
             self.close()
-            if path.exists() and not path.is_file():
-                raise StorageError(f"{path} is not a regular file")
-            file = _open(path)
-            try:
-                self._open = path, file, check_file(file)
-            except BaseException:
-                file.close()
-                raise
-            self.run, self.software = attribute(file, "run", dict), attribute(file, "software", dict)
-            self.version = int(file.attrs["format_version"])
-        return self._open[2]
+            self._open = file = OpenFile(path)
+            self.run, self.software, self.version = file.run, file.software, file.version
+        return self._open
 
     def _index(self) -> None:
         files = committed_files(self.path)
@@ -137,7 +122,7 @@ class Stored:
         self.finished = files == [self.path]
         for file in files:
             with explained(file):
-                for name, contents in self._contents(file).items():
+                for name, contents in self._file(file).legs.items():
                     pieces = found.setdefault(name, [])
                     if not pieces:
                         self._settings[name] = contents.settings
@@ -156,9 +141,9 @@ class Stored:
         for piece in self._pieces[name]:
             if piece.start <= start < min(stop, piece.stop):
                 with explained(piece.file):
-                    settings, datasets, _ = self._contents(piece.file)[name]
+                    file = self._file(piece.file)
                     span = slice(start - piece.start, min(stop, piece.stop) - piece.start)
-                    arrays = _arrays(datasets, span)
+                    arrays, settings = file.arrays(name, span), file.legs[name].settings
                 batches.append(Episodes(arrays, {**settings, "first_path": settings["first_path"] + span.start}))
                 start = piece.stop
         if start < stop or not batches:
@@ -166,14 +151,18 @@ class Stored:
         return join(batches)
 
 
-def _arrays(datasets: dict[str, h5py.Dataset], span: slice) -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(data[() if name in SHARED else span], np.float64) for name, data in datasets.items()}
-    return {"policy_parameters": np.empty((span.stop - span.start, 0)), **arrays}
-
-
 def load(path: str | os.PathLike[str], *, leg: str | None = None, paths: slice = slice(None)) -> Episodes:
-    """Read stored episodes: all of them, or a range of `paths`. A run that is still going gives what it has
-    committed. A study's file holds several named legs; the default is its first."""
+    """Read stored episodes. A run that is still going gives what it has committed.
+
+    path: an HDF5 file, or a folder with an episodes.h5.
+    leg: which of the named sets of paths in a study's file. The default is its first.
+    paths: a range of paths. The default is all of them.
+
+    >>> model = mf.Model(volatility=lambda t, x, mu, a, p: 1.0)
+    >>> mf.ParticleSimulator(model, particles=100, steps=4).run(None, 0.0, paths=8).save("walk.h5")
+    >>> len(mf.load("walk.h5", paths=slice(2, 5)))
+    3
+    """
     with Stored(path) as stored:
         chosen = stored.leg(leg)
         span = path_range(paths, len(chosen))

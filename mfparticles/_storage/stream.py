@@ -10,18 +10,17 @@ import os
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from .._episodes import Episodes
-from .._errors import StorageError
+from .._episodes import Episodes, Paths
+from .._errors import InputError, StorageError
 from .._graph.expression import is_comparable
-from .layout import parts_folder
+from .._hdf5.writing import atomic, write
 from .lock import Lock
-from .reading import Stored, committed_files
-from .writing import atomic, write
+from .reading import Stored, committed_files, parts_folder
 
 
-def _differences(old: Any, new: Any, name: str = "") -> list[str]:
+def _differences(old: object, new: object, name: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         return [text for key in {**old, **new} for text in _differences(old.get(key), new.get(key), key)]
     return [] if old == new else [f"{name} was {old!r:.70} and is now {new!r:.70}"]
@@ -46,7 +45,7 @@ class Stream:
     def __init__(
         self,
         path: Path,
-        run: Mapping[str, Any],
+        run: Mapping[str, object],
         *,
         resume: bool = False,
         overwrite: bool = False,
@@ -81,9 +80,20 @@ class Stream:
             self.earlier.close()
         self._lock.release()
 
-    def stored_paths(self, leg: str) -> int:
-        """How many paths of a leg were there before this run."""
-        return len(self.earlier.legs[leg]) if self.earlier and leg in self.earlier.legs else 0
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def earlier_paths(self, leg: str) -> Paths | None:
+        return self.earlier.legs.get(leg) if self.earlier else None
+
+    def check_room(self, size: float) -> None:
+        if size > (free := shutil.disk_usage(self.path.parent).free):
+            raise InputError(
+                f"this needs about {size / 1e9:,.1f} GB of disk and {free / 1e9:,.1f} GB are free: lower paths or steps"
+            )
+
+    def read(self) -> Stored:
+        return Stored(self.path)
 
     def commit(self, leg: str, episodes: Episodes) -> None:
         if self._replaces:  # only now, so that a run which fails at once destroys nothing

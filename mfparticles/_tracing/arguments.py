@@ -1,16 +1,17 @@
 """What a user's function is called with. The same description gives traced values, and plain ones for the check."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import as_python_reads, suggestion
 from .._graph.arrays import Graph, entries
 from .._graph.expression import Expr
+from .values import Implementation, Numeric
 
 # From a graph, and whether a scalar is to be Python's own float, to the value that a function is given.
-Convert = Callable[[Graph, bool], Any]
+Convert = Callable[[Graph, bool], Numeric]
 _OF_PYTHON = ("t", "dt", "p")  # a model holds these as Python's floats; all else comes out of NumPy's arrays
 
 
@@ -20,23 +21,23 @@ class Service(NamedTuple):
     plain: what it means for a population of one particle. It is given the values of `inputs` first.
     """
 
-    traced: Callable[..., Any]
-    plain: Callable[..., Any]
+    traced: Implementation
+    plain: Implementation
     inputs: tuple[Graph, ...] = ()
 
 
 class Namespace:
     """Named values, such as `p` or `mu`: graphs, services, or arrays of numbers that are too long to be inputs."""
 
-    def __init__(self, title: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, title: str, values: "Arguments") -> None:
         self._title, self._values = title, values
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numeric:
         if name.startswith("_"):
             raise AttributeError(name)
         return self._values[self._declared(name)]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Numeric:
         return getattr(self, str(name))
 
     def _declared(self, name: str) -> str:
@@ -48,13 +49,16 @@ class Namespace:
         raise AttributeError(f"{self._title} has no {name!r}: {suggestion(name, self._values)}")
 
 
+Arguments = Mapping[str, Graph | Namespace | Service]  # by the names under which messages list them
+
+
 class _View:
     """A namespace in one call. Each value is made once, so a write into it is kept for the rest of the call."""
 
-    def __init__(self, *source: Any) -> None:
+    def __init__(self, *source: Numeric) -> None:
         self._source = source
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numeric:
         if name[0] == "_":
             raise AttributeError(name)
         namespace, *how = self._source
@@ -63,11 +67,11 @@ class _View:
             made[declared] = _give(namespace._values[declared], *how)
         return made[declared]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Numeric:
         return getattr(self, str(name))
 
 
-def _give(value: Any, python: bool, convert: Convert, traced: bool) -> Any:
+def _give(value: Numeric, python: bool, convert: Convert, traced: bool) -> Numeric:
     if type(value) is Namespace:
         return _View(value, python, convert, traced)
     if type(value) is not Service:
@@ -77,15 +81,15 @@ def _give(value: Any, python: bool, convert: Convert, traced: bool) -> Any:
     return lambda *args: value.plain(*(convert(graph, False) for graph in value.inputs), *args)
 
 
-def given(arguments: Mapping[str, Any], convert: Convert, *, traced: bool) -> list[Any]:
+def given(arguments: Arguments, convert: Convert, *, traced: bool) -> list[Numeric]:
     return [_give(value, name in _OF_PYTHON, convert, traced) for name, value in arguments.items()]
 
 
-def is_data(value: Any) -> bool:
+def is_data(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype != object
 
 
-def named_nodes(arguments: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Expr]]]:
+def named_nodes(arguments: Arguments, prefix: str = "") -> Iterator[tuple[str, list[Expr]]]:
     """Every graph among the arguments, by the name under which a function reads it."""
     for name, value in arguments.items():
         if type(value) is Namespace:

@@ -5,10 +5,10 @@ plain numbers, for what is too long to unroll or is not of floats. Both take ind
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._graph.arrays import Graph, elementwise, plain, shaped
 from .._graph.expression import Expr, select
@@ -16,6 +16,7 @@ from . import indexing
 from .attempt import NotTraceable, current, decide
 from .meanings import BOOL, FLOAT, Kind, cast, dtype_of
 from .number import LOST, Number, Traced, kind_of, node_of, number
+from .values import Implementation, Numeric
 
 LONGEST_ARRAY = 4096  # entries. Turning them into objects, as every run does, then takes 0.1 ms
 _SEQUENCES = (list, tuple)
@@ -25,24 +26,24 @@ _PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 class _Indexed(np.ndarray):
     """What both kinds of array share. NumPy's methods are compiled, so they are sent to its functions."""
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Numeric) -> Numeric:
         if type(index) is not int and holds(index, Traced):
             index = _parts(index)
             if any(isinstance(part, indexing.Varying) for part in index):
-                values, kind = unwrap(self) if self.dtype == object else (np.asarray(self), self.dtype)
-                return _frozen(wrap(indexing.taken(values, index), kind))
+                values, kind = unwrap(self) if self.dtype == object else (self, self.dtype)
+                return _frozen(wrap(indexing.taken(np.asarray(values), index), kind))
         found = super().__getitem__(index)
         return self._read(found) if type(self) is Array and type(found) is not Array else found
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: Numeric) -> Numeric:
     """NumPy would give a view, and a write to this copy would be lost."""
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
 
 
-def _as_function(name: str) -> Callable[..., Any]:
+def _as_function(name: str) -> Implementation:
     return lambda self, *args, **options: Traced.on_function(getattr(np, name), (self, *args), options)
 
 
@@ -54,10 +55,10 @@ for _name in (
 
 
 class Table(_Indexed):
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(self, array: Numeric, context: object = None, return_scalar: bool = False) -> Numeric:
         return self if array is self else array[()] if return_scalar else adopt(np.asarray(array))
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Numeric, value: Numeric) -> None:
         if holds((index, value), Number):
             raise NotTraceable(
                 f"a varying value or index cannot be written into this array of {self.size} {self.dtype}; "
@@ -71,47 +72,47 @@ class Array(Traced, _Indexed):
 
     kind: np.dtype
 
-    def __array_finalize__(self, source: Any) -> None:
+    def __array_finalize__(self, source: object) -> None:
         self.kind = getattr(source, "kind", FLOAT)
 
-    def _read(self, entry: Any) -> Any:
+    def _read(self, entry: Numeric) -> Numeric:
         if type(entry) is not Number:
             return self.kind.type(entry)
         return entry if entry.kind is self.kind else entry.converted(self.kind)
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Numeric, value: Numeric) -> None:
         new, kind = unwrap(value)
         new = new if kind is self.kind else elementwise(lambda node: cast(node, kind, self.kind), new)
-        if type(index) is Array and index.kind == BOOL and index.shape == self.shape and not np.ndim(new):
+        if type(index) is Array and index.kind == BOOL and index.shape == self.shape and not new.ndim:
             index, new = ..., elementwise(select, unwrap(index)[0], new, unwrap(self)[0])
         elif holds(index, Traced):
             index = _parts(index)
             if any(isinstance(part, indexing.Varying) for part in index):
-                index, new = ..., indexing.assigned(unwrap(self)[0], index, new)
+                index, new = ..., indexing.assigned(plain(unwrap(self)[0]), index, new)
         view = np.asarray(self)
         if isinstance(new, np.ndarray) and not isinstance(view[index], np.ndarray):
             raise ValueError(f"cannot put an array of shape {new.shape} into one entry")
         view[index] = elementwise(functools.partial(_entry, kind=self.kind), new)
 
-    def astype(self, dtype: Any, copy: bool = True) -> Any:  # type: ignore[override]
+    def astype(self, dtype: DTypeLike | None, copy: bool = True) -> Numeric:  # type: ignore[override]
         same = np.dtype(dtype) in (self.kind, object)
         return (self.copy() if copy else self) if same else converted(self, np.dtype(dtype))
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: Numeric) -> None:
         self[...] = value
 
     def sort(self, axis: int = -1) -> None:  # type: ignore[override]
         self[...] = np.sort(self, axis)
 
 
-def _entry(node: Expr, kind: np.dtype) -> Any:
+def _entry(node: Expr, kind: np.dtype) -> Numeric:
     return Number(node, kind) if node.op != "const" else node.value if kind is FLOAT else kind.type(node.value).item()
 
 
-def _parts(index: Any) -> tuple[Any, ...]:
+def _parts(index: Numeric) -> tuple[Numeric, ...]:
     """A mask decides the shape of the result, so each of its entries is a branch."""
 
-    def part(value: Any) -> Any:
+    def part(value: Numeric) -> Numeric:
         if not holds(value, Number):
             return real(value)
         nodes, kind = unwrap(value)
@@ -122,12 +123,12 @@ def _parts(index: Any) -> tuple[Any, ...]:
     return tuple(map(part, index if isinstance(index, tuple) else (index,)))
 
 
-def is_plain_row(items: Sequence[Any]) -> bool:
+def is_plain_row(items: Sequence[Numeric]) -> bool:
     """Whether all are plain numbers. A list may be a long table, so no item is looked at in Python."""
     return _PLAIN.issuperset(map(type, items))
 
 
-def holds(value: Any, sort: type) -> bool:
+def holds(value: object, sort: type) -> bool:
     """Whether there is a `Number`, or with `Traced` also an `Array`, anywhere in `value`."""
     kind = type(value)
     if kind is Number:
@@ -137,7 +138,7 @@ def holds(value: Any, sort: type) -> bool:
     return isinstance(value, _SEQUENCES) and not is_plain_row(value) and any(holds(item, sort) for item in value)
 
 
-def real(value: Any) -> Any:
+def real(value: Numeric) -> Numeric:
     """What holds no `Number`, as NumPy's own arrays."""
     if isinstance(value, _Indexed):
         return np.asarray(value, value.kind if type(value) is Array else None)
@@ -146,7 +147,7 @@ def real(value: Any) -> Any:
     return value
 
 
-def adopt(value: Any) -> Any:
+def adopt(value: Numeric) -> Numeric:
     """One of NumPy's own arrays, or each in a tuple or list, as an `Array` or a `Table`."""
     if type(value) in _SEQUENCES:
         return type(value)(map(adopt, value))
@@ -161,7 +162,7 @@ def adopt(value: Any) -> Any:
     return value.view(Table) if value.ndim and value.dtype.kind in "fiub" else value
 
 
-def _of_objects(value: np.ndarray) -> Any:
+def _of_objects(value: np.ndarray) -> Numeric:
     kinds = [kind_of(entry) for entry in value.flat]
     if any(kind is None for kind in kinds):
         return value
@@ -171,7 +172,7 @@ def _of_objects(value: np.ndarray) -> Any:
     return result
 
 
-def unwrap(value: Any) -> tuple[Graph, Kind]:
+def unwrap(value: Numeric) -> tuple[Graph, Kind]:
     """The nodes of a number, an array or nested lists, and their kind."""
     kind = kind_of(value)
     if kind is not None:
@@ -190,8 +191,8 @@ def unwrap(value: Any) -> tuple[Graph, Kind]:
     return shaped(nodes, array.shape), kind
 
 
-def wrap(graph: Graph, kind: Kind) -> Any:
-    if type(graph) is Expr:
+def wrap(graph: Graph, kind: Kind) -> Numeric:
+    if isinstance(graph, Expr):
         return number(graph, kind)
     kind = dtype_of(kind)
     if not graph.ndim:
@@ -199,26 +200,26 @@ def wrap(graph: Graph, kind: Kind) -> Any:
     entries = [_entry(node, kind) for node in graph.flat]
     if kind is not FLOAT and Number not in map(type, entries):
         return np.array(entries, kind).reshape(graph.shape).view(Table)
-    result = shaped(entries, graph.shape).view(Array)
+    result = plain(shaped(entries, graph.shape)).view(Array)
     result.kind = kind
     return result
 
 
-def converted(value: Any, kind: Kind) -> Any:
+def converted(value: Numeric, kind: Kind) -> Numeric:
     """A copy of another kind."""
     nodes, old = unwrap(value)
     return wrap(elementwise(lambda node: cast(node, old, kind), nodes), kind)
 
 
-def on_entries(function: Callable[..., Any], *operands: Any) -> Any:
+def on_entries(function: Implementation, *operands: Numeric) -> Numeric:
     """`function` of numbers, on each entry of broadcast arrays."""
     arrays = np.broadcast_arrays(*(plain(converted(operand, unwrap(operand)[1])) for operand in operands))
     results = [function(*items) for items in zip(*(array.flat for array in arrays), strict=True)]
     nodes, kind = unwrap(results)
-    return wrap(nodes.reshape(arrays[0].shape), kind)
+    return wrap(plain(nodes).reshape(arrays[0].shape), kind)
 
 
-def write(target: np.ndarray, value: Any) -> Any:
+def write(target: np.ndarray, value: Numeric) -> Numeric:
     """`target[...] = value`, for `out=` and operators such as `+=`, whose result this returns.
 
     A plain array cannot hold a varying value. `y += x` is still right if nothing else reads the old `y`, so the

@@ -2,8 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from .functions import FUNCTIONS, about
 from .number import Number, Traced, kind_of
 from .special import formula_for
 from .ufuncs import ABSENT, apply_ufunc
+from .values import Implementation, Numeric, Reachable
 
 # These return a view of their first argument or write into it, so a copy in plain numbers would not do.
 _SHARING = {
@@ -24,7 +24,7 @@ _SHARING = {
 }
 
 
-def apply_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+def apply_function(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     options = {key: item for key, item in options.items() if item is not ABSENT}
     if (out := options.pop("out", None)) is not None:
         return write(out, apply_function(function, args, options))
@@ -45,12 +45,12 @@ Traced.on_function = apply_function
 _signature = functools.lru_cache(maxsize=256)(inspect.signature)
 
 
-def _on_plain_numbers(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+def _on_plain_numbers(function: Reachable, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)  # so two traces agree
     return adopt(function(*real(args), **{key: real(item) for key, item in options.items()}))
 
 
-def _on_objects(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+def _on_objects(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     """The library's own code, on arrays of objects. It serves what only moves entries, adds and multiplies."""
     options = dict(options)
     dtype = options.pop("dtype", None)
@@ -60,7 +60,7 @@ def _on_objects(function: Any, args: Sequence[Any], options: dict[str, Any]) -> 
         result = getattr(function, "_implementation", function)(*given, **options)
     inputs = {node for arg in _numeric(args) for node in entries(unwrap(arg)[0])}
 
-    def finished(part: Any) -> Any:
+    def finished(part: Numeric) -> Numeric:
         if isinstance(part, list | tuple):
             return type(part)(map(finished, part)) if type(part) in (list, tuple) else part
         if not holds(part, Traced):
@@ -74,7 +74,7 @@ def _on_objects(function: Any, args: Sequence[Any], options: dict[str, Any]) -> 
     return finished(result)
 
 
-def _numeric(values: Sequence[Any]) -> list[Any]:
+def _numeric(values: Sequence[Numeric]) -> list[Numeric]:
     nested = [_numeric(value) for value in values if isinstance(value, list | tuple)]
     direct = [value for value in values if kind_of(value) is not None or type(value) is Array]
     return direct + [value for group in nested for value in group]
@@ -83,15 +83,15 @@ def _numeric(values: Sequence[Any]) -> list[Any]:
 class LibraryFunction:
     """In a traced function it stands for one of NumPy or SciPy, which would not notice traced values in a list."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Implementation) -> None:
         self._function = function
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: Numeric, **options: Numeric) -> Numeric:
         if isinstance(self._function, np.ufunc):
             return apply_ufunc(self._function, "__call__", args, options)
         return apply_function(self._function, args, options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numeric:
         if not isinstance(self._function, np.ufunc) or name not in ("reduce", "accumulate", "outer", "at"):
             return getattr(self._function, name)
         return lambda *args, **options: apply_ufunc(self._function, name, args, options)  # type: ignore[arg-type]

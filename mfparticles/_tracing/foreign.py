@@ -6,12 +6,12 @@ import hashlib
 import math
 import types
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._graph.calls import Argument, Foreign
 from .attempt import NotTraceable
+from .values import Reachable
 
 _Loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _C_TYPES = {"d": np.float64, "q": np.int64, "i": np.int32}
@@ -50,7 +50,7 @@ class _UfuncLoop(_Routine):
         self.address = head.functions[found[0]]
         self.context = (head.data[found[0]] if head.data else 0) or 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _ufunc_loop, (self._ufunc, self.inputs)
 
 
@@ -70,22 +70,22 @@ class Helper(_Routine):
 
     gated = True
 
-    def __init__(self, function: Any, arguments: tuple[Argument, ...]) -> None:
+    def __init__(self, function: Reachable, arguments: tuple[Argument, ...]) -> None:
         from .._kernel.helpers import compile_loop
 
         self._function, self._arguments = function, arguments
         self.name = f"{function.__name__}-{_digest(function.py_func, arguments)}"
         self._compiled, self.result = compile_loop(function, arguments)
-        self.address = self._compiled.address
+        self.address = self._compiled.address or 0
         self.inputs = "d" * (1 + sum(math.prod(each.shape) for each in arguments if each.form != "table"))
         self.outputs = math.prod(self.result.shape) + 1
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return helper, (self._function, self._arguments)
 
 
 @functools.lru_cache(maxsize=64)
-def helper(function: Any, arguments: tuple[Argument, ...]) -> Helper:
+def helper(function: Reachable, arguments: tuple[Argument, ...]) -> Helper:
     return Helper(function, arguments)
 
 

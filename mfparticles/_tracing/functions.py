@@ -3,9 +3,9 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._graph.arrays import elementwise, plain
 from .array import Array, adopt, converted, holds, real, unwrap, wrap, write
@@ -13,26 +13,29 @@ from .attempt import NotTraceable
 from .meanings import BOOL, INTEGER, dtype_of, near
 from .number import Number
 from .ufuncs import apply_ufunc, common_kind, where
+from .values import Axis, Implementation, Numeric
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+FUNCTIONS: dict[Numeric, Implementation] = {}
 
 
-def implements(*originals: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+def implements(*originals: Numeric) -> Callable[[Implementation], Implementation]:
+    def register(function: Implementation) -> Implementation:
         FUNCTIONS.update(dict.fromkeys(originals, function))
         return function
 
     return register
 
 
-def about(value: Any) -> Any:
+def about(value: Numeric) -> Numeric:
     """Marks floats that NumPy reaches by another route, and so may round otherwise."""
     nodes, kind = unwrap(value)
     return wrap(elementwise(near, nodes), kind) if dtype_of(kind).kind == "f" else value
 
 
 @implements(np.array)
-def copy_of(value: Any, dtype: Any = None, *, copy: Any = True, order: Any = None, ndmin: int = 0) -> Any:
+def copy_of(
+    value: Numeric, dtype: DTypeLike | None = None, *, copy: Numeric = True, order: str | None = None, ndmin: int = 0
+) -> Numeric:
     if not copy:
         return as_array(value, dtype)
     kind = dtype_of(unwrap(value)[1]) if dtype is None or np.dtype(dtype) == object else np.dtype(dtype)
@@ -41,50 +44,50 @@ def copy_of(value: Any, dtype: Any = None, *, copy: Any = True, order: Any = Non
 
 
 @implements(np.asarray, np.asanyarray, np.ascontiguousarray)
-def as_array(value: Any, dtype: Any = None) -> Any:
+def as_array(value: Numeric, dtype: DTypeLike | None = None) -> Numeric:
     if type(value) is Array:
         return value if dtype is None else value.astype(dtype, copy=False)
     return copy_of(value, dtype)
 
 
 @implements(np.fromiter)
-def _from_iterable(values: Any, dtype: Any, count: int = -1) -> Any:
+def _from_iterable(values: Numeric, dtype: DTypeLike | None, count: int = -1) -> Numeric:
     return copy_of(list(values)[: count if count >= 0 else None], dtype)
 
 
 @implements(np.full)
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: Numeric, fill_value: Numeric, dtype: DTypeLike | None = None) -> Numeric:
     nodes, kind = unwrap(as_array(fill_value, dtype))
     return wrap(np.broadcast_to(plain(nodes), shape), kind)
 
 
 @implements(np.full_like)
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+def _full_like(a: Numeric, fill_value: Numeric, dtype: DTypeLike | None = None, *, shape: Numeric = None) -> Numeric:
     nodes, kind = unwrap(a)
     return _full(nodes.shape if shape is None else shape, fill_value, dtype_of(kind) if dtype is None else dtype)
 
 
-def _like(fill: int) -> Callable[..., Any]:
+def _like(fill: int) -> Implementation:
     return lambda a, dtype=None, *, shape=None: _full_like(a, fill, dtype, shape=shape)
 
 
-def _reduction(ufunc: np.ufunc, *positional: str) -> Callable[..., Any]:
-    def reduce(a: Any, *args: Any, **options: Any) -> Any:
+def _reduction(ufunc: np.ufunc, *positional: str) -> Implementation:
+    def reduce(a: Numeric, *args: Numeric, **options: Numeric) -> Numeric:
         options = {"axis": None, **dict(zip(positional, args, strict=False)), **options}
         return apply_ufunc(ufunc, "reduce", (a,), options)
 
     return reduce
 
 
-def _running(ufunc: np.ufunc) -> Callable[..., Any]:
-    def accumulate(a: Any, axis: Any = None, dtype: Any = None) -> Any:
+def _running(ufunc: np.ufunc) -> Implementation:
+    def accumulate(a: Numeric, axis: Axis = None, dtype: DTypeLike | None = None) -> Numeric:
         a, axis = (np.ravel(as_array(a)), 0) if axis is None else (a, axis)
         return apply_ufunc(ufunc, "accumulate", (a,), {"axis": axis, "dtype": dtype})
 
     return accumulate
 
 
-_BRIEF: dict[Any, Callable[..., Any]] = {
+_BRIEF: dict[Numeric, Implementation] = {
     np.zeros_like: _like(0),
     np.empty_like: _like(0),
     np.ones_like: _like(1),
@@ -113,25 +116,27 @@ FUNCTIONS |= _BRIEF
 
 
 @implements(np.where)
-def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
+def _where(condition: Numeric, x: Numeric = None, y: Numeric = None) -> Numeric:
     return _nonzero(condition) if x is None and y is None else where(condition, x, y)
 
 
 @implements(np.nonzero)
-def _nonzero(a: Any) -> Any:
+def _nonzero(a: Numeric) -> Numeric:
     """Its length depends on the values, so each entry is a branch."""
     mask = as_array(a) != 0
     return adopt(np.nonzero(np.array([bool(entry) for entry in np.ravel(mask)]).reshape(mask.shape)))
 
 
 @implements(np.select)
-def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
+def _select(condlist: Sequence[Numeric], choicelist: Sequence[Numeric], default: Numeric = 0) -> Numeric:
     pairs = list(zip(condlist, choicelist, strict=True))
     return functools.reduce(lambda rest, pair: where(pair[0], pair[1], rest), reversed(pairs), default)
 
 
 @implements(np.piecewise)
-def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **options: Any) -> Any:
+def _piecewise(
+    x: Numeric, condlist: Numeric, funclist: Sequence[Numeric], *args: Numeric, **options: Numeric
+) -> Numeric:
     x = as_array(x)
     single = not isinstance(condlist, list | tuple) and np.ndim(condlist) == np.ndim(x)
     conditions = [condlist] if single else list(condlist)
@@ -143,7 +148,9 @@ def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **opt
 
 
 @implements(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Numeric, a_min: Numeric = None, a_max: Numeric = None, *, min: Numeric = None, max: Numeric = None
+) -> Numeric:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     if low is None and high is None:
         return copy_of(a)
@@ -152,12 +159,12 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return _of_two(np.minimum, high, _of_two(np.maximum, low, a))  # `a` wins a tie, which decides the sign of a zero
 
 
-def _of_two(ufunc: np.ufunc, a: Any, b: Any) -> Any:
+def _of_two(ufunc: np.ufunc, a: Numeric, b: Numeric) -> Numeric:
     return apply_ufunc(ufunc, "__call__", (a, b), {})
 
 
 @implements(np.round, np.around)
-def _round(a: Any, decimals: int = 0) -> Any:
+def _round(a: Numeric, decimals: int = 0) -> Numeric:
     a, kind = as_array(a), dtype_of(unwrap(a)[1])
     if kind.kind != "f" and decimals >= 0:
         return copy_of(a)
@@ -166,7 +173,9 @@ def _round(a: Any, decimals: int = 0) -> Any:
 
 
 @implements(np.nan_to_num)
-def _nan_to_num(x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(
+    x: Numeric, copy: bool = True, nan: Numeric = 0.0, posinf: Numeric = None, neginf: Numeric = None
+) -> Numeric:
     x, kind = as_array(x), dtype_of(unwrap(x)[1])
     if kind.kind != "f":
         return x
@@ -180,30 +189,30 @@ def _nan_to_num(x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, n
 
 
 @implements(np.isclose)
-def is_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+def is_close(a: Numeric, b: Numeric, rtol: Numeric = 1e-5, atol: Numeric = 1e-8, equal_nan: bool = False) -> Numeric:
     a, b = as_array(a), converted(b, common_kind(unwrap(b)[1], float))
     close = (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
     return close | np.isnan(a) & np.isnan(b) if equal_nan else close
 
 
 @implements(np.isin)
-def _is_in(element: Any, test_elements: Any, *, invert: bool = False) -> Any:
+def _is_in(element: Numeric, test_elements: Numeric, *, invert: bool = False) -> Numeric:
     found = np.any(apply_ufunc(np.equal, "outer", (element, np.ravel(as_array(test_elements))), {}), axis=-1)
     return ~found if invert else found
 
 
 @implements(np.sinc)
-def _sinc(x: Any) -> Any:
+def _sinc(x: Numeric) -> Numeric:
     angle = math.pi * as_array(x)
     return where(angle == 0, 1.0, np.sin(angle) / angle)
 
 
 @implements(np.polyval)
-def _polyval(p: Any, x: Any) -> Any:
+def _polyval(p: Numeric, x: Numeric) -> Numeric:
     return functools.reduce(lambda total, coefficient: total * as_array(x) + coefficient, p, 0)
 
 
-def _of_population(a: Any, name: str) -> Any:
+def _of_population(a: Numeric, name: str) -> Numeric:
     if type(a) is Number:
         raise NotTraceable(
             f"{name} of one particle's value is not a statistic of the population; "
@@ -213,7 +222,9 @@ def _of_population(a: Any, name: str) -> Any:
 
 
 @implements(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+def _mean(
+    a: Numeric, axis: Axis = None, dtype: DTypeLike | None = None, *, keepdims: bool = False, where: Numeric = True
+) -> Numeric:
     a = _of_population(a, "mean")
     dtype = common_kind(unwrap(a)[1], float) if dtype is None else np.dtype(dtype)
     count = np.sum(_full(a.shape, where, BOOL), axis, keepdims=keepdims)
@@ -221,7 +232,9 @@ def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
 
 
 @implements(np.var)
-def _variance(a: Any, axis: Any = None, *, ddof: Any = 0, keepdims: bool = False, where: Any = True) -> Any:
+def _variance(
+    a: Numeric, axis: Axis = None, *, ddof: float = 0, keepdims: bool = False, where: Numeric = True
+) -> Numeric:
     a = _of_population(a, "the spread")
     squares = np.square(a - _mean(a, axis, keepdims=True, where=where))
     count = np.sum(_full(a.shape, where, BOOL), axis, keepdims=keepdims)
@@ -229,7 +242,7 @@ def _variance(a: Any, axis: Any = None, *, ddof: Any = 0, keepdims: bool = False
 
 
 @implements(np.average)
-def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+def _average(a: Numeric, axis: Numeric = None, weights: Numeric = None) -> Numeric:
     a = _of_population(a, "average")
     if weights is None:
         return _mean(a, axis)
@@ -239,11 +252,11 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     return np.sum(a * weights, axis) / np.sum(weights, axis)
 
 
-def _sorted(a: Any, axis: Any) -> tuple[Any, Any]:
+def _sorted(a: Numeric, axis: Axis) -> tuple[Numeric, Numeric]:
     """The values in order with NaNs last, and where each came from, by a stable network of exchanges."""
     nodes, kind = unwrap(np.ravel(as_array(a)) if axis is None else a)
     axis = -1 if axis is None else axis
-    rows = [wrap(plain(row), kind) for row in np.moveaxis(nodes, axis, 0)]
+    rows = [wrap(plain(row), kind) for row in np.moveaxis(plain(nodes), axis, 0)]
     origins = [np.full(np.shape(row), i) for i, row in enumerate(rows)]
     for end in range(1, len(rows)):
         for i in reversed(range(end)):
@@ -254,17 +267,17 @@ def _sorted(a: Any, axis: Any) -> tuple[Any, Any]:
 
 
 @implements(np.sort)
-def _sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
+def _sort(a: Numeric, axis: Axis = -1, kind: Numeric = None, *, stable: bool | None = None) -> Numeric:
     return _sorted(a, axis)[0]
 
 
 @implements(np.argsort)
-def _argsort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
+def _argsort(a: Numeric, axis: Axis = -1, kind: Numeric = None, *, stable: bool | None = None) -> Numeric:
     return _sorted(a, axis)[1]
 
 
 @implements(np.quantile)
-def _quantile(a: Any, q: Any, axis: Any = None) -> Any:
+def _quantile(a: Numeric, q: Numeric, axis: Axis = None) -> Numeric:
     if holds(q, Number) or np.ndim(q):
         raise NotTraceable("the level of a quantile must be one fixed number")
     ordered = np.moveaxis(_sort(_of_population(a, "a quantile"), axis), axis or 0, 0)
@@ -277,8 +290,8 @@ FUNCTIONS[np.median] = lambda a, axis=None: _quantile(a, 0.5, axis)
 FUNCTIONS[np.percentile] = lambda a, q, axis=None: _quantile(a, q / 100, axis)
 
 
-def _first_extreme(beats: np.ufunc) -> Callable[..., Any]:
-    def position(a: Any, axis: Any = None) -> Any:
+def _first_extreme(beats: np.ufunc) -> Implementation:
+    def position(a: Numeric, axis: Axis = None) -> Numeric:
         rows = np.ravel(as_array(a)) if axis is None else np.moveaxis(as_array(a), axis, 0)
         best, place = rows[0], converted(np.zeros(np.shape(rows[0])), INTEGER)
         for i in range(1, len(rows)):
@@ -293,7 +306,7 @@ FUNCTIONS |= {np.argmax: _first_extreme(np.greater), np.argmin: _first_extreme(n
 
 
 @implements(np.take)
-def _take(a: Any, indices: Any, axis: Any = None, mode: str = "raise") -> Any:
+def _take(a: Numeric, indices: Numeric, axis: Axis = None, mode: str = "raise") -> Numeric:
     a = as_array(a) if holds(a, Number) else adopt(np.asarray(real(a)))
     a, axis = (a.ravel(), 0) if axis is None else (a, axis % a.ndim)
     if mode != "raise":
@@ -302,5 +315,5 @@ def _take(a: Any, indices: Any, axis: Any = None, mode: str = "raise") -> Any:
 
 
 @implements(np.copyto)
-def _copy_to(dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
+def _copy_to(dst: Numeric, src: Numeric, casting: str | None = None, where: Numeric = True) -> None:
     write(dst, _where(where, src, dst))

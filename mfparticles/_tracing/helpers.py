@@ -2,8 +2,6 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from .attempt import NotTraceable, current, is_meant, unless
 from .foreign import helper
 from .meanings import both, dtype_of, eq
 from .number import Number, Traced
+from .values import Implementation, Numeric, Reachable
 
 _LONGEST_PASSED = 64  # entries. A longer array of constants is compiled into the call, and not copied for each particle
 
@@ -22,7 +21,7 @@ _LONGEST_PASSED = 64  # entries. A longer array of constants is compiled into th
 class Untraceable(BaseException):
     """Start the trace again, and call this helper. It passes any `except Exception` of the user's."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Reachable) -> None:
         self.function = function
 
 
@@ -30,10 +29,10 @@ class DrawsRandom(NotTraceable):
     """A refusal that holds for compiled code too."""
 
 
-def traced_helper(function: Any, source: Callable[..., Any]) -> Callable[..., Any]:
+def traced_helper(function: Reachable, source: Implementation) -> Implementation:
     """`source` is the helper's own Python, rebound."""
 
-    def stand_in(*args: Any, **options: Any) -> Any:
+    def stand_in(*args: Numeric, **options: Numeric) -> Numeric:
         refusals = current().refusals
         before = len(refusals)
         try:
@@ -46,7 +45,7 @@ def traced_helper(function: Any, source: Callable[..., Any]) -> Callable[..., An
     return stand_in
 
 
-def _described(value: Any) -> tuple[Argument, list[Expr]]:
+def _described(value: Numeric) -> tuple[Argument, list[Expr]]:
     if isinstance(value, np.ndarray) and value.size > _LONGEST_PASSED and not holds(value, Number):
         table = real(value)
         return Argument("table", table.dtype.name, table.shape, table.tobytes()), []
@@ -55,7 +54,7 @@ def _described(value: Any) -> tuple[Argument, list[Expr]]:
     return Argument(form, dtype_of(kind).name, nodes.shape), entries(nodes)
 
 
-def called_helper(function: Any, *args: Any, **options: Any) -> Any:
+def called_helper(function: Reachable, *args: Numeric, **options: Numeric) -> Numeric:
     bound = inspect.signature(function.py_func).bind(*args, **options)
     bound.apply_defaults()
     if not holds(bound.args, Traced):
@@ -74,4 +73,4 @@ def called_helper(function: Any, *args: Any, **options: Any) -> Any:
     failure = ArithmeticError(f"the helper {function.__name__} raised an exception")
     nodes = elementwise(lambda node: unless(raised, failure, node), shaped(values, routine.result.shape))
     kinds = [np.dtype(name) for name in routine.result.dtype.split()]
-    return tuple(map(wrap, nodes, kinds)) if routine.result.form == "tuple" else wrap(nodes, kinds[0])
+    return tuple(map(wrap, entries(nodes), kinds)) if routine.result.form == "tuple" else wrap(nodes, kinds[0])

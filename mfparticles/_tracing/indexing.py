@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._graph.expression import ZERO, Expr, select
 from .._graph.tables import LONGEST_CHAIN, Entries
 from .attempt import current, unless
 from .meanings import add, both, eq, le, lt, trunc
+from .values import Numeric
 
 
 class Varying(NamedTuple):
@@ -20,7 +21,7 @@ class Varying(NamedTuple):
     floats: bool  # they are held as floats, and so might not be whole
 
 
-def _width(part: Any) -> int:
+def _width(part: Numeric) -> int:
     """How many axes a part of an index uses up."""
     if part is None or part is Ellipsis:
         return 0
@@ -34,7 +35,7 @@ def _checked(index: Expr, length: int, floats: bool) -> Expr:
     return unless(eq(sound, 0), error, select(lt(index, 0), add(index, length), index))
 
 
-def positions(shape: Shape, parts: Sequence[Any]) -> Graph:
+def positions(shape: Shape, parts: Sequence[Numeric]) -> Graph:
     """The flat position of each entry that `parts` choose.
 
     NumPy itself lays out the result: it indexes a grid of coordinates, in which an axis that varies lists the given
@@ -69,14 +70,14 @@ def row_of(values: np.ndarray) -> Entries:
     return Entries(nodes)
 
 
-def taken(values: np.ndarray, parts: Sequence[Any]) -> Graph:
+def taken(values: np.ndarray, parts: Sequence[Numeric]) -> Graph:
     return elementwise(row_of(values).at, positions(values.shape, parts))
 
 
-def assigned(nodes: np.ndarray, parts: Sequence[Any], new: Graph) -> np.ndarray:
+def assigned(nodes: np.ndarray, parts: Sequence[Numeric], new: Graph) -> np.ndarray:
     """`nodes` after `nodes[parts] = new`."""
     places = plain(positions(nodes.shape, parts))
     cells = np.arange(nodes.size).reshape(nodes.shape)
     for place, value in zip(places.flat, np.broadcast_to(plain(new), places.shape).flat, strict=True):
-        nodes = elementwise(select, elementwise(eq, place, cells), value, nodes)
+        nodes = plain(elementwise(select, elementwise(eq, place, cells), value, nodes))
     return nodes

@@ -6,7 +6,7 @@ Every value is held as a double. Its *kind* says what it stands for: a dtype, or
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._graph.operations import OPERATIONS
 from .attempt import NotTraceable, raise_if, unless
 from .foreign import ufunc_loop
 
-Kind = Any
+Kind: TypeAlias = Any
 FLOAT, SINGLE, INTEGER, BOOL = (np.dtype(name) for name in ("float64", "float32", "int64", "bool"))
 _OF_PYTHON = {float: FLOAT, int: INTEGER, bool: BOOL}
 _EXACT = 2.0**53  # beyond it, a double skips whole numbers
@@ -143,7 +143,6 @@ def _same(x: Expr) -> Expr:
 
 Meaning = Callable[..., Expr | Sequence[Expr]]
 _OF_FLOATS: dict[str, Meaning] = {
-    **{name: functools.partial(apply, name) for name in OPERATIONS},
     **{f"arc{name}": functools.partial(apply, f"a{name}") for name in ("sin", "cos", "tan", "tan2")},
     **{f"arc{name}": functools.partial(apply, f"a{name}") for name in ("sinh", "cosh", "tanh")},
     **dict.fromkeys(("positive", "conjugate"), _same),
@@ -253,7 +252,8 @@ def compute(ufunc: np.ufunc, loop: Sequence[np.dtype], *args: Expr) -> list[Expr
     name, family = ufunc.__name__, loop[0].kind
     args = tuple(apply("single", arg) if dtype == SINGLE else arg for arg, dtype in zip(args, loop, strict=False))
     special = _OF_MASKS if family == "b" else _OF_INTEGERS if family in "iu" else {}
-    meaning = (special.get(name) or _OF_FLOATS.get(name)) if _is_standard(ufunc) else None
+    operation = functools.partial(apply, name) if name in OPERATIONS else None
+    meaning = (special.get(name) or _OF_FLOATS.get(name, operation)) if _is_standard(ufunc) else None
     results = meaning(*args) if meaning else call(ufunc_loop(ufunc, loop), args)
     results = [results] if isinstance(results, Expr) else results
     return [_fitted(result, dtype) for result, dtype in zip(results, loop[ufunc.nin :], strict=True)]

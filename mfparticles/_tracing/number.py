@@ -4,8 +4,7 @@ import numbers
 import struct
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .._graph.expression import Expr, apply, lift, select
 from . import meanings
 from .attempt import NotTraceable, current, decide, is_users
 from .meanings import BOOL, FLOAT, Kind
+from .values import Implementation, Numeric, Reachable
 
 # What a plain array is left with when it was to be given a traced value: a NaN that can be told from any other.
 _LOST_BITS = struct.pack("Q", 0x7FF8_0000_1057_1057)
@@ -23,17 +23,17 @@ class Traced:
     """NumPy hands its calls on these to two functions, which `ufuncs` and `dispatch` put here."""
 
     __slots__ = ()
-    on_ufunc: Callable[..., Any]
-    on_function: Callable[..., Any]
+    on_ufunc: Implementation
+    on_function: Implementation
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Numeric, **options: Numeric) -> Numeric:
         return Traced.on_ufunc(ufunc, method, inputs, options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(self, function: Implementation, types: object, args: Numeric, options: Numeric) -> Numeric:
         return Traced.on_function(function, args, options)
 
 
-def kind_of(value: Any) -> Kind | None:
+def kind_of(value: Numeric) -> Kind | None:
     """None for what is not one real number."""
     sort = type(value)
     if sort is Number:
@@ -45,7 +45,7 @@ def kind_of(value: Any) -> Kind | None:
     return int if isinstance(value, int) else float if isinstance(value, numbers.Real) else None
 
 
-def node_of(value: Any) -> Expr:
+def node_of(value: Numeric) -> Expr:
     if type(value) is Number:
         return value.node
     if kind_of(value) is None:
@@ -58,14 +58,14 @@ def node_of(value: Any) -> Expr:
     return lift(float(value))
 
 
-def number(node: Expr, kind: Kind) -> Any:
+def number(node: Expr, kind: Kind) -> Numeric:
     """A constant is a real number again."""
     if node.op != "const":
         return Number(node, kind)
     return kind(node.value) if type(kind) is type else kind.type(node.value)
 
 
-def operate(ufunc: np.ufunc, *operands: Any) -> Any:
+def operate(ufunc: np.ufunc, *operands: Numeric) -> Numeric:
     """An operator: Python's if all its operands are Python's own numbers, and NumPy's if not."""
     kinds = [kind_of(operand) for operand in operands]
     if any(kind is None for kind in kinds):
@@ -85,10 +85,10 @@ def operate(ufunc: np.ufunc, *operands: Any) -> Any:
     return number(nodes[0], kind) if len(nodes) == 1 else tuple(number(node, kind) for node in nodes)
 
 
-def _operator(ufunc: np.ufunc, op: str | None = None, *, reflected: bool = False) -> Callable[..., Any]:
+def _operator(ufunc: np.ufunc, op: str | None = None, *, reflected: bool = False) -> Implementation:
     """`op` is a short cut for floats, which most operations are on: every run traces again."""
 
-    def method(self: "Number", other: Any) -> Any:
+    def method(self: "Number", other: Numeric) -> Numeric:
         kind, sort = self.kind, type(other)
         if op and (kind is FLOAT or kind is float) and (op != "div" or not current().catches):
             node = None
@@ -103,11 +103,11 @@ def _operator(ufunc: np.ufunc, op: str | None = None, *, reflected: bool = False
     return method
 
 
-def _both_ways(ufunc: np.ufunc, op: str | None = None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _both_ways(ufunc: np.ufunc, op: str | None = None) -> tuple[Implementation, Implementation]:
     return _operator(ufunc, op), _operator(ufunc, op, reflected=True)
 
 
-def _as_in_numpy(function: Any) -> Callable[..., Any]:
+def _as_in_numpy(function: Reachable) -> Implementation:
     return lambda *args, **options: function(*args, **options)
 
 
@@ -149,15 +149,15 @@ class Number(Traced):
     )
     mean, var, std, squeeze, ravel = map(_as_in_numpy, (np.mean, np.var, np.std, np.squeeze, np.ravel))
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Numeric:
         if self.kind is FLOAT or self.kind is float:
             return Number(apply("neg", self.node), self.kind)
         return operate(np.negative, self)
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> Numeric:
         return operate(np.absolute, self)
 
-    def __invert__(self) -> Any:
+    def __invert__(self) -> Numeric:
         return operate(np.invert, self)
 
     def __pos__(self) -> "Number":
@@ -166,37 +166,37 @@ class Number(Traced):
     copy = conjugate = __copy__ = __pos__
     real = T = property(__pos__)
 
-    def __deepcopy__(self, memo: Any) -> "Number":
+    def __deepcopy__(self, memo: object) -> "Number":
         return self
 
-    def reshape(self, *shape: Any) -> Any:
+    def reshape(self, *shape: Numeric) -> Numeric:
         return np.full_like(self, self, shape=np.empty(()).reshape(*shape).shape)
 
-    def astype(self, kind: Any) -> Any:
+    def astype(self, kind: Numeric) -> Numeric:
         return self.converted(np.dtype(kind))
 
-    def converted(self, kind: Kind) -> Any:
+    def converted(self, kind: Kind) -> Numeric:
         return number(meanings.cast(self.node, self.kind, kind), kind)
 
-    def item(self) -> Any:
+    def item(self) -> Numeric:
         return self.converted({"f": float, "b": bool}.get(self.dtype.kind, int))
 
-    def is_integer(self) -> Any:
+    def is_integer(self) -> Numeric:
         return operate(np.equal, np.remainder(self, 1), 0).item()
 
-    def _rounded(self, op: str) -> Any:
+    def _rounded(self, op: str) -> Numeric:
         return number(meanings.whole(apply(op, self.node)), int)
 
-    def __floor__(self) -> Any:
+    def __floor__(self) -> Numeric:
         return self._rounded("floor")
 
-    def __ceil__(self) -> Any:
+    def __ceil__(self) -> Numeric:
         return self._rounded("ceil")
 
-    def __trunc__(self) -> Any:
+    def __trunc__(self) -> Numeric:
         return self._rounded("trunc")
 
-    def __round__(self, digits: int | None = None) -> Any:
+    def __round__(self, digits: int | None = None) -> Numeric:
         if digits is None:
             return self._rounded("rint")
         if self.kind is not float or not 0 <= digits <= sys.float_info.dig:
@@ -238,7 +238,7 @@ class Number(Traced):
             "or index an array"
         )
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Numeric) -> Numeric:
         if all(part is None or part is ... for part in (index if type(index) is tuple else (index,))):
             return self.reshape(np.empty(())[index].shape)
         raise IndexError("this value is one number and cannot be indexed; for vectors set the model's dimension")
@@ -246,7 +246,7 @@ class Number(Traced):
     def __iter__(self) -> NoReturn:
         raise TypeError("this value is one number and cannot be iterated over; for vectors set the model's dimension")
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numeric:
         """On an array of objects, np.exp calls each entry's method `exp`, and so on."""
         ufunc = getattr(np, name, None) if name[0] != "_" else None
         if not isinstance(ufunc, np.ufunc):

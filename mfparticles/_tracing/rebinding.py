@@ -7,7 +7,6 @@ has one copy of each, so what a helper writes is seen by whoever reads it next.
 import functools
 import types
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from .dispatch import LibraryFunction
 from .helpers import DrawsRandom, called_helper, traced_helper
 from .special import Law, is_law
 from .stand_ins import BUILTINS, STAND_INS, Dictionary, FrozenSet, List, Set, Tuple, when_traced
+from .values import Reachable
 
 _ATOMS = frozenset((float, int, bool, str, bytes, type(None), np.float64, np.int64))
 _LONGEST_VISITED = (
@@ -25,11 +25,11 @@ _LONGEST_VISITED = (
 _Cache = type(functools.cache(int))
 
 
-def _refuse_random(*args: Any, **options: Any) -> None:
+def _refuse_random(*args: Reachable, **options: Reachable) -> None:
     raise DrawsRandom("a model's functions cannot draw random numbers; noise enters by the volatilities and policy")
 
 
-def _import(name: str, scope: dict[str, Any], *args: Any) -> Any:
+def _import(name: str, scope: dict[str, Reachable], *args: Reachable) -> Reachable:
     """Compiled libraries import through their caller's builtins too. They pass a list, and get the module itself."""
     module = __import__(name, scope, *args)
     return module if isinstance(args[1], list) else scope["__copies__"].of(module)
@@ -42,7 +42,7 @@ class _Module:
     def __init__(self, module: types.ModuleType, copies: "Copies") -> None:
         self.__module, self.__copies = module, copies
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Reachable:
         if self.__module.__name__ in ("random", "numpy.random"):
             return _refuse_random
         return self.__copies.of(getattr(self.__module, name))
@@ -51,16 +51,16 @@ class _Module:
 class _Callable:
     """An object whose class has a `__call__`, which an instance cannot override."""
 
-    def __init__(self, instance: Any, call: Any) -> None:
+    def __init__(self, instance: Reachable, call: Reachable) -> None:
         vars(self).update(_instance=instance, _call=call)
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: Reachable, **options: Reachable) -> Reachable:
         return self._call(self._instance, *args, **options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Reachable:
         return getattr(self._instance, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Reachable) -> None:
         setattr(self._instance, name, value)
 
 
@@ -78,7 +78,7 @@ def _prepared(code: types.CodeType, file: str) -> tuple[types.CodeType, tuple[st
 
 
 @functools.lru_cache(maxsize=1024)
-def _library_function(function: Any) -> LibraryFunction:
+def _library_function(function: Reachable) -> LibraryFunction:
     return LibraryFunction(function)
 
 
@@ -88,15 +88,19 @@ class Copies:
     catches: whether any of them has an `except`.
     """
 
-    def __init__(self, called: Iterable[Any] = ()) -> None:
+    def __init__(self, called: Iterable[Reachable] = ()) -> None:
         self.codes: list[types.CodeType] = []
         self.catches = False
         self._called = called
-        self._made: dict[int, tuple[Any, Any]] = {}  # the original is kept too, so that its id is not used again
+        self._made: dict[
+            int, tuple[Reachable, Reachable]
+        ] = {}  # the original is kept too, so that its id is not used again
         self._names: set[str] = set()
-        self._objects: list[tuple[Any, Any, set[str]]] = []  # original, copy, and the attributes that are rebound
+        self._objects: list[
+            tuple[Reachable, Reachable, set[str]]
+        ] = []  # original, copy, and the attributes that are rebound
 
-    def of(self, value: Any) -> Any:
+    def of(self, value: Reachable) -> Reachable:
         """`value` as a traced function should see it."""
         copy = self._copy(value)
         while self._objects and any([self._rebind_attributes(*entry) for entry in list(self._objects)]):  # noqa: C419
@@ -105,11 +109,11 @@ class Copies:
             attempt.catches = True
         return copy
 
-    def _remember(self, original: Any, copy: Any) -> Any:
+    def _remember(self, original: Reachable, copy: Reachable) -> Reachable:
         self._made[id(original)] = original, copy
         return copy
 
-    def _copy(self, value: Any) -> Any:
+    def _copy(self, value: Reachable) -> Reachable:
         kind = type(value)
         if kind in _ATOMS:
             return value
@@ -151,7 +155,7 @@ class Copies:
         if function.__kwdefaults__:
             copy.__kwdefaults__ = {name: self._copy(value) for name, value in function.__kwdefaults__.items()}
         if vars(function):
-            vars(copy).update(vars(function))
+            copy.__dict__.update(vars(function))
         for name in names:
             if name in known and name not in scope:
                 scope[name] = self._copy(known[name])
@@ -163,7 +167,7 @@ class Copies:
             self._made[id(cell)][1].cell_contents = self._copy(contents)
         return copy  # type: ignore[no-any-return]
 
-    def _container(self, value: Any) -> Any:
+    def _container(self, value: Reachable) -> Reachable:
         kind = type(value)
         items = self._copy if len(value) <= _LONGEST_VISITED else lambda item: item
         if kind is dict:
@@ -180,11 +184,11 @@ class Copies:
             copy = value
         return self._remember(value, copy)
 
-    def _key(self, key: Any) -> Any:
+    def _key(self, key: Reachable) -> Reachable:
         """An object that is its own identity must be found under its copy."""
         return self._copy(key) if type(key).__hash__ is object.__hash__ else key
 
-    def _callable(self, value: Any) -> Any:
+    def _callable(self, value: Reachable) -> Reachable:
         if isinstance(value, type):
             return value
         if isinstance(value, types.MethodType):
@@ -213,9 +217,9 @@ class Copies:
             return _Callable(self._object(value), self._copy(call))
         return value
 
-    def _object(self, value: Any) -> Any:
+    def _object(self, value: Reachable) -> Reachable:
         """A copy of a plain object of the user's. A finaliser would run on the copy too, so one that has it stays."""
-        kind: Any = type(value)
+        kind: Reachable = type(value)
         if kind is not types.SimpleNamespace and (
             kind.__new__ is not object.__new__
             or is_library(kind.__module__)
@@ -226,11 +230,11 @@ class Copies:
         ):
             return value
         copy = self._remember(value, kind.__new__(kind))
-        vars(copy).update(vars(value))
+        copy.__dict__.update(vars(value))
         self._objects.append((value, copy, set()))
         return copy
 
-    def _rebind_attributes(self, original: Any, copy: Any, done: set[str]) -> bool:
+    def _rebind_attributes(self, original: Reachable, copy: Reachable, done: set[str]) -> bool:
         """Only those that some code names, since an object may lead to a great many others. True if there were any."""
         names = self._names - done
         done |= names
@@ -238,7 +242,7 @@ class Copies:
         for name in sorted(names & {*vars(original), *inherited}):
             item = vars(original).get(name, inherited.get(name))
             if name in vars(original) or type(item) in (np.ndarray, list, dict, tuple):
-                vars(copy)[name] = self._copy(item)
+                copy.__dict__[name] = self._copy(item)
             elif isinstance(item, types.FunctionType | staticmethod | _Cache):
-                vars(copy)[name] = self._copy(getattr(original, name))
+                copy.__dict__[name] = self._copy(getattr(original, name))
         return bool(names)

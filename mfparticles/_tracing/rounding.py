@@ -6,26 +6,26 @@ wide as the jump.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .._graph.calculus import SIGNED
 from .._graph.expression import Expr, walk
 from .._graph.interpreter import Values, compute
-from .._graph.operations import COMPARISONS, OPERATIONS, Operation
+from .._graph.operations import OPERATIONS, PREDICATES, Operation
+from .._types import Real
 
 _REORDERED = 4 * 2.0**-52  # what an exact operation adds, should NumPy do it in another order
 _UNDERFLOW = 1e-307  # below it, doubles lose digits
-_CALL = Operation(float, 1e-12)  # the same routine, but its arguments may come by another route
+# A call is to the same routine in both, but its arguments may come by another route.
+_CALL = OPERATIONS["near"]._replace(error=1e-12)
 
 
-def _distance(a: Any, b: Any) -> Any:
+def _distance(a: Real, b: Real) -> np.ndarray:
     same = (a == b) | (np.isnan(a) & np.isnan(b))
     return np.where(same, 0.0, np.nan_to_num(np.abs(a - b), nan=np.inf, posinf=np.inf))
 
 
-def bounds(roots: Sequence[Expr], values: Values) -> list[Any]:
+def bounds(roots: Sequence[Expr], values: Values) -> list[Real]:
     """For each root, at each point of `values`."""
     spread: Values = {}
     inexact: set[Expr] = set()
@@ -43,16 +43,16 @@ def bounds(roots: Sequence[Expr], values: Values) -> list[Any]:
                 spread[node] = np.where((moves[0] > 0) & (moves[0] >= np.abs(values[node.args[0]])), np.inf, taken)
             else:
                 spread[node] = _spread(node, operation, values, moves) if node.args else 0.0
-            for i in SIGNED.get(node.op, ()):  # which of 0.0 and -0.0 is NumPy's maximum depends on the processor
+            for i in operation.signed:  # which of 0.0 and -0.0 is NumPy's maximum depends on the processor
                 if node.args[i] in chosen:
                     spread[node] = np.where(values[node.args[i]] == 0, np.inf, spread[node])
                     inexact.add(node)
     return [spread[root] for root in roots]
 
 
-def _spread(node: Expr, operation: Operation, values: Values, moves: Sequence[Any]) -> Any:
+def _spread(node: Expr, operation: Operation, values: Values, moves: Sequence[Real]) -> Real:
     operands, value = [values[arg] for arg in node.args], values[node]
-    if node.op in COMPARISONS:
+    if node.op in PREDICATES:
         reach = moves[0] + moves[1]
         near = np.isfinite(operands[0] + operands[1]) & (np.abs(operands[0] - operands[1]) <= reach)
         return 1.0 * ((reach > 0) & (near | np.isinf(reach)))

@@ -1,11 +1,11 @@
 """Searching and interpolating in tables."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from .._graph.arrays import elementwise
+from .._graph.arrays import elementwise, plain
 from .._graph.expression import Expr, lift, select
 from .._graph.tables import Entries
 from .array import holds, real, unwrap, wrap
@@ -14,13 +14,14 @@ from .functions import FUNCTIONS, as_array, implements
 from .indexing import row_of
 from .meanings import FLOAT, INTEGER, add, both, div, eq, is_nan, le, lt, maximum, minimum, mul, near, sub
 from .number import Number
+from .values import Numeric
 
-Table = Any  # an array or a list, of plain or traced numbers
+Table: TypeAlias = Numeric  # an array or a list, of plain or traced numbers
 
 
 def _stored(table: Table) -> np.ndarray:
     """Plain numbers stay so, however many they are."""
-    return unwrap(table)[0] if holds(table, Number) else np.asarray(real(table), float)  # type: ignore[no-any-return]
+    return plain(unwrap(table)[0]) if holds(table, Number) else np.asarray(real(table), float)
 
 
 def _ascending(table: Table, name: str) -> Entries:
@@ -37,7 +38,7 @@ def _ascending(table: Table, name: str) -> Entries:
 
 
 @implements(np.searchsorted)
-def search_sorted(a: Table, v: Any, side: str = "left") -> Any:
+def search_sorted(a: Table, v: Numeric, side: str = "left") -> Numeric:
     row = _ascending(a, "searchsorted")
 
     def place(x: Expr) -> Expr:
@@ -47,7 +48,7 @@ def search_sorted(a: Table, v: Any, side: str = "left") -> Any:
 
 
 @implements(np.digitize)
-def _digitize(x: Any, bins: Table, right: bool = False) -> Any:
+def _digitize(x: Numeric, bins: Table, right: bool = False) -> Numeric:
     side = "left" if right else "right"
     if not holds(bins, Number) and bins[0] > bins[-1]:
         return len(bins) - search_sorted(bins[::-1], x, side)
@@ -55,7 +56,9 @@ def _digitize(x: Any, bins: Table, right: bool = False) -> Any:
 
 
 @implements(np.interp)
-def _interpolate(x: Any, xp: Table, fp: Table, left: Any = None, right: Any = None, period: Any = None) -> Any:
+def _interpolate(
+    x: Numeric, xp: Table, fp: Table, left: Numeric = None, right: Numeric = None, period: Numeric = None
+) -> Numeric:
     if period is not None:
         x, xp, fp = _one_period(x, xp, fp, abs(period))
         left = right = None
@@ -63,7 +66,7 @@ def _interpolate(x: Any, xp: Table, fp: Table, left: Any = None, right: Any = No
     if len(knots) != len(values):
         raise ValueError(f"interp has {len(knots)} knots and {len(values)} values")
     last = len(knots) - 1
-    below, above = (values[i] if end is None else unwrap(end)[0] for i, end in ((0, left), (last, right)))
+    below, above = (values[i] if end is None else lift(unwrap(end)[0]) for i, end in ((0, left), (last, right)))
 
     def at(point: Expr) -> Expr:
         i = minimum(maximum(sub(knots.count(point, equal=True), 1), lift(0)), lift(max(last - 1, 0)))
@@ -85,7 +88,7 @@ def _between(x: Expr, x0: Expr, x1: Expr, y0: Expr, y1: Expr) -> Expr:
     return select(eq(x, x0), y0, y)
 
 
-def _one_period(x: Any, xp: Table, fp: Table, period: Any) -> tuple[Any, Table, Table]:
+def _one_period(x: Numeric, xp: Table, fp: Table, period: Numeric) -> tuple[Numeric, Table, Table]:
     """Everything brought into one period, with one more knot at each end."""
     xp, fp = (as_array(table) if holds(table, Number) else _stored(table) for table in (xp, fp))
     xp = xp % period

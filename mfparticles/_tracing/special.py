@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -12,45 +11,46 @@ from .attempt import NotTraceable
 from .functions import FUNCTIONS, about, as_array
 from .number import Number
 from .ufuncs import where
+from .values import Axis, Implementation, Numeric, Reachable
 
 
-def _shifted(x: Any, axis: Any) -> tuple[Any, Any]:
+def _shifted(x: Numeric, axis: Axis) -> tuple[Numeric, Numeric]:
     top = np.max(x, axis, keepdims=True)
     top = where(np.isfinite(top), top, 0.0)
     return x - top, top
 
 
-def _log_sum_exp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> Any:
+def _log_sum_exp(a: Numeric, axis: Axis = None, b: Numeric = 1.0, keepdims: bool = False) -> Numeric:
     rest, top = _shifted(as_array(a), axis)
     total = np.log(np.sum(b * np.exp(rest), axis, keepdims=True)) + top
     return total if keepdims else np.sum(total, axis)
 
 
-def _softmax(x: Any, axis: Any = None) -> Any:
+def _softmax(x: Numeric, axis: Axis = None) -> Numeric:
     weights = np.exp(as_array(x) - np.max(as_array(x), axis, keepdims=True))
     return weights / np.sum(weights, axis, keepdims=True)
 
 
-def _log_softmax(x: Any, axis: Any = None) -> Any:
+def _log_softmax(x: Numeric, axis: Axis = None) -> Numeric:
     rest = _shifted(as_array(x), axis)[0]
     return rest - np.log(np.sum(np.exp(rest), axis, keepdims=True))
 
 
-def _lambert_w(z: Any, k: int = 0) -> Any:
+def _lambert_w(z: Numeric, k: int = 0) -> Numeric:
     raise NotTraceable("lambertw returns a complex number; for z > 0 its value is scipy.special.wrightomega(np.log(z))")
 
 
 @functools.cache
-def _formulas() -> dict[str, Callable[..., Any]]:
+def _formulas() -> dict[str, Implementation]:
     from scipy import special as s
 
-    def polygamma(n: Any, x: Any) -> Any:
+    def polygamma(n: Numeric, x: Numeric) -> Numeric:
         return where(n == 0, s.psi(x), (-1.0) ** (n + 1) * s.gamma(n + 1.0) * s.zeta(n + 1.0, x))
 
-    def spherical(bessel: np.ufunc, first: float, others: float, parity: int | None) -> Callable[..., Any]:
+    def spherical(bessel: np.ufunc, first: float, others: float, parity: int | None) -> Implementation:
         """From the Bessel function of half-integer order. The next two are its values at 0, by its order."""
 
-        def function(n: Any, z: Any) -> Any:
+        def function(n: Numeric, z: Numeric) -> Numeric:
             value = np.sqrt(math.pi / 2 / abs(z)) * bessel(n + 0.5, abs(z))
             value = where(z < 0, math.nan if parity is None else (-1.0) ** (n + parity) * value, value)
             return where(z == 0, where(n == 0, first, others), value)
@@ -75,7 +75,7 @@ def _formulas() -> dict[str, Callable[..., Any]]:
     }
 
 
-def formula_for(function: Any) -> Callable[..., Any] | None:
+def formula_for(function: Reachable) -> Implementation | None:
     module, name = getattr(function, "__module__", None) or "", getattr(function, "__name__", "")
     if module.startswith("scipy.linalg") and name in ("solve", "inv", "det", "norm"):
         return FUNCTIONS[getattr(np.linalg, name)]
@@ -84,12 +84,12 @@ def formula_for(function: Any) -> Callable[..., Any] | None:
 
 
 @functools.cache
-def _normal_methods() -> dict[str, Callable[[Any, Any, Any], Any]]:
+def _normal_methods() -> dict[str, Callable[[Numeric, Numeric, Numeric], Numeric]]:
     from scipy import special as s
 
     root = math.sqrt(2 * math.pi)
 
-    def standardised(function: Callable[[Any], Any]) -> Callable[[Any, Any, Any], Any]:
+    def standardised(function: Callable[[Numeric], Numeric]) -> Callable[[Numeric, Numeric, Numeric], Numeric]:
         return lambda x, loc, scale: function((x - loc) / scale)
 
     return {
@@ -104,31 +104,31 @@ def _normal_methods() -> dict[str, Callable[[Any, Any, Any], Any]]:
     }
 
 
-def _normal(method: str, x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+def _normal(method: str, x: Numeric, loc: Numeric = 0.0, scale: Numeric = 1.0) -> Numeric:
     x, loc, scale = (as_array(value) * 1.0 for value in (x, loc, scale))
     return where(scale > 0, about(_normal_methods()[method](x, loc, scale)), math.nan)
 
 
-def is_law(value: Any) -> bool:
+def is_law(value: object) -> bool:
     return type(value).__module__.startswith("scipy.stats") and hasattr(value, "rvs")
 
 
 class Law:
     """A law of scipy.stats, frozen or not. With plain numbers it is SciPy's own."""
 
-    def __init__(self, law: Any, args: tuple[Any, ...] = (), options: dict[str, Any] | None = None) -> None:
+    def __init__(self, law: Numeric, args: tuple[Numeric, ...] = (), options: dict[str, Numeric] | None = None) -> None:
         frozen = hasattr(law, "dist")
         self._law = law.dist if frozen else law
-        self._args: tuple[Any, ...] = law.args if frozen else args
-        self._options: dict[str, Any] = law.kwds if frozen else options or {}
+        self._args: tuple[Numeric, ...] = law.args if frozen else args
+        self._options: dict[str, Numeric] = law.kwds if frozen else options or {}
 
-    def __call__(self, *args: Any, **options: Any) -> "Law":
+    def __call__(self, *args: Numeric, **options: Numeric) -> "Law":
         return Law(self._law, args, options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numeric:
         attribute = getattr(self._law, name)
 
-        def method(*args: Any, **options: Any) -> Any:
+        def method(*args: Numeric, **options: Numeric) -> Numeric:
             args, options = (*args, *self._args), {**options, **self._options}
             if not holds([args, list(options.values())], Number):
                 return adopt(attribute(*real(args), **{key: real(item) for key, item in options.items()}))

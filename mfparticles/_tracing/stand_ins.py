@@ -4,7 +4,6 @@ import builtins
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,11 @@ from .meanings import BOOL, FLOAT, Kind
 from .number import Number, kind_of, node_of, number
 from .searching import search_sorted
 from .ufuncs import common_kind
+from .values import Implementation, Numeric
 
 
-def when_traced(original: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
-    def either(*args: Any, **options: Any) -> Any:
+def when_traced(original: Implementation, traced: Implementation) -> Implementation:
+    def either(*args: Numeric, **options: Numeric) -> Numeric:
         return (traced if holds([args, list(options.values())], Number) else original)(*args, **options)
 
     return either
@@ -31,10 +31,10 @@ class _Cast(type):
     original: type
     kind: Kind
 
-    def __call__(cls, *args: Any) -> Any:
+    def __call__(cls, *args: Numeric) -> Numeric:
         return converted(args[0], cls.kind) if holds(args, Number) else cls.original(*real(args))
 
-    def __instancecheck__(cls, value: Any) -> bool:
+    def __instancecheck__(cls, value: object) -> bool:
         return isinstance(value, cls.original)
 
     def __subclasscheck__(cls, other: type) -> bool:
@@ -46,7 +46,7 @@ class _Cast(type):
     def __hash__(cls) -> int:
         return hash(cls.original)
 
-    def __getattr__(cls, name: str) -> Any:
+    def __getattr__(cls, name: str) -> Numeric:
         return getattr(cls.original, name)
 
 
@@ -55,7 +55,7 @@ def _cast(original: type) -> type:
     return _Cast(original.__name__, (), {"original": original, "kind": kind, "dtype": np.dtype(original)})
 
 
-def _choose(condition: Any, a: Any, b: Any) -> Any:
+def _choose(condition: Numeric, a: Numeric, b: Numeric) -> Numeric:
     """`a if condition else b`, without a branch."""
     kinds = kind_of(a), kind_of(b)
     kind: Kind = common_kind(*kinds)
@@ -64,10 +64,10 @@ def _choose(condition: Any, a: Any, b: Any) -> Any:
     return number(select(node_of(condition), node_of(a), node_of(b)), kind)
 
 
-def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def _extreme(original: Implementation, beats: Callable[[Numeric, Numeric], Numeric]) -> Implementation:
     """Python keeps the first value unless a later one beats it, which settles what becomes of a NaN."""
 
-    def extreme(*args: Any, **options: Any) -> Any:
+    def extreme(*args: Numeric, **options: Numeric) -> Numeric:
         values = list(args[0]) if len(args) == 1 else args
         if options or not holds(values, Number) or any(kind_of(value) is None for value in values):
             return original(values, **options)
@@ -76,14 +76,14 @@ def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> 
     return extreme
 
 
-def _float(value: Any) -> Any:
+def _float(value: Numeric) -> Numeric:
     return converted(value, float)
 
 
-def _of_math(ufunc: Callable[..., Any], at_infinity: type[Exception] = ValueError) -> Callable[..., Any]:
+def _of_math(ufunc: Implementation, at_infinity: type[Exception] = ValueError) -> Implementation:
     """`math` raises where NumPy gives a NaN or an infinity. Only an `except` can tell the two apart."""
 
-    def function(*args: Any) -> Any:
+    def function(*args: Numeric) -> Numeric:
         args = tuple(converted(arg, FLOAT) for arg in args)
         result = ufunc(*args)
         if could_be_caught():
@@ -96,8 +96,8 @@ def _of_math(ufunc: Callable[..., Any], at_infinity: type[Exception] = ValueErro
     return function
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def function(x: Any) -> Any:
+def _special(name: str) -> Implementation:
+    def function(x: Numeric) -> Numeric:
         from scipy import special
 
         return about(getattr(special, name)(x))
@@ -105,18 +105,18 @@ def _special(name: str) -> Callable[..., Any]:
     return function
 
 
-def _is_close(a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
+def _is_close(a: Numeric, b: Numeric, *, rel_tol: Numeric = 1e-9, abs_tol: Numeric = 0.0) -> Numeric:
     a, b = converted(a, FLOAT), converted(b, FLOAT)
     gap = abs(a - b)
     close = (gap <= abs(rel_tol * a)) | (gap <= abs(rel_tol * b)) | (gap <= abs_tol)
     return converted((a == b) | close & np.isfinite(a) & np.isfinite(b), bool)
 
 
-def _hypot(*values: Any) -> Any:
+def _hypot(*values: Numeric) -> Numeric:
     return _float(functools.reduce(np.hypot, values, 0.0))
 
 
-def _exact_sum(values: Iterable[Any]) -> Any:
+def _exact_sum(values: Iterable[Numeric]) -> Numeric:
     """Each addition's rounding error is found exactly, and added at the end, as in Neumaier's sum."""
     values = list(values)
     if not holds(values, Number):
@@ -133,7 +133,7 @@ _AS_IN_NUMPY = (
     *("sqrt", "cbrt", "log2", "log10", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh", "asinh"),
     *("acosh", "atanh", "fabs", "fmod", "copysign", "degrees", "radians", "isnan", "isinf", "isfinite", "nextafter"),
 )
-_MATH: dict[str, Callable[..., Any]] = {
+_MATH: dict[str, Implementation] = {
     **{name: _of_math(getattr(np, name)) for name in _AS_IN_NUMPY},
     **{name: _of_math(getattr(np, name), OverflowError) for name in ("exp", "exp2", "expm1", "sinh", "cosh", "pow")},
     **{name: lambda x, op=name: Number(apply(op, node_of(x)), float) for name in ("erf", "erfc")},  # type: ignore[misc]
@@ -146,7 +146,7 @@ _MATH: dict[str, Callable[..., Any]] = {
     "isclose": _is_close,
 }
 _NUMBER_TYPES = (float, int, np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.uint8, np.bool_)
-STAND_INS: dict[int, Any] = {
+STAND_INS: dict[int, Numeric] = {
     **{id(getattr(math, name)): when_traced(getattr(math, name), function) for name, function in _MATH.items()},
     **{id(kind): _cast(kind) for kind in _NUMBER_TYPES},
     id(math.fsum): _exact_sum,
@@ -156,7 +156,7 @@ STAND_INS: dict[int, Any] = {
 BUILTINS = {name: STAND_INS.get(id(value), value) for name, value in vars(builtins).items()}
 
 
-def _located(keys: Collection[Any], key: Number) -> tuple[list[Any], Any, Any]:
+def _located(keys: Collection[Numeric], key: Number) -> tuple[list[Numeric], Numeric, Numeric]:
     """The keys that are numbers, in order; whether `key` is among them; and if so, where."""
     ordered = sorted(each for each in keys if kind_of(each) is not None and each == each)
     if not ordered:
@@ -165,7 +165,7 @@ def _located(keys: Collection[Any], key: Number) -> tuple[list[Any], Any, Any]:
     return ordered, adopt(np.array(ordered, float))[place] == key, place
 
 
-def _item(values: list[Any] | tuple[Any, ...], index: Number) -> Any:
+def _item(values: list[Numeric] | tuple[Numeric, ...], index: Number) -> Numeric:
     """Numbers are a table. Anything else takes a branch for each item."""
     if is_plain_row(values) or all(kind_of(value) is not None for value in values):
         return (converted(values, FLOAT) if holds(values, Number) else adopt(np.array(values)))[index]
@@ -176,35 +176,35 @@ def _item(values: list[Any] | tuple[Any, ...], index: Number) -> Any:
 
 
 class _Sequence:
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Numeric) -> Numeric:
         return _item(self, index) if type(index) is Number else super().__getitem__(index)  # type: ignore[arg-type,misc]
 
 
 class _Keyed:
     """Looks a traced number up by its value."""
 
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         return bool(_located(self, key)[1]) if type(key) is Number else super().__contains__(key)  # type: ignore
 
 
-class List(_Sequence, list[Any]):  # type: ignore[misc]
+class List(_Sequence, list[Numeric]):  # type: ignore[misc]
     pass
 
 
-class Tuple(_Sequence, tuple[Any, ...]):  # type: ignore[misc]
+class Tuple(_Sequence, tuple[Numeric, ...]):  # type: ignore[misc]
     pass
 
 
-class Set(_Keyed, set[Any]):
+class Set(_Keyed, set[Numeric]):
     pass
 
 
-class FrozenSet(_Keyed, frozenset[Any]):
+class FrozenSet(_Keyed, frozenset[Numeric]):
     pass
 
 
-class Dictionary(_Keyed, dict[Any, Any]):
-    def __getitem__(self, key: Any) -> Any:
+class Dictionary(_Keyed, dict[Numeric, Numeric]):
+    def __getitem__(self, key: Numeric) -> Numeric:
         if type(key) is not Number:
             return super().__getitem__(key)
         ordered, found, place = _located(self, key)
@@ -213,5 +213,5 @@ class Dictionary(_Keyed, dict[Any, Any]):
         values = [self[each] for each in ordered]
         return _item(values, place) if type(place) is Number else values[place]
 
-    def get(self, key: Any, default: Any = None) -> Any:
+    def get(self, key: Numeric, default: Numeric = None) -> Numeric:
         return self[key] if key in self else default  # noqa: SIM401

@@ -6,7 +6,7 @@ user's own `raise` or `assert` gives a fault.
 
 import types
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,16 @@ from .._graph.calculus import substitute
 from .._graph.expression import Expr, select
 from .._graph.tables import megabytes
 from .._recent import Recent
+from .._types import UserFunction
 from . import attempt as attempts
-from .arguments import Namespace, Service, given, is_data
+from .arguments import Arguments, Namespace, Service, given, is_data
 from .array import Table, unwrap, wrap
 from .attempt import Attempt, Line, NotTraceable, quoted, users_line
 from .helpers import Untraceable
 from .meanings import FLOAT
 from .number import Number
 from .rebinding import Copies
+from .values import Numeric
 
 MOST_BRANCHES = 512  # ways through one function; each is a call of it
 _MOST_HELPERS = 16  # that are remembered as untraceable for one function; a sweep may make a new one each time
@@ -43,21 +45,21 @@ class Outcome:
 
 class Call(NamedTuple):
     name: str
-    function: Callable[..., Any]
-    arguments: Mapping[str, Any]
+    function: UserFunction
+    arguments: Arguments
     outcome: Outcome
 
 
 _outcomes: Recent[Outcome] = Recent(256)  # functions, or megabytes of their tables. A model has about ten
-_untraceable: Recent[list[Any]] = Recent(64)  # by a function's code, the helpers that it has to call
+_untraceable: Recent[list[Numeric]] = Recent(64)  # by a function's code, the helpers that it has to call
 
 
-def first_line(function: Any) -> Line | None:
+def first_line(function: UserFunction) -> Line | None:
     code = getattr(getattr(function, "func", function), "__code__", None)
     return code and (code.co_filename, code.co_firstlineno)
 
 
-def _traced_value(graph: Any, python: bool) -> Any:
+def _traced_value(graph: Numeric, python: bool) -> Numeric:
     if type(graph) is Expr:
         return Number(graph, float if python else FLOAT)
     return graph.view(Table) if is_data(graph) else wrap(graph, FLOAT)
@@ -74,7 +76,7 @@ class _Branches:
     """Runs a function once for each way through its branches."""
 
     def __init__(
-        self, name: str, function: Any, arguments: Mapping[str, Any], known: Mapping[Expr, float], copies: Copies
+        self, name: str, function: UserFunction, arguments: Arguments, known: Mapping[Expr, float], copies: Copies
     ) -> None:
         self._name, self._arguments, self._known = name, arguments, known
         self._function, self._copies = copies.of(function), copies
@@ -131,9 +133,7 @@ class Tracer:
         self.known = known or {}
         self.calls: list[Call] = []
 
-    def __call__(
-        self, name: str, function: Callable[..., Any], arguments: Mapping[str, Any], shape: Shape | None = None
-    ) -> Graph:
+    def __call__(self, name: str, function: UserFunction, arguments: Arguments, shape: Shape | None = None) -> Graph:
         """The graph of `function(*arguments)`. In `shape`, -1 stands for any length."""
         written, codes = _explore(name, function, arguments, self.known)
         if shape is not None and written.shape != shape and not _matches(written.shape, shape):
@@ -143,13 +143,13 @@ class Tracer:
         key = (written.shape, *map(id, codes), *map(id, entries(written)))
         outcome = _outcomes.get(key) or _outcomes.put(key, Outcome(written), codes, 1 + megabytes(entries(written)))
         self.calls.append(Call(name, function, arguments, outcome))
-        return outcome.graph.copy() if outcome.graph.shape else outcome.graph
+        return outcome.graph if isinstance(outcome.graph, Expr) else outcome.graph.copy()
 
 
 def _explore(
-    name: str, function: Any, arguments: Mapping[str, Any], known: Mapping[Expr, float]
+    name: str, function: UserFunction, arguments: Arguments, known: Mapping[Expr, float]
 ) -> tuple[Graph, list[types.CodeType]]:
-    code: Any = getattr(function, "__code__", type(function))
+    code: Numeric = getattr(function, "__code__", type(function))
     called = _untraceable.get(code) or []
     while True:
         try:
@@ -170,7 +170,7 @@ def _explore(
             raise refusal from None
 
 
-def _refusal(name: str, function: Any, arguments: Mapping[str, Any], error: Exception) -> ModelError:
+def _refusal(name: str, function: UserFunction, arguments: Arguments, error: Exception) -> ModelError:
     reason = str(error) if isinstance(error, NotTraceable | AttributeError) else f"{type(error).__name__}: {error}"
     if isinstance(error, TypeError) and "positional argument" in reason:
         reason += f"; {name} is called as {name.split()[-1]}({', '.join(arguments)})"
@@ -184,7 +184,7 @@ def _matches(found: Shape, expected: Shape) -> bool:
     return len(found) == len(expected) and all(b in (a, -1) for a, b in zip(found, expected, strict=True))
 
 
-def _population_average(value: Any) -> Any:
+def _population_average(value: Numeric) -> Numeric:
     if any(condition.varying for condition in attempts.current().taken):
         raise NotTraceable("an average cannot follow an `if` on one particle's value; use np.where there")
     return wrap(average(unwrap(value)[0]), FLOAT)
@@ -197,7 +197,7 @@ AVERAGE = Service(_population_average, lambda value: np.asarray(value, float)[()
 def joint_law(x: Graph, a: Graph, mean_of: Callable[[Graph], Graph] = average, **more: Graph) -> Namespace:
     """The `h` of a moment step or a q-function. `mean_of` averages a graph in the inputs `x` and `a`."""
 
-    def traced(function: Callable[..., Any]) -> Any:
+    def traced(function: UserFunction) -> Numeric:
         inner = _explore("the function averaged", function, {"x": x, "a": a}, attempts.current().known)[0]
         return wrap(mean_of(inner), FLOAT)
 

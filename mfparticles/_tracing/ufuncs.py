@@ -3,24 +3,25 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import DTypeLike
 
 from .._graph.arrays import Graph, elementwise, plain, shaped
-from .._graph.expression import ZERO, Expr, apply, select
+from .._graph.expression import ZERO, Expr, apply, lift, select
 from . import meanings
 from .array import Array, adopt, converted, holds, real, unwrap, wrap, write
 from .attempt import NotTraceable
 from .meanings import FLOAT, INTEGER, Kind, dtype_of, near
 from .number import Number, Traced, number
+from .values import Axis, Implementation, Numeric, Reachable
 
-ABSENT: Any = np._NoValue  # type: ignore[attr-defined]
+ABSENT: Numeric = np._NoValue  # type: ignore[attr-defined]
 _USUAL_AXES = ([(-2, -1)] * 3, [(-1,), (-2, -1), (-1,)])  # `@=` spells them out
 
 
-def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     if type(ufunc) is not np.ufunc:
         raise NotTraceable(f"{ufunc.__name__} is not one of NumPy's ufuncs; make it a numba.njit helper of one number")
     if len(inputs) == 1 == ufunc.nout and type(x := inputs[0]) is Number and not options and method == "__call__":
@@ -50,7 +51,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
 Traced.on_ufunc = apply_ufunc
 
 
-def _method(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+def _method(ufunc: np.ufunc, method: str, inputs: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     name = ufunc.__name__
     function = _PRODUCTS.get(name) if ufunc.signature else _METHODS.get(method)
     allowed = {"dtype", "casting", *(("axis", "keepdims", "initial", "where") if method in _FOLDS else ())}
@@ -60,7 +61,7 @@ def _method(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[s
     return function(ufunc, *inputs, **{key: item for key, item in options.items() if key != "casting"})
 
 
-def _delivered(result: Any, out: tuple[Any, ...], mask: Any, casting: Any) -> Any:
+def _delivered(result: Numeric, out: tuple[Numeric, ...], mask: Numeric, casting: Reachable) -> Numeric:
     if isinstance(result, tuple):
         targets = out if len(out) > 1 else out * len(result)
         return tuple(_delivered(part, (to,), mask, casting) for part, to in zip(result, targets, strict=True))
@@ -78,14 +79,14 @@ def common_kind(*kinds: Kind) -> np.dtype:
     return np.result_type(*(kind(0) if type(kind) is type else kind for kind in kinds))
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+def where(condition: Numeric, if_true: Numeric, if_false: Numeric) -> Numeric:
     (a, first), (b, second) = unwrap(if_true), unwrap(if_false)
     kind = common_kind(first, second)
     chosen = elementwise(select, unwrap(condition)[0], a, b)
     return converted(wrap(chosen, FLOAT), kind) if kind == meanings.SINGLE else wrap(chosen, kind)
 
 
-def _call(ufunc: np.ufunc, *inputs: Any, dtype: Any = None) -> Any:
+def _call(ufunc: np.ufunc, *inputs: Numeric, dtype: DTypeLike | None = None) -> Numeric:
     graphs, kinds = zip(*(unwrap(x if dtype is None else converted(x, np.dtype(dtype))) for x in inputs), strict=True)
     loop = meanings.loop_of(ufunc, *kinds)
     if dtype is not None and loop[-1] != dtype:
@@ -99,12 +100,12 @@ def _call(ufunc: np.ufunc, *inputs: Any, dtype: Any = None) -> Any:
     return outputs[0] if ufunc.nout == 1 else tuple(outputs)
 
 
-def _outer(ufunc: np.ufunc, a: Any, b: Any, dtype: Any = None) -> Any:
+def _outer(ufunc: np.ufunc, a: Numeric, b: Numeric, dtype: DTypeLike | None = None) -> Numeric:
     nodes, kind = unwrap(a)
     return _call(ufunc, wrap(plain(nodes)[(..., *[None] * unwrap(b)[0].ndim)], kind), b, dtype=dtype)
 
 
-def _at(ufunc: np.ufunc, target: Any, index: Any, *others: Any) -> None:
+def _at(ufunc: np.ufunc, target: Numeric, index: Numeric, *others: Numeric) -> None:
     if isinstance(index, tuple) or target.ndim != 1:
         raise NotTraceable(f"{ufunc.__name__}.at can be compiled for one axis only; write the loop out")
     indices = np.ravel(converted(index, INTEGER))
@@ -113,7 +114,9 @@ def _at(ufunc: np.ufunc, target: Any, index: Any, *others: Any) -> None:
         target[i] = ufunc(target[i], *(column[k] for column in columns))
 
 
-def _folding(ufunc: np.ufunc, value: Any, dtype: Any) -> tuple[np.ndarray, np.dtype, Callable[[Expr, Expr], Expr]]:
+def _folding(
+    ufunc: np.ufunc, value: Numeric, dtype: DTypeLike | None
+) -> tuple[np.ndarray, np.dtype, Callable[[Expr, Expr], Expr]]:
     """The nodes to fold, their type, and one step. Sums and products of small integers and masks are of int64."""
     if dtype is None:
         dtype = dtype_of(unwrap(value)[1])
@@ -126,20 +129,20 @@ def _folding(ufunc: np.ufunc, value: Any, dtype: Any) -> tuple[np.ndarray, np.dt
 
 def _reduce(
     ufunc: np.ufunc,
-    value: Any,
-    axis: Any = 0,
-    dtype: Any = None,
+    value: Numeric,
+    axis: Axis = 0,
+    dtype: DTypeLike | None = None,
     keepdims: bool = False,
-    initial: Any = ABSENT,
-    where: Any = True,
-) -> Any:
+    initial: Numeric = ABSENT,
+    where: Numeric = True,
+) -> Numeric:
     nodes, dtype, step = _folding(ufunc, value, dtype)
     axes = tuple(range(nodes.ndim)) if axis is None or not nodes.ndim else normalize_axis_tuple(axis, nodes.ndim)
     rest = tuple(length for i, length in enumerate(nodes.shape) if i not in axes)
     count = math.prod(nodes.shape[i] for i in axes)
     if initial is ABSENT and (where is not True or not count or ufunc is np.add):
         initial = ufunc.identity
-    start = None if initial is ABSENT or initial is None else unwrap(converted(initial, dtype))[0]
+    start = None if initial is ABSENT or initial is None else lift(unwrap(converted(initial, dtype))[0])
     if start is None and (where is not True or not count):
         raise ValueError(f"{ufunc.__name__} has no identity, so with where= or an empty axis it needs initial=")
 
@@ -150,7 +153,8 @@ def _reduce(
         total = start
         for node, chosen in zip(row, mask, strict=True):
             total = node if total is None else select(chosen, step(total, node), total)
-        return near(total) if reordered else total  # type: ignore[return-value]
+        assert total is not None
+        return near(total) if reordered else total
 
     terms = count + (start is not None and start is not ZERO)
     reordered = dtype.kind == "f" and ufunc in (np.add, np.multiply) and terms > 2  # NumPy sums in pairs
@@ -159,14 +163,14 @@ def _reduce(
     return wrap(shaped(list(map(fold, rows(nodes), masks)), shape), dtype)
 
 
-def _accumulate(ufunc: np.ufunc, value: Any, axis: int = 0, dtype: Any = None) -> Any:
+def _accumulate(ufunc: np.ufunc, value: Numeric, axis: int = 0, dtype: DTypeLike | None = None) -> Numeric:
     nodes, dtype, step = _folding(ufunc, value, dtype)
     return wrap(np.frompyfunc(step, 2, 1).accumulate(nodes, axis), dtype)
 
 
 def _inner(left: Graph, right: Graph, kind: np.dtype) -> Graph:
     """Sums of products along the last axis. A BLAS fuses them, in an order of its own, so fusing changes no meaning."""
-    left, right = np.broadcast_arrays(left, right)
+    left, right = np.broadcast_arrays(plain(left), plain(right))
 
     def total(a: np.ndarray, b: np.ndarray) -> Expr:
         pairs = zip(a, b, strict=True)
@@ -177,10 +181,11 @@ def _inner(left: Graph, right: Graph, kind: np.dtype) -> Graph:
     return shaped([total(left[index], right[index]) for index in np.ndindex(shape)], shape)
 
 
-def _matmul(ufunc: np.ufunc, a: Any, b: Any, dtype: Any = None) -> Any:
+def _matmul(ufunc: np.ufunc, a: Numeric, b: Numeric, dtype: DTypeLike | None = None) -> Numeric:
     (left, first), (right, second) = (unwrap(x if dtype is None else converted(x, np.dtype(dtype))) for x in (a, b))
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise ValueError(f"cannot multiply shapes {left.shape} and {right.shape}")
+    left, right = plain(left), plain(right)
     if right.ndim > 1:
         right = right.swapaxes(-1, -2)
         left, right = (left[..., None, :], right[..., None, :, :]) if left.ndim > 1 else (left, right)
@@ -188,7 +193,7 @@ def _matmul(ufunc: np.ufunc, a: Any, b: Any, dtype: Any = None) -> Any:
     return wrap(_inner(left, right, kind), kind)
 
 
-def _vecdot(ufunc: np.ufunc, a: Any, b: Any) -> Any:
+def _vecdot(ufunc: np.ufunc, a: Numeric, b: Numeric) -> Numeric:
     (left, first), (right, second) = unwrap(a), unwrap(b)
     if left.shape[-1:] != right.shape[-1:] or not left.ndim:
         raise ValueError(f"cannot multiply shapes {left.shape} and {right.shape}")
@@ -196,10 +201,10 @@ def _vecdot(ufunc: np.ufunc, a: Any, b: Any) -> Any:
 
 
 _FOLDS = ("reduce", "accumulate")
-_METHODS: dict[str, Callable[..., Any]] = {
+_METHODS: dict[str, Implementation] = {
     "__call__": _call,
     "outer": _outer,
     "reduce": _reduce,
     "accumulate": _accumulate,
 }
-_PRODUCTS: dict[str, Callable[..., Any]] = {"matmul": _matmul, "vecdot": _vecdot}
+_PRODUCTS: dict[str, Implementation] = {"matmul": _matmul, "vecdot": _vecdot}

@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,15 @@ from .._errors import ModelError
 from .._graph.arrays import average, entries
 from .._graph.expression import Expr, walk
 from .._graph.faults import alarm
-from .._graph.interpreter import Values, evaluate
-from .._kernel import jit
-from .._kernel.function import Function
+from .._graph.interpreter import evaluate
+from .._kernel.function import CompiledFunction
+from .._machine import jit
 from . import probes, rounding
 from .arguments import given, is_data, named_nodes
 from .attempt import quoted
 from .probes import Points, Scene
 from .tracing import Call, Tracer, first_line
+from .values import Numeric
 
 _AGREEMENT = 1e-10  # relative. Beyond it, the difference must be within what rounding can explain
 # Which scalars are Python's floats and not NumPy's: the usual ones, none, or all. The two differ in what `+` and `~`
@@ -54,14 +54,14 @@ def _compiled(calls: Sequence[Call], points: Points, count: int) -> list[np.ndar
     used = [node for node in walk(outputs) if node.op == "input"]
     by_row, by_atom = ([node for node in used if node.varying == varying] for varying in (False, True))
     rows, atoms = (np.reshape([points[node] for node in group], (len(group), count)).T for group in (by_row, by_atom))
-    found = Function(outputs, shared=[], by_row=by_row, by_atom=by_atom)(np.empty(0), rows, atoms[:, :, None])
+    found = CompiledFunction(outputs, shared=[], by_row=by_row, by_atom=by_atom)(np.empty(0), rows, atoms[:, :, None])
     return np.split(found, np.cumsum([len(graph) for graph in graphs])[:-1])
 
 
 class _Plain:
     """Calls the user's function on plain numbers."""
 
-    def __init__(self, call: Call, values: Values) -> None:
+    def __init__(self, call: Call, values: Points) -> None:
         self._call, self._values = call, values
         self._arrays: dict[int, np.ndarray] = {}
 
@@ -75,7 +75,7 @@ class _Plain:
     def __call__(self, point: int, reading: Callable[[bool], bool]) -> np.ndarray | None:
         """None where the function has no real value."""
 
-        def convert(graph: Any, python: bool) -> Any:
+        def convert(graph: Numeric, python: bool) -> Numeric:
             if type(graph) is not Expr:
                 return self._array(graph, point)
             return float(self._values[graph][point]) if reading(python) else self._values[graph][point]
@@ -87,7 +87,7 @@ class _Plain:
             return None
 
 
-def _compare(call: Call, points: Sequence[int], values: Values, found: np.ndarray) -> None:
+def _compare(call: Call, points: Sequence[int], values: Points, found: np.ndarray) -> None:
     @functools.cache
     def explained() -> np.ndarray:
         roots, inputs = entries(call.outcome.written), {node: v for node, v in values.items() if node.op == "input"}
@@ -122,7 +122,7 @@ def _shown(numbers: Sequence[float]) -> str:
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
 
 
-def _difference(call: Call, values: Values, point: int, own: np.ndarray, ours: np.ndarray) -> str:
+def _difference(call: Call, values: Points, point: int, own: np.ndarray, ours: np.ndarray) -> str:
     read = set(walk(entries(call.outcome.written)))
     place = ", ".join(
         f"{name} = {_shown([values[node][point] for node in nodes])}"

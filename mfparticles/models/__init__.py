@@ -4,7 +4,8 @@ They hold no lambda and no inner function, so that they can be pickled and sent 
 """
 
 import importlib
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from .._checks import choice
 from .problem import Problem
@@ -14,8 +15,15 @@ __all__ = ["NAMES", "Problem", "get"]
 NAMES = ("mean-variance", "log-utility", "systemic-risk", "linear-quadratic")
 
 
-def get(name: str, /, **parameters: Any) -> Problem:
-    """A built-in model with its policy family, its initial law and its known solution, at these parameters."""
+def get(name: str, /, **parameters: ArrayLike) -> Problem:
+    """A built-in model with its policy family, its initial law and its known solution.
+
+    name: one of `NAMES`. Its module, such as `mfparticles.models.mean_variance`, gives its equations.
+    parameters: those to change, and the horizon, discount or temperature.
+
+    >>> models.get("mean-variance", b=0.4).model.parameters["b"]
+    0.4
+    """
     module = importlib.import_module(f"{__name__}.{choice('model', name, NAMES).replace('-', '_')}")
     problem: Problem = module.problem(**parameters)
     return problem

@@ -9,13 +9,14 @@ logarithms on its diagonal.
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
 from .._checks import array, choice
+from .._types import Json, Named
 from .problem import Problem, Truth
 from .riccati import Gains, Quadratic, System
 
@@ -28,7 +29,7 @@ REFERENCE = {
 _SETTINGS = {"horizon": 1.0, "discount": 0.8, "temperature": 0.3}
 
 
-def _matrices(given: dict[str, Any]) -> dict[str, np.ndarray]:
+def _matrices(given: dict[str, ArrayLike]) -> dict[str, np.ndarray]:
     """The shape of C sets the sizes. At other sizes than the default's, a matrix that is left out is zero."""
     control = array("C", given.get("C", REFERENCE["C"]))
     if control.ndim != 2:
@@ -42,7 +43,7 @@ def _matrices(given: dict[str, Any]) -> dict[str, np.ndarray]:
     return matrices
 
 
-def _unpack(phi: Any, d: int, p: int) -> Gains:
+def _unpack(phi: np.ndarray, d: int, p: int) -> Gains:
     factor = np.zeros((p, p))
     for value, i, j in zip(phi[2 * p * d :], *np.tril_indices(p), strict=True):
         factor[i, j] = np.exp(value) if i == j else value
@@ -56,32 +57,32 @@ def pack(gains: Gains) -> np.ndarray:
     return np.concatenate([gains.K.ravel(), gains.K_bar.ravel(), factor[np.tril_indices(len(factor))]])
 
 
-def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _drift(t: float, x: np.ndarray, mu: Named, a: np.ndarray, p: Named) -> np.ndarray:
     return p.B @ x + p.B_bar @ mu.mean + p.C @ a
 
 
-def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _volatility(t: float, x: np.ndarray, mu: Named, a: np.ndarray, p: Named) -> np.ndarray:
     return (p.D @ x + p.D_bar @ mu.mean + p.F @ a)[:, None]
 
 
-def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _common_volatility(t: float, x: np.ndarray, mu: Named, a: np.ndarray, p: Named) -> np.ndarray:
     return (p.D_o @ x + p.D_o_bar @ mu.mean + p.F_o @ a)[:, None]
 
 
-def _reward(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _reward(t: float, x: np.ndarray, mu: Named, a: np.ndarray, p: Named) -> np.ndarray:
     return x @ p.M @ x + mu.mean @ p.M_bar @ mu.mean + a @ p.R @ a
 
 
-def _terminal_reward(best: Quadratic, x: Any, mu: Any, p: Any) -> Any:
+def _terminal_reward(best: Quadratic, x: np.ndarray, mu: Named, p: Named) -> np.ndarray:
     return np.sum(best.Lambda * mu.covariance) + mu.mean @ best.Gamma @ mu.mean + best.chi
 
 
-def _mean_action(d: int, p: int, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _mean_action(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np.ndarray) -> np.ndarray:
     gains = _unpack(phi, d, p)
     return gains.K @ (x - mu.mean) + gains.K_bar @ mu.mean
 
 
-def _action_variance(d: int, p: int, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _action_variance(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np.ndarray) -> np.ndarray:
     return _unpack(phi, d, p).Sigma
 
 
@@ -100,9 +101,10 @@ def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.
     return total if math.isfinite(total) else -math.inf
 
 
-def problem(**parameters: Any) -> Problem:
+def problem(**parameters: ArrayLike) -> Problem:
     given = {choice("parameter", name, [*REFERENCE, *_SETTINGS]): value for name, value in parameters.items()}
-    matrices, settings = _matrices(given), {name: given.get(name, value) for name, value in _SETTINGS.items()}
+    matrices = _matrices(given)
+    settings: Json = {name: given.get(name, value) for name, value in _SETTINGS.items()}
     d, p = matrices["C"].shape
     system = System(mf.Model(parameters=matrices, **settings))
     if not system.discount:

@@ -9,18 +9,19 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
+from .._types import Named, Real
 from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 _SMALL_DISCOUNT = 1e-3  # times the horizon. Below it the closed form, which divides by beta, gives way to quadrature
 
 
-def exact_step(t: Any, x: Any, mu: Any, a: Any, p: Any, s: Any) -> Any:
+def exact_step(t: Real, x: Real, mu: Named, a: Real, p: Named, s: Named) -> Real:
     """While actions are held the empirical mean is log-normal, but an Euler step can take it below zero. So take
     the Euler increments, and share out their shortfall from the exact mean in proportion to the actions."""
     increment = s.drift * s.dt + s.volatility * s.dW + s.common_volatility * s.dB
@@ -30,37 +31,37 @@ def exact_step(t: Any, x: Any, mu: Any, a: Any, p: Any, s: Any) -> Any:
     return x + increment + a * np.where(s.average(a) == 0, 0, shortfall / s.average(a))
 
 
-def _log_mean_step(mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+def _log_mean_step(mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> Real:
     return mu.mean * np.exp((p.b * h.mean - (p.sigma_o * h.mean) ** 2 / 2) * dt + p.sigma_o * h.mean * dB)
 
 
-def exact_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+def exact_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> tuple[Real, Real]:
     """The mean is exact. The variance is that of `exact_step` with infinitely many particles."""
     mean = _log_mean_step(mu, h, p, dt, dB)
     spread = h.average(lambda x, a: (x - mu.mean + (a / h.mean - 1) * (mean - mu.mean)) ** 2)
     return mean, spread + (p.sigma * mu.mean) ** 2 * h.average(lambda x, a: a**2) * dt
 
 
-def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+def euler_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> tuple[Real, Real]:
     """The paper's step: Euler for log m, which is exact, and here Euler for the variance too."""
     diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2) * mu.mean**2
     tilt = 2 * h.average(lambda x, a: (x - mu.mean) * a) * mu.mean * (p.b * dt + p.sigma_o * dB)
     return _log_mean_step(mu, h, p, dt, dB), mu.variance + tilt + diffusion * dt
 
 
-def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _drift(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * mu.mean * p.b
 
 
-def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * mu.mean * p.sigma
 
 
-def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _common_volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * mu.mean * p.sigma_o
 
 
-def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+def _terminal_reward(x: Real, mu: Named, p: Named) -> Real:
     return np.log(mu.mean)
 
 
@@ -86,19 +87,19 @@ class _Families:
     beta: float
     gamma: float
 
-    def mean_action(self, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+    def mean_action(self, t: Real, x: Real | None, mu: Named | None, phi: np.ndarray) -> Real:
         spread = self.gamma * np.exp(-phi[0] - self.beta * (t - self.horizon))
         return np.exp(phi[1]) + np.sqrt(np.exp(2 * phi[1]) + spread)
 
-    def _root(self, t: Any, k: Any) -> Any:
+    def _root(self, t: Real, k: Real) -> Real:
         return np.sqrt(1 + self.gamma * np.exp(-k - self.beta * (t - self.horizon)))
 
-    def _q_offset(self, t: Any, k: Any, level: Any) -> Any:
+    def _q_offset(self, t: Real, k: Real, level: Real) -> Real:
         """Minus the part of q0 that does not depend on the policy."""
         w = self._root(t, k)
         return np.exp(k + self.beta * (t - self.horizon)) * (1 + w) + self.gamma * (np.log(1 + w) + level + 0.5)
 
-    def value(self, t: Any, mu: Any, theta: Any) -> Any:
+    def value(self, t: Real, mu: Named, theta: np.ndarray) -> Real:
         horizon, beta, gamma = self.horizon, self.beta, self.gamma
         weight, left = np.exp(beta * (t - horizon)), horizon - t
         if beta * horizon < _SMALL_DISCOUNT:
@@ -109,12 +110,12 @@ class _Families:
         rest = 2 * left + (_primitive(self._root(t, theta[1])) - _primitive(self._root(horizon, theta[1]))) / beta
         return weight * (np.log(mu.mean) + np.exp(theta[1]) * rest) + (1 - weight) * gamma * (0.5 + theta[0]) / beta
 
-    def q(self, t: Any, mu: Any, h: Any, psi: Any) -> Any:
+    def q(self, t: Real, mu: Named | None, h: Named, psi: np.ndarray) -> Real:
         gain = 0.5 * np.exp(psi[0] + self.beta * (t - self.horizon)) * (4 * np.exp(psi[1]) - h.mean) * h.mean
         return gain - self._q_offset(t, psi[0] + 2 * psi[1], psi[1])
 
 
-def _primitive(w: Any) -> Any:
+def _primitive(w: Real) -> Real:
     # The term log(w - 1) = log(w^2 - 1) - log(w + 1) is written out in `value`, where it is finite at gamma = 0.
     return 2 * w + (w**2 - 3) * np.log(1 + w) - (w - 1) ** 2 / 2
 
@@ -169,7 +170,7 @@ def _truth(model: mf.Model, families: _Families) -> Truth:
     )
 
 
-def problem(**parameters: Any) -> Problem:
+def problem(**parameters: ArrayLike) -> Problem:
     model = MODEL.with_parameters(**parameters)
     families = _Families(model.horizon, model.discount, model.temperature)
     policy = mf.ExponentialPolicy(mean=families.mean_action, parameters=[1.5, -1.0])

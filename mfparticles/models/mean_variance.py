@@ -8,24 +8,25 @@ with m and V the population's mean and variance. Below, u = t - T and gamma is t
 import math
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
+from .._types import Named, Real
 from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
 
-def exact_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+def exact_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> tuple[Real, Real]:
     growth = p.b * dt + p.sigma_o * dB
     spread = h.average(lambda x, a: (x - mu.mean + (a - h.mean) * growth) ** 2)
     return mu.mean + h.mean * growth, spread + p.sigma**2 * dt * h.average(lambda x, a: a**2)
 
 
-def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
+def euler_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> tuple[Real, Real]:
     """The paper's step. It can make the variance negative."""
     growth = p.b * dt + p.sigma_o * dB
     diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2)
@@ -34,19 +35,19 @@ def euler_moments(t: Any, mu: Any, h: Any, p: Any, dt: Any, dB: Any) -> Any:
     ) * growth + diffusion * dt
 
 
-def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _drift(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * p.b
 
 
-def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * p.sigma
 
 
-def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _common_volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return a * p.sigma_o
 
 
-def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+def _terminal_reward(x: Real, mu: Named, p: Named) -> Real:
     return mu.mean - p.risk_aversion * mu.variance
 
 
@@ -62,11 +63,11 @@ MODEL = mf.Model(
 )
 
 
-def _mean_action(horizon: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _mean_action(horizon: float, t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return -phi[2] * (x - mu.mean) - phi[3] * np.exp(-phi[1] * (t - horizon))
 
 
-def _action_variance(horizon: float, gamma: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _action_variance(horizon: float, gamma: float, t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
 
 
@@ -78,13 +79,13 @@ def _policy(horizon: float, gamma: float) -> mf.GaussianPolicy:
     )
 
 
-def _value(horizon: float, gamma: float, risk_aversion: float, t: Any, mu: Any, theta: Any) -> Any:
+def _value(horizon: float, gamma: float, risk_aversion: float, t: Real, mu: Named, theta: np.ndarray) -> Real:
     u = t - horizon
     rest = gamma * theta[0] * u**2 / 4 + theta[1] * u + theta[2] * (np.exp(-theta[0] * u) - 1)
     return mu.mean - risk_aversion * np.exp(theta[0] * u) * mu.variance + rest
 
 
-def _q(horizon: float, gamma: float, t: Any, mu: Any, h: Any, psi: Any) -> Any:
+def _q(horizon: float, gamma: float, t: Real, mu: Named, h: Named, psi: np.ndarray) -> Real:
     u = t - horizon
     level, shift = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) + (psi[4] - 1) * h.mean
     square = h.average(lambda x, a: (a + psi[2] * (x - mu.mean) + shift) ** 2)
@@ -146,7 +147,7 @@ def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndar
         mean, variance = mean + h * b * s[-1], variances[-1]
     law = SimpleNamespace(mean=INITIAL.mean, variance=INITIAL.variance)
     final = mean - risk * variance
-    return final + bonus, final - _value(horizon, gamma, risk, 0.0, law, theta) - integral
+    return final + bonus, final - _value(horizon, gamma, risk, 0.0, law, np.array(theta)) - integral
 
 
 def _truth(model: mf.Model) -> Truth:
@@ -161,7 +162,7 @@ def _truth(model: mf.Model) -> Truth:
     return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi), on_grid)
 
 
-def problem(**parameters: Any) -> Problem:
+def problem(**parameters: ArrayLike) -> Problem:
     model = MODEL.with_parameters(**parameters)
     horizon, gamma, risk = model.horizon, model.temperature, model.parameters["risk_aversion"]
     # Without own noise or risk aversion the value is unbounded. A discount takes the solution out of these families.

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._laws import Normal
-from .._model import Function, Model
+from .._laws import Initial, Normal
+from .._model import Model
 from .._policies import Policy
+from .._types import Real, UserFunction
 
 
 class Forms(NamedTuple):
     """Parameterised families that contain the optimal J and q0. They hold no coefficient of the dynamics."""
 
-    value: Function  # J(t, mu, theta)
-    q: Function  # q0(t, mu, h, psi)
+    value: Callable[..., Real]  # J(t, mu, theta)
+    q: UserFunction  # q0(t, mu, h, psi)
     policy_parameters: Callable[[np.ndarray], Sequence[float]]  # from psi to phi
     theta: Sequence[float]  # the paper's starting values
     psi: Sequence[float]
@@ -33,17 +35,28 @@ class Truth(NamedTuple):
     # From a policy's parameters and a number of intervals to its value and its martingale defect, for N = infinity.
     on_grid: Callable[[np.ndarray, int], tuple[float, float]] | None = None
 
-    def regret(self, policy_parameters: Any) -> float:
+    def regret(self, policy_parameters: ArrayLike) -> float:
         return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`policy` is the family at its starting parameters. `truth` is None where no solution is known or none exists."""
+    """A model, with what is needed to run it and to score a result.
+
+    model: a `Model`.
+    policy: the family, at its starting parameters.
+    initial: the initial law.
+    forms: families that contain the optimal J and q0, where those are known.
+    truth: the known solution, or None: its `policy_parameters`, and `value(phi)` and `regret(phi)` for any others.
+
+    >>> problem = models.get("systemic-risk")
+    >>> problem.truth.regret(problem.best_policy.parameters), problem.truth.regret(problem.policy.parameters) > 1
+    (0.0, True)
+    """
 
     model: Model
     policy: Policy | None
-    initial: Any
+    initial: Initial | None
     forms: Forms | None = None
     truth: Truth | None = None
 
@@ -59,7 +72,9 @@ def interval_nodes(horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray, 
     return np.arange(steps) * horizon / steps, (nodes + 1) * horizon / (2 * steps), weights * horizon / (2 * steps)
 
 
-def integrate(slope: Callable[[float, np.ndarray], Any], start: Any, begin: float, end: float) -> np.ndarray:
+def integrate(
+    slope: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], begin: float, end: float
+) -> np.ndarray:
     """The end point of y' = slope(t, y); infinite if the solution explodes."""
     from scipy.integrate import solve_ivp
 

@@ -10,34 +10,35 @@ all is q + 2 Q(t), for a Riccati solution Q. It is not quite a quadratic, and re
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
+from .._types import Named, Real
 from .problem import Problem, Truth, integrate
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
 
-def _drift(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _drift(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return p.kappa * (mu.mean - x) + a
 
 
-def _volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return p.sigma * np.sqrt(1 - p.rho**2)
 
 
-def _common_volatility(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _common_volatility(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return p.sigma * p.rho
 
 
-def _reward(t: Any, x: Any, mu: Any, a: Any, p: Any) -> Any:
+def _reward(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
     return -(a**2 / 2 - p.q * a * (mu.mean - x) + p.eta * (mu.mean - x) ** 2 / 2)
 
 
-def _terminal_reward(x: Any, mu: Any, p: Any) -> Any:
+def _terminal_reward(x: Real, mu: Named, p: Named) -> Real:
     return -p.c * mu.variance / 2
 
 
@@ -53,16 +54,16 @@ MODEL = mf.Model(
 )
 
 
-def _gain(t: Any, phi: Any, horizon: float) -> Any:
+def _gain(t: Real, phi: np.ndarray, horizon: float) -> Real:
     left = 1 - t / horizon
     return phi[0] + phi[1] * left + phi[2] * left**2
 
 
-def _mean_action(horizon: float, t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _mean_action(horizon: float, t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return _gain(t, phi, horizon) * (mu.mean - x)
 
 
-def _action_variance(t: Any, x: Any, mu: Any, phi: Any) -> Any:
+def _action_variance(t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return np.exp(phi[3])
 
 
@@ -90,7 +91,7 @@ def _truth(model: mf.Model) -> Truth:
     return Truth(np.array([*gains, spread]), value)
 
 
-def problem(**parameters: Any) -> Problem:
+def problem(**parameters: ArrayLike) -> Problem:
     model = MODEL.with_parameters(**parameters)
     horizon, p = model.horizon, model.parameters
     if abs(p["rho"]) > 1:

@@ -8,10 +8,10 @@ import tempfile
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import mfparticles as mf
-from mfparticles._workers import slots
+from mfparticles.internal.episodes import Json
+from mfparticles.internal.machine import slots
 from studies._speed.race import in_turns
 from studies._speed.workloads import FAMILIES, Workload, ours
 
@@ -25,7 +25,7 @@ mf.ParticleSimulator(model, 1000, 10).run(policy, 0.0).value()
 # It runs the workload small and then in full, and prints how much the peak of its memory rose.
 _MEMORY = """
 import numpy as np
-from mfparticles._platform import peak_memory
+from mfparticles.internal.machine import peak_memory
 from studies._speed import race, workloads
 def peak(work):
     family = workloads.FAMILIES[work.family]()
@@ -41,8 +41,8 @@ print(peak(work) - start)
 # It runs a command, and prints the seconds that it took, those of them spent in writing, and its peak of memory.
 _COMMAND = """
 import time
-from mfparticles._storage.stream import Stream
-from mfparticles._platform import peak_memory
+from mfparticles.internal.episodes import Stream
+from mfparticles.internal.machine import peak_memory
 from studies.cli import main
 spent = []
 def timed(method):
@@ -114,9 +114,9 @@ def cluster(turns: int) -> dict[str, float]:
     return {"task": 1e3 * min(seconds["run"]) / tasks}
 
 
-def storage(paths: int) -> dict[str, Any]:
+def storage(paths: int) -> Json:
     """`simulate --explore --mirrored` and the `replay` of its file, at two sizes."""
-    found: dict[str, Any] = {}
+    found: Json = {}
     with tempfile.TemporaryDirectory() as folder:
         for size in (paths, 10 * paths):
             out = str(Path(folder, str(size)))

@@ -2,22 +2,21 @@
 
 import ctypes
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numba
 import numpy as np
 
-from mfparticles._kernel import noise
-from mfparticles._kernel.lowering import BLOCK
+from mfparticles.internal.simulation import BLOCK, noise
 from studies._speed.peers import Timed
 from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Family, Workload
 
-_compiled: Any = numba.njit(nogil=True, fastmath=True)
+_compiled = numba.njit(nogil=True, fastmath=True)
 
 
 @_compiled
-def _mean_variance(x: np.ndarray, common: np.ndarray, random: Any) -> None:
+def _mean_variance(x: np.ndarray, common: np.ndarray, random: np.random.Generator) -> None:
     dt, mean = 1 / len(common), x.mean()
     for step in range(len(common)):
         scale = np.exp(0.125 * (1 - step * dt)) / 3
@@ -30,7 +29,7 @@ def _mean_variance(x: np.ndarray, common: np.ndarray, random: Any) -> None:
 
 
 @_compiled
-def _log_utility(x: np.ndarray, common: np.ndarray, random: Any) -> None:
+def _log_utility(x: np.ndarray, common: np.ndarray, random: np.random.Generator) -> None:
     dt, mean = 1 / len(common), x.mean()
     for step in range(len(common)):
         scale = mean * (0.75 + np.sqrt(0.5625 + 0.2 * np.exp(1 - step * dt)))
@@ -42,7 +41,7 @@ def _log_utility(x: np.ndarray, common: np.ndarray, random: Any) -> None:
 
 
 @_compiled
-def _linear_quadratic(x: np.ndarray, common: np.ndarray, random: Any) -> None:
+def _linear_quadratic(x: np.ndarray, common: np.ndarray, random: np.random.Generator) -> None:
     dt, mean, moved, offsets = 1 / len(common), x.sum(axis=0) / len(x), np.empty(4), np.empty(12)
     for step in range(len(common)):
         level, total = ((GAINS_OF_MEAN - GAINS) * mean).sum(), np.zeros(4)
@@ -66,14 +65,14 @@ def _linear_quadratic(x: np.ndarray, common: np.ndarray, random: Any) -> None:
 
 
 @_compiled
-def _steer(x: np.ndarray, pull: np.ndarray, dt: float, dB: float, random: Any) -> None:
+def _steer(x: np.ndarray, pull: np.ndarray, dt: float, dB: float, random: np.random.Generator) -> None:
     for i in range(len(x)):
         a = 0.5 * (random.standard_normal() - x[i])
         x[i] += (pull[i] + a) * dt + 0.5 * np.sqrt(dt) * random.standard_normal() + 0.3 * dB
 
 
 @_compiled
-def _sines(x: np.ndarray, common: np.ndarray, random: Any) -> None:
+def _sines(x: np.ndarray, common: np.ndarray, random: np.random.Generator) -> None:
     sine, cosine = np.empty_like(x), np.empty_like(x)
     for dB in common:
         for i in range(len(x)):
@@ -82,7 +81,7 @@ def _sines(x: np.ndarray, common: np.ndarray, random: Any) -> None:
 
 
 @_compiled
-def _pairwise(x: np.ndarray, common: np.ndarray, random: Any) -> None:
+def _pairwise(x: np.ndarray, common: np.ndarray, random: np.random.Generator) -> None:
     """The kernel is odd, so each pair is computed once."""
     for dB in common:
         pull = np.zeros_like(x)
@@ -99,7 +98,7 @@ def numba_loop(work: Workload, family: Family, common: np.ndarray, threads: int 
     loop, d = globals()["_" + work.family.replace("-", "_")], family.model.dimension
     randoms, pool = [np.random.default_rng(path) for path in range(work.paths)], ThreadPoolExecutor(threads)
 
-    def share(paths: np.ndarray) -> list[Any]:
+    def share(paths: np.ndarray) -> list[list[np.ndarray]]:
         results = []
         for path in paths:
             x = randoms[path].normal(
@@ -109,7 +108,7 @@ def numba_loop(work: Workload, family: Family, common: np.ndarray, threads: int 
             results.append([x.mean(axis=0), x.var(axis=0)])
         return results
 
-    def run() -> tuple[Any, Any]:
+    def run() -> tuple[np.ndarray, ...]:
         shares = pool.map(share, np.array_split(np.arange(work.paths), threads))
         return tuple(np.moveaxis(np.array([result for results in shares for result in results]), 0, -1))
 
@@ -117,13 +116,13 @@ def numba_loop(work: Workload, family: Family, common: np.ndarray, threads: int 
 
 
 @_compiled
-def _fill(fill: Any, buffer: Any, particles: int, steps: int) -> None:
+def _fill(fill: Callable[..., None], buffer: int, particles: int, steps: int) -> None:
     for step in range(steps):
         for first in range(0, particles, BLOCK):
             fill(buffer, first, min(BLOCK, particles - first), step, 0, 0, 0, buffer)
 
 
-def noise_alone(work: Workload, family: Family) -> Any:
+def noise_alone(work: Workload, family: Family) -> Callable[[], object]:
     """The engine's limit on one thread: its generator, called block by block for the same draws, and nothing else."""
     space = np.empty(BLOCK * 4, np.float32)
     buffer = space.ctypes.data + -space.ctypes.data % 64

@@ -6,13 +6,12 @@ means and variances. Peers record nothing on the way, and all but NumPy work who
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from studies._speed.workloads import Family, Workload
+from studies._speed.workloads import Array, Family, Workload
 
-Timed = Callable[[], tuple[Any, Any]]
+Timed = Callable[[], tuple[Array, ...]]
 
 
 def _shapes(work: Workload, family: Family) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -25,7 +24,7 @@ def numpy_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
     """A few paths at a time, so that its arrays stay in the cache."""
     dt, together = 1 / work.steps, 1 if family.model.interactions else max(1, 8192 // work.particles)
 
-    def run() -> tuple[Any, Any]:
+    def run() -> tuple[Array, ...]:
         random, results = np.random.Generator(np.random.SFC64(0)), []
         draw = random.standard_exponential if family.exponential else random.standard_normal
         for first in range(0, work.paths, together):
@@ -41,7 +40,7 @@ def numpy_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
     return run
 
 
-def _with_jax(work: Workload, family: Family, solve: Callable[..., Any]) -> Timed:
+def _with_jax(work: Workload, family: Family, solve: Callable[..., Array]) -> Timed:
     """`solve` is given the initial states, and the function from a step's number to its coefficients and dW."""
     import jax
 
@@ -49,7 +48,7 @@ def _with_jax(work: Workload, family: Family, solve: Callable[..., Any]) -> Time
     draw = jax.random.exponential if family.exponential else jax.random.normal
 
     @jax.jit
-    def run(key: Any) -> tuple[Any, Any]:
+    def run(key: Array) -> tuple[Array, ...]:
         start, acting, own = jax.random.split(key, 3)
         x = solve(
             family.mean + math.sqrt(family.variance) * jax.random.normal(start, state),
@@ -64,8 +63,10 @@ def _with_jax(work: Workload, family: Family, solve: Callable[..., Any]) -> Time
 def jax_scan(work: Workload, family: Family, common: np.ndarray) -> Timed:
     import jax
 
-    def solve(x: Any, coefficients: Any, dW: Any) -> Any:
-        def advance(x: Any, now: Any) -> tuple[Any, None]:
+    def solve(
+        x: Array, coefficients: Callable[[Array, Array], tuple[Array, ...]], dW: Callable[[Array], Array]
+    ) -> Array:
+        def advance(x: Array, now: Array) -> tuple[Array, None]:
             drift, own, shared = coefficients(now[0], x)
             return x + drift / work.steps + own * dW(now[0]) + shared * now[1][:, None], None
 
@@ -79,16 +80,18 @@ def diffrax_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
     import diffrax
     import jax.numpy as jnp
 
-    def solve(x: Any, coefficients: Any, dW: Any) -> Any:
+    def solve(
+        x: Array, coefficients: Callable[[Array, Array], tuple[Array, ...]], dW: Callable[[Array], Array]
+    ) -> Array:
         class Step(diffrax.AbstractTerm):
-            def vf(self, t: Any, y: Any, args: Any) -> Any:
+            def vf(self, t: Array, y: Array, args: None) -> Array:
                 return coefficients(jnp.round(t).astype(int), y)
 
-            def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+            def contr(self, t0: Array, t1: Array, **options: object) -> Array:
                 step = jnp.round(t0).astype(int)
                 return 1 / work.steps, dW(step), jnp.asarray(common.T)[step][:, None]
 
-            def prod(self, vf: Any, control: Any) -> Any:
+            def prod(self, vf: Array, control: Array) -> Array:
                 return sum(coefficient * increment for coefficient, increment in zip(vf, control, strict=True))
 
         options = {"adjoint": diffrax.ForwardMode(), "max_steps": work.steps, "throw": False}
@@ -108,20 +111,20 @@ def torchsde_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
     class Increments:
         shape, levy_area_approximation = flat, "none"
 
-        def __call__(self, start: Any, end: Any) -> Any:
+        def __call__(self, start: Array, end: Array) -> Array:
             return torch.empty(noise).normal_(0, math.sqrt(dt))
 
     class Equation:
         noise_type, sde_type = "diagonal", "ito"
 
-        def f_and_g_prod(self, t: Any, y: Any, dW: Any) -> tuple[Any, Any]:
+        def f_and_g_prod(self, t: Array, y: Array, dW: Array) -> tuple[Array, ...]:
             z = torch.empty(noise).exponential_() if family.exponential else torch.randn(noise)
             drift, own, shared = family.coefficients(torch, t * dt, y.view(state), z)
             dW = dW[: work.paths]  # the solver's check of shapes passes one row for each coordinate
             return (drift * dt + shared * shocks[:, int(t), None]).view(flat), (own * dW).view(flat)
 
     @torch.inference_mode()
-    def run() -> tuple[Any, Any]:
+    def run() -> tuple[Array, ...]:
         torch.manual_seed(0)
         start = family.mean + math.sqrt(family.variance) * torch.randn(flat)
         x = torchsde.sdeint(Equation(), start, torch.tensor([0.0, work.steps]), Increments(), "euler", dt=1.0)[-1]

@@ -4,10 +4,11 @@ import functools
 import importlib.util
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mfparticles.internal.episodes import Json
 from studies._speed import loops, peers
 from studies._speed.workloads import FAMILIES, Workload, ours
 
@@ -36,7 +37,7 @@ def installed(peer: Peer) -> bool:
     return importlib.util.find_spec(peer.needs) is not None
 
 
-def in_turns(functions: Mapping[str, Callable[[], Any]], turns: int) -> dict[str, list[float]]:
+def in_turns(functions: Mapping[str, Callable[[], object]], turns: int) -> dict[str, list[float]]:
     """For each function, the least time of a call in each turn."""
     seconds: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(turns):
@@ -50,22 +51,23 @@ def in_turns(functions: Mapping[str, Callable[[], Any]], turns: int) -> dict[str
     return seconds
 
 
-def _statistic(mean: Any, variance: Any, scale: np.ndarray) -> np.ndarray:
+def _statistic(moments: tuple[np.ndarray, ...], scale: np.ndarray) -> np.ndarray:
     """Two numbers for a whole run, from final moments by (coordinate, path)."""
+    mean, variance = moments
     return np.array([np.mean(np.asarray(mean) / scale), np.mean(np.log(np.asarray(variance)))])
 
 
-def race(work: Workload, field: Mapping[str, Peer], threads: int, turns: int) -> dict[str, Any]:
+def race(work: Workload, field: Mapping[str, Peer], threads: int, turns: int) -> Json:
     """A peer's `deviation` is the distance of its final moments from ours, in standard deviations of ours over
     independent populations under the same common noise."""
     family = FAMILIES[work.family]()
     replicates = [ours(work, family, threads, population) for population in range(_REPLICATES)]
     scale, common = np.sqrt(replicates[0].variance[:, -1].T), replicates[0].common_noise.reshape(work.paths, work.steps)
-    usual = np.array([_statistic(each.mean[:, -1].T, each.variance[:, -1].T, scale) for each in replicates])
+    usual = np.array([_statistic((each.mean[:, -1].T, each.variance[:, -1].T), scale) for each in replicates])
     runs = {name: peer.prepare(work, family, common) for name, peer in field.items()}
     spread = usual.std(axis=0, ddof=1) * np.sqrt(1 + 1 / _REPLICATES)
     deviation = {
-        name: np.abs((_statistic(*run(), scale) - usual.mean(axis=0)) / spread).max() for name, run in runs.items()
+        name: np.abs((_statistic(run(), scale) - usual.mean(axis=0)) / spread).max() for name, run in runs.items()
     }
     own = {
         "ours, one thread": lambda: ours(work, family, 1),

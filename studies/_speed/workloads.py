@@ -6,16 +6,18 @@ from a normal law. Peers are given our common noise, so that their paths can be 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 import mfparticles as mf
 from mfparticles import models
 
+Array: TypeAlias = Any  # of NumPy, JAX or PyTorch, which share their arithmetic but no type
 # From (array library, t, states, the action's noise) to the drift and both volatilities. States are by (path,
 # particle), with an axis of coordinates in front for a vector state.
-Coefficients = Callable[[Any, Any, Any, Any], tuple[Any, Any, Any]]
+Coefficients = Callable[[ModuleType, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 class Workload(NamedTuple):
@@ -58,12 +60,12 @@ class Family(NamedTuple):
         return mf.Normal(np.full(d, self.mean), self.variance * np.eye(d)) if d else mf.Normal(self.mean, self.variance)
 
 
-def _average(values: Any) -> Any:
+def _average(values: Array) -> Array:
     return values.mean(-1)[..., None]
 
 
 def _mean_variance() -> Family:
-    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
+    def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         scale = xp.exp(0.125 * (1 - t)) / 3
         a = 0.5 * (_average(x) - x) + scale + xp.sqrt(scale) * z
         half = 0.5 * a
@@ -74,7 +76,7 @@ def _mean_variance() -> Family:
 
 
 def _log_utility() -> Family:
-    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
+    def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         held = z * ((0.75 + xp.sqrt(0.5625 + 0.2 * xp.exp(1 - t))) * _average(x))
         return 1.5 * held, 0.5 * held, held
 
@@ -93,8 +95,8 @@ GAINS, GAINS_OF_MEAN, SPREAD = np.array([-0.7, -0.4, -0.2, 0.3]), np.array([-0.9
 
 
 def _linear_quadratic() -> Family:
-    def coefficients(xp: Any, t: Any, x: Any, z: Any) -> tuple[Any, Any, Any]:
-        def times(matrix: np.ndarray, values: Any) -> Any:
+    def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
+        def times(matrix: np.ndarray, values: Array) -> Array:
             return xp.tensordot(xp.asarray(matrix, dtype=x.dtype), values, 1)
 
         mean = _average(x)
@@ -118,7 +120,7 @@ def _linear_quadratic() -> Family:
     )
 
 
-def _steered(pull: Callable[[Any, Any], Any], by_arrays: Callable[[Any, Any], Any], **averages: Any) -> Family:
+def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array], Array], **averages: Any) -> Family:
     """dX = (pull + a) dt + 0.5 dW + 0.3 dB, with a ~ Normal(-x / 2, 1 / 4)."""
     model = mf.Model(
         drift=lambda t, x, mu, a, p: pull(x, mu) + a,
@@ -131,7 +133,7 @@ def _steered(pull: Callable[[Any, Any], Any], by_arrays: Callable[[Any, Any], An
 
 
 def _sines() -> Family:
-    def by_arrays(xp: Any, x: Any) -> Any:
+    def by_arrays(xp: ModuleType, x: Array) -> Array:
         sine, cosine = xp.sin(x), xp.cos(x)
         return _average(sine) * cosine - _average(cosine) * sine
 
@@ -140,7 +142,7 @@ def _sines() -> Family:
 
 
 def _pairwise() -> Family:
-    def by_arrays(xp: Any, x: Any) -> Any:
+    def by_arrays(xp: ModuleType, x: Array) -> Array:
         gaps = x[..., None, :] - x[..., None]
         return (gaps * xp.exp(-gaps * gaps)).mean(-1)
 

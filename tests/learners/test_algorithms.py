@@ -6,14 +6,14 @@ import pytest
 import mfparticles as mf
 from learners import Diverged, ParametricCritic, Rates, Settings, learn
 from learners._paper import paper_settings
-from studies._problems import built_in
+from studies._subjects import built_in
 from tests.helpers import POLICY, START, banks
 
 EXAMPLES = ["mean-variance", "log-utility"]
 
 
 def learnt(name, algorithm, source=None, changes=(), seed=0, **settings):
-    problem, critic, usual, _ = built_in(name, changes)
+    problem, critic, usual, _ = built_in(name, dict(changes))
     source = mf.MomentSimulator(problem.model, steps=20) if source is None else source
     result = learn(
         source,
@@ -38,7 +38,7 @@ def test_default_settings(name, algorithm, inner):
     [("mean-variance", {"b": 0.35, "sigma": 0.3, "sigma_o": 0.3}), ("log-utility", {"b": 2.1, "sigma_o": 0.6})],
 )
 def test_other_models_on_particles_need_no_retuning(name, changes):
-    simulator = mf.ParticleSimulator(built_in(name, changes.items()).problem.model, 500, 30)
+    simulator = mf.ParticleSimulator(built_in(name, changes).problem.model, 500, 30)
     assert learnt(name, "optimal-q", simulator, changes.items(), episodes=1000)[1] < 1e-2
 
 
@@ -101,9 +101,7 @@ def test_a_stored_batch_feeds_any_learner(name, target, algorithm):
 def test_least_squares_finds_the_root_of_the_papers_equations():
     batch, (problem, critic, *_) = explored("mean-variance", 2000), built_in("mean-variance")
     result, fitted = learnt("mean-variance", "least-squares", batch)[0], critic._start(batch, problem.policy)
-    G, xi, *_ = fitted.equations(
-        fitted.layout.transitions(batch), np.r_[result.theta, result.psi], problem.policy.parameters
-    )
+    G, xi, *_ = fitted.at(np.r_[result.theta, result.psi], fitted.target).equations(fitted.layout.transitions(batch))
     assert np.abs(xi @ G / np.sqrt(xi**2 @ G**2)).max() < 1e-3
     assert any("barely identify" in warning and "theta[2]" in warning for warning in result.warnings)
 

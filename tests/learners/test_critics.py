@@ -31,7 +31,7 @@ def started(choice, problem=FIRST, paths=2, fit=False):
     )
     critic = choice._start(episodes, problem.policy, 0)
     if fit:
-        critic.fit(episodes, problem.policy.parameters)
+        critic = critic.fit(episodes, problem.policy.parameters)
     return critic, episodes, critic.layout.states(episodes[:2])
 
 
@@ -56,7 +56,7 @@ def by_hand(t, V, phi):
 def test_the_actors_gradient_against_the_formula(how, tolerance):
     """With draws the terms have a standard deviation below 2, and there are 256^2 of them."""
     critic, _, states = started(parametric(**how))
-    q, slopes = critic.objective(states, PHI)(PHI[None])
+    q, slopes = critic.objective(states)(PHI[None])
     t, V = states.times, states.laws[:, 1]
     expected = [(by_hand(t, V, PHI + 1e-6 * axis) - by_hand(t, V, PHI - 1e-6 * axis)) / 2e-6 for axis in np.eye(4)]
     np.testing.assert_allclose(q[0], by_hand(t, V, PHI), atol=tolerance)
@@ -75,7 +75,7 @@ def test_the_actors_gradient_against_finite_differences(make, step, tolerance):
     choice = make()
     critic, _, states = started(choice, paths=200, fit=not isinstance(choice, ParametricCritic))
     phi = FIRST.policy.parameters
-    objective = critic.objective(states, phi)
+    objective = critic.objective(states)
     slopes = objective(phi[None] + 0.02)[1][0].T
     up, down = (objective(phi + 0.02 + sign * step * np.eye(4))[0] for sign in (1, -1))
     assert np.abs(slopes - (up - down) / (2 * step)).max() < tolerance * np.abs(slopes).max()
@@ -85,11 +85,11 @@ def test_the_actors_gradient_against_finite_differences(make, step, tolerance):
 def test_terminal_and_consistency_conditions_hold_by_construction(make):
     critic, episodes, states = started(make(), models.Problem(banks(), POLICY, START), paths=100, fit=True)
     phi = POLICY.parameters
-    np.testing.assert_allclose(critic.objective(states, phi)(phi[None])[0], 0, atol=1e-9)
-    assert np.abs(critic.objective(states, phi)(phi[None] + 0.05)[0]).max() > 1e-4
+    np.testing.assert_allclose(critic.objective(states)(phi[None])[0], 0, atol=1e-9)
+    assert np.abs(critic.objective(states)(phi[None] + 0.05)[0]).max() > 1e-4
     ends = critic.layout.transitions(episodes[:2]).ends[4::5, 0]
     last = states.take([4, 9])._replace(times=np.ones(2), laws=ends)
-    np.testing.assert_allclose(critic.value(last, phi), episodes.terminal_reward[:2], rtol=1e-6)
+    np.testing.assert_allclose(critic.value(last), episodes.terminal_reward[:2], rtol=1e-6)
 
 
 def test_the_temporal_difference():
@@ -104,9 +104,7 @@ def test_the_temporal_difference():
     expected = (
         (J[:, 1:] + image) / 2 - J[:, :-1] - (J[:, :-1] + forms.q(t[:-1], None, mf.Normal(h, 0), forms.psi)) * 0.2
     )
-    np.testing.assert_allclose(
-        critic.differences(critic.layout.transitions(e), phi[:, 0, 0]), expected.ravel(), atol=1e-12
-    )
+    np.testing.assert_allclose(critic.differences(critic.layout.transitions(e)), expected.ravel(), atol=1e-12)
 
 
 def test_a_mixture_counts_the_distance_between_means():

@@ -11,7 +11,7 @@ from learners import ParametricCritic, Settings, learn
 from learners import _actor as actor
 from mfparticles import models
 from mfparticles.models.riccati import Curvatures, Gains, System
-from studies._inner_ascent import Inner
+from studies._estimators.inner_ascent import Inner
 from studies.inner_iterations import _corollary
 from tests.helpers import z_score
 
@@ -31,11 +31,26 @@ def true_critic(problem, policy, steps=10):
 
 
 def test_sign_in_the_first_q_function():
-    critic, states = true_critic(FIRST, FIRST.best_policy)
-    phi = FIRST.truth.policy_parameters
-    consistency = critic.objective(states, phi)(phi[None])[0]
-    np.testing.assert_allclose(consistency, 0, atol=1e-12)
-    np.testing.assert_allclose(consistency - 0.5 * FIRST.truth.psi[0], -0.2027, atol=1e-4)  # with -gamma psi_1 / 2
+    """Under the optimal policy q0 + gamma * entropy vanishes, and M^D is a martingale up to the grid's error."""
+    forms, truth, policy = FIRST.forms, FIRST.truth, FIRST.best_policy
+    episodes = mf.MomentSimulator(FIRST.model, steps=200).run(policy, FIRST.initial, 50, mirrored=True)
+
+    def printed(t, mu, h, psi):
+        u = t - 1
+        shift = psi[3] * np.exp(-psi[1] * u) + (psi[4] - 1) * h.mean
+        square = h.average(lambda x, a: (a + psi[2] * (x - mu.mean) + shift) ** 2)
+        return -np.exp(psi[0] + psi[1] * u) * square / 2 + 0.25 * (psi[1] * u - psi[0] - np.log(np.pi))
+
+    def consistency_and_drift(q):
+        critic = ParametricCritic(value=forms.value, q=q, theta=truth.theta, psi=truth.psi)._start(episodes, policy)
+        transitions = critic.layout.transitions(episodes)
+        sums = critic.differences(transitions).reshape(len(episodes), -1).sum(axis=1)
+        return critic.objective(transitions.states)(policy.parameters[None])[0], sums
+
+    (ours, our_sums), (theirs, their_sums) = map(consistency_and_drift, (forms.q, printed))
+    np.testing.assert_allclose(ours, 0, atol=1e-12)
+    np.testing.assert_allclose(theirs, -0.2027, atol=1e-4)
+    assert z_score(our_sums, 0) < 4 < z_score(their_sums, 0)
 
 
 def test_euler_moments_can_turn_negative():
@@ -96,10 +111,11 @@ def test_a_free_third_parameter_cannot_be_learnt():
     simulator, forms = mf.MomentSimulator(SECOND.model, steps=20), SECOND.forms
     settings = Settings(box=forms.box, initial_laws=forms.initial_laws, test_policies=500)
 
-    def uncertainty(q, psi):
+    def fitted(q, psi):
+        """The error of theta[1], its standard error, and the warnings."""
         critic = ParametricCritic(value=forms.value, q=q, theta=forms.theta, psi=psi)
         result = learn(simulator, SECOND.policy, critic=critic, algorithm="least-squares", settings=settings)
-        return result.standard_errors[1], result.theta[1] - SECOND.truth.theta[1]
+        return abs(result.theta[1] - SECOND.truth.theta[1]), result.standard_errors[1], result.warnings
 
     def martingale_gap(k, t=0.4, h=1.2):
         """dJ/dt - beta J + the drift of J - q0 at m = 1, with theta[1] = psi[2] = k."""
@@ -107,7 +123,12 @@ def test_a_free_third_parameter_cannot_be_learnt():
         return (J[2] - J[0]) / 2e-5 - J[1] + np.exp(t - 1) * (1.5 * h - h * h / 2) - second_q(t, h, SECOND.truth.psi, k)
 
     assert [martingale_gap(k) for k in (-2, 0, 1)] == pytest.approx([0] * 3, abs=1e-8)
-    assert np.abs(uncertainty(forms.q, forms.psi)).max() < 0.02
+    error, tied, warnings = fitted(forms.q, forms.psi)
+    assert max(error, tied) < 0.02
+    assert not warnings
+    _, free, warnings = fitted(lambda t, mu, h, psi: second_q(t, h.mean, psi, psi[2]), [*forms.psi, 0.5])
+    assert free > 20 * tied  # on the same episodes
+    assert any("identify" in warning and "theta[1]" in warning and "psi[2]" in warning for warning in warnings)
 
 
 def test_the_log_mean_keeps_its_previous_value():
@@ -134,7 +155,7 @@ def test_the_actor_climbs_and_is_weighted_by_the_regularised_q():
     policy = FIRST.policy.with_parameters([-0.5, 0.3, 1, -0.5])
     critic, states = true_critic(FIRST, policy)
     phi, discounts = policy.parameters, critic.discounts(states)
-    objective = critic.objective(states, phi)
+    objective = critic.objective(states)
     plain, weighted = actor.landscape(objective, discounts), actor.landscape(objective, discounts, 1.0, 2.0)
     ours, printed = (actor.plain_steps(plain, plain, phi, 5, lambda _, rate=rate: rate) for rate in (0.01, -0.01))
     assert FIRST.truth.regret(ours) < FIRST.truth.regret(phi) < FIRST.truth.regret(printed)
@@ -142,20 +163,26 @@ def test_the_actor_climbs_and_is_weighted_by_the_regularised_q():
     nudged = objective(phi + 1e-6 * np.vstack([np.eye(4), -np.eye(4)]))[0]
     expected = np.subtract(*(nudged - nudged**2).sum(axis=1).reshape(2, 4)) / 2e-6
     np.testing.assert_allclose(weighted(phi[None])[1][0], expected, rtol=1e-6)
-    assert not np.allclose((1 - 2 * critic.values(states, phi).q) @ slopes[0], expected, rtol=0.05)
+    assert not np.allclose((1 - 2 * critic.values(states).q) @ slopes[0], expected, rtol=0.05)
 
 
 def test_the_gradient_in_sigma_has_the_factor_one_over_beta():
     system, law = System(models.get("linear-quadratic").model), (np.ones((2, 2)), np.eye(2))
     gains = Gains(np.array([[-0.2, 0.1]]), np.array([[0.1, -0.4]]), np.array([[0.6]]))
     slopes = Inner.at(system, gains, *law).gradient(gains)
-    for name, slope in slopes._asdict().items():  # the inner objective and the value have the same gradient here
-        nudge = 1e-6 * np.eye(1, slope.size)
+
+    def by_differences(name):
+        nudge = 1e-6 * np.eye(1, getattr(gains, name).size)
         up, down = (
             system.value(gains._replace(**{name: getattr(gains, name) + sign * nudge})).at(*law) for sign in (1, -1)
         )
-        assert slope[0, 0] == pytest.approx((up - down) / 2e-6, rel=1e-6)
-    assert slope[0, 0] * 0.8 / (1 - 0.8) != pytest.approx((up - down) / 2e-6, rel=0.5)
+        return (up - down) / 2e-6
+
+    for name, slope in slopes._asdict().items():  # the inner objective and the value have the same gradient here
+        assert slope[0, 0] == pytest.approx(by_differences(name), rel=1e-6)
+    # The paper's bracket, from the Riccati coefficients alone, gives the factor that the value's own slope needs.
+    bracket = system.temperature / 2 / gains.Sigma + system.curvatures(system.value(gains)).U
+    assert by_differences("Sigma") / bracket.item() == pytest.approx(1 / 0.8, rel=1e-6)  # printed: 1 / (1 - 0.8)
 
 
 def scalar_inner(U, C):

@@ -42,9 +42,10 @@ def test_a_path_depends_on_its_seed_and_number_alone(run):
 
 
 def test_the_value_on_a_grid(run, problem):
-    returns = run(20_000).returns()
-    assert z_score(returns, problem.truth.on_grid(problem.truth.policy_parameters, 4)[0]) < 4
-    assert z_score(returns - run(20_000).terminal_reward, 0) > 10  # the entropy counts
+    episodes, exact = run(20_000), problem.truth.on_grid(problem.truth.policy_parameters, 4)[0]
+    assert z_score(episodes.returns(), exact) < 4
+    without_entropy = mf.Episodes(episodes.arrays, episodes.settings | {"temperature": 0})
+    assert z_score(without_entropy.returns(), exact) > 10
 
 
 def test_the_relaxed_value(kind, problem):

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from mfparticles._kernel import jit, launch
-from mfparticles._kernel.noise import Purpose, draw
+from mfparticles._kernel import launch
+from mfparticles._machine import jit
+from mfparticles._machine.noise import Purpose, draw
 from mfparticles._recent import Recent
 from tests.helpers import POLICY, START, assert_identical, banks
 

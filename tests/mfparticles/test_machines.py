@@ -126,7 +126,7 @@ def test_a_processor_without_fused_multiply_add_makes_the_same_paths(tmp_path):
     mf.ParticleSimulator(banks(), 200, 8).run(POLICY, START).save(tmp_path / "run.h5")
     code = f"""
 import mfparticles as mf
-from mfparticles._kernel import jit
+from mfparticles._machine import jit
 from tests.helpers import POLICY, banks
 assert not jit.fuses()
 stored = mf.load({str(tmp_path / "run.h5")!r})
@@ -146,7 +146,7 @@ def test_regenerate_does_not_blame_the_stored_model():
 def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     import numba
 
-    from mfparticles._kernel.cache import compiled
+    from mfparticles._machine.cache import compiled
 
     def doubled():
         return compiled(numba.njit, twice, "float64(float64)")

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 import mfparticles as mf
-from mfparticles._kernel import jit
+from mfparticles._machine import jit
 from mfparticles._storage.stream import Stream
 from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks
 
@@ -120,7 +120,7 @@ def test_a_worker_killed_halfway(cli, client, monkeypatch):
 
 def test_an_unreachable_scheduler(cli, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("studies._options._PATIENCE", 0.3)
+    monkeypatch.setattr("studies._commands.shared._PATIENCE", 0.3)
     with socket.socket() as ours:  # bound, so that nobody else has the port, but not listening
         ours.bind(("127.0.0.1", 0))
         assert "cannot reach" in cli(f"simulate --scheduler tcp://127.0.0.1:{ours.getsockname()[1]}", status=2).err

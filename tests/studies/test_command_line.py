@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 import mfparticles as mf
+from studies._commands.front import STUDIES
+from studies._commands.options import read_options
 from studies.cli import COMMANDS, main, parser_for
 from tests.helpers import EXAMPLES, ROOT, assert_identical
 
@@ -143,7 +145,8 @@ def test_each_help_has_an_example_that_parses(command):
     parser = parser_for(command)
     program, name, *words = parser.format_help().partition("example:")[2].split()
     assert (program, name) == ("mfparticles", command)
-    assert callable(parser.parse(words).run)
+    kind = STUDIES[command].options
+    assert read_options(kind, parser.parse(words), as_flags=True) != kind()
 
 
 def test_summaries_are_strict_json(cli):

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from studies._controls import reduced
-from studies._grid_estimates import squared_distance
-from studies._orders import mean_and_covariance, series
+from studies._estimators.controls import reduced
+from studies._estimators.grid import squared_distance
+from studies._estimators.orders import mean_and_covariance, series
 from tests.helpers import EXAMPLES, z_score
 from tests.mfparticles.models.test_solutions import ON_GRIDS
 

@@ -10,7 +10,7 @@ KEYS = ("theta", "psi", "policy_parameters")
 SMALL = "learn --particles 100 --steps 5"
 WILD = (
     "from learners import Rates\n"
-    "from studies._problems import built_in\n"
+    "from studies._subjects import built_in\n"
     "problem, critic, settings, _ = built_in('mean-variance')\n"
     "model, policy, initial = problem.model, problem.policy, problem.initial\n"
     "settings = settings.replace(rates=Rates(lambda n: 2.0, lambda n: 2.0))\n"

@@ -57,10 +57,21 @@ def test_direct_search(cli):
     assert drawn("direct_search", summary, 1)
 
 
-def test_the_speed_studys_peers_agree(cli):
-    pytest.importorskip("torchsde")
-    summary = cli("speed --scale 0.01 --turns 1 --costs none --workloads linear-quadratic,episode").summary
-    assert len(summary["workloads"]["episode"]["deviation"]) == 6
+@pytest.mark.usefixtures("quick_turns")
+@pytest.mark.parametrize(
+    ("peer", "names"),
+    [
+        ("numba", ["Numba loop", "Numba loop, threads"]),
+        ("jax", ["JAX scan"]),
+        ("diffrax", ["diffrax"]),
+        ("torchsde", ["torchsde"]),
+    ],
+)
+def test_the_speed_studys_peers_agree(cli, peer, names):
+    pytest.importorskip(peer)
+    results = cli(f"speed --scale 0.01 --turns 1 --costs none --peers {peer}").summary["workloads"]
+    assert len(results) == 7
+    assert all((list(result["deviation"]), result["disagree"]) == (names, []) for result in results.values())
 
 
 @pytest.fixture

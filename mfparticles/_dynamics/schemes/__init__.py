@@ -1,1 +1,13 @@
-"""Ways to advance one particle over one substep."""
+"""Ways to move a particle over one substep. Each turns a step whose motion is open into one that can run."""
+
+from collections.abc import Callable
+
+from ..._step.step import Step
+from . import euler, exact, tamed
+from .one_stage import one_stage
+
+SCHEMES: dict[str, Callable[[Step], Step]] = {
+    "euler": one_stage(euler.advance),
+    "tamed": one_stage(tamed.advance),
+    "exact": one_stage(exact.advance),
+}

@@ -4,12 +4,12 @@ Weak order 1, strong order 1/2, one pass over the particles. It is exact while t
 """
 
 from collections import defaultdict
-from typing import Any
 
-from ..._graph.arrays import entries, plain, shaped
+import numpy as np
+
+from ..._graph.arrays import Graph, entries, plain, shaped
 from ..._graph.expression import ONE, ZERO, Expr
-from ..system import DT, System
-from .move import Move
+from ..._step.step import DT, Motion
 
 
 def _factors(node: Expr) -> tuple[Expr, Expr]:
@@ -23,16 +23,16 @@ def _factors(node: Expr) -> tuple[Expr, Expr]:
     return node, ONE
 
 
-def advance(system: System, move: Move) -> Any:
+def advance(motion: Motion) -> Graph:
     """Terms with a common varying factor are gathered, so a b dt + a s dB + a v dW costs two operations."""
-    size, moved = move.x.size, []
-    own, common = (plain(matrix).reshape(size, -1) for matrix in (move.volatility, move.common_volatility))
-    for x, drift, own_row, common_row in zip(entries(move.x), entries(move.drift), own, common, strict=True):
-        terms = [(drift, DT, ONE), *((c, dB, ONE) for c, dB in zip(common_row, entries(move.dB), strict=True))]
-        terms += [(c, move.root_dt, z) for c, z in zip(own_row, entries(move.z), strict=True)]
-        gathered: dict[Expr, Any] = defaultdict(lambda: ZERO)
+    size, root_dt, moved = motion.x.size, np.sqrt(DT), []
+    own, common = (plain(matrix).reshape(size, -1) for matrix in (motion.volatility, motion.common_volatility))
+    for x, drift, own_row, common_row in zip(entries(motion.x), entries(motion.drift), own, common, strict=True):
+        terms = [(drift, DT, ONE), *((c, dB, ONE) for c, dB in zip(common_row, entries(motion.dB), strict=True))]
+        terms += [(c, root_dt, z) for c, z in zip(own_row, entries(motion.z), strict=True)]
+        gathered: dict[Expr, Expr] = defaultdict(lambda: ZERO)
         for coefficient, scale, z in terms:
             varying, uniform = _factors(coefficient)
             gathered[varying] = gathered[varying] + uniform * scale * z
         moved.append(sum((varying * rest for varying, rest in gathered.items()), x))
-    return shaped(moved, system.state)
+    return shaped(moved, motion.x.shape)

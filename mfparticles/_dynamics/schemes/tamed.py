@@ -4,15 +4,15 @@ No step's drift moves a particle further than 1, so moments stay bounded when b 
 Euler's explode. Same orders as Euler, for one more division per particle.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ..system import DT, System
+from ..._graph.arrays import Graph
+from ..._graph.expression import Expr
+from ..._step.step import DT, Motion
 from . import euler
-from .move import Move
 
 
-def advance(system: System, move: Move) -> Any:
-    size = np.sqrt(move.drift @ move.drift) if system.state else abs(move.drift)
-    return euler.advance(system, move._replace(drift=move.drift / (1 + size * DT)))
+def advance(motion: Motion) -> Graph:
+    drift = motion.drift
+    size = abs(drift) if isinstance(drift, Expr) else np.sqrt(drift @ drift)
+    return euler.advance(motion._replace(drift=drift / (1 + size * DT)))

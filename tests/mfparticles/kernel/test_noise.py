@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mfparticles._kernel import driver, lowering, noise, program
-from mfparticles._kernel.generators import philox, threefry
-from mfparticles._kernel.noise import Purpose, draw
+from mfparticles._kernel import driver, lowering, program
+from mfparticles._machine import noise
+from mfparticles._machine.generators import philox, threefry
+from mfparticles._machine.noise import Purpose, draw
+from mfparticles._step.step import Phases
 
 MASK = 2**32 - 1
 
@@ -123,17 +125,6 @@ def test_a_draw_depends_on_its_address_alone():
 
 def test_the_drivers_constants_equal_their_sources():
     assert (driver.BLOCK, driver.GROUP) == (lowering.BLOCK, noise.GROUP)
-    for name in [
-        "TIME_SLOT",
-        "SIGN_SLOT",
-        "PARTICLES_SLOT",
-        "COMMON_SLOT",
-        "START",
-        "FIRST",
-        "NEXT",
-        "OBSERVE",
-        "SCALAR",
-        "BLOCKS",
-        "WHOLE",
-    ]:
+    assert [getattr(driver, name.upper()) for name in Phases._fields] == list(range(len(Phases._fields)))
+    for name in ("TIME_SLOT", "PARTICLES_SLOT", "COMMON_SLOT", "SCALAR", "BLOCKS", "WHOLE_ONCE", "WHOLE_EACH"):
         assert getattr(driver, name) == getattr(program, name)

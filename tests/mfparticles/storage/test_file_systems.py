@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import mfparticles as mf
+from mfparticles._hdf5.sink import Sink
 from mfparticles._storage.lock import Lock
-from mfparticles._storage.sink import Sink
 from tests.helpers import POLICY, START, assert_identical, banks
 
 pytestmark = pytest.mark.usefixtures("no_figures")

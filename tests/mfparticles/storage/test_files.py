@@ -142,3 +142,18 @@ def test_a_flipped_bit_is_an_error_or_harmless(tmp_path):
             assert_identical(loaded, episodes)
             assert loaded.settings == episodes.settings
     assert refused
+
+
+def test_to_xarray_equals_the_file(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    pytest.importorskip("h5netcdf")
+    problem = models.get("linear-quadratic")
+    record = mf.Record(snapshots=3, actions=True, shocks=True, features={"xx": lambda t, x, mu, a, p: np.outer(x, x)})
+    simulator = mf.ParticleSimulator(problem.model, 5, 4)
+    episodes = simulator.run(problem.policy, np.ones((5, 2)), 3, mirrored=True, record=record, first_path=7)
+    episodes.save(tmp_path / "run.h5")
+    data = episodes.to_xarray()
+    with xarray.open_dataset(tmp_path / "run.h5", engine="h5netcdf") as stored:
+        xarray.testing.assert_equal(data, stored.load())
+    assert data["mirror_covariance"].dims == ("path", "interval", "state", "state_2")
+    assert data["path"].values.tolist() == [7, 8, 9]

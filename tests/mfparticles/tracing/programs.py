@@ -20,7 +20,7 @@ from scipy import special, stats
 import mfparticles as mf
 from mfparticles._graph.arrays import average, entries, leaves
 from mfparticles._graph.faults import alarm
-from mfparticles._kernel.function import Function
+from mfparticles._kernel.function import CompiledFunction
 from mfparticles._tracing.probes import REAL, Scene
 from mfparticles._tracing.tracing import Tracer
 from mfparticles._tracing.verification import verify
@@ -234,7 +234,7 @@ def compare(seeds):
                 verdicts[seed] = f"refused: {error}"
         outputs = [average(node) for *_, nodes in traced.values() for node in nodes]
         times, states = points(seeds[0])
-        function = Function(outputs, shared=[], by_row=[T], by_atom=entries(X))
+        function = CompiledFunction(outputs, shared=[], by_row=[T], by_atom=entries(X))
         found = function(np.empty(0), times[:, None], states[:, :, None]).reshape(len(traced), 4, -1)
         for (seed, (program, exact, _)), own in zip(traced.items(), found, strict=True):
             verdicts[seed] = verdict(program, exact, times, states, own)

@@ -11,10 +11,10 @@ import pytest
 from scipy import special
 
 import mfparticles as mf
-from mfparticles._graph.calculus import gradient
+from mfparticles._graph.derivatives import gradient
 from mfparticles._graph.expression import leaf
-from mfparticles._kernel import jit
-from mfparticles._kernel.function import Function
+from mfparticles._kernel.function import CompiledFunction
+from mfparticles._machine import jit
 from mfparticles._tracing.tracing import Tracer
 from tests.mfparticles.tracing.helpers import on_particles
 
@@ -92,7 +92,7 @@ def test_it_gives_what_python_gives(function):
 @pytest.mark.parametrize("function", SMOOTH)
 def test_derivatives_match_finite_differences(function):
     x = leaf("x")
-    slope = Function(gradient(Tracer()("f", function, {"x": x}), x), shared=[], by_row=[x])
+    slope = CompiledFunction(gradient(Tracer()("f", function, {"x": x}), x), shared=[], by_row=[x])
     expected = [(function(point + 1e-6) - function(point - 1e-6)) / 2e-6 for point in POINTS]
     np.testing.assert_allclose(slope(np.empty(0), POINTS[:, None])[0], expected, rtol=1e-6, atol=1e-7)
 

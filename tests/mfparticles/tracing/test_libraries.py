@@ -12,7 +12,7 @@ from scipy import special
 
 import mfparticles as mf
 from mfparticles._dynamics.system import trace_system
-from mfparticles._kernel import jit
+from mfparticles._machine import jit
 from tests.mfparticles.tracing.helpers import by_python, on_particles, pair_averages, total_drift
 
 SCALARS = [-2.5, -1, 0, 0.25, 0.5, 1, 1.5, 2, 3, 4.5]

@@ -1,0 +1,44 @@
+"""Fitted policy iteration: Algorithm 2 on large batches, for a critic without a closed form.
+
+    for each episode n:
+        run many test policies, and the policy phi itself
+        critic: fit J and q0 of the policy phi
+        actor: take L steps in phi up q, no further than the tested policies vouch for
+
+In the second half of the run the test policies draw closer, which lessens the critic's bias, and the actor's results
+are averaged against noise. A stored batch brings no fresh noise, so neither is done there.
+"""
+
+from .. import _actor as actor
+from .. import _sampling as sampling
+from .._critic import Critic
+from .._settings import Settings
+from .._sources import Source
+from .._task import Algorithm, Budget, State, Task
+
+_EPISODES = 12  # six bounded steps to get there, and six to average over
+_TESTS = 1024  # a few for each of the polynomial critic's weights
+_LATE_SPREAD = 0.5
+
+
+def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
+    return sampling.batch_budget(settings, source, has_actor=True, episodes=_EPISODES, tests=_TESTS)
+
+
+def init(task: Task) -> State:
+    return sampling.starting_at(task, task.policy.parameters)
+
+
+def step(task: Task, state: State) -> State:
+    late = 0 if task.budget.rereads else max(0, state.episode + 1 - (task.budget.episodes + 1) // 2)
+    batch, state = sampling.next_episode(task, state, _LATE_SPREAD if late else 1.0)
+
+    critic = task.sound((state.critic or task.start_critic(batch)).fit(batch, state.phi))
+
+    best = actor.climb(task, state, critic, batch)
+    if state.neighbourhood and state.visited:
+        best = state.neighbourhood.tempered(state.visited, state.phi, best)
+    return state._replace(phi=state.phi + (best - state.phi) / max(1, late), critic=critic)
+
+
+ALGORITHM = Algorithm(budget, init, step)

@@ -1,0 +1,66 @@
+"""The door through which `studies` use what is not public. It is outside the promise to users.
+
+Its services: plan a run on any source and carry it out; ask which paths a learner would want; question a critic.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfparticles import Episodes, Policy
+
+from . import _paper as paper
+from ._algorithms import ALGORITHMS
+from ._critic import Critic
+from ._graph_critic import Values
+from ._loop import Plan, plan, run
+from ._neural import NeuralCritic
+from ._parametric import ParametricCritic
+from ._polynomial import PolynomialCritic
+from ._sampling import paths_until, request
+from ._sources import Live, Recorded, Request, Source, observe
+from ._states import Layout
+from ._task import State, Task
+
+__all__ = [
+    "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "Values",
+    "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
+]  # fmt: skip
+
+CRITICS: dict[str, Callable[[], Critic]] = {"polynomial": PolynomialCritic, "neural": NeuralCritic}
+
+
+def explorer(planned: Plan) -> Callable[[range], Request]:
+    """From any paths to how the run's first episode would simulate them, each under its own test policy."""
+    algorithm, task = planned
+    state = algorithm.init(task)._replace(episode=1)
+    return lambda paths: request(task, state, paths, len(paths))
+
+
+def initial_value(task: Task, state: State) -> float | None:
+    """The critic's J at the initial law, if the run has paths of its own that start there."""
+    if not (state.critic and state.visited and task.budget.own):
+        return None
+    states = state.critic.layout.states(state.visited)
+    return float(state.critic.value(states.take(states.times == 0)).mean())
+
+
+def residuals(task: Task, state: State, source: Source, paths: range) -> np.ndarray:
+    """The sum of exp(-discount t) G along each of some further paths, under test policies like the last ones."""
+    critic = state.critic
+    assert critic
+    transitions = critic.layout.transitions(observe(source, paths, lambda: request(task, state, paths, len(paths)))[:])
+    differences = critic.discounts(transitions.states) * critic.differences(transitions)
+    return np.asarray(differences.reshape(len(paths), -1).sum(axis=1))
+
+
+def values_along(critic: ParametricCritic, policy: Policy, sample: Episodes) -> Callable[[Episodes], Values]:
+    """From episodes like `sample`, on any grid, to the critic's values by (entry, path, time), at its own weights."""
+    approximator = critic._start(sample, policy)
+
+    def along(episodes: Episodes) -> Values:
+        layout = Layout(episodes, policy, use_samples=False)
+        found = approximator.values(layout.states(episodes, with_end=True))
+        return Values(*(values.reshape(-1, len(episodes), len(layout.times)) for values in found))
+
+    return along

@@ -1,0 +1,98 @@
+"""The two ways to give a step's action a meaning.
+
+Sampled dynamics: on the action grid each particle draws its own action, and holds it until the next grid time.
+Relaxed dynamics, their limit on ever finer grids: drift E[b], common loading E[sigma_o], and own covariance
+E[sigma sigma'] + Cov(sigma_o), all over the policy. The spread of sigma_o is own noise; it does not load on B.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._graph.arrays import Graph, average, entries, plain
+from .._graph.calculus import degree, pair_up, substitute
+from .._graph.expression import walk
+from .._graph.linear_algebra import cholesky
+from .._graph.quadrature import expectation
+from .._machine.noise import Purpose
+from .._step.step import Control, Motion, Stage, Step
+from .system import COEFFICIENTS, step_leaves
+
+Meaning = Callable[[Graph], Graph]  # from a graph in the input `a` to what it is to stand for
+
+
+def sampled(step: Step) -> Step:
+    control = step.control
+    assert control
+    stores = bool(step.phases.later) or _is_recorded(step, control)
+
+    def taking(a: Graph, stage: Stage) -> Stage:
+        meaning = functools.partial(substitute, replacements=pair_up(control.a, a))
+        if not stage.motion:
+            return stage
+        coefficients = {name: meaning(getattr(stage.motion, name)) for name in COEFFICIENTS}
+        return _acting(stage, control, stage.motion._replace(a=a, **coefficients), meaning, stores)
+
+    def holding(stage: Stage) -> Stage:
+        moving = {target: value for target, value in stage.assignments.items() if target not in control.frozen}
+        return taking(control.a, stage._replace(assignments=moving))
+
+    phases = step.phases._replace(
+        first=[taking(control.action, stage) for stage in step.phases.first], later=[*map(holding, step.phases.later)]
+    )
+    closed = dataclasses.replace(step, phases=phases, control=None)
+    return closed.drawing(control.noise, control.noise_kind, Purpose.ACTION)
+
+
+def relaxed(step: Step) -> Step:
+    control = step.control
+    assert control
+
+    def over_policy(graph: Graph) -> Graph:
+        return expectation(substitute(graph, pair_up(control.a, control.action)), control.noise, control.noise_kind)
+
+    def relax(stage: Stage) -> Stage:
+        if not stage.motion:
+            return stage
+        return _acting(
+            stage, control, _relaxed_motion(stage.motion, over_policy), over_policy, _is_recorded(step, control)
+        )
+
+    return dataclasses.replace(step.with_stages(relax), control=None)
+
+
+def _is_recorded(step: Step, control: Control) -> bool:
+    return not set(entries(control.a)).isdisjoint(step.recorded(varying=True))
+
+
+def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, stores: bool) -> Stage:
+    """The stage under another motion. `stores` makes its action a part of the state."""
+    averages = {k: v for inputs, graph in control.averages for k, v in pair_up(inputs, average(meaning(graph))).items()}
+    action = pair_up(control.a, motion.a) if stores else {}
+    return Stage({**stage.defining(averages).assignments, **action}, motion)
+
+
+def _relaxed_motion(motion: Motion, over_policy: Meaning) -> Motion:
+    own, mean_common = motion.volatility, over_policy(motion.common_volatility)
+    if degree([*entries(own), *entries(motion.common_volatility)], entries(motion.a)):
+        spread = motion.common_volatility - mean_common
+        if motion.x.shape:
+            own = cholesky(plain(over_policy(plain(own) @ plain(own).T + spread @ spread.T)))[0]
+        else:
+            own = np.sqrt(over_policy(own**2 + spread**2))
+    limit = Motion(motion.x, over_policy(motion.a), over_policy(motion.drift), own, mean_common)
+    return limit._replace(own_step=motion.own_step) if _own_step_serves(motion, limit) else limit
+
+
+def _own_step_serves(motion: Motion, limit: Motion) -> bool:
+    """A step that works from the action alone knows nothing of the relaxed coefficients. It serves only if it reads
+    from `s` each coefficient that relaxing changes."""
+    if motion.own_step is None or limit.z.shape != motion.z.shape:
+        return False
+    inputs, read = step_leaves(motion), set(walk(entries(motion.own_step)))
+    controlled = {name for name in COEFFICIENTS if degree(entries(getattr(motion, name)), entries(motion.a))}
+    if "common_volatility" in controlled:
+        controlled.add("volatility")
+    return all(not read.isdisjoint(entries(inputs[name])) for name in controlled)

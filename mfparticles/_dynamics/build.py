@@ -1,0 +1,38 @@
+"""The step of a run, as a chain of transformations."""
+
+from typing import NamedTuple
+
+from .._step.alarms import alarmed
+from .._step.mirror import mirrored
+from .._step.step import Step
+from . import actions
+from .moments import moment_step
+from .particles import particle_step
+from .records import Keeping
+from .schemes import SCHEMES
+from .shocks import with_shocks
+from .system import System
+
+
+class Recipe(NamedTuple):
+    """With the system's graphs, everything that a step depends on."""
+
+    scheme: str
+    relaxed: bool
+    mirrored: bool
+    holds: bool  # an action outlasts a substep
+    given_particles: bool
+    keeping: Keeping
+
+
+def build_step(system: System, recipe: Recipe) -> Step:
+    if system.moments is not None:  # the model's own equations take the place of the actions and the scheme
+        step = moment_step(system, recipe.keeping, holds=recipe.holds, relaxed=recipe.relaxed)
+    else:
+        step = particle_step(system, recipe.keeping, holds=recipe.holds, given_particles=recipe.given_particles)
+        step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step)
+        if recipe.keeping.shocks:
+            step = with_shocks(step, recipe.keeping.every_substep)
+        step = SCHEMES[recipe.scheme](step)
+    step = alarmed(step)
+    return mirrored(step) if recipe.mirrored else step

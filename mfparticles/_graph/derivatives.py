@@ -1,0 +1,83 @@
+"""Reverse-mode derivatives of a graph, as graphs."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from .arrays import Graph, entries
+from .calculus import replaced
+from .expression import ONE, ZERO, Expr, apply, lift, reach_of, select, walk, with_operands
+from .operations import OPERATIONS, Reach
+
+_STEP = 6e-6  # the cube root of the machine's epsilon, which is best for a central difference
+_TINY = 1e-3  # below this size an argument's step no longer shrinks with it, or it would vanish at zero
+
+
+def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
+    """The derivatives of a uniform `output` in uniform `inputs`.
+
+    The sweep passes through population averages: the adjoint of a varying node is the functional derivative of
+    `output` at that particle, and flows back to a uniform operand as an average. Likewise a node of a pair flows back
+    to a node of one particle as a pair average.
+    """
+    variables, order = entries(inputs), walk([output])
+    active, paired = set(variables), _of_pairs(order)
+    for node in order:
+        if any(arg in active for arg in node.args):
+            active.add(node)
+    direct: dict[Expr, Expr] = defaultdict(lambda: ZERO, {output: ONE})
+    by_particle: dict[Expr, Expr] = defaultdict(lambda: ZERO)
+    branched = set(order) - set(walk([output], {node for node in order if node.op == "select"}))
+    for node in reversed(order):
+        adjoint = direct[node] = direct[node] + apply("average", by_particle[node])
+        if adjoint is ZERO or not node.args or node not in active:
+            continue
+        if reach_of(node) is Reach.OTHER:
+            adjoint = _swapped(adjoint)
+        for arg, flow in zip(node.args, _flows(node, adjoint, node in branched), strict=True):
+            if arg in active:
+                if node in paired and arg not in paired:
+                    flow = apply("pair_average", flow)
+                total = by_particle if node.varying and not arg.varying else direct
+                total[arg] = total[arg] + flow
+    return [direct[variable] for variable in variables]
+
+
+def _flows(node: Expr, adjoint: Expr, branched: bool) -> list[Expr]:
+    """What each operand gets. A NaN in a branch that is not taken must not reach the result."""
+    if node.op == "select":
+        return [ZERO, select(node.args[0], adjoint, 0), select(node.args[0], 0, adjoint)]
+    flows = [adjoint * partial for partial in partials(node)]
+    return [select(adjoint == 0, 0, flow) for flow in flows] if branched else flows
+
+
+def partials(node: Expr) -> list[Expr]:
+    if node.op == "call":
+        return [_central_difference(node, i) for i in range(len(node.args))]
+    return [lift(partial) for partial in OPERATIONS[node.op].partials(apply, node, *node.args)]
+
+
+def _central_difference(node: Expr, i: int) -> Expr:
+    """A routine from outside gives values only. The slope is good to about ten digits where it is smooth."""
+    if node.data.inputs[i] != "d" or (node.data.gated and i == 0):
+        return ZERO
+    x = node.args[i]
+    step = _STEP * (abs(x) + _TINY)  # relative, so that a positive argument stays positive unless it is tiny
+    high, low = (with_operands(node, [*node.args[:i], moved, *node.args[i + 1 :]]) for moved in (x + step, x - step))
+    return (high - low) / (2 * step)
+
+
+def _of_pairs(order: Sequence[Expr]) -> set[Expr]:
+    """The nodes that have a value for each pair of particles."""
+    paired: set[Expr] = set()
+    for node in order:
+        if (reach := reach_of(node)) is Reach.OTHER or (reach is Reach.PARTICLE and not paired.isdisjoint(node.args)):
+            paired.add(node)
+    return paired
+
+
+def _swapped(root: Expr) -> Expr:
+    """With the two particles of a pair exchanged."""
+    order = walk([root])
+    paired = _of_pairs(order)
+    swaps = {node: apply("other", node) if node.varying else node for node in order if node not in paired}
+    return replaced([root], swaps | {node: node.args[0] for node in paired if reach_of(node) is Reach.OTHER})[0]

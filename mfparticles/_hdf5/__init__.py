@@ -1,0 +1,1 @@
+"""The file format, as docs/storage.md specifies it. It deals in arrays, and nothing else imports h5py."""

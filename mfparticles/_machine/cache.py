@@ -1,0 +1,65 @@
+"""Compile with Numba's cache where it works, and repair it where it is damaged.
+
+Numba checks nothing that it loads, and damaged machine code could crash or miscalculate. So the files are sealed
+with a digest after they are written, and removed if they no longer match it.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numba
+
+from .._errors import InputError
+from . import jit
+
+T = TypeVar("T")
+
+
+class _Files:
+    """Numba's files for one function."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._folder = Path(numba.njit(cache=True)(function).stats.cache_path)
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
+        self._seal = self._folder / f"{self._stem}seal"
+
+    def _all(self) -> list[Path]:
+        return sorted(self._folder.glob(f"{self._stem}*.nb[ic]"))
+
+    def _digest(self) -> bytes:
+        return hashlib.sha256(b"".join(file.read_bytes() for file in self._all())).digest()
+
+    def are_sealed(self) -> bool:
+        return self._seal.exists() and self._seal.read_bytes() == self._digest()
+
+    def seal(self) -> None:
+        with contextlib.suppress(OSError):
+            if not self.are_sealed():
+                self._seal.write_bytes(self._digest())
+
+    def remove(self) -> None:
+        for file in (self._seal, *self._all()):
+            file.unlink(missing_ok=True)
+
+
+def compiled(
+    compiler: Callable[..., Callable[[Callable[..., None]], T]],
+    function: Callable[..., None],
+    signature: object,
+    **options: object,
+) -> T:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise InputError("the simulator runs only as compiled code, and NUMBA_DISABLE_JIT forbids that: unset it")
+    with jit.lock:
+        try:
+            files = _Files(function)
+            if not files.are_sealed():
+                files.remove()
+            result = compiler(signature, cache=True, **options)(function)
+        except Exception:  # no folder can be written, or the disk is full
+            return compiler(signature, **options)(function)
+        files.seal()
+        return result

@@ -1,0 +1,54 @@
+"""Instructions on doubles that take more than one line of LLVM: conversions, look-ups, searches and sorts."""
+
+from .emitter import Emitter, Value, constant
+
+
+def by_lane(e: Emitter, function: str, *args: Value) -> Value:
+    """A function of the C library on each lane, unrolled."""
+    if not args[0].lanes:
+        return e.call(function, *args)
+    return e.gather([e.call(function, *(e.lane(arg, i) for arg in args)) for i in range(args[0].lanes)])
+
+
+def on_sorted(e: Emitter, routine: str, size: Value, result: Value, *operands: Value) -> Value:
+    """Call a routine of `sorting`."""
+    from . import sorting  # Numba takes a third of a second to import, and reading files does not need it
+
+    e.call_address(sorting.address(routine, 1 + len(operands)), size, result, *operands)
+    return result
+
+
+def add_term(e: Emitter, total: Value, *factors: Value) -> Value:
+    """A sum and its next term. A term of two factors is rounded once."""
+    return e.fma(factors[0], factors[1], total) if len(factors) == 2 else e.op("fadd", factors[0], total)
+
+
+def integer(e: Emitter, x: Value, element: str) -> Value:
+    """Some integer, whatever `x` is: without `freeze`, LLVM may assume that it is in range."""
+    return e.let(element, x.lanes, f"freeze {e.cast('fptosi', x, element)}")
+
+
+def _scalar(e: Emitter, uniform: Value) -> Value:
+    return e.lane(uniform, 0) if uniform.lanes else uniform
+
+
+def look_up(e: Emitter, table: Value, last: Value, index: Value) -> Value:
+    """Lanes in a branch that is not taken may hold any index, so every one is brought within the table."""
+    index = e.select(e.compare("ult", index, 0.0), 0.0, index)
+    index = e.select(e.compare("ogt", index, last), last, index)
+    address = e.cast("inttoptr", e.cast("fptosi", _scalar(e, table), "i64"), "ptr")
+    return e.load_each(address, e.cast("fptosi", index, "i32"))
+
+
+def count(e: Emitter, predicate: str, table: Value, last: Value, x: Value) -> Value:
+    """Binary search, with one step for each bit of the table's length, so that all lanes keep together."""
+    length = e.op("fadd", _scalar(e, last), 1.0)
+    bits = e.op("sub", e.op("lshr", e.cast("bitcast", length, "i64"), 52), 1022)
+    top = e.cast("bitcast", e.op("shl", e.op("add", bits, 1022), 52), "double")
+    state = [constant("double", x.lanes, 0.0), top]
+    with e.loop(0, bits, 1, state):
+        count, step = state
+        index = e.op("fadd", count, e.splat(e.op("fsub", step, 1.0), x.lanes))
+        passes = e.op("and", e.compare("ole", index, last), e.compare(predicate, look_up(e, table, last, index), x))
+        state[:] = e.select(passes, e.op("fadd", index, 1.0), count), e.op("fmul", step, 0.5)
+    return state[0]

@@ -1,0 +1,68 @@
+"""What a step means, by NumPy alone. It is slow, and compiled code is tested against it."""
+
+import math
+
+import numpy as np
+
+from .._graph.interpreter import Values, evaluate
+from .._grid import grid_times
+from .._machine import noise
+from .._types import Real
+from .step import PARTICLES, TIME, Draw, Fault, Inputs, Phase, Recording, Schedule, Step
+
+
+def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Recording:
+    assert not step.is_open
+    paths, shared, own = len(given.by_path), step.recorded(varying=False), step.recorded(varying=True)
+    summaries = np.zeros((len(shared), paths, schedule.times))
+    samples = np.zeros((len(own), paths, schedule.times, schedule.samples))
+    for path in range(paths):
+        records, fault = _path(step, schedule, given, path)
+        if fault:
+            break
+        for time, values in enumerate(records):
+            summaries[:, path, time] = [np.ravel(values[node])[0] for node in shared]
+            for i, node in enumerate(own):
+                samples[i, path, time] = np.resize(values[node], schedule.samples)
+    return Recording(summaries, samples[:, :, schedule.times - schedule.sampled_times :], fault)
+
+
+def _path(step: Step, s: Schedule, given: Inputs[np.ndarray], path: int) -> tuple[list[Values], Fault | None]:
+    """The state at each recorded time."""
+    state: Values = {**dict.fromkeys(step.state, 0.0), PARTICLES: float(s.particles)}
+    supplied = given.shared, given.by_path[path], given.by_particle[path % len(given.by_particle)]
+    for inputs, values in zip(step.inputs, supplied, strict=True):
+        state |= zip(inputs, values, strict=False)
+
+    def run(phase: Phase, substep: int) -> None:
+        for stage in phase:
+            draws = {node: _draw(draw, s, s.first_path + path, substep) for node, draw in step.draws.items()}
+            found = evaluate(stage.assignments.values(), state | draws, s.particles)
+            state.update({target: found[value] for target, value in stage.assignments.items()})
+
+    begin, records = s.first_step * s.substeps, []
+    state[TIME] = grid_times(s.horizon, s.fine_steps, begin)
+    run(step.phases.start, begin)
+    for done in range(begin, begin + s.steps * s.substeps + 1):
+        if done > begin:
+            run(step.phases.later if (done - 1) % s.substeps else step.phases.first, done - 1)
+            state[TIME] = grid_times(s.horizon, s.fine_steps, done)
+        if done % s.record_every == 0:
+            run(step.phases.observe, done)
+            run(step.phases.finish if done == s.fine_steps else (), done)
+            records.append(dict(state))
+        for index, check in enumerate(step.checks):
+            if not math.isfinite(value := np.ravel(state[check.state])[0]):
+                return records, Fault(path, done, index, value)
+    return records, None
+
+
+def _draw(draw: Draw, s: Schedule, path: int, substep: int) -> Real:
+    kind, purpose, i = draw
+    if purpose != noise.Purpose.COMMON:
+        return noise.draw(
+            kind, s.seed, purpose, s.particles, component=i, step=substep, path=path, population=s.population
+        )
+    parts = s.common_steps // s.fine_steps
+    draws = noise.draw(kind, s.seed, purpose, parts, component=i, first=substep * parts, path=path)
+    return math.sqrt(s.horizon / s.common_steps) * draws.sum()

@@ -1,0 +1,192 @@
+"""A step, as graphs. Building one compiles nothing.
+
+Its *state* is the inputs that it assigns to: a varying one is per particle, and a uniform one is shared by the
+population. Shared state starts at zero. A particle's own is undefined until it is supplied or assigned.
+
+A step is *open* while it has a `control` or a `motion`. Transformations close it, and only then can it run.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._fields import Field
+from .._graph.arrays import Graph, entries, leaves
+from .._graph.calculus import replaced
+from .._graph.expression import Expr, leaf, walk
+from .._machine.noise import Purpose
+
+T = TypeVar("T")
+TIME, PARTICLES = leaf("time"), leaf("particles")  # a run sets these: the substep's start, and the population's size
+DT = leaf("dt")
+Assignments = Mapping[Expr, Expr]
+
+
+class Draw(NamedTuple):
+    """What fills an input afresh in each substep. Common noise is an increment of B, and any other is standard."""
+
+    kind: str
+    purpose: Purpose
+    component: int
+
+
+class Motion(NamedTuple):
+    """dX = drift dt + volatility dW + common_volatility dB under the action a, over one substep.
+
+    own_step: the model's own new state, if it has one that serves.
+    """
+
+    x: Graph
+    a: Graph
+    drift: Graph
+    volatility: Graph
+    common_volatility: Graph
+    own_step: Graph | None = None
+
+    @property
+    def moved(self) -> Graph:
+        """Stands for the new state, until a scheme defines it."""
+        return leaves("moved", self.x.shape, varying=True, finite=False)
+
+    @property
+    def z(self) -> Graph:
+        """Standard normals: dW = sqrt(dt) z."""
+        return leaves("own noise", self.volatility.shape[1:], varying=True)
+
+    @property
+    def dB(self) -> Graph:
+        return leaves("dB", self.common_volatility.shape[1:])
+
+
+class Control(NamedTuple):
+    """The policy, while the input `a` is still to be given a meaning.
+
+    action: in terms of `noise`, whose draws are of the kind `noise_kind`.
+    averages: inputs that stand for averages over states and actions, each with its integrand.
+    frozen: the state that changes only when actions are drawn.
+    """
+
+    a: Graph
+    action: Graph
+    noise: Graph
+    noise_kind: str
+    averages: Sequence[tuple[Graph, Graph]]
+    frozen: frozenset[Expr]
+
+
+class Stage(NamedTuple):
+    """Assignments that take effect all at once."""
+
+    assignments: Assignments
+    motion: Motion | None = None
+
+    def defining(self, meanings: Assignments) -> Stage:
+        values = replaced(self.assignments.values(), meanings)
+        return self._replace(assignments=dict(zip(self.assignments, values, strict=True)))
+
+
+Phase = Sequence[Stage]  # in order
+
+
+class Phases(NamedTuple):
+    start: Phase = ()  # once, at the first time
+    first: Phase = ()  # the first substep of each action interval
+    later: Phase = ()  # each other substep
+    observe: Phase = ()  # before each record
+    finish: Phase = ()  # before the record at the horizon
+
+
+class Inputs(NamedTuple, Generic[T]):
+    """What a run supplies: in a step the inputs, and in a run their values."""
+
+    shared: T  # the same for all paths; by input
+    by_path: T  # by (path, input)
+    by_particle: T  # by (path, input, particle). If there are fewer than paths, they are taken in turn
+
+
+class Check(NamedTuple):
+    """A run stops when this shared state is not finite."""
+
+    name: str
+    state: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """outputs: the state to record. Each field says its own kind and axes."""
+
+    inputs: Inputs[Sequence[Expr]]
+    phases: Phases
+    outputs: Mapping[Field, Graph]
+    draws: Mapping[Expr, Draw] = field(default_factory=dict)
+    checks: Sequence[Check] = ()
+    control: Control | None = None
+
+    def stages(self) -> Iterator[Stage]:
+        return (stage for phase in self.phases for stage in phase)
+
+    def nodes(self) -> list[Expr]:
+        return walk(value for stage in self.stages() for value in stage.assignments.values())
+
+    @property
+    def state(self) -> list[Expr]:
+        return list(dict.fromkeys(target for stage in self.stages() for target in stage.assignments))
+
+    @property
+    def is_open(self) -> bool:
+        return self.control is not None or any(stage.motion for stage in self.stages())
+
+    def recorded(self, *, varying: bool) -> list[Expr]:
+        """The outputs' entries, in the order of a `Recording`."""
+        return [node for graph in self.outputs.values() for node in entries(graph) if node.varying == varying]
+
+    def with_stages(self, change: Callable[[Stage], Stage]) -> Step:
+        return dataclasses.replace(self, phases=Phases(*([*map(change, phase)] for phase in self.phases)))
+
+    def drawing(self, inputs: Graph, kind: str, purpose: Purpose) -> Step:
+        draws = {node: Draw(kind, purpose, i) for i, node in enumerate(entries(inputs))}
+        return dataclasses.replace(self, draws={**self.draws, **draws})
+
+
+class Schedule(NamedTuple):
+    """Which part of which grid to run, and the address of its noise."""
+
+    particles: int
+    first_step: int = 0
+    steps: int = 0
+    substeps: int = 1
+    record_every: int = 1  # substeps
+    fine_steps: int = 1  # substeps up to the horizon
+    common_steps: int = 1  # draws of B up to the horizon
+    horizon: float = 1.0
+    seed: int = 0
+    first_path: int = 0
+    population: int = 0
+    samples: int = 0  # the particles whose own state is recorded
+    sampled_times: int = 0  # and at how many of the last times
+
+    @property
+    def times(self) -> int:
+        return self.steps * self.substeps // self.record_every + 1
+
+
+class Fault(NamedTuple):
+    """The first failed check of the first path that has one."""
+
+    path: int  # counted from the run's first
+    substep: int
+    check: int
+    value: float
+
+
+class Recording(NamedTuple):
+    """What running a step gives. After a fault the arrays are incomplete."""
+
+    summaries: np.ndarray  # (uniform entry, path, time)
+    samples: np.ndarray  # (varying entry, path, the last times, particle)
+    fault: Fault | None

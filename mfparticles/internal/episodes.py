@@ -1,0 +1,30 @@
+"""Stream episodes into a store, in files or in memory, and read them back a piece at a time."""
+
+from .. import _fields as fields
+from .._episodes import Paths
+from .._hdf5.layout import MAIN, slabs
+from .._storage.filling import Appender, Batches, fill, refuse_fewer
+from .._storage.folder import Folder
+from .._storage.reading import Stored
+from .._storage.store import InMemory, Leg, Run, Store
+from .._storage.stream import Stream
+from .._types import Json
+
+__all__ = [
+    "MAIN",
+    "Appender",
+    "Batches",
+    "Folder",
+    "InMemory",
+    "Json",
+    "Leg",
+    "Paths",
+    "Run",
+    "Store",
+    "Stored",
+    "Stream",
+    "fields",
+    "fill",
+    "refuse_fewer",
+    "slabs",
+]

@@ -1,0 +1,150 @@
+"""The options that studies share, and the objects that they stand for."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from numpy.typing import ArrayLike
+
+import mfparticles as mf
+from mfparticles import models
+from mfparticles.internal import checks
+from mfparticles.internal.machine import Executor
+from mfparticles.internal.simulation import SIMULATORS, Initial
+from studies._commands.options import assignments, flag, number, one_of, option, path, several, whole
+from studies._subjects import ModelChoice, Subject, subject_of
+from studies._user_files import read_policy
+from studies._workspace import Workspace
+
+EXAMPLES = ("mean-variance", "log-utility")
+File = str | os.PathLike[str]
+_PAIRWISE_PARTICLES = 256  # the default, since the work grows with the square
+_PATIENCE = 5  # seconds to wait for a scheduler, and six times that for its first worker
+
+
+def model_option(default: str | None) -> ModelChoice | None:
+    both = "" if default else " (default: both of the paper's examples)"
+    text = f"{', '.join(models.NAMES)}, or your own FILE.py{both}"
+    return option(default, "NAME", None, text, in_python=f"a `Model`, a built-in one's name, or a model file{both}")
+
+
+def set_option(text: str = "change a parameter, horizon, discount or temperature") -> Mapping[str, ArrayLike] | None:
+    return option(None, "NAME=VALUE", assignments, f"{text}; repeatable", in_python=f"{text}, by name", repeats=True)
+
+
+@dataclass(frozen=True)
+class Modelling:
+    model: ModelChoice | None = model_option("mean-variance")
+    policy: mf.Policy | File | None = option(None, None, None, "the policy (default: that of a named model)")
+    initial: Initial | None = option(None, None, None, "the initial law (default: that of a named model)")
+    _: KW_ONLY
+    set: Mapping[str, ArrayLike] | None = set_option()
+
+    def subjects(self) -> list[Subject]:
+        """The model that was given, or both of the paper's."""
+        in_file = isinstance(self.policy, str | os.PathLike) and isinstance(self, Acting)
+        chosen = EXAMPLES if self.model is None else [self.model]
+        return [subject_of(model, None if in_file else self.policy, self.initial, self.set) for model in chosen]
+
+
+@dataclass(frozen=True)
+class Acting(Modelling):
+    """For a study of one fixed policy."""
+
+    policy: mf.Policy | File | None = option(
+        None,
+        "FILE",
+        None,
+        "take the policy's parameters from the policy.json that `learn` wrote",
+        in_python="a policy, or the policy.json that `learn` wrote (default: the best known one of a named model)",
+    )
+    _: KW_ONLY
+    policy_parameters: Sequence[float] | None = option(
+        None, "A,B,...", several(number), "the policy's parameters (default: the optimal ones if known, else its own)"
+    )
+
+    def policy_for(self, problem: models.Problem) -> mf.Policy | None:
+        given = self.policy_parameters
+        if isinstance(self.policy, str | os.PathLike):
+            if given:
+                raise mf.InputError("give --policy or --policy-parameters, not both")
+            given = read_policy(self.policy, problem.model.name)
+        if given is None:
+            return self.policy if isinstance(self.policy, mf.Policy) else problem.best_policy
+        if problem.policy is None:
+            raise mf.InputError(f"{problem.model.name} has no policy to give parameters to")
+        return problem.policy.with_parameters(given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Threaded:
+    threads: int | None = option(None, "T", whole(), "threads; results do not depend on them (default: all cores)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(Threaded):
+    seed: int = option(0, "S", whole(0), "the seed of all noise")
+    scheduler: str | Executor | None = option(
+        None,
+        "ADDRESS",
+        None,
+        "spread the work over this Dask cluster",
+        in_python="spread the work over a Dask cluster at this address, a Dask client, or a concurrent.futures pool",
+    )
+
+    def executor(self, workspace: Workspace) -> Executor | None:
+        if isinstance(self.scheduler, str):
+            return _client(self.scheduler, workspace) if self.scheduler else None
+        if self.scheduler is not None and not hasattr(self.scheduler, "submit"):
+            raise mf.InputError(f"scheduler must be an address, a Dask client or a pool, not {self.scheduler!r:.40}")
+        return self.scheduler
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulating(Running):
+    usual_particles: ClassVar[int]
+    simulator: str = option("particle", "NAME", one_of(SIMULATORS), "particle or moment")
+    particles: int | None = option(None, "N", whole(), "particles in a population (default {usual_particles})")
+    scheme: str | None = option(None, "NAME", None, "euler, tamed or exact (default: the model's)")
+
+    def particles_for(self, model: mf.Model) -> int:
+        return self.particles or (_PAIRWISE_PARTICLES if model.interactions else self.usual_particles)
+
+    def simulator_for(self, model: mf.Model, steps: int, substeps: int = 1, particles: int = 0) -> mf.Simulator:
+        size = particles or self.particles_for(model)
+        return SIMULATORS[self.simulator](model, size, steps, substeps, scheme=self.scheme, threads=self.threads)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Saving:
+    out: File | None = option(
+        None,
+        "DIR",
+        path,
+        "the folder for the results (default: a new one under data/runs)",
+        in_python="a folder to write the results in as they come. Left out, no file is written",
+    )
+    overwrite: bool = flag("replace the result in that folder")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resuming(Saving):
+    resume: bool = flag("complete the run in that folder")
+
+
+def _client(address: str, workspace: Workspace) -> Executor:
+    distributed = checks.extra("distributed", "cluster")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError, AssertionError) as error:
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise mf.InputError(f"cannot reach a Dask scheduler at {address} ({cause}): check the address") from None
+    workspace.cleanup.enter_context(client)
+    try:
+        client.wait_for_workers(1, timeout=6 * _PATIENCE)
+    except TimeoutError:
+        raise mf.InputError(f"the scheduler at {address} has no workers: start some, then run this again") from None
+    return client

@@ -1,0 +1,1 @@
+"""From episodes, or from closed forms, to the numbers that studies report."""

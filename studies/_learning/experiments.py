@@ -1,0 +1,44 @@
+"""One learning run of the paper's experiments, as plain data that another process can carry out."""
+
+from typing import NamedTuple
+
+from learners import Diverged
+from learners.internal import Live, run
+from mfparticles.internal.episodes import Json
+from mfparticles.internal.simulation import SIMULATORS
+from studies._estimators.scores import curves
+from studies._learning.choices import plan_for, usual_grid
+from studies._subjects import built_in
+
+_POINTS = 80  # of each history, since a summary holds dozens
+VARIANTS: dict[str, Json] = {
+    "1": {"algorithm": "optimal-q"},
+    "2-A": {"algorithm": "actor-critic", "inner_iterations": 1},
+    "2-B": {"algorithm": "actor-critic"},
+}
+
+
+class Experiment(NamedTuple):
+    model: str
+    changes: tuple[tuple[str, float], ...]
+    variant: str
+    settings: str
+    seed: int
+    simulator: str
+    particles: int
+    scheme: str | None
+    steps: int | None
+    episodes: int | None
+    paths: int | None
+
+
+def perform(experiment: Experiment) -> Json:
+    e, subject = experiment, built_in(experiment.model, dict(experiment.changes))
+    choices = {**VARIANTS[e.variant], "settings": e.settings, "episodes": e.episodes, "test_policies": e.paths}
+    steps = e.steps or usual_grid(subject, choices, e.simulator)[0]
+    simulator = SIMULATORS[e.simulator](subject.problem.model, e.particles, steps, scheme=e.scheme, threads=1)
+    try:
+        result, diverged = run(*plan_for(Live(simulator), subject, choices, e.seed))[0], None
+    except Diverged as error:
+        result, diverged = error.result, str(error)
+    return {"seed": e.seed, "diverged": diverged, "history": curves(subject.problem, result.history, _POINTS)}
