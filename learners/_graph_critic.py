@@ -26,7 +26,7 @@ class Equations(NamedTuple):
         return self._replace(tests=np.vstack([self.tests, self.more_tests]))
 
 
-class Values(NamedTuple):
+class CriticValues(NamedTuple):
     """By state, with any further axis in front."""
 
     value: np.ndarray
@@ -116,11 +116,11 @@ class GraphApproximator(Approximator):
 
         return evaluate
 
-    def values(self, states: States) -> Values:
+    def values(self, states: States) -> CriticValues:
         """J, q0 of the acting policy, and their derivatives."""
         out = self.graphs.values(self._shared(), states.rows(), states.atoms)
         sizes = len(self.theta), len(self.psi), self.layout.size
-        return Values(out[0], out[1], *np.split(out[2:], np.cumsum(sizes)))
+        return CriticValues(out[0], out[1], *np.split(out[2:], np.cumsum(sizes)))
 
     def value(self, states: States) -> np.ndarray:
         return self.values(states).value

@@ -12,7 +12,7 @@ from mfparticles import Episodes, Policy
 from . import _paper as paper
 from ._algorithms import ALGORITHMS
 from ._critic import Critic
-from ._graph_critic import Values
+from ._graph_critic import CriticValues
 from ._loop import Plan, plan, run
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
@@ -23,7 +23,7 @@ from ._states import Layout
 from ._task import State, Task
 
 __all__ = [
-    "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "Values",
+    "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
 ]  # fmt: skip
 
@@ -54,13 +54,13 @@ def residuals(task: Task, state: State, source: Source, paths: range) -> np.ndar
     return np.asarray(differences.reshape(len(paths), -1).sum(axis=1))
 
 
-def values_along(critic: ParametricCritic, policy: Policy, sample: Episodes) -> Callable[[Episodes], Values]:
+def values_along(critic: ParametricCritic, policy: Policy, sample: Episodes) -> Callable[[Episodes], CriticValues]:
     """From episodes like `sample`, on any grid, to the critic's values by (entry, path, time), at its own weights."""
     approximator = critic._start(sample, policy)
 
-    def along(episodes: Episodes) -> Values:
+    def along(episodes: Episodes) -> CriticValues:
         layout = Layout(episodes, policy, use_samples=False)
         found = approximator.values(layout.states(episodes, with_end=True))
-        return Values(*(values.reshape(-1, len(episodes), len(layout.times)) for values in found))
+        return CriticValues(*(values.reshape(-1, len(episodes), len(layout.times)) for values in found))
 
     return along

@@ -16,7 +16,7 @@ from ._dynamics.system import System
 from ._episodes import join_arrays
 from ._errors import SimulationError
 from ._fields import QUANTILES
-from ._graph.arrays import Shape, entries
+from ._graph.arrays import Shape
 from ._graph.tables import megabytes
 from ._kernel.launch import bytes_needed, launch, work
 from ._kernel.program import Program, compile_step
@@ -45,6 +45,7 @@ class Job:
     schedule: Schedule
     given: Inputs[np.ndarray]
     quantiles: int
+    fingerprint: str
 
     @property
     def paths(self) -> int:
@@ -113,15 +114,12 @@ def distribute(job: Job, executor: Executor, report: Callable[[int], object]) ->
 
 def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> Arrays:
     """Give each output the axes that it declares."""
-    arrays, rest = {}, [recording.summaries, recording.samples]
-    for field, graph in step.outputs.items():
-        varying, axes = any(node.varying for node in entries(graph)), field.leading
-        block, rest[varying] = rest[varying][: graph.size], rest[varying][graph.size :]
-        if "time" not in axes:  # an interval's record is taken at its end, and a path's at the last time
-            block = block[:, :, 1:] if "interval" in axes else block[:, :, -1]
-        if field.kind == QUANTILES:
+    arrays = {}
+    for name, varying, span, times, shape in step.places:
+        block = (recording.samples if varying else recording.summaries)[span, :, times]
+        if name == QUANTILES.name:
             block = _slice_means(block, quantiles, threads)
-        arrays[field.name] = _with_entries_last(block, graph.shape)
+        arrays[name] = _with_entries_last(block, shape)
     return arrays
 
 

@@ -234,20 +234,21 @@ class Simulator:
 
         verify(tracer, scene)
         quantiles = min(record.quantiles, self.particles or 0)
-        check_size(compiled_for(system, recipe).program, schedule, paths, self.threads, quantiles)
+        program, fingerprint = compiled_for(system, recipe)
+        check_size(program, schedule, paths, self.threads, quantiles)
         states = start.particles
         inputs = Inputs(
             shared=np.array([self.model.horizon / schedule.fine_steps, *tracer.known.values()]),
             by_path=np.concatenate([parameters, start.mean.reshape(paths, -1), start.factor()], axis=1),
             by_particle=np.empty((1, 0, 0)) if states is None else states.reshape(len(states), -1).T[None],
         )
-        return Job(system, recipe, schedule, inputs, quantiles), start
+        return Job(system, recipe, schedule, inputs, quantiles, fingerprint), start
 
     def _settings(self, job: Job) -> Json:
         model = self.model
         return {
             "model": model.name,
-            "fingerprint": compiled_for(job.system, job.recipe).fingerprint,
+            "fingerprint": job.fingerprint,
             "dimension": model.dimension,
             "action_dimension": model.action_dimension,
             "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},

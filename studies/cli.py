@@ -53,7 +53,13 @@ def _farewell(workspace: Workspace | None, words: Sequence[str]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. `arguments` are the words after `mfparticles`."""
+    """Run a command, and return its exit status. `arguments` are the words after `mfparticles`.
+
+    >>> studies.cli.main(["simulate", "--particles", "100", "--paths", "4", "--out", "small"])
+    model ...
+    in small: episodes.h5, simulate.png, summary.json
+    0
+    """
     return _main(sys.argv[1:] if arguments is None else list(arguments), own_process=arguments is None)
 
 

@@ -25,7 +25,7 @@ from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option, path, several, whole
 from studies._estimators.grid import estimate
-from studies._estimators.grid_legs import FINE, FINEST, Leg, fine_steps, legs_for
+from studies._estimators.grid_legs import FINE, FINEST, Design, fine_steps, legs_for
 from studies._estimators.orders import cells
 from studies._figures import Panels, convergence, panels, slopes
 from studies._findings import Findings, figure, table
@@ -93,7 +93,7 @@ def _simulate(options: _Options, workspace: Workspace) -> Store:
     settings = subject.describe(options.simulator_for(model, fine), policy, options.seed)
     executor = options.executor(workspace)
 
-    def batches(leg: Leg) -> Batches:
+    def batches(leg: Design) -> Batches:
         simulator = options.simulator_for(model, leg.intervals, leg.finer * fine // leg.intervals, leg.particles)
 
         def simulate(paths: range) -> mf.Episodes:

@@ -18,7 +18,7 @@ from mfparticles import models
 STUDIES = [name for name in dir(studies) if name[0] != "_" and hasattr(getattr(studies, name), "study")]
 NAMES = {"mf": mf, "np": np, "learners": learners, "models": models, "studies": studies}
 NEEDS = {"to_xarray": "xarray", "NeuralCritic": "optax"}
-MODULES = [mf, models, learners, studies, *(getattr(studies, name) for name in STUDIES)]
+MODULES = [mf, models, learners, studies, studies.cli, *(getattr(studies, name) for name in STUDIES)]
 if importlib.util.find_spec("gymnasium"):
     MODULES.append(gym := importlib.import_module("mfparticles.gym"))
     NAMES["PlannerEnv"] = gym.PlannerEnv
@@ -41,9 +41,7 @@ def arguments(item):
 
 
 def test_all_studies_are_here():
-    from studies.cli import COMMANDS
-
-    assert len(STUDIES) == len(COMMANDS)
+    assert len(STUDIES) == len(studies.cli.COMMANDS)
 
 
 @pytest.mark.parametrize("name", EVERYTHING)

@@ -18,7 +18,7 @@ from .._task import Algorithm, Budget, State, Task
 
 _EPISODES = 12  # six bounded steps to get there, and six to average over
 _TESTS = 1024  # a few for each of the polynomial critic's weights
-_LATE_SPREAD = 0.5
+_LATE_SPREAD = 0.5  # it cuts a bias of third order eightfold, and the signal of the curvature only fourfold
 
 
 def budget(critic: Critic, settings: Settings, source: Source) -> Budget:

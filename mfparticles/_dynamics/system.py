@@ -116,7 +116,10 @@ class System:
 
     @functools.cached_property
     def key(self) -> tuple[object, ...]:
-        graphs = ((name, graph.shape, *map(id, entries(graph))) for name, graph in self.graphs().items())
+        graphs = [
+            (name, id(graph)) if isinstance(graph, Expr) else (name, graph.shape, *map(id, entries(graph)))
+            for name, graph in self.graphs().items()
+        ]
         return (self.state, self.a.shape, self.policy.noise_kind, self.policy_size, *map(id, self.parameters), *graphs)
 
     def __getstate__(self) -> dict[str, object]:

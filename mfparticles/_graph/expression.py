@@ -24,6 +24,7 @@ from .operations import OPERATIONS, PREDICATES, Reach
 # The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
 _LARGEST_INPUT = 1e50
 _GENERATION = "2:"  # starts each fingerprint. Change it when the same functions get other graphs
+_OWN = Reach.PARTICLE  # every run traces again, and reading a member of an enum is slow
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
@@ -141,7 +142,7 @@ def apply(op: str, *operands: Scalar) -> Expr:
     """The node `op(*operands)`, simplified only in ways that change no bit of its value."""
     args = tuple([arg if type(arg) is Expr else lift(arg) for arg in operands])
     first, last = args[0], args[-1]
-    if (operation := OPERATIONS[op]).reach is not Reach.PARTICLE:
+    if (operation := OPERATIONS[op]).reach is not _OWN:
         if operation.per_particle or first.varying:
             return intern(op, args, "", operation.per_particle)
         return first  # the average, or any quantile, of what all particles share
@@ -186,7 +187,7 @@ def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
 
 
 def reach_of(node: Expr) -> Reach:
-    return OPERATIONS[node.op].reach if node.op in OPERATIONS else Reach.PARTICLE
+    return OPERATIONS[node.op].reach if node.op in OPERATIONS else _OWN
 
 
 def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Expr:

@@ -17,7 +17,7 @@ _SLAB_BYTES = 2**24  # enough to hide the cost of a call to HDF5, and little bes
 _LONGEST_COVERED = 4000  # bytes. HDF5 may keep an attribute above 4 KiB apart, where no checksum of its own reaches
 
 
-class Batch(Protocol):
+class Slab(Protocol):
     """What a file holds of episodes."""
 
     arrays: Arrays
@@ -27,9 +27,9 @@ class Batch(Protocol):
     def times(self) -> np.ndarray: ...
 
 
-class Batches(Protocol):
+class Slabs(Protocol):
     def __len__(self) -> int: ...
-    def __getitem__(self, paths: slice) -> Batch: ...
+    def __getitem__(self, paths: slice) -> Slab: ...
 
 
 def checksums(texts: Mapping[str, bytes]) -> dict[str, str]:
@@ -50,7 +50,7 @@ def path_bytes(arrays: Mapping[str, np.ndarray]) -> int:
     return sum(8 * math.prod(value.shape[1:]) for name, value in arrays.items() if field_named(name).by_path)
 
 
-def slabs(episodes: Batches, most: int | None = None) -> list[slice]:
+def slabs(episodes: Slabs, most: int | None = None) -> list[slice]:
     """Ranges of paths that are small enough to hold in memory, whatever the size of the whole: at most
     `most` bytes each."""
     size = max(1, (most or _SLAB_BYTES) // path_bytes(episodes[0:1].arrays))

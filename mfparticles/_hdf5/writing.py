@@ -18,7 +18,7 @@ from .._errors import StorageError
 from .._fields import field_named
 from .._platform import sync
 from .._version import __version__
-from .layout import FORMAT, MAIN, VERSION, Batches, checksums, chunk_shape, slabs
+from .layout import FORMAT, MAIN, VERSION, Slabs, checksums, chunk_shape, slabs
 from .sink import Sink, sink
 
 
@@ -61,7 +61,7 @@ def _software() -> dict[str, str]:
     return {"mfparticles": __version__, "python": platform.python_version(), **libraries}
 
 
-def _write_leg(group: h5py.Group, episodes: Batches, target: Sink, **attributes: object) -> None:
+def _write_leg(group: h5py.Group, episodes: Slabs, target: Sink, **attributes: object) -> None:
     first = episodes[0:1]
     _set_texts(group, settings=first.settings, **attributes)
 
@@ -93,7 +93,7 @@ def _write_leg(group: h5py.Group, episodes: Batches, target: Sink, **attributes:
             dataset[span] = batch.arrays[name]
 
 
-def write(path: Path, legs: Mapping[str, Batches], run: Mapping[str, object]) -> None:
+def write(path: Path, legs: Mapping[str, Slabs], run: Mapping[str, object]) -> None:
     """The first leg goes at the root, and each other one in a group of its name."""
     of_root = {"legs": list(legs), "run": run, "software": _software()}
     with sink(path) as target, h5py.File(target, "w", libver=("v110", "v110"), rdcc_nbytes=2**20) as file:
@@ -102,7 +102,7 @@ def write(path: Path, legs: Mapping[str, Batches], run: Mapping[str, object]) ->
             _write_leg(file.create_group(name) if i else file, episodes, target, **({} if i else of_root))
 
 
-def save(episodes: Batches, path: str | os.PathLike[str], overwrite: bool) -> None:
+def save(episodes: Slabs, path: str | os.PathLike[str], overwrite: bool) -> None:
     target = file_path(path)
     if target.exists() and not overwrite:
         raise StorageError(f"{target} exists: pass overwrite=True, or choose another name")

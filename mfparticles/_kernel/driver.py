@@ -241,7 +241,8 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
             _run(FIRST if step == interval else LATER, step, path, member, code, plan, data, work)
             registers[TIME_SLOT] = _time(plan, step + 1)
             if (step + 1) % plan.record_every == 0:
-                _run(OBSERVE, step + 1, path, member, code, plan, data, work)
+                if code.phases[OBSERVE] < code.phases[FINISH]:  # even an empty call shows, beside a small population
+                    _run(OBSERVE, step + 1, path, member, code, plan, data, work)
                 if step + 1 == plan.fine_steps:
                     _run(FINISH, step + 1, path, member, code, plan, data, work)
                 _record(row, (step + 1 - begin) // plan.record_every, member, code, plan, data, work)

@@ -14,7 +14,7 @@ from .instructions import evaluate
 
 BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
-Place = Callable[[Expr], int]  # from a node to its register or its row
+Locator = Callable[[Expr], int]  # from a node to its register or its row
 
 
 def _kernel() -> Emitter:
@@ -32,7 +32,7 @@ def _add(e: Emitter, total: Value, average: Expr, values: Mapping[Expr, Value], 
     return OPERATIONS[average.op].lower(e, total, *(values[node] for node in factors))
 
 
-def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Place) -> Emitter:
+def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Locator) -> Emitter:
     """Compute uniform values. Every load comes before any store."""
     e = _kernel()
     registers = e.arguments[0]
@@ -116,7 +116,7 @@ def pair_kernel(
     return e
 
 
-def whole_kernel(node: Expr, place: Place) -> Emitter:
+def whole_kernel(node: Expr, place: Locator) -> Emitter:
     """One operation on all particles at once. `size` is then their number."""
     e = _kernel()
     registers, arrays, stride, _, size, _, _ = e.arguments

@@ -163,7 +163,7 @@ class _Compiler:
                     self._add_whole(node, row_of, ready)
         self._compute([(target, value) for target, value in changed.items() if not target.varying], ready)
 
-    def _add_pass(self, this: Pass, values: Mapping[Expr, Expr], row_of: lowering.Place, ready: set[Expr]) -> None:
+    def _add_pass(self, this: Pass, values: Mapping[Expr, Expr], row_of: lowering.Locator, ready: set[Expr]) -> None:
         stores = [(self._row(target), values[target]) for target in this.targets]
         stores += [(row_of(node), node) for node in this.kept]
         if stores or this.averages:
@@ -173,7 +173,7 @@ class _Compiler:
             ready.update(this.averages)
             self._cost += this.size + _DRAW_COST * len(this.noises)
 
-    def _add_pairs(self, averages: Sequence[Expr], row_of: lowering.Place, ready: set[Expr]) -> None:
+    def _add_pairs(self, averages: Sequence[Expr], row_of: lowering.Locator, ready: set[Expr]) -> None:
         if averages:
             loads = dict.fromkeys(node for average in averages for node in operands(average))
             uniforms = self._prepare((node for node in loads if not node.varying), ready)
@@ -183,7 +183,7 @@ class _Compiler:
             self._add(BLOCKS, lowering.pair_kernel(uniforms, own, others, stores, PARTICLES_SLOT))
             self._pair_cost += _PAIR_NODE_COST * len(walk((node.args[0] for node in averages), loads))
 
-    def _add_whole(self, node: Expr, row_of: lowering.Place, ready: set[Expr]) -> None:
+    def _add_whole(self, node: Expr, row_of: lowering.Locator, ready: set[Expr]) -> None:
         self._prepare((arg for arg in node.args if not arg.varying), ready)
         source = lowering.whole_kernel(node, lambda each: row_of(each) if each.varying else self._slot(each))
         self._add(WHOLE_ONCE if node.varying else WHOLE_EACH, source)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from .emitter import Emitter, Value, constant
 
-LANES = 32
+LANES = 32  # slots in a vector. The addresses of the draws depend on it, so it can never change
 Words = Callable[[Value], list[Value]]
 _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
 

@@ -9,6 +9,7 @@ A step is *open* while it has a `control` or a `motion`. Transformations close i
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._fields import Field
-from .._graph.arrays import Graph, entries, leaves
+from .._graph.arrays import Graph, Shape, entries, leaves
 from .._graph.calculus import replaced
 from .._graph.expression import Expr, leaf, walk
 from .._machine.noise import Purpose
@@ -116,6 +117,16 @@ class Check(NamedTuple):
     state: Expr
 
 
+class Place(NamedTuple):
+    """Where an output lies in a `Recording`."""
+
+    name: str
+    varying: bool
+    entries: slice
+    times: slice | int
+    shape: Shape
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """outputs: the state to record. Each field says its own kind and axes."""
@@ -144,6 +155,18 @@ class Step:
     def recorded(self, *, varying: bool) -> list[Expr]:
         """The outputs' entries, in the order of a `Recording`."""
         return [node for graph in self.outputs.values() for node in entries(graph) if node.varying == varying]
+
+    @functools.cached_property
+    def places(self) -> list[Place]:
+        """An interval's record is taken at its end, and a path's at the last time."""
+        places, ends = [], [0, 0]
+        for output, graph in self.outputs.items():
+            varying, axes = any(node.varying for node in entries(graph)), output.leading
+            span = slice(ends[varying], ends[varying] + graph.size)
+            times = slice(None) if "time" in axes else slice(1, None) if "interval" in axes else -1
+            places.append(Place(output.name, varying, span, times, graph.shape))
+            ends[varying] = span.stop
+        return places
 
     def with_stages(self, change: Callable[[Stage], Stage]) -> Step:
         return dataclasses.replace(self, phases=Phases(*([*map(change, phase)] for phase in self.phases)))

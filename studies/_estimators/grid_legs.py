@@ -12,8 +12,10 @@ _QUANTILES = 512  # groups that stand for a final law. What W2 loses by them is 
 _FEWER = 16  # times fewer particles, whose bias of order 1/N is then large enough to measure
 
 
-class Leg(NamedTuple):
-    """intervals: of the action grid.
+class Design(NamedTuple):
+    """Of one leg.
+
+    intervals: of the action grid.
     finer: it is integrated on a grid this many times the fine one.
     particles: left out, the usual number.
     """
@@ -41,18 +43,18 @@ def fine_steps(given: int | None, grids: Sequence[int]) -> int:
     return fine
 
 
-def legs_for(grids: Sequence[int], fine: int, particles: int | None, measure_particles: int) -> dict[str, Leg]:
+def legs_for(grids: Sequence[int], fine: int, particles: int | None, measure_particles: int) -> dict[str, Design]:
     """`particles` is None for the moment simulator."""
-    legs = {f"sampled_{n}": Leg(n) for n in grids}
-    legs["sampled_finer"] = Leg(grids[-1], finer=2)
-    legs["relaxed"] = Leg(fine, relaxed=True)
-    legs["relaxed_finer"] = Leg(fine, finer=2, relaxed=True)
-    measure = Leg(1, particles=measure_particles, of_measure=True)
+    legs = {f"sampled_{n}": Design(n) for n in grids}
+    legs["sampled_finer"] = Design(grids[-1], finer=2)
+    legs["relaxed"] = Design(fine, relaxed=True)
+    legs["relaxed_finer"] = Design(fine, finer=2, relaxed=True)
+    measure = Design(1, particles=measure_particles, of_measure=True)
     legs |= {f"measure_{n}": measure._replace(intervals=n) for n in grids}
     legs["measure_relaxed"] = measure._replace(finer=FINEST, relaxed=True)
     legs["measure_floor"] = measure._replace(finer=2, relaxed=True, population=1)
     if particles and particles > 1:
         fewer = max(particles // _FEWER, min(particles // 2, _FEWER))
-        legs["sampled_fewer"] = Leg(grids[-1], particles=fewer)
-        legs["relaxed_fewer"] = Leg(fine, relaxed=True, particles=fewer)
+        legs["sampled_fewer"] = Design(grids[-1], particles=fewer)
+        legs["relaxed_fewer"] = Design(fine, relaxed=True, particles=fewer)
     return legs
