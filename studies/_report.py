@@ -64,6 +64,6 @@ class Report:
         """Write all that the command would into `folder`, and return it. A result that is there already is replaced
         only under `overwrite`."""
         with contextlib.ExitStack() as cleanup:
-            workspace = Workspace(self._command, cleanup, out=folder, overwrite=overwrite)
+            workspace = Workspace(self._command, cleanup, out=checks.file_path(folder), overwrite=overwrite)
             workspace.adopt(self._findings)
             return workspace.write(self._findings)

@@ -55,7 +55,7 @@ def subject_of(
         raise mf.InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
     if isinstance(model, mf.Model):
         model = model.with_parameters(**changes or {})
-        known = _namesake(model)
+        known = namesake(model)
         if not known or (policy is None and initial is not None):
             return Subject(models.Problem(model, policy, initial))
     elif isinstance(model, str | os.PathLike):
@@ -92,7 +92,7 @@ def _named(name: str | os.PathLike[str], changes: Changes) -> Subject:
     return Subject(*read_model(checks.file_path(name), changes))
 
 
-def _namesake(model: mf.Model) -> Subject | None:
+def namesake(model: mf.Model) -> Subject | None:
     """The built-in model with this one's name and parameters, if there is one."""
     try:
         return built_in(model.name, values_of(model)) if model.name in models.NAMES else None

@@ -14,7 +14,7 @@ from mfparticles.internal import checks
 from mfparticles.internal.machine import Executor
 from mfparticles.internal.simulation import SIMULATORS, Initial
 from studies._commands.options import assignments, flag, number, one_of, option, path, several, whole
-from studies._subjects import ModelChoice, Subject, subject_of
+from studies._subjects import ModelChoice, Subject, namesake, subject_of
 from studies._user_files import read_policy
 from studies._workspace import Workspace
 
@@ -44,9 +44,11 @@ class Modelling:
 
     def subjects(self) -> list[Subject]:
         """The model that was given, or both of the paper's."""
-        in_file = isinstance(self.policy, str | os.PathLike) and isinstance(self, Acting)
         chosen = EXAMPLES if self.model is None else [self.model]
-        return [subject_of(model, None if in_file else self.policy, self.initial, self.set) for model in chosen]
+        return [subject_of(model, self._family(model), self.initial, self.set) for model in chosen]
+
+    def _family(self, model: ModelChoice) -> object:
+        return self.policy
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,13 @@ class Acting(Modelling):
         None, "A,B,...", several(number), "the policy's parameters (default: the optimal ones if known, else its own)"
     )
 
+    def _family(self, model: ModelChoice) -> object:
+        """A file holds only parameters, so they are for the model's usual family."""
+        if not isinstance(self.policy, str | os.PathLike):
+            return self.policy
+        known = namesake(model) if isinstance(model, mf.Model) else None
+        return known.problem.policy if known else None
+
     def policy_for(self, problem: models.Problem) -> mf.Policy | None:
         given = self.policy_parameters
         if isinstance(self.policy, str | os.PathLike):
@@ -74,7 +83,9 @@ class Acting(Modelling):
         if given is None:
             return self.policy if isinstance(self.policy, mf.Policy) else problem.best_policy
         if problem.policy is None:
-            raise mf.InputError(f"{problem.model.name} has no policy to give parameters to")
+            raise mf.InputError(
+                f"{problem.model.name} has no policy to give parameters to: give one, or leave them out"
+            )
         return problem.policy.with_parameters(given)
 
 

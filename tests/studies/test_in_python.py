@@ -116,6 +116,12 @@ def test_learning_with_objects_and_replaying_it():
         studies.replay.study(folder)
 
 
+def test_a_policy_file_serves_a_built_in_model_given_as_objects(tmp_path):
+    (tmp_path / "policy.json").write_text(json.dumps({"policy_parameters": [1, 0, 0.5, -1]}))
+    report = studies.simulate.study(FIRST.model, "policy.json", FIRST.initial, particles=10, paths=2)
+    assert report.episodes().policy_parameters.tolist() == [[1, 0, 0.5, -1]] * 2
+
+
 def test_a_diverged_run_is_raised_and_still_written():
     forms, wild = FIRST.forms, Rates(lambda n: 2.0, lambda n: 2.0, lambda n, step: 2.0)
     critic = ParametricCritic(value=forms.value, q=forms.q, theta=forms.theta, psi=forms.psi)
