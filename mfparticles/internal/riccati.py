@@ -1,5 +1,6 @@
-"""The linear-quadratic model in closed form."""
+"""Linear-quadratic models in closed form."""
 
+from ..models.problem import QuadraticValue
 from ..models.riccati import Curvatures, Gains, System
 
-__all__ = ["Curvatures", "Gains", "System"]
+__all__ = ["Curvatures", "Gains", "QuadraticValue", "System"]

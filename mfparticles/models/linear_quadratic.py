@@ -17,7 +17,7 @@ import mfparticles as mf
 
 from .._checks import array, choice
 from .._types import Json, Named
-from .problem import Problem, Truth
+from .problem import Problem, QuadraticValue, Truth
 from .riccati import Gains, Quadratic, System
 
 REFERENCE = {
@@ -86,7 +86,7 @@ def _action_variance(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np
     return _unpack(phi, d, p).Sigma
 
 
-def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.ndarray) -> float:
+def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) -> QuadraticValue:
     from scipy.linalg import expm
 
     system, (d, p) = System(model), np.shape(model.parameters["C"])
@@ -94,10 +94,17 @@ def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.
     size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
     whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
     whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
-    start = [*initial.variance.ravel(), *np.outer(initial.mean, initial.mean).ravel(), 1, 0]
-    total = float(
-        np.array([*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]) @ expm(whole * model.horizon) @ start
-    )
+    step, weights = expm(whole * model.horizon / steps), np.empty((steps + 1, size + 2))
+    weights[-1] = [*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]
+    for k in reversed(range(steps)):
+        weights[k] = weights[k + 1] @ step
+    Lambda, Gamma = weights[:, :size].reshape(-1, 2, d, d).swapaxes(0, 1)
+    return QuadraticValue(Lambda, Gamma, weights[:, size])
+
+
+def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.ndarray) -> float:
+    at_start = Quadratic(*(part[0] for part in _own_value(model, best, phi, 1)))
+    total = at_start.at(np.outer(initial.mean, initial.mean), initial.variance)
     return total if math.isfinite(total) else -math.inf
 
 
@@ -128,5 +135,5 @@ def problem(**parameters: ArrayLike) -> Problem:
         parameters=np.zeros(2 * p * d + p * (p + 1) // 2),
     )
     initial = mf.Normal(np.ones(d), 0.5 * np.eye(d))
-
-    return Problem(model, policy, initial, truth=Truth(pack(gains), partial(_policy_value, model, best, initial)))
+    truth = Truth(pack(gains), partial(_policy_value, model, best, initial), own_value=partial(_own_value, model, best))
+    return Problem(model, policy, initial, truth=truth)

@@ -6,8 +6,10 @@ with m and V the population's mean and variance. Below, u = t - T and gamma is t
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -128,26 +130,57 @@ def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
 
 
-def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> tuple[float, float]:
-    """The expected variance follows the exact moment step, and q0 is affine in it."""
-    b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
+class _Interval(NamedTuple):
+    start: float
+    h: float  # the mean action
+    v: float  # the policy's variance
+    variance: float  # the population's, in expectation, at the start
+    variances: np.ndarray  # at the quadrature's nodes, and lastly at the end
+
+
+def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_Interval]:
+    """The expected variance follows the exact moment step."""
+    b, sigma, sigma_o = (model.parameters[name] for name in ("b", "sigma", "sigma_o"))
     gamma, horizon = model.temperature, model.horizon
-    starts, offsets, weights = interval_nodes(horizon, steps)
-    mean, variance, bonus, integral = INITIAL.mean, INITIAL.variance, 0.0, 0.0
+    starts, offsets, _ = interval_nodes(horizon, steps)
+    s, variance = np.append(offsets, horizon / steps), INITIAL.variance
     for t in starts:
         h, v = -phi[3] * np.exp(-phi[1] * (t - horizon)), gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
-        s, u = np.append(offsets, horizon / steps), t + offsets - horizon
         square = (b * s) ** 2 + sigma_o**2 * s
         spread = phi[2] ** 2 * variance + v
         variances = variance * (1 - 2 * phi[2] * b * s) + spread * square + sigma**2 * s * (spread + h**2)
+        yield _Interval(t, h, v, variance, variances)
+        variance = variances[-1]
+
+
+def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> tuple[float, float]:
+    """q0 is affine in the variance, so the expected variance settles both."""
+    b, risk = model.parameters["b"], model.parameters["risk_aversion"]
+    gamma, horizon = model.temperature, model.horizon
+    (_, offsets, weights), mesh = interval_nodes(horizon, steps), horizon / steps
+    mean, bonus, integral = INITIAL.mean, 0.0, 0.0
+    for t, h, v, _, variances in _intervals(model, phi, steps):
+        u = t + offsets - horizon
         level, miss = psi[0] + psi[1] * u, psi[3] * np.exp(-psi[1] * u) - psi[4] * phi[3] * np.exp(-phi[1] * u)
         squares = (psi[2] - phi[2]) ** 2 * variances[:-1] + gamma * np.exp(-phi[0] - phi[1] * u) + miss**2
         integral += weights @ (gamma / 2 * (level - _log(2 * math.pi * gamma)) - np.exp(level) * squares / 2)
-        bonus += gamma / 2 * _log(2 * math.pi * math.e * v) * s[-1]
-        mean, variance = mean + h * b * s[-1], variances[-1]
+        bonus += gamma / 2 * _log(2 * math.pi * math.e * v) * mesh
+        mean += h * b * mesh
     law = SimpleNamespace(mean=INITIAL.mean, variance=INITIAL.variance)
-    final = mean - risk * variance
+    final = mean - risk * variances[-1]
     return final + bonus, final - _value(horizon, gamma, risk, 0.0, law, np.array(theta)) - integral
+
+
+def _sharp_defect(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> float:
+    """At the time w after a draw, the drift of M^D moves with B's increment since then, whose variance is w."""
+    b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
+    (_, w, weights), total = interval_nodes(model.horizon, steps), 0.0
+    rate = theta[0] - (sigma**2 + sigma_o**2) * (phi[2] - psi[2]) ** 2  # at which V enters that drift
+    for t, _, v, variance, _ in _intervals(model, phi, steps):
+        spread = phi[2] ** 2 * variance + v
+        loading = 2 * sigma_o * (spread * b + rate * (spread * b * w - phi[2] * variance))
+        total += weights @ (np.exp(theta[0] * (t + w - model.horizon)) * loading * w)
+    return float(-risk * total / math.sqrt(model.horizon / steps / 2))
 
 
 def _truth(model: mf.Model) -> Truth:
@@ -159,7 +192,8 @@ def _truth(model: mf.Model) -> Truth:
     psi = [math.log(2 * risk * total), b**2 / total, b / total, -b / (2 * risk * total * share), share]
 
     value, on_grid = partial(_policy_value, model), partial(_on_grid, model, theta, psi)
-    return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi), on_grid)
+    sharp_defect = partial(_sharp_defect, model, theta, psi)
+    return Truth(np.array([*psi[:3], psi[3] / share]), value, np.array(theta), np.array(psi), on_grid, sharp_defect)
 
 
 def problem(**parameters: ArrayLike) -> Problem:

@@ -25,6 +25,14 @@ class Forms(NamedTuple):
     initial_laws: Callable[[np.ndarray, np.ndarray], Normal]  # from standard normals and uniforms, one each a path
 
 
+class QuadraticValue(NamedTuple):
+    """J(t, mu) = tr(Lambda Cov(mu)) + m'Gamma m + chi, at the times of a uniform grid. Each is by time first."""
+
+    Lambda: np.ndarray
+    Gamma: np.ndarray
+    chi: np.ndarray
+
+
 class Truth(NamedTuple):
     """The known solution, for scoring."""
 
@@ -34,6 +42,10 @@ class Truth(NamedTuple):
     psi: np.ndarray | None = None
     # From a policy's parameters and a number of intervals to its value and its martingale defect, for N = infinity.
     on_grid: Callable[[np.ndarray, int], tuple[float, float]] | None = None
+    # From the same to the defect against eta = (B - B at the last grid time) / sqrt(mesh / 2).
+    sharp_defect: Callable[[np.ndarray, int], float] | None = None
+    # From a policy's parameters and a number of steps to that policy's own J. Its own q0 is -temperature * entropy.
+    own_value: Callable[[np.ndarray, int], QuadraticValue] | None = None
 
     def regret(self, policy_parameters: ArrayLike) -> float:
         return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))
@@ -72,12 +84,28 @@ def interval_nodes(horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray, 
     return np.arange(steps) * horizon / steps, (nodes + 1) * horizon / (2 * steps), weights * horizon / (2 * steps)
 
 
+def trajectory(slope: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], times: ArrayLike) -> np.ndarray:
+    """The solution of y' = slope(t, y) from the first of the `times`, by (entry, time); infinite if it explodes."""
+    from scipy.integrate import solve_ivp
+
+    times = np.asarray(times, float)
+    with np.errstate(all="ignore"):
+        solution = solve_ivp(
+            slope,
+            times[[0, -1]],
+            np.asarray(start, float),
+            t_eval=times if len(times) > 2 else None,
+            method="DOP853",
+            rtol=1e-11,
+            atol=1e-13,
+        )
+    if not solution.success:
+        return np.full((len(start), len(times)), np.inf)
+    return np.asarray(solution.y if len(times) > 2 else solution.y[:, [0, -1]])
+
+
 def integrate(
     slope: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], begin: float, end: float
 ) -> np.ndarray:
-    """The end point of y' = slope(t, y); infinite if the solution explodes."""
-    from scipy.integrate import solve_ivp
-
-    with np.errstate(all="ignore"):
-        solution = solve_ivp(slope, (begin, end), np.asarray(start, float), method="DOP853", rtol=1e-11, atol=1e-13)
-    return np.asarray(solution.y[:, -1] if solution.success else np.full(len(start), np.inf))
+    """The end point of a `trajectory`."""
+    return trajectory(slope, start, [begin, end])[:, -1]

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 import mfparticles as mf
 
 from .._types import Named, Real
-from .problem import Problem, Truth, integrate
+from .problem import Problem, QuadraticValue, Truth, integrate, trajectory
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
@@ -67,15 +67,31 @@ def _action_variance(t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return np.exp(phi[3])
 
 
+def _rates(model: mf.Model, phi: np.ndarray, t: float) -> np.ndarray:
+    """Both dV/dt and the regularised reward's rate are affine in the variance V: this matrix times (V, 1)."""
+    kappa, sigma, rho, q, eta, _ = model.parameters.values()
+    bonus = model.temperature / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
+    k = _gain(t, phi, model.horizon)
+    return np.array([[-2 * (kappa + k), sigma**2 * (1 - rho**2)], [-(k * k / 2 - q * k + eta / 2), bonus]])
+
+
+def _own_value(model: mf.Model, phi: np.ndarray, steps: int) -> QuadraticValue:
+    """J = Lambda V + chi, backwards from the horizon."""
+
+    def slope(t: float, y: np.ndarray) -> np.ndarray:
+        flow, reward = _rates(model, phi, t)
+        return np.asarray(model.discount * y - y[0] * flow - reward)
+
+    Lambda, chi = trajectory(slope, [-model.parameters["c"] / 2, 0], np.linspace(model.horizon, 0, steps + 1))[:, ::-1]
+    return QuadraticValue(Lambda[:, None, None], np.zeros((steps + 1, 1, 1)), chi)
+
+
 def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
-    kappa, sigma, rho, q, eta, c = model.parameters.values()
-    horizon, beta, gamma = model.horizon, model.discount, model.temperature
-    bonus = gamma / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
+    horizon, beta, c = model.horizon, model.discount, model.parameters["c"]
 
     def slope(t: float, y: np.ndarray) -> list[float]:
-        k = _gain(t, phi, horizon)
-        reward = bonus - (k * k / 2 - q * k + eta / 2) * y[0]
-        return [sigma**2 * (1 - rho**2) - 2 * (kappa + k) * y[0], math.exp(-beta * t) * reward]
+        growth, reward = _rates(model, phi, t) @ [y[0], 1]
+        return [growth, math.exp(-beta * t) * reward]
 
     variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
     return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf
@@ -88,7 +104,7 @@ def _truth(model: mf.Model) -> Truth:
     value = partial(_policy_value, model)
     spread = math.log(gamma) if gamma else -60.0
     gains = minimize(lambda k: -value(np.array([*k, spread])), [q + c, 0.0, 0.0], method="BFGS", tol=1e-7).x
-    return Truth(np.array([*gains, spread]), value)
+    return Truth(np.array([*gains, spread]), value, own_value=partial(_own_value, model))
 
 
 def problem(**parameters: ArrayLike) -> Problem:

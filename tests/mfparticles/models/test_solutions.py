@@ -20,6 +20,41 @@ ON_GRIDS = {
     64: (-1.120360e-3, -0.417924884, 1.047254e-3),
 }
 
+# intervals: the sharp defect under the same two policies
+SHARP = {
+    2: (-6.891339e-2, -4.379446e-1),
+    4: (-4.643596e-2, -3.435752e-1),
+    8: (-3.203778e-2, -2.565037e-1),
+    16: (-2.237474e-2, -1.865089e-1),
+    32: (-1.572301e-2, -1.337628e-1),
+    64: (-1.108317e-2, -9.526193e-2),
+}
+
+
+def test_the_sharp_defects_exact_curve():
+    truth = models.get("mean-variance").truth
+    for steps, expected in SHARP.items():
+        found = [truth.sharp_defect(phi, steps) for phi in (truth.policy_parameters, [1.5, -1, 1.5, -1])]
+        assert found == pytest.approx(expected, rel=1e-6)
+    gamma, sigma_o, b, total, mesh = 0.5, 0.5, 0.25, 0.5, 1 / 4096
+    limit = -gamma * sigma_o * b / total * np.sqrt(mesh / 2)
+    assert truth.sharp_defect(truth.policy_parameters, 4096) == pytest.approx(limit, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["systemic-risk", "linear-quadratic"])
+def test_a_policys_own_value_is_what_particles_earn_from_any_time_and_law(name):
+    problem, half = models.get(name, discount=0.8), 0.5
+    phi = 0.7 * problem.truth.policy_parameters
+    if name == "systemic-risk":
+        phi[1:3] = 0  # a gain that is constant in time, so that the second half is a run of its own
+    Lambda, Gamma, chi = (part[1] for part in problem.truth.own_value(phi, 2))
+    mean, covariance = np.array([1.5, -0.5])[: len(Gamma)], np.array([[2, 0.8], [0.8, 1]])[: len(Gamma), : len(Gamma)]
+    start = mf.Normal(mean, covariance) if problem.model.dimension else mf.Normal(mean[0], covariance[0, 0])
+    simulator = mf.ParticleSimulator(problem.model.with_parameters(horizon=half), 1000, 256)
+    returns = simulator.run(problem.policy.with_parameters(phi), start, 256, relaxed=True).returns()
+    expected = np.sum(Lambda * covariance) + mean @ Gamma @ mean + chi
+    assert z_score(returns, expected) < 4 < z_score(returns, expected - chi)
+
 
 def test_mean_variance():
     truth = models.get("mean-variance").truth
