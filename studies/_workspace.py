@@ -131,6 +131,7 @@ class Workspace:
             for kind, metadata in _FORMATS.items():
                 with self.folder.writing(f"{name}.{kind}") as file:
                     figure.savefig(file, format=kind, dpi=150, metadata=metadata)
+                figure.set_layout_engine("none")  # the layout is a third of the time, and the next format can keep it
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -52,36 +52,39 @@ def fill(
     with progress_bar(total, "simulating") as advance:
         for name, leg in legs.items():
             done, size = _earlier(store, name), sized(0)
+            # The first batches are small, to time the leg, and are committed together.
+            appender = Appender(store, name, 0 if batch else _SECONDS / 2)
             while done < leg.paths:
                 began, paths = time.perf_counter(), range(done, min(done + size, leg.paths))
                 episodes = leg.simulate(paths)
                 fitting = min(size * _SECONDS / (time.perf_counter() - began), _BYTES / path_bytes(episodes.arrays))
                 store.check_room(2 * (leg.paths - done) * path_bytes(episodes.arrays))  # the batches, and their merge
-                store.commit(name, episodes)
+                appender.append(episodes)
                 advance(len(paths) * leg.weight)
                 done, size = paths.stop, sized(min(fitting, _GROWTH * size))
+            appender.commit()
     store.finish()
 
 
 class Appender:
-    """For a leg whose episodes come in pieces of another's choosing."""
+    """Gathers a leg's pieces for some seconds, and commits them as one."""
 
-    def __init__(self, store: Store, leg: str) -> None:
-        self._store, self._leg = store, leg
+    def __init__(self, store: Store, leg: str, seconds: float = _SECONDS) -> None:
+        self._store, self._leg, self._seconds = store, leg, seconds
         self._waiting: list[Episodes] = []
         self._committed_at = time.perf_counter()
 
     def append(self, episodes: Episodes) -> None:
         self._waiting.append(episodes)
-        size = len(self._waiting) * len(episodes) * path_bytes(episodes.arrays)
-        if size > _BYTES or time.perf_counter() > self._committed_at + _SECONDS:
-            self._commit()
+        size = sum(map(len, self._waiting)) * path_bytes(episodes.arrays)
+        if size > _BYTES or time.perf_counter() >= self._committed_at + self._seconds:
+            self.commit()
 
-    def _commit(self) -> None:
+    def commit(self) -> None:
         if self._waiting:
             self._store.commit(self._leg, join(self._waiting))
         self._waiting, self._committed_at = [], time.perf_counter()
 
     def finish(self) -> None:
-        self._commit()
+        self.commit()
         self._store.finish()
