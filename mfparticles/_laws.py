@@ -58,7 +58,14 @@ class Law:
     particles: np.ndarray | None = field(default=None, repr=False)
 
 
-Initial = Normal | Law | ArrayLike  # an array is one state, or one for each particle
+@dataclass(frozen=True, eq=False)
+class Empirical:
+    """Equal mass on each of `points`. Every particle of every path is drawn from them anew, so any N serves."""
+
+    points: np.ndarray
+
+
+Initial = Normal | Law | Empirical | ArrayLike  # an array is one state, or one for each particle
 
 
 class Start(NamedTuple):
@@ -67,6 +74,7 @@ class Start(NamedTuple):
     mean: np.ndarray  # (path, *state)
     covariance: np.ndarray  # (path, *state, *state)
     particles: np.ndarray | None  # (particle, *state), the same for all paths
+    resampled: bool = False  # the population is drawn from `particles`, and is not those themselves
 
     def factor(self) -> np.ndarray:
         """The symmetric square root of each covariance, flattened."""
@@ -98,12 +106,18 @@ def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray
     return value[None] if paths == 1 else np.broadcast_to(value, (paths, *shape))
 
 
+def unpacked(initial: Initial) -> Normal | Empirical | ArrayLike:
+    if not isinstance(initial, Law):
+        return initial
+    return Normal(initial.mean, initial.covariance) if initial.particles is None else initial.particles
+
+
 def start_from(initial: Initial, shape: Shape, paths: int, particles: int | None) -> Start:
     """`particles` is the size of the population, or None if only the law's moments are wanted."""
     given = None
-    if isinstance(initial, Law):
-        initial = Normal(initial.mean, initial.covariance) if initial.particles is None else initial.particles
-    if isinstance(initial, Normal):
+    if isinstance(initial, Empirical):
+        return _resampled(initial.points, shape, paths, particles)
+    if isinstance(initial := unpacked(initial), Normal):
         mean, covariance = initial.mean, initial.variance
     elif (points := checks.array("initial", initial)).shape == shape:
         mean, covariance = points, np.zeros(shape * 2)
@@ -117,3 +131,20 @@ def start_from(initial: Initial, shape: Shape, paths: int, particles: int | None
         )
     mean = by_path("the initial mean", mean, shape, paths)
     return Start(mean, by_path("the initial variance", covariance, shape * 2, paths), given)
+
+
+def _resampled(points: np.ndarray, shape: Shape, paths: int, particles: int | None) -> Start:
+    start = start_from(points, shape, paths, None)
+    if not particles:
+        return start
+    # In stored episodes, N points are the particles themselves. Each point twice is the same law.
+    return start._replace(particles=np.concatenate([points] * (1 + (len(points) == particles))), resampled=True)
+
+
+def for_any_size(initial: Initial, shape: Shape) -> Initial:
+    """The same law, in a form from which a population of any size can start."""
+    initial = unpacked(initial)
+    start_from(initial, shape, 1, None)  # refuses a wrong shape
+    if isinstance(initial, Normal | Empirical) or (points := checks.array("initial", initial)).shape == shape:
+        return initial
+    return Empirical(points)

@@ -2,11 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 from . import _checks as checks
 from ._errors import InputError
 from ._model import check_functions
 from ._types import UserFunction
+
+
+def policy_entropy(t: object, x: object, mu: object, a: object, p: object) -> NoReturn:
+    """As a feature, this stands for the policy's entropy at the present time and law. The usual record of the
+    entropy stays frozen while actions are held."""
+    raise TypeError("policy_entropy is only a mark: the simulator puts the policy's own function in its place")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

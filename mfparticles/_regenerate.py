@@ -7,7 +7,7 @@ import numpy as np
 from ._episodes import Episodes
 from ._errors import InputError, SimulationError
 from ._graph.expression import is_comparable
-from ._laws import Normal
+from ._laws import Empirical, Initial, Normal
 from ._model import Model, stored_values
 from ._policies import Policy
 from ._record import Record
@@ -19,13 +19,20 @@ _DOUBLE_ROUNDING = 1e-8
 _SINGLE_ROUNDING = 1e-5
 
 
+def _initial(stored: Episodes) -> Initial:
+    points = stored.arrays.get("initial_particles")
+    if points is None:
+        return Normal(stored.arrays["initial_mean"], stored.arrays["initial_variance"])
+    return points if len(points) == stored.settings["particles"] else Empirical(points)
+
+
 def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
-    s, arrays = stored.settings, stored.arrays
+    s = stored.settings
     model = model.with_parameters(**stored_values(s))
     substeps = len(stored.times) > s["steps"] + 1
     return SIMULATORS[s["simulator"]](model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
         policy,
-        arrays.get("initial_particles", Normal(arrays["initial_mean"], arrays["initial_variance"])),
+        _initial(stored),
         seed=s["seed"],
         policy_parameters=stored.policy_parameters,
         relaxed=s["dynamics"] == "relaxed",

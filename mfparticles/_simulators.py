@@ -1,5 +1,7 @@
 """The two simulators. They share their `run` and their one-step environment, and differ only in their steps."""
 
+import dataclasses
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +9,7 @@ from . import _checks as checks
 from . import _fields as fields
 from ._dynamics.build import Recipe
 from ._dynamics.records import Keeping
+from ._dynamics.resampling import drawn_from
 from ._dynamics.scene import scene_of
 from ._dynamics.schemes import SCHEMES
 from ._dynamics.system import System, check_repeatable, trace_system
@@ -195,7 +198,7 @@ class Simulator:
             relaxed=bool(relaxed),
             mirrored=bool(mirrored),
             holds=self.substeps > 1,
-            given_particles=start.particles is not None,
+            given_particles=start.particles is not None and not start.resampled,
             keeping=Keeping(
                 every_substep=bool(record.substeps),
                 payoff=bool(record.payoff),
@@ -234,9 +237,11 @@ class Simulator:
 
         verify(tracer, scene)
         quantiles = min(record.quantiles, self.particles or 0)
+        states = start.particles
+        if states is not None and start.resampled:
+            system, states = dataclasses.replace(system, start=drawn_from(states)), None
         program, fingerprint = compiled_for(system, recipe)
         check_size(program, schedule, paths, self.threads, quantiles)
-        states = start.particles
         inputs = Inputs(
             shared=np.array([self.model.horizon / schedule.fine_steps, *tracer.known.values()]),
             by_path=np.concatenate([parameters, start.mean.reshape(paths, -1), start.factor()], axis=1),
@@ -276,8 +281,11 @@ class Simulator:
     def _scheme_for(self, relaxed: bool) -> str:
         return self.scheme
 
+    def _system(self, policy: Policy | None) -> System:
+        return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)[0]
+
     def _fingerprint(self, policy: Policy | None) -> str:
-        return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)[0].fingerprint()
+        return self._system(policy).fingerprint()
 
 
 class ParticleSimulator(Simulator):

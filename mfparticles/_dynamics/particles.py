@@ -12,6 +12,7 @@ from .._machine.noise import Purpose
 from .._step.step import Control, Phase, Phases, Stage, Step
 from . import records
 from .records import Keeping
+from .resampling import PICKS
 from .system import RANK, System, interaction_leaves, law_leaves
 
 
@@ -19,7 +20,11 @@ def particle_step(system: System, keeping: Keeping, *, holds: bool, given_partic
     """holds: an action outlasts a substep. given_particles: a run supplies the starting states."""
     centre, factor = records.initial_leaves(system.state)
     z = leaves("initial noise", system.state, varying=True)
-    start = system.x if given_particles else centre + np.dot(plain(factor), plain(z))
+    start, draws = centre + np.dot(plain(factor), plain(z)), (z, "normal")
+    if given_particles:
+        start = system.x
+    elif system.start is not None:
+        start, draws = system.start, (PICKS, "uniform")
     integrands, neighbours = records.integrands(system), _neighbours(system)
     averages = {field: leaves(f"average {field.name}", graph.shape) for field, graph in integrands.items()}
     moved = _summaries(system, system.motion.moved, law_leaves(system.state)["mean"])
@@ -42,7 +47,7 @@ def particle_step(system: System, keeping: Keeping, *, holds: bool, given_partic
         averages=[(averages[field], graph) for field, graph in integrands.items()],
         frozen=frozenset([*entries(records.holder(records.ENTROPY)), records.ENTROPY_CHECK.state]),
     )
-    return dataclasses.replace(step if given_particles else step.drawing(z, "normal", Purpose.INITIAL), control=control)
+    return dataclasses.replace(step if given_particles else step.drawing(*draws, Purpose.INITIAL), control=control)
 
 
 def _summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:

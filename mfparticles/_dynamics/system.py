@@ -15,7 +15,7 @@ from .._graph.arrays import Graph, Shape, entries, leaves, plain, shape_of, zero
 from .._graph.expression import ZERO, Expr, fingerprint, leaf, walk
 from .._model import Model
 from .._policies import Policy, PolicyGraphs
-from .._record import Record
+from .._record import Record, policy_entropy
 from .._step.step import DT, PARTICLES, TIME, Motion
 from .._tracing.arguments import Arguments, Namespace
 from .._tracing.tracing import AVERAGE, Tracer, joint_law
@@ -58,7 +58,9 @@ def step_leaves(motion: Motion) -> dict[str, Graph]:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """moments: the new mean and variance, for the moment simulator alone."""
+    """moments: the new mean and variance, for the moment simulator alone.
+    start: a particle's first state, where that is drawn from a table.
+    """
 
     motion: Motion
     reward: Graph
@@ -71,6 +73,7 @@ class System:
     observables: dict[str, Graph]
     parameters: tuple[Expr, ...]
     policy_size: int
+    start: Graph | None = None
 
     @property
     def state(self) -> Shape:
@@ -108,6 +111,7 @@ class System:
             "step": self.motion.own_step,
             **{f"feature {name}": graph for name, graph in self.features.items() if records},
             **{f"observable {name}": graph for name, graph in self.observables.items() if records},
+            "the start": self.start if records else None,
         }
         return {name: graph for name, graph in named.items() if graph is not None}
 
@@ -193,7 +197,10 @@ def trace_system(
         moments=moment_step,
         statistics=statistics,
         interactions=interactions,
-        features={name: trace(f"feature {name}", f, particle) for name, f in record.features.items()},
+        features={
+            name: acting.entropy if f is policy_entropy else trace(f"feature {name}", f, particle)
+            for name, f in record.features.items()
+        },
         observables={name: trace(f"observable {name}", f, observer) for name, f in record.observables.items()},
         parameters=tuple(known),
         policy_size=size,

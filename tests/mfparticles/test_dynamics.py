@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mfparticles as mf
+from mfparticles._laws import Empirical
 from tests.helpers import z_score
 
 EVERYONE = mf.Record(snapshots=True)
@@ -142,3 +143,15 @@ def test_order_one_and_the_limit(scheme):
     coarse, fine = (mf.ParticleSimulator(model, 1, n, scheme=scheme).run(None, 1.0).mean[0, -1] for n in (100, 200))
     assert (coarse - 1 / math.e) / (fine - 1 / math.e) == pytest.approx(2, abs=0.05)
     assert 2 * fine - coarse == pytest.approx(1 / math.e, abs=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 50])
+def test_a_resampled_start_gives_each_point_its_share(size):
+    """A short table is a chain of selects, and a long one is looked up."""
+    points = np.c_[np.arange(size), -np.arange(size)].astype(float)
+    simulator = mf.ParticleSimulator(mf.Model(dimension=2), 1000, 1)
+    drawn = simulator.run(None, Empirical(points), 200, record=mf.Record(snapshots=True)).snapshots[:, 0]
+    assert (drawn[:, :, 0] == -drawn[:, :, 1]).all()
+    shares = (drawn[:, :, :1] == np.arange(size)).mean(axis=1)
+    assert z_score(shares, 1 / size) < 4
+    assert shares.var(axis=0).mean() == pytest.approx((1 - 1 / size) / size / 1000, rel=0.3)  # independent draws
