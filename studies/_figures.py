@@ -75,6 +75,7 @@ def convergence(ax: Axes, series: Json, label: str, colour: str, marker: str = "
 def slopes(ax: Axes, series: Json, orders: Mapping[str, float], against: str = "mesh") -> None:
     """Lines of the given slopes, a little above the series' first point."""
     x, y = numbers(series[against]), np.abs(numbers(series["estimate"]))
-    for (name, order), style in zip(orders.items(), ("--", ":"), strict=False):
+    for name, order in orders.items():
         if y[0] > 0:
+            style = "--" if abs(order) < 1 else ":"
             ax.plot(x, 1.6 * y[0] * (x / x[0]) ** order, style, color="grey", linewidth=1, label=f"slope {name}")

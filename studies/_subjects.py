@@ -13,6 +13,7 @@ from mfparticles import models
 from mfparticles.internal import checks, simulation
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.simulation import Initial
+from mfparticles.internal.symbolic import shape_of
 from studies._findings import strict
 from studies._user_files import read_model
 
@@ -30,10 +31,17 @@ class Subject(NamedTuple):
 
     def describe(self, simulator: mf.Simulator, policy: mf.Policy | None, seed: int) -> Json:
         """Everything about a simulation that --resume must find unchanged."""
+        described = simulation.describe(simulator, policy, self._initial())
+        return strict({**described, "model_file": self.is_own, "seed": seed})
+
+    def initial_for_any_size(self) -> Initial:
+        """An array of particles becomes a law, from which each population is drawn anew."""
+        return simulation.for_any_size(self._initial(), shape_of(self.problem.model.dimension))
+
+    def _initial(self) -> Initial:
         if self.problem.initial is None:
             raise mf.InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
-        described = simulation.describe(simulator, policy, self.problem.initial)
-        return strict({**described, "model_file": self.is_own, "seed": seed})
+        return self.problem.initial
 
 
 def built_in(name: str, changes: Changes | None = None) -> Subject:

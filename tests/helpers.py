@@ -19,6 +19,12 @@ def z_score(samples, expected):
     return np.max(np.abs(samples.mean(axis=0) - expected) / (samples.std(axis=0, ddof=1) / np.sqrt(len(samples))))
 
 
+def scores(series, expected, share=0.0):
+    """How many standard errors each point of a study's series lies from `expected`, which may err by this share."""
+    errors = np.hypot(series["standard_error"], share * np.asarray(expected))
+    return np.abs(np.array(series["estimate"]) - expected) / errors
+
+
 def assert_identical(first, second):
     assert first.arrays.keys() == second.arrays.keys()
     for name, values in first.arrays.items():

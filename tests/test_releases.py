@@ -7,10 +7,12 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import mfparticles as mf
+import studies
 from mfparticles._storage.reading import Stored
-from tests.helpers import ROOT
+from tests.helpers import ROOT, scores
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 KEPT = ROOT / "data/release_4d9f47a"
@@ -64,7 +66,10 @@ def test_a_users_model_is_still_told_from_an_edited_one(cli, tmp_path):
 def test_its_grid_study_replays(cli):
     found, expected = cli("grid-error --replay", KEPT / "grid_error.h5").summary, stored_json("grid_error_summary.json")
     for name in ("martingale_defect", "value_gap", "measure_gap"):
-        np.testing.assert_allclose(found[name]["estimate"], expected[name]["estimate"], rtol=1e-10)
+        for key in ("estimate", "standard_error"):
+            np.testing.assert_allclose(found[name][key], expected[name][key], rtol=1e-10)
+    assert scores(found["sharp_defect"], found["sharp_defect"]["exact"]).max() < 4
+    assert len(studies.grid_error.plot(expected, Figure().subplots(2, 2))) == 4
 
 
 def test_its_unfinished_run_is_read_and_refused_untouched(cli, tmp_path):

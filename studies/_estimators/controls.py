@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 import mfparticles as mf
 
@@ -24,11 +25,17 @@ def smooth_controls(episodes: mf.Episodes) -> np.ndarray:
     return _weighted([shift, mean * shift, spread], np.vander(episodes.times[:-1] / episodes.times[-1], 3))
 
 
+def since_last_draw(episodes: mf.Episodes, substeps: int) -> np.ndarray:
+    """B at the start of each step less B at the start of its interval, by (path, step, component)."""
+    (dB,) = _by_step(episodes, "common_noise")
+    return np.asarray(dB.reshape(len(dB), -1, substeps, dB.shape[2]).cumsum(axis=2).reshape(dB.shape) - dB)
+
+
 def holding_controls(episodes: mf.Episodes) -> np.ndarray:
     """For the noise that held actions add: a shock goes on acting until they are drawn again."""
     variance, dB, spread = _by_step(episodes, "variance", "common_noise", "shock_variance")
-    paths, steps, substeps = *dB.shape[:2], episodes.settings["substeps"]
-    since = dB.reshape(paths, -1, substeps, dB.shape[2]).cumsum(axis=2).reshape(dB.shape) - dB
+    steps, substeps = dB.shape[1], episodes.settings["substeps"]
+    since = since_last_draw(episodes, substeps)
     opened = np.arange(steps) // substeps * substeps  # the step at which the actions in hand were drawn
     left, clock = (opened + substeps - 1 - np.arange(steps))[:, None] / steps, np.vander(opened / steps, 3)
     size = variance[:, opened].sum(axis=2, keepdims=True)
@@ -36,23 +43,53 @@ def holding_controls(episodes: mf.Episodes) -> np.ndarray:
     return np.vstack([within, _weighted([spread], clock), _weighted([dB, size * dB], left**2)])
 
 
-def _regressed(samples: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Each path's coefficients come from the other paths, so the mean is not biased."""
+def sharp_controls(episodes: mf.Episodes) -> np.ndarray:
+    """For the noise in an integral against B's increment since the last draw, whose integrand moves with that same
+    increment. They come in equal groups, one for each component of B."""
+    (variance,) = _by_step(episodes, "variance")
+    steps, substeps = variance.shape[1], episodes.settings["substeps"]
+    since, passed = since_last_draw(episodes, substeps), np.arange(steps) % substeps
+    opened = np.arange(steps) - passed
+    size, clock = variance[:, opened].sum(axis=2, keepdims=True), np.vander(opened / steps, 2)
+    square = since**2 - passed[:, None] * episodes.times[1]
+    groups = zip(np.dsplit(since, since.shape[2]), np.dsplit(square, since.shape[2]), strict=True)
+    return np.vstack([_weighted([first, size * first, second, size * second], clock) for first, second in groups])
+
+
+def variation_controls(episodes: mf.Episodes) -> np.ndarray:
+    """For the noise in a squared distance between laws. Held actions make that distance follow the error of B's
+    quadratic variation on their grid, and B's end often sets its scale."""
+    (dB,) = _by_step(episodes, "common_noise")
+    z, root = dB.transpose(2, 0, 1) / np.sqrt(episodes.times[1]), np.sqrt(dB.shape[1])
+    end, error = z.sum(axis=2) / root, (z**2 - 1).sum(axis=2) / root
+    return np.vstack([error**2 - 2, error**2 * end, end, end**2 - 1])
+
+
+def _regressed(samples: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each path's coefficients come from the other paths, so the mean is not biased. Also gives their number."""
     sizes = np.abs(controls).max(axis=1)
     kept = sizes > 1e-12 * sizes.max()
     design = np.vstack([np.ones(len(samples)), controls[kept] / sizes[kept, None]])
     if len(samples) < 4 * len(design):
-        return samples
+        return samples, 0
     solver = np.linalg.pinv(design.T, 1e-8)
     fitted, leverage = solver @ samples, (solver * design).sum(axis=0)
     others = fitted[:, None] - solver * (samples - fitted @ design) / np.maximum(1 - leverage, 1e-12)
-    return np.asarray(samples - (others[1:] * design[1:]).sum(axis=0))
+    return np.asarray(samples - (others[1:] * design[1:]).sum(axis=0)), int(kept.sum())
 
 
-def reduced(samples: np.ndarray, groups: Iterable[np.ndarray]) -> np.ndarray:
-    """`samples` by path, less a regression on as many of the groups of controls, in order, as lessens their spread."""
-    best, taken = samples, []
+def reduced(samples: np.ndarray, groups: Iterable[np.ndarray], *, widened: bool = True) -> np.ndarray:
+    """`samples` by path, less a regression on as many of the groups of controls, in order, as lessens their spread.
+
+    widened: stretch them about their mean, so that 1.96 standard errors make a 95% interval on few paths too.
+    """
+    best, taken = (samples, 0), []
     for group in groups:
         taken.append(group)
-        best = min(best, _regressed(samples, np.vstack(taken)), key=np.var)
-    return best
+        best = min(best, _regressed(samples, np.vstack(taken)), key=lambda found: found[0].var())
+    residuals, coefficients = best
+    if not widened or (freedom := len(samples) - 1 - coefficients) < 1:
+        return residuals
+    student = stdtrit(freedom, 0.975) / ndtri(0.975)
+    stretch = student * np.sqrt((len(samples) - 1) / freedom)
+    return np.asarray(residuals.mean() + stretch * (residuals - residuals.mean()))

@@ -50,6 +50,7 @@ def test_options_as_people_type_them(cli, typed):
         ("simulate --resume --overwrite", "one of them"),
         ("simulate --out /dev/null/run", "cannot write"),
         ("grid-error --grids 2,3", "3 intervals does not divide the fine one of 128"),
+        ("grid-error --tolerance 0", "--tolerance must be above 0"),
         ("grid-error --particles 1e10", "GB of memory"),
         ("grid-error --replay nowhere.h5", "no file"),
         ("learn --model systemic-risk --settings paper", "leave out --settings paper"),

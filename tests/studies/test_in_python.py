@@ -88,7 +88,7 @@ def test_a_users_objects_against_their_file(cli):
 )
 def test_an_altered_built_in_model_does_not_get_its_truth(changed):
     summary = studies.grid_error.study(*changed, **GRID).summary
-    assert summary["martingale_defect"] is None
+    assert summary["critic"] == "fitted"
     assert "exact" not in summary["value_gap"]
 
 

@@ -1,0 +1,156 @@
+"""The sets of paths from which the grid-error study estimates, and their names in its file.
+
+sampled_K, relaxed                   on the fine grid, under one common noise
+..._finer, ..._fewer                 the same on a grid twice as fine, and with fewer particles
+critic                               relaxed, under other noise, to fit J on
+measure_K, measure_relaxed_F         final laws, on K intervals and on F steps
+..._coarser, ..._twin                the same on half the steps, and for a second population
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import mfparticles as mf
+from mfparticles.internal.simulation import Holding, policy_entropy
+
+FINE = 128  # steps. With extrapolation, the error of time integration is then below that of Monte Carlo
+ENTROPY = "entropy"  # the feature that follows it through each interval
+_QUANTILES = 128  # groups that stand for a final law. A normal law's change of scale loses 0.1% by them
+_FEWER = 16  # times fewer particles, whose bias of order 1/N is then large enough to measure
+CRITIC_PARTICLES = 128  # so few that every moment varies by chance, and so many that J is biased by about 1%
+_CRITIC_PATHS = 128, 256  # at least and at most: several for each of the critic's weights at one time
+_MEASURE_SUBSTEPS = 4  # at least, in an interval. Extrapolation from 2 and 4 leaves at most 6% of the gap
+_MOMENT_SUBSTEPS = 8  # their steps are cheap, and the extrapolation then adds little noise
+_SETTLED = 4  # by default the order is fitted on this many of the finest grids, where it has settled
+_SHOCKS, FINAL_LAW = mf.Record(substeps=True, shocks=True), mf.Record(quantiles=_QUANTILES)
+
+
+class Leg(NamedTuple):
+    """steps: of integration, up to the horizon.
+    particles: None for the moment simulator.
+    common_steps: the grid on which B is drawn.
+    """
+
+    intervals: int
+    steps: int
+    particles: int | None
+    paths: int
+    common_steps: int
+    record: mf.Record
+    relaxed: bool = False
+    population: int = 0
+    for_critic: bool = False
+
+
+class Comparison(NamedTuple):
+    """The names of the two legs whose final laws are compared."""
+
+    sampled: str
+    relaxed: str
+
+
+class MeasureDesign(NamedTuple):
+    """All that is needed to find the measure gap's legs again. It is stored with them.
+
+    on_particles, on_moments: the grids of each simulator.
+    fitted_from: the coarsest grid that the order is fitted on.
+    exact_motion, moves_common_noise: see `Holding`.
+    """
+
+    fine: int
+    on_particles: list[int]
+    on_moments: list[int]
+    fitted_from: int
+    exact_motion: bool
+    moves_common_noise: bool
+
+    @classmethod
+    def on(cls, grids: list[int], fine: int, holding: Holding, *, particles: bool) -> Self:
+        chosen = (grids, []) if particles else ([], grids)
+        return cls(fine, *chosen, grids[0], holding.exact_motion, holding.moves_common_noise)
+
+    def for_the_order(self, *, has_moments: bool) -> Self:
+        """On the grids where that shows. The particles' noise grows with the intervals, so only the moment equations
+        can go on to finer ones."""
+        if not has_moments:
+            return self._replace(fitted_from=self.grids[-_SETTLED:][0])
+        *coarse, top = self.grids
+        finer = [top * 2**k for k in range(_SETTLED)]
+        on_particles, on_moments = (coarse, finer) if self.on_particles else ([], coarse + finer)
+        return self._replace(on_particles=on_particles, on_moments=on_moments, fitted_from=top)
+
+    @property
+    def grids(self) -> list[int]:
+        return self.on_particles + self.on_moments
+
+    def steps(self, intervals: int) -> int:
+        """Of integration. Half as many must suit the grid too."""
+        by_moments, steps = intervals in self.on_moments, self.fine
+        least = _MOMENT_SUBSTEPS * self.on_moments[-1] if by_moments else _MEASURE_SUBSTEPS * intervals
+        while steps < least or steps % (2 * intervals):
+            steps *= 2
+        return steps
+
+    def comparison(self, intervals: int, *, coarser: bool, twin: bool) -> Comparison:
+        by_moments = intervals in self.on_moments
+        population = "_twin" * (twin and not by_moments)
+        return Comparison(
+            f"measure_{intervals}{'_coarser' * (coarser and not (self.exact_motion or by_moments))}{population}",
+            f"measure_{'moments_' * by_moments}relaxed_{self.steps(intervals) // (1 + coarser)}{population}",
+        )
+
+    def legs(self, particles: int, paths: int) -> dict[str, Leg]:
+        legs, common_steps = {}, max(map(self.steps, self.grids))
+        for grids, size in ((self.on_particles, particles), (self.on_moments, None)):
+            for n, coarser, twin in ((n, c, t) for n in grids for c in (False, True) for t in (False, True)):
+                names, steps = self.comparison(n, coarser=coarser, twin=twin), self.steps(n) // (1 + coarser)
+                population = int(twin and size is not None)
+                leg = Leg(n, steps, size, paths, common_steps, FINAL_LAW, population=population)
+                legs[names.sampled] = leg._replace(steps=n) if self.exact_motion or not size else leg
+                legs[names.relaxed] = leg._replace(intervals=1, relaxed=True)
+        return legs
+
+
+def fine_steps(given: int | None, grids: Sequence[int]) -> int:
+    fine = given or FINE * 2 ** max(0, math.ceil(math.log2(grids[-1] / FINE)))
+    if misfits := [n for n in grids if fine % n]:
+        common = math.lcm(*grids)
+        raise mf.InputError(
+            f"the grid of {misfits[0]} intervals does not divide the fine one of {fine} steps: "
+            f"change --grids, or give --steps {common * math.ceil(fine / common)}"
+        )
+    return fine
+
+
+def relaxed_leg(fine: int, particles: int | None, paths: int) -> Leg:
+    return Leg(fine, fine, particles, paths, 2 * fine, _SHOCKS, relaxed=True)
+
+
+def defect_legs(
+    grids: Sequence[int], relaxed: Leg, *, integrates_exactly: bool, follows_entropy: bool
+) -> dict[str, Leg]:
+    """integrates_exactly: while actions are held, the fine grid leaves no error to extrapolate away."""
+    followed = mf.Record(substeps=True, shocks=True, features={ENTROPY: policy_entropy})
+    sampled = relaxed._replace(relaxed=False, record=followed if follows_entropy else _SHOCKS)
+    legs = {f"sampled_{n}": sampled._replace(intervals=n) for n in grids} | {"relaxed": relaxed}
+    for name, leg in list(legs.items()):
+        # The relaxed leg has no substeps, and the sharp defect needs at least two.
+        if leg.intervals == leg.steps or not integrates_exactly:
+            legs[f"{name}_finer"] = leg._replace(steps=2 * leg.steps)
+        if leg.particles and leg.particles > 1:
+            fewer = max(leg.particles // _FEWER, min(leg.particles // 2, _FEWER))
+            legs[f"{name}_fewer"] = leg._replace(particles=fewer)
+    # Not for moments: a longer Euler step soon makes their variance negative, and more steps cost them little.
+    if relaxed.particles and (halved := [n for n in grids if relaxed.steps % (2 * n) == 0]):
+        half = relaxed.steps // 2
+        legs["relaxed_coarser"] = relaxed._replace(intervals=half, steps=half)
+        if not integrates_exactly:
+            legs[f"sampled_{halved[-1]}_coarser"] = sampled._replace(intervals=halved[-1], steps=half)
+    return legs
+
+
+def critic_leg(relaxed: Leg) -> Leg:
+    particles = relaxed.particles and min(relaxed.particles, CRITIC_PARTICLES)
+    paths = min(max(relaxed.paths, _CRITIC_PATHS[0]), _CRITIC_PATHS[1])
+    return relaxed._replace(steps=2 * relaxed.steps, particles=particles, paths=paths, for_critic=True)

@@ -1,0 +1,98 @@
+"""The measure gap: the root mean square, over the common noise, of W2 between the sampled and the relaxed final law.
+
+W2 is the length of a difference between two laws, such as that of their quantile functions. With N particles its
+square is too large by the square of a floor, of order 1/sqrt(N). The inner product of two such differences, from
+independent populations under one common noise, has no such term.
+"""
+
+import functools
+
+import numpy as np
+
+import mfparticles as mf
+from mfparticles.internal.episodes import Json, Run
+from mfparticles.internal.simulation import matrix_power
+from studies._estimators.controls import reduced, variation_controls
+from studies._estimators.orders import root_mean, series
+from studies._estimators.pieces import by_path
+from studies._grid.design import MeasureDesign
+
+_NOISE = 4.0  # standard errors from zero, for a gap to be fitted. Its square is then two of its own from zero
+_SLAB = 2**21  # bytes of episodes
+
+
+def final_laws(episodes: mf.Episodes, *, weighted: bool = True) -> np.ndarray:
+    """By (entry, path): the mean, the covariance, and any quantiles, each times the root of its group's mass.
+
+    weighted: the masses differ where the groups do not divide the particles. Without this they count as equal.
+    """
+    parts = [episodes.mean[:, -1], episodes.covariance[:, -1]]
+    if (quantiles := episodes.arrays.get("quantiles")) is not None:
+        groups = quantiles.shape[1]
+        particles = episodes.settings["particles"] if weighted else groups
+        masses = np.diff(np.arange(groups + 1) * particles // groups) / particles
+        parts.append(quantiles.reshape(len(episodes), groups, -1) * np.sqrt(masses)[:, None])
+    return np.hstack([part.reshape(len(episodes), -1) for part in parts]).T
+
+
+def differences(first: np.ndarray, second: np.ndarray, d: int) -> list[np.ndarray]:
+    """Between two `final_laws`, each by (path, entry). The length of each is a lower bound on W2: Gelbrich's, from
+    the means and covariances, and that from each coordinate's quantiles. On the line the latter is W2 itself."""
+    root_a, root_b = (matrix_power(laws[d : d + d * d].T.reshape(-1, d, d), 0.5) for laws in (first, second))
+    left, _, right = np.linalg.svd(root_a @ root_b)  # the rotation that brings one root closest to the other
+    gaps = (first - second).T
+    moments = np.hstack([gaps[:, :d], (root_a @ left @ right - root_b).reshape(len(gaps), -1)])
+    quantiles = gaps[:, d + d * d :]
+    return [moments, quantiles] if quantiles.size else [moments]
+
+
+def _squares(laws: dict[str, np.ndarray], design: MeasureDesign, intervals: int, d: int) -> np.ndarray:
+    """By path, with the error of time integration extrapolated away."""
+
+    def between(*, coarser: bool, twin: bool) -> list[np.ndarray]:
+        sampled, relaxed = design.comparison(intervals, coarser=coarser, twin=twin)
+        return differences(laws[sampled], laws[relaxed], d)
+
+    bounds = []
+    found = [between(coarser=coarser, twin=twin) for coarser in (False, True) for twin in (False, True)]
+    for one, two, coarse_one, coarse_two in zip(*found, strict=True):
+        if design.moves_common_noise:  # Euler's error is then a martingale, whose square is of first order
+            products = 2 * one * two - coarse_one * coarse_two
+        else:  # the error itself is of first order
+            products = (2 * one - coarse_one) * (2 * two - coarse_two)
+        bounds.append(products.sum(axis=1))
+    # Choosing path by path would bring back a floor.
+    return bounds[-1] if d == 1 else max(bounds, key=np.mean)
+
+
+def measure_gap(stored: Run) -> Json:
+    settings = stored.leg(next(iter(stored.legs))).settings
+    d, horizon = settings["dimension"] or 1, settings["horizon"]
+    has_floor = "measure_floor" in stored.legs
+    read = functools.partial(final_laws, weighted=not has_floor)
+    laws = {name: by_path(leg, read, _SLAB) for name, leg in stored.legs.items() if name.startswith("measure")}
+    paths = {"paths": next(iter(laws.values())).shape[1]}
+    if has_floor:
+        return _over_a_floor(laws, stored.run["grids"], horizon, d) | paths
+    design = MeasureDesign(**stored.run["measure"])
+    squares = [
+        reduced(_squares(laws, design, n, d), [by_path(stored.leg(f"measure_{n}"), variation_controls, _SLAB)])
+        for n in design.grids
+    ]
+    grids = np.array(design.grids)
+    result = series(horizon / grids, *root_mean(np.array(squares)), noise=_NOISE, coarse=grids < design.fitted_from)
+    sources = ["moment" if n in design.on_moments else "particle" for n in design.grids]
+    return result | paths | {"floor_standard_error": 0.0, "intervals": design.grids, "simulator": sources}
+
+
+def _over_a_floor(laws: dict[str, np.ndarray], grids: list[int], horizon: float, d: int) -> Json:
+    """Files of commit 4d9f47a have one population of each law, and a second relaxed one that shows the floor."""
+    squares = [
+        np.max(
+            [(each**2).sum(axis=1) for each in differences(laws[f"measure_{n}"], laws["measure_relaxed"], d)], axis=0
+        )
+        for n in (*grids, "floor")
+    ]
+    estimate, covariance = root_mean(np.array(squares))
+    result = series(horizon / np.array(grids), estimate[:-1], covariance[:-1, :-1], estimate[-1])
+    return result | {"floor_standard_error": covariance[-1, -1] ** 0.5, "intervals": grids}

@@ -1,0 +1,60 @@
+"""Simulate the paths of one leg."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import mfparticles as mf
+from mfparticles.internal.machine import Executor
+from mfparticles.internal.simulation import Initial, moments_of, noise
+from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, Leg
+
+
+class Runner(NamedTuple):
+    """like: a simulator with the study's model, kind, scheme and threads."""
+
+    like: mf.Simulator
+    policy: mf.Policy
+    initial: Initial
+    seed: int
+
+    def simulator_for(self, leg: Leg) -> mf.Simulator:
+        like, grid = self.like, (leg.intervals, leg.steps // leg.intervals)
+        kind = mf.ParticleSimulator if leg.particles else mf.MomentSimulator
+        scheme = like.scheme if isinstance(like, kind) else None
+        return kind(like.model, leg.particles or 0, *grid, scheme=scheme, threads=like.threads)
+
+    def run(self, leg: Leg, executor: Executor | None = None, paths: range | None = None) -> mf.Episodes:
+        paths = paths or range(leg.paths)
+        return self.simulator_for(leg).run(
+            self.policy,
+            self._scattered(paths) if leg.for_critic and not leg.particles else self.initial,
+            len(paths),
+            self.seed + leg.for_critic,  # a critic that had seen the study's noise would bias the controls
+            relaxed=leg.relaxed,
+            record=leg.record,
+            first_path=paths.start,
+            common_steps=leg.common_steps,
+            population=leg.population,
+            executor=executor,
+        )
+
+    def _scattered(self, paths: range) -> mf.Normal:
+        """The moments have no sampling noise to show a critic how J changes. So they start as a sample's would."""
+        mean, variance = moments_of(self.initial, ())
+        shift, stretch = (
+            noise.draw("normal", self.seed, noise.Purpose.EXPLORATION, len(paths), component=i, first=paths.start)
+            / np.sqrt(CRITIC_PARTICLES)
+            for i in range(2)
+        )
+        return mf.Normal(mean + np.sqrt(variance) * shift, variance * np.exp(np.sqrt(2) * stretch))
+
+    def has_moments(self, steps: int) -> bool:
+        """Whether the moment simulator can run this model and policy, both sampled and relaxed."""
+        sampled = Leg(steps, steps, None, 1, steps, FINAL_LAW)
+        try:
+            for leg in (sampled, sampled._replace(intervals=1, relaxed=True)):
+                self.run(leg)
+        except (mf.ModelError, mf.SimulationError):
+            return False
+        return True
