@@ -50,16 +50,23 @@ def _tolerance_line(summary: Json) -> str:
     return f"{_count(answer['intervals'])} intervals {goal} ({'; '.join(notes)})."
 
 
+def _changes_sign(series: Json) -> bool:
+    return len(set(np.sign(numbers(series["estimate"]))[np.array(series["status"]) == "fitted"])) > 1
+
+
 def _weak_errors(summary: Json) -> list[str]:
     titles = {"martingale_defect": "martingale defect", "sharp_defect": "sharp defect", "value_gap": "value gap"}
-    columns = {}
+    columns, notes = {}, []
     for key, title in titles.items():
         if series := summary.get(key):
+            notes += [f"The {title} changes sign, so its order means little: give finer --grids."] * _changes_sign(
+                series
+            )
             columns[key] = [title + _fitted(series), *cells(series)]
             if "exact" in series and key != "value_gap":
                 columns[f"exact {key}"] = ["exact", *series["exact"], ""]
     header, *rows = zip(["intervals", *map(str, summary["intervals"]), "order [95%]"], *columns.values(), strict=True)
-    return table(header, rows)
+    return [*table(header, rows), *notes]
 
 
 def _measure_gap(gap: Json) -> list[str]:

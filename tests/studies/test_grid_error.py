@@ -222,6 +222,16 @@ def test_a_replay_is_identical_and_simulates_nothing(cli, monkeypatch, model):
     assert "tolerance" not in cli("grid-error --replay", first.folder / "episodes.h5").summary
 
 
+def test_a_gap_that_changes_sign_is_pointed_out():
+    """The reward a under the action 3 (t - 0.4)^2, held, errs by 0.5 mesh^2 - 0.3 mesh."""
+    model = mf.Model(reward=lambda t, x, mu, a, p: a)
+    policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: 3 * (t - 0.4) ** 2, variance=lambda t, x, mu, phi: 1e-8)
+    report = studies.grid_error.study(model, policy, 0.0, grids=[1, 4, 8], particles=4, paths=8)
+    mesh = np.array(report.summary["value_gap"]["mesh"])
+    assert scores(report.summary["value_gap"], 0.5 * mesh**2 - 0.3 * mesh).max() < 4
+    assert "The value gap changes sign" in str(report)
+
+
 def test_one_path_fits_nothing(cli):
     done = cli("grid-error --grids 2,4 --steps 4 --particles 1 --paths 1 --tolerance 0.1")
     assert done.summary["value_gap"]["standard_error"] == [None, None]
