@@ -37,7 +37,7 @@ def test_controls_do_not_bias_the_mean():
 
 @pytest.mark.parametrize(("paths", "controls"), [(5, 0), (24, 5)])
 def test_intervals_cover_on_few_paths(paths, controls):
-    """Unwidened, they cover 88% and 93% of the time."""
+    """Unwidened, those on five paths cover 88% of the time, as Student's law says."""
     random, covered = np.random.default_rng(0), []
     for _ in range(3000):
         noise = random.normal(size=(1 + controls, paths))

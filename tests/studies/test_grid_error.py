@@ -9,6 +9,7 @@ from scipy.integrate import quad, solve_ivp
 import mfparticles as mf
 import studies
 from mfparticles import models
+from studies._grid.moment_value import MomentValue
 from tests.helpers import EXAMPLES, scores
 from tests.mfparticles.models.test_solutions import ON_GRIDS, SHARP
 from tests.studies import drifting
@@ -152,6 +153,19 @@ def test_linear_quadratic_has_every_series_and_a_fitted_critic_agrees():
     assert list(exact["test_functions"]) == ["mean[0]", "mean[1]", "variance[0]", "variance[1]"]
     assert exact["sharp_defect"]["order"] < 0.85 < 1 < exact["martingale_defect"]["order"]
     assert scores(fitted["sharp_defect"], exact["sharp_defect"]["estimate"], CRITIC_ERROR).max() < 4
+
+
+def test_the_exact_j_has_every_term_of_the_quadratic():
+    problem = models.get("linear-quadratic")
+    episodes = mf.ParticleSimulator(problem.model, 20, 4).run(problem.policy, problem.initial, 3)
+    Lambda, Gamma, chi = quadratic = problem.truth.own_value(problem.policy.parameters, 4)
+    m, covariance = episodes.mean, episodes.covariance
+    J, slopes = MomentValue.exact(quadratic).along(episodes)
+    assert (
+        pytest.approx(np.einsum("tij,ptij->pt", Lambda, covariance) + np.einsum("pti,tij,ptj->pt", m, Gamma, m) + chi)
+        == J
+    )
+    assert slopes[:2] == pytest.approx(np.einsum("tij,ptj->ipt", Gamma + Gamma.swapaxes(1, 2), m))
 
 
 def test_the_sharp_defect_takes_the_component_of_b_that_matters():

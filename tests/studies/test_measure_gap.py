@@ -47,6 +47,17 @@ def test_the_time_steps_error_is_removed(dimension):
     assert gap["estimate"][0] == pytest.approx(np.exp(-1) - (15 / 16) ** 16, rel=0.01)
 
 
+def test_the_time_steps_error_is_removed_where_it_is_a_martingale():
+    """Under dX = a dB with a = x / 2, the relaxed X is log-normal and the sampled one is its Euler scheme. Both the
+    latter's mean square and the mean of their product are (1 + mesh / 4)^n. An Euler reference on four times the
+    steps would hide a quarter of the squared gap."""
+    model = mf.Model(common_volatility=lambda t, x, mu, a, p: a)
+    policy = mf.Policy(sample=lambda t, x, mu, phi, z: x / 2, entropy=lambda t, x, mu, phi: 0.0)
+    gap = gap_of(model, policy, 1.0, grids=[8], steps=8, measure_paths=20_000)
+    expected = np.sqrt(np.exp(1 / 4) - (1 + 1 / 32) ** 8)
+    assert scores(gap, expected).max() < 4 < scores(gap, np.sqrt(0.75) * expected).min()
+
+
 def test_by_default_it_goes_on_to_grids_that_show_order_one_half():
     gap = gap_of(measure_particles=4096, measure_paths=256)
     assert gap["intervals"] == [2**k for k in range(1, 10)]
