@@ -1,6 +1,5 @@
 """Linear-quadratic models in closed form."""
 
-from ..models.problem import QuadraticValue
-from ..models.riccati import Curvatures, Gains, System
+from ..models.riccati import Curvatures, Gains, Quadratic, System
 
-__all__ = ["Curvatures", "Gains", "QuadraticValue", "System"]
+__all__ = ["Curvatures", "Gains", "Quadratic", "System"]

@@ -17,7 +17,7 @@ import mfparticles as mf
 
 from .._checks import array, choice
 from .._types import Json, Named
-from .problem import Problem, QuadraticValue, Truth
+from .problem import Problem, Truth
 from .riccati import Gains, Quadratic, System
 
 REFERENCE = {
@@ -86,7 +86,7 @@ def _action_variance(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np
     return _unpack(phi, d, p).Sigma
 
 
-def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) -> QuadraticValue:
+def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) -> Quadratic:
     from scipy.linalg import expm
 
     system, (d, p) = System(model), np.shape(model.parameters["C"])
@@ -99,11 +99,11 @@ def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) ->
     for k in reversed(range(steps)):
         weights[k] = weights[k + 1] @ step
     Lambda, Gamma = weights[:, :size].reshape(-1, 2, d, d).swapaxes(0, 1)
-    return QuadraticValue(Lambda, Gamma, weights[:, size])
+    return Quadratic(Lambda, Gamma, weights[:, size])
 
 
 def _policy_value(model: mf.Model, best: Quadratic, initial: mf.Normal, phi: np.ndarray) -> float:
-    at_start = Quadratic(*(part[0] for part in _own_value(model, best, phi, 1)))
+    at_start = Quadratic(*(np.asarray(part)[0] for part in _own_value(model, best, phi, 1)))
     total = at_start.at(np.outer(initial.mean, initial.mean), initial.variance)
     return total if math.isfinite(total) else -math.inf
 

@@ -11,6 +11,7 @@ from .._laws import Initial, Normal
 from .._model import Model
 from .._policies import Policy
 from .._types import Real, UserFunction
+from .riccati import Quadratic
 
 
 class Forms(NamedTuple):
@@ -25,14 +26,6 @@ class Forms(NamedTuple):
     initial_laws: Callable[[np.ndarray, np.ndarray], Normal]  # from standard normals and uniforms, one each a path
 
 
-class QuadraticValue(NamedTuple):
-    """J(t, mu) = tr(Lambda Cov(mu)) + m'Gamma m + chi, at the times of a uniform grid. Each is by time first."""
-
-    Lambda: np.ndarray
-    Gamma: np.ndarray
-    chi: np.ndarray
-
-
 class Truth(NamedTuple):
     """The known solution, for scoring."""
 
@@ -44,8 +37,9 @@ class Truth(NamedTuple):
     on_grid: Callable[[np.ndarray, int], tuple[float, float]] | None = None
     # From the same to the defect against eta = (B - B at the last grid time) / sqrt(mesh / 2).
     sharp_defect: Callable[[np.ndarray, int], float] | None = None
-    # From a policy's parameters and a number of steps to that policy's own J. Its own q0 is -temperature * entropy.
-    own_value: Callable[[np.ndarray, int], QuadraticValue] | None = None
+    # From a policy's parameters and a number of steps to that policy's own J, with each part by time first.
+    # Its own q0 is -temperature * entropy.
+    own_value: Callable[[np.ndarray, int], Quadratic] | None = None
 
     def regret(self, policy_parameters: ArrayLike) -> float:
         return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))

@@ -14,6 +14,8 @@ import numpy as np
 
 import mfparticles as mf
 
+from .._types import Real
+
 
 class Gains(NamedTuple):
     K: np.ndarray
@@ -25,9 +27,11 @@ class Gains(NamedTuple):
 
 
 class Quadratic(NamedTuple):
+    """The value tr(Lambda Cov(mu)) + m'Gamma m + chi."""
+
     Lambda: np.ndarray
     Gamma: np.ndarray
-    chi: float
+    chi: Real
 
     def at(self, square: np.ndarray, covariance: np.ndarray) -> float:
         """Its mean over initial laws, where `square` is E m m'."""

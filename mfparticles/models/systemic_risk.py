@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 import mfparticles as mf
 
 from .._types import Named, Real
-from .problem import Problem, QuadraticValue, Truth, integrate, trajectory
+from .problem import Problem, Truth, integrate, trajectory
+from .riccati import Quadratic
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
@@ -67,31 +68,31 @@ def _action_variance(t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
     return np.exp(phi[3])
 
 
-def _rates(model: mf.Model, phi: np.ndarray, t: float) -> np.ndarray:
-    """Both dV/dt and the regularised reward's rate are affine in the variance V: this matrix times (V, 1)."""
+def _rates(model: mf.Model, phi: np.ndarray, t: float) -> tuple[Real, Real, Real, Real]:
+    """(a, b, r, bonus), where the variance follows V' = a V + b, and the regularised reward's rate is r V + bonus."""
     kappa, sigma, rho, q, eta, _ = model.parameters.values()
     bonus = model.temperature / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
     k = _gain(t, phi, model.horizon)
-    return np.array([[-2 * (kappa + k), sigma**2 * (1 - rho**2)], [-(k * k / 2 - q * k + eta / 2), bonus]])
+    return -2 * (kappa + k), sigma**2 * (1 - rho**2), -(k * k / 2 - q * k + eta / 2), bonus
 
 
-def _own_value(model: mf.Model, phi: np.ndarray, steps: int) -> QuadraticValue:
+def _own_value(model: mf.Model, phi: np.ndarray, steps: int) -> Quadratic:
     """J = Lambda V + chi, backwards from the horizon."""
 
     def slope(t: float, y: np.ndarray) -> np.ndarray:
-        flow, reward = _rates(model, phi, t)
-        return np.asarray(model.discount * y - y[0] * flow - reward)
+        a, b, r, bonus = _rates(model, phi, t)
+        return np.asarray(model.discount * y - [a * y[0] + r, b * y[0] + bonus])
 
     Lambda, chi = trajectory(slope, [-model.parameters["c"] / 2, 0], np.linspace(model.horizon, 0, steps + 1))[:, ::-1]
-    return QuadraticValue(Lambda[:, None, None], np.zeros((steps + 1, 1, 1)), chi)
+    return Quadratic(Lambda[:, None, None], np.zeros((steps + 1, 1, 1)), chi)
 
 
 def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     horizon, beta, c = model.horizon, model.discount, model.parameters["c"]
 
     def slope(t: float, y: np.ndarray) -> list[float]:
-        growth, reward = _rates(model, phi, t) @ [y[0], 1]
-        return [growth, math.exp(-beta * t) * reward]
+        a, b, r, bonus = _rates(model, phi, t)
+        return [a * y[0] + b, math.exp(-beta * t) * (r * y[0] + bonus)]
 
     variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
     return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf

@@ -120,11 +120,8 @@ class Simulating(Running):
     particles: int | None = option(None, "N", whole(), "particles in a population (default {usual_particles})")
     scheme: str | None = option(None, "NAME", None, "euler, tamed or exact (default: the model's)")
 
-    def particles_for(self, model: mf.Model) -> int:
-        return self.particles or (_PAIRWISE_PARTICLES if model.interactions else self.usual_particles)
-
-    def simulator_for(self, model: mf.Model, steps: int, substeps: int = 1, particles: int = 0) -> mf.Simulator:
-        size = particles or self.particles_for(model)
+    def simulator_for(self, model: mf.Model, steps: int, substeps: int = 1) -> mf.Simulator:
+        size = self.particles or (_PAIRWISE_PARTICLES if model.interactions else self.usual_particles)
         return SIMULATORS[self.simulator](model, size, steps, substeps, scheme=self.scheme, threads=self.threads)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 import mfparticles as mf
 
@@ -83,6 +82,8 @@ def reduced(samples: np.ndarray, groups: Iterable[np.ndarray], *, widened: bool 
 
     widened: stretch them about their mean, so that 1.96 standard errors make a 95% interval on few paths too.
     """
+    from scipy.special import ndtri, stdtrit  # slow to import, and --help and bad input do not need it
+
     best, taken = (samples, 0), []
     for group in groups:
         taken.append(group)

@@ -1,10 +1,10 @@
 """The sets of paths from which the grid-error study estimates, and their names in its file.
 
-sampled_K, relaxed                   on the fine grid, under one common noise
-..._finer, ..._fewer                 the same on a grid twice as fine, and with fewer particles
-critic                               relaxed, under other noise, to fit J on
-measure_K, measure_relaxed_F         final laws, on K intervals and on F steps
-..._coarser, ..._twin                the same on half the steps, and for a second population
+sampled_K, relaxed                  on the fine grid, under one common noise
+..._finer, ..._coarser, ..._fewer   the same on twice and on half the steps, and with fewer particles
+critic                              relaxed, under other noise, to fit J on
+measure_K, measure_relaxed_F        final laws, on K intervals and on F steps; measure_moments_relaxed_F likewise
+..._coarser, ..._twin               the same on half the steps, and for a second population
 """
 
 import math
@@ -20,7 +20,7 @@ _QUANTILES = 128  # groups that stand for a final law. A normal law's change of 
 _FEWER = 16  # times fewer particles, whose bias of order 1/N is then large enough to measure
 CRITIC_PARTICLES = 128  # so few that every moment varies by chance, and so many that J is biased by about 1%
 _CRITIC_PATHS = 128, 256  # at least and at most: several for each of the critic's weights at one time
-_MEASURE_SUBSTEPS = 4  # at least, in an interval. Extrapolation from 2 and 4 leaves at most 6% of the gap
+_MEASURE_SUBSTEPS = 4  # at least, in an interval. Extrapolation from 2 and 4 leaves at most 6.5% of the gap
 _MOMENT_SUBSTEPS = 8  # their steps are cheap, and the extrapolation then adds little noise
 _SETTLED = 4  # by default the order is fitted on this many of the finest grids, where it has settled
 _SHOCKS, FINAL_LAW = mf.Record(substeps=True, shocks=True), mf.Record(quantiles=_QUANTILES)

@@ -13,7 +13,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Run, slabs
 
-_SLAB = 2**21  # bytes of episodes; what is derived from them is ten times as large
+SLAB = 2**21  # bytes of episodes; what is derived from them is ten times as large
 # From episodes, and the grids that they stand for, to readings by name. Each is by (grid or 1, quantity, path).
 Reader = Callable[[mf.Episodes, Sequence[int]], dict[str, np.ndarray]]
 
@@ -45,7 +45,7 @@ def read_legs(stored: Run, reader: Reader) -> dict[str, Reading]:
     for name, leg in stored.legs.items():
         if name.startswith(("sampled", "relaxed")):
             served = grids if name.startswith("relaxed") else [leg.settings["steps"]]
-            pieces = [reader(leg[span], served) for span in slabs(leg, _SLAB)]
+            pieces = [reader(leg[span], served) for span in slabs(leg, SLAB)]
             found[name] = {key: np.concatenate([piece[key] for piece in pieces], axis=-1) for key in pieces[0]}
     return {key: _reading(stored, {name: leg[key] for name, leg in found.items()}) for key in found["relaxed"]}
 

@@ -73,19 +73,19 @@ class OptimalMartingale:
         return _increments(episodes, J[0], np.vstack([by_mean, by_variance]), running, np.vstack([by_theta, by_psi]))
 
 
+def with_followed_entropy(episodes: mf.Episodes) -> mf.Episodes:
+    """By the consistency condition a policy's own q0 is -temperature * entropy, taken at the present time and law.
+    The `returns` of these episodes are therefore M_T, which needs no J: at the horizon that is the terminal reward."""
+    entropy = episodes.features.get(ENTROPY, episodes.entropy)
+    return mf.Episodes({**episodes.arrays, "entropy": entropy}, episodes.settings)
+
+
 def own_rewards(episodes: mf.Episodes) -> np.ndarray:
-    """The integral of r - q0 over each step, discounted to its start. By the consistency condition a policy's own q0
-    is -temperature * entropy, taken at the present time and law."""
+    """The integral of r - q0 over each step, discounted to its start."""
     rates, settings = episodes.reward, episodes.settings
     if settings["temperature"]:
-        rates = rates + settings["temperature"] * episodes.features.get(ENTROPY, episodes.entropy)
+        rates = rates + settings["temperature"] * with_followed_entropy(episodes).entropy
     return np.asarray(rates * discounted_length(settings["discount"], episodes.times[1]))
-
-
-def own_returns(episodes: mf.Episodes) -> np.ndarray:
-    """M_T under the policy's own J and q0. It needs no J, which at the horizon is the terminal reward."""
-    discounts = _discounts(episodes)
-    return np.asarray((own_rewards(episodes) * discounts[:-1]).sum(axis=1) + discounts[-1] * episodes.terminal_reward)
 
 
 class OwnMartingale:

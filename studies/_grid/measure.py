@@ -16,9 +16,9 @@ from studies._estimators.controls import reduced, variation_controls
 from studies._estimators.orders import root_mean, series
 from studies._estimators.pieces import by_path
 from studies._grid.design import MeasureDesign
+from studies._grid.legs import SLAB
 
 _NOISE = 4.0  # standard errors from zero, for a gap to be fitted. Its square is then two of its own from zero
-_SLAB = 2**21  # bytes of episodes
 
 
 def final_laws(episodes: mf.Episodes, *, weighted: bool = True) -> np.ndarray:
@@ -66,23 +66,22 @@ def _squares(laws: dict[str, np.ndarray], design: MeasureDesign, intervals: int,
 
 
 def measure_gap(stored: Run) -> Json:
-    settings = stored.leg(next(iter(stored.legs))).settings
+    settings = stored.leg("relaxed").settings
     d, horizon = settings["dimension"] or 1, settings["horizon"]
     has_floor = "measure_floor" in stored.legs
     read = functools.partial(final_laws, weighted=not has_floor)
-    laws = {name: by_path(leg, read, _SLAB) for name, leg in stored.legs.items() if name.startswith("measure")}
-    paths = {"paths": next(iter(laws.values())).shape[1]}
+    laws = {name: by_path(leg, read, SLAB) for name, leg in stored.legs.items() if name.startswith("measure")}
     if has_floor:
-        return _over_a_floor(laws, stored.run["grids"], horizon, d) | paths
+        return _over_a_floor(laws, stored.run["grids"], horizon, d)
     design = MeasureDesign(**stored.run["measure"])
     squares = [
-        reduced(_squares(laws, design, n, d), [by_path(stored.leg(f"measure_{n}"), variation_controls, _SLAB)])
+        reduced(_squares(laws, design, n, d), [by_path(stored.leg(f"measure_{n}"), variation_controls, SLAB)])
         for n in design.grids
     ]
     grids = np.array(design.grids)
     result = series(horizon / grids, *root_mean(np.array(squares)), noise=_NOISE, coarse=grids < design.fitted_from)
     sources = ["moment" if n in design.on_moments else "particle" for n in design.grids]
-    return result | paths | {"floor_standard_error": 0.0, "intervals": design.grids, "simulator": sources}
+    return result | {"floor_standard_error": 0.0, "intervals": design.grids, "simulator": sources}
 
 
 def _over_a_floor(laws: dict[str, np.ndarray], grids: list[int], horizon: float, d: int) -> Json:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 import mfparticles as mf
-from mfparticles.internal.riccati import QuadraticValue
+from mfparticles.internal.riccati import Quadratic
 
 _RANK = 1e-6  # of a singular value, relative. A direction in which the laws vary less than this gets no weight
 _ROUNDING = 1e-9  # relative. A summary that varies less than this over the paths is constant
@@ -56,10 +56,10 @@ class MomentValue(NamedTuple):
     scales: np.ndarray
 
     @classmethod
-    def exact(cls, value: QuadraticValue) -> Self:
+    def exact(cls, value: Quadratic) -> Self:
         times, d, _ = value.Lambda.shape
         pairs = list(zip(*np.triu_indices(d, 1), strict=True))
-        weights: dict[Term, np.ndarray] = {(): value.chi}
+        weights: dict[Term, np.ndarray] = {(): np.asarray(value.chi)}
         weights |= {(d + i,): value.Lambda[:, i, i] for i in range(d)}
         weights |= {(2 * d + k,): value.Lambda[:, i, j] + value.Lambda[:, j, i] for k, (i, j) in enumerate(pairs)}
         weights |= {(i, j): value.Gamma[:, i, j] for i in range(d) for j in range(d)}

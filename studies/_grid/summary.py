@@ -19,10 +19,10 @@ from studies._grid.martingale import (
     Martingale,
     OptimalMartingale,
     OwnMartingale,
-    own_returns,
     own_rewards,
     sharp_integrals,
     smooth_integrals,
+    with_followed_entropy,
 )
 from studies._grid.measure import measure_gap
 from studies._grid.moment_value import MomentValue
@@ -63,7 +63,7 @@ def _martingale(stored: Run, problem: Problem | None) -> Martingale | None:
 
 def _readings(martingale: Martingale | None, episodes: mf.Episodes, grids: Sequence[int]) -> dict[str, np.ndarray]:
     found = {
-        "returns": np.array([episodes.returns(), own_returns(episodes)]),
+        "returns": np.array([episodes.returns(), with_followed_entropy(episodes).returns()]),
         "smooth controls": smooth_controls(episodes),
         "holding controls": holding_controls(episodes),
         "sharp controls": sharp_controls(episodes),
@@ -156,9 +156,9 @@ def estimate(stored: Run, problem: Problem | None, tolerance: float | None) -> J
             "test_functions": {name: each | label for name, each in zip(martingale.names, others, strict=True)},
             "coupled_difference": coupled,
         }
-    value_gap, measure = estimates.gap("returns", 0), measure_gap(stored)
-    summary |= {"value_gap": estimates.series(value_gap), "measure_gap": measure}
+    value_gap = estimates.gap("returns", 0)
+    summary |= {"value_gap": estimates.series(value_gap), "measure_gap": measure_gap(stored)}
     if tolerance:
         summary["tolerance"] = intervals_for(tolerance, run["grids"], relaxed.settings["horizon"], *value_gap)
-    sizes = {"paths": len(relaxed), "measure_paths": measure.pop("paths")}
+    sizes = {"paths": len(relaxed), "measure_paths": len(stored.leg(f"measure_{run['grids'][0]}"))}
     return _with_exact_curves(summary, problem, run) | sizes | {"settings": run}
