@@ -71,6 +71,7 @@ def candidates(
             values[:] = np.resize([*spaced, *random.choice(grid, _SCATTERED), *marked, *_some(grid, random)], count)
         elif node not in known:
             values[REAL:] = _moved(values[REAL:], landmarks, random)
+            values[REAL + len(points) % _SCATTERED :][:1] = -values[0]  # by chance alone, one in six keeps its sign
         elif "[" not in node.label:  # last of all, other parameters; an array of them may have become a table
             late = max(always, 3 * count // 4)
             values[late:] = _moved(values[late:], landmarks, random)
