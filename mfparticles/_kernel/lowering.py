@@ -66,7 +66,8 @@ def block_kernel(
         inside = _inside(e, i, size, lanes) if last else None
         values = evaluate(e, [*(node for _, node in stores), *(node.args[0] for node in averages)], given, inside)
         for row, node in stores:
-            e.store(values[node], rows[row], i)
+            # Or LLVM makes a masked store of one that may keep the old value, which AMD's processors run slowly.
+            e.store(values[node], rows[row], i, volatile=node.op == "select")
         for j, node in enumerate(averages):
             total = _add(e, totals[j], node, values, given)
             totals[j] = e.select(inside, total, totals[j]) if inside else total

@@ -184,8 +184,10 @@ class Emitter:
         address = self.offset(pointer, element, index)
         return self.let(element, lanes, f"load {Value(element, lanes, '').type}, {address}, align 4")
 
-    def store(self, value: Value, pointer: Value, index: Value | int) -> None:
-        self._lines.append(f"store {value}, {self.offset(pointer, value.element, index)}, align 4")
+    def store(self, value: Value, pointer: Value, index: Value | int, *, volatile: bool = False) -> None:
+        self._lines.append(
+            f"store {'volatile ' * volatile}{value}, {self.offset(pointer, value.element, index)}, align 4"
+        )
 
     def prefetch(self, address: Value) -> None:
         self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
