@@ -15,6 +15,12 @@ MOST_NODES = 256  # each is a copy of the integrand in the machine code
 _SMOOTH_ORDERS = (16, 8, 5, 4)  # nodes per axis for an integrand that is not a polynomial, in 1 to 4 dimensions
 
 
+def legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on the unit interval."""
+    points, weights = np.polynomial.legendre.leggauss(order)
+    return (points + 1) / 2, weights / 2
+
+
 @functools.cache
 def rule(kind: str, dimension: int, exact_to: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes by (node, axis), and weights, that are exact for polynomials of degree `exact_to`."""
@@ -32,8 +38,7 @@ def rule(kind: str, dimension: int, exact_to: float) -> tuple[np.ndarray, np.nda
     elif kind == "exponential":
         points, weights = np.polynomial.laguerre.laggauss(order)
     else:
-        points, weights = np.polynomial.legendre.leggauss(order)
-        points = (points + 1) / 2
+        points, weights = legendre(order)
     grid = np.array(list(itertools.product(range(order), repeat=dimension)))
     return points[grid], (weights / weights.sum())[grid].prod(axis=1)
 

@@ -1,0 +1,181 @@
+"""The normal law, truncated to an interval, as graphs.
+
+Everything is in terms of y, the distance from the *mode* in deviations; the mode is the point of the interval that is
+nearest to the mean. The density of y is proportional to exp(-tilt |y| - y^2 / 2), where the *tilt* is the distance from
+the mean to the mode. No term is then large or underflows, however far in the tail the interval lies.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .arrays import AnyGraph
+from .expression import ONE, ZERO, Expr, Scalar, apply, lift, select
+from .quadrature import legendre
+
+# (c + 4) times the mean excess over c, in (c - 4) / (c + 4): a Chebyshev fit for all c >= 0, within 3e-16.
+# fmt: off
+_EXCESS = (
+    1.8048571559157687, -1.1822045015192728, 0.40195670380622966, 0.06751792792199353, -0.13822449147883908,
+    0.03370366768106973, 0.03165652748283772, -0.020800454769483657, -0.004488589811111346, 0.007961415442013476,
+    -0.00037358651112832263, -0.0024858173560453295, 0.0005948583590467411, 0.0006655930822840198,
+    -0.0002892987321444466, -0.0001505893676758459, 0.00010490142430447017, 2.6074314572395355e-05,
+    -3.172765935919984e-05, -2.066126551503171e-06, 8.13184978841887e-06, -5.947322113650183e-07,
+    -1.7011325173221768e-06, 2.5888250892271904e-07, 2.593703637970433e-07, -3.505893247443836e-08,
+    -2.127750899911913e-08,
+)
+# fmt: on
+_POLE = 4.0
+_SLOPE = 0.8  # of the hazard rate, which lies between 2 / pi and 1. It gives a first guess within 12%
+_HALLEY_STEPS = 2  # each cubes the error
+# Quadrature ends where the log density has fallen so far, and has so many nodes. The first rule leaves 1e-10. The
+# second is for each piece between kinks, where every node is a copy of the integrand, and leaves 1e-5.
+_WHOLE, _PIECE = (32, 32), (18, 16)
+_ROOT = 32  # the deepest fall
+
+
+def _polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
+    """Horner's rule; the constant term comes first."""
+    return functools.reduce(
+        lambda total, term: apply("fma", total, x, term), coefficients[-2::-1], lift(coefficients[-1])
+    )
+
+
+def _density(fall: Expr) -> Expr:
+    """Proportional to exp(-fall), within 1e-11. Dozens of true exponentials would take seconds to compile."""
+    return lift(_polynomial(0.5 - fall / _ROOT, [1 / math.factorial(n) for n in range(12)]) ** _ROOT)
+
+
+def _excess(c: Expr) -> Expr:
+    """E[Z - c | Z > c] for a standard normal Z. The hazard rate is c plus this."""
+    reciprocal = apply("div", 1, c + _POLE)
+    return lift(_polynomial(apply("fma", reciprocal, -2 * _POLE, 1), _EXCESS) * reciprocal)
+
+
+def _hazard(c: Expr) -> Expr:
+    return lift(c + _excess(c))
+
+
+def _fall(tilt: Expr, y: Expr) -> Expr:
+    """Of the log density, from the mode to a distance y."""
+    return lift(y * (tilt + 0.5 * y))
+
+
+def _distance(tilt: Expr, survival: Expr) -> Expr:
+    """The y that one open side exceeds with this chance, by Halley's method on the cumulative hazard."""
+    hazard, depth = _hazard(tilt), -apply("log", survival)
+    y = 2 * depth / (hazard * (1 + np.sqrt(1 + 2 * _SLOPE * depth / hazard / hazard)))
+    for _ in range(_HALLEY_STEPS):
+        excess = _excess(tilt + y)
+        error = _fall(tilt, y) + apply("log", survival * (tilt + y + excess) / hazard)
+        y = y - error / (tilt + y + excess - 0.5 * error * excess)
+    return lift(y)
+
+
+def _clipped(x: Scalar, low: Expr | None, high: Expr | None) -> Expr:
+    """A NaN stays one."""
+    x = lift(x)
+    x = x if low is None else select(x < low, low, x)
+    return x if high is None else select(x > high, high, x)
+
+
+class _Side(NamedTuple):
+    """The part on one side of the mode. Each is relative to the mass that an open side has."""
+
+    cut: Expr  # the mass beyond the bound
+    cut_moment: Expr  # its integral of y
+    edge: Expr  # the density at the bound, times the bound's distance
+
+
+class Truncated(NamedTuple):
+    """`mean` and `deviation` are those before truncation. None is an open side."""
+
+    mean: Expr
+    deviation: Expr
+    low: Expr | None = None
+    high: Expr | None = None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    @property
+    def mode(self) -> Expr:
+        return _clipped(self.mean, self.low, self.high)
+
+    def _standard(self, length: Expr) -> Expr:
+        """Without spread any unit serves, since the law is its mode alone."""
+        return lift(length / select(self.deviation == 0, 1, self.deviation))
+
+    @property
+    def _tilt(self) -> Expr:
+        return self._standard(abs(self.mean - self.mode)) if self.is_bounded else ZERO
+
+    def _widths(self) -> list[Expr | None]:
+        """Below the mode and above it. A side on which the mean lies beyond the bound has none."""
+        return [None if end is None else self._standard(abs(end - self.mode)) for end in (self.low, self.high)]
+
+    def _sides(self) -> list[_Side]:
+        tilt, sides = self._tilt, []
+        for width in self._widths():
+            if width is None:
+                sides.append(_Side(ZERO, ZERO, ZERO))
+                continue
+            density = apply("exp", -_fall(tilt, width)) * _hazard(tilt)
+            cut = apply("div", density, _hazard(tilt + width))
+            sides.append(_Side(cut, cut * (width + _excess(tilt + width)), width * density))
+        return sides
+
+    def sample(self, z: Expr) -> Expr:
+        """The quantile at the level of the standard normal `z`."""
+        if not self.is_bounded:
+            return lift(self.mean + self.deviation * z)
+        below, above = self._sides()
+        mass = (1 - below.cut) + (1 - above.cut)
+        tail = apply("exp", -0.5 * z * z) / (math.sqrt(2 * math.pi) * _hazard(abs(z)))
+        under, over = (mass * select(z < 0, *ways) for ways in ((tail, 1 - tail), (1 - tail, tail)))
+        is_below = under < 1 - below.cut
+        y = _distance(self._tilt, select(is_below, below.cut + under, above.cut + over))
+        return _clipped(self.mode + self.deviation * select(is_below, -y, y), self.low, self.high)
+
+    def entropy(self) -> Expr:
+        """The log of the normaliser, plus E[tilt |y| + y^2 / 2]. By parts, E[tilt |y| + y^2] is 1 less the edges."""
+        tilt, sides = self._tilt, self._sides()
+        mass = sum(1 - side.cut for side in sides)
+        moment = sum(_excess(tilt) - side.cut_moment for side in sides)
+        spread = 0.5 + 0.5 * (tilt * moment - sum(side.edge for side in sides)) / mass
+        return lift(apply("log", self.deviation * mass / _hazard(tilt)) + spread)
+
+    def _rule(self, kinks: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+        """Nodes in y and their weights, by Gauss-Legendre between the bounds and the kinks."""
+        tilt, (deepest, order) = self._tilt, _PIECE if kinks else _WHOLE
+        reach = 2 * deepest / (tilt + np.sqrt(tilt * tilt + 2 * deepest))
+        below, above = (_clipped(reach, None, width) for width in self._widths())
+        cuts = [self._standard(kink - self.mode) for kink in kinks]
+        cuts = [select(cut > -below, _clipped(cut, None, above), -below) for cut in cuts]  # a NaN is no kink
+        for i, j in itertools.combinations(range(len(cuts)), 2):
+            cuts[i], cuts[j] = _clipped(cuts[i], None, cuts[j]), _clipped(cuts[j], cuts[i], None)
+        nodes, weights = [], []
+        for left, right in itertools.pairwise([-below, *cuts, above]):
+            for point, weight in zip(*legendre(order), strict=True):
+                nodes.append(y := left + (right - left) * point)
+                weights.append((right - left) * weight * _density(_fall(tilt, abs(y))))
+        return nodes, weights
+
+    def expectation(self, function: Callable[[Expr], AnyGraph], kinks: Sequence[Expr] = ()) -> AnyGraph:
+        """Of a function that is smooth but for the `kinks`, which may come in any order and lie anywhere."""
+        nodes, weights = self._rule(kinks)
+        total = sum(w * function(self.mode + self.deviation * y) for y, w in zip(nodes, weights, strict=True))
+        return cast(AnyGraph, total * (ONE / sum(weights)))
+
+    def matched(self) -> "Truncated":
+        """The whole normal law with the same mean and variance. Closed forms would cancel on a narrow interval."""
+        if not self.is_bounded:
+            return self
+        nodes, weights = self._rule(())
+        first, second = (sum(w * y**k for y, w in zip(nodes, weights, strict=True)) / sum(weights) for k in (1, 2))
+        return Truncated(self.mode + self.deviation * first, self.deviation * np.sqrt(second - first * first))
