@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
-from mfparticles.internal import checks
-from mfparticles.internal.simulation import Initial, moments_of, noise
-from mfparticles.internal.symbolic import Shape, entries, lift
+from mfparticles.internal.simulation import Initial, is_normal, moments_of, noise
+from mfparticles.internal.symbolic import entries, lift
 
 from ._settings import Settings
+from ._sources import Source
 from ._states import Layout, States
 from ._symbols import Symbols
 
@@ -34,18 +34,18 @@ def _draws(kind: str, seed: int, use: int, paths: range, columns: int) -> np.nda
 
 
 def initial_laws(
-    settings: Settings, initial: Initial | None, state: Shape, seed: int, paths: range, kept: int = 0
+    settings: Settings, initial: Initial | None, source: Source, seed: int, paths: range, kept: int = 0
 ) -> Initial | None:
     """One law for each path. Where they are spread around `initial`, the last `kept` paths have that law itself."""
     drawn = paths[:1] if settings.one_initial_law else paths
+    state = source.state
     d = math.prod(state)
     uniforms = np.broadcast_to(_draws("uniform", seed, _LAWS, drawn, d + 1), (len(paths), d + 1))
     if settings.initial_laws:
         normals = np.broadcast_to(_draws("normal", seed, _LAWS + 1, drawn, 1)[:, 0], len(paths))
         return settings.initial_laws(normals, uniforms[:, 0])
-    if not isinstance(initial, Normal) and checks.array("initial", initial).shape != state:
-        return initial  # given particles are the same for all paths
-    assert initial is not None
+    if initial is None or source.has_walls or not is_normal(initial, state):
+        return initial  # only a normal law can be given by path, and one that is spread out would cross a wall
     mean, covariance = moments_of(initial, state)
     mean, covariance = mean.reshape(d), covariance.reshape(d, d)
     width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)

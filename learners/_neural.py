@@ -89,7 +89,7 @@ class _Actions:
 
     def __init__(self, layout: Layout) -> None:
         s, x = Symbols(layout), leaves("atom", layout.state)
-        action, entropy, noise, kind = s.policy
+        action, entropy, noise, kind, _ = s.policy
         nodes, self.weights = quadrature_rule(kind, noise.size, 3 if noise.size > 1 else 5)
         inputs = [*entries(s.x), *entries(noise)]
         actions = [a for z in nodes for a in entries(substitute(action, inputs, [*entries(x), *z]))]

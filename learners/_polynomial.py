@@ -163,6 +163,7 @@ def _at_zero(s: Symbols, degree: int, centre: np.ndarray) -> "Polynomial":
     factors = _factors(layout.size, layout.size + math.prod(layout.action), degree)
     trial, target = (_averages(s, factors, centre, phi) for phi in (s.trial, s.target))
     extras = [node for name in [*layout.statistics, *["payoff"] * layout.has_payoff] for node in entries(s.mu[name])]
+    extras += [layout.absorbed("mu.")] * layout.absorbs
     of_value = [feature for extra in extras for feature in _in_time(extra, 2, layout.horizon)]
     # The entropy lets the fit tell a policy's spread from its feedback, which both enter the mean square action.
     of_q = _in_time(s.mean_entropy(s.trial) - s.mean_entropy(s.target), 2, layout.horizon)

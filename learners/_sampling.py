@@ -49,7 +49,7 @@ def request(task: Task, state: State, paths: range, tests: int) -> Request:
         parameters[:tests] = around.test_policies(state.visited, state.phi, task.seed, paths[:tests], state.spread)
     elif tests:
         parameters[:tests] = fixed_test_policies(settings, state.phi, state.episode, task.seed, paths[:tests])
-    initial = initial_laws(settings, task.initial, task.source.state, task.seed, paths, len(paths) - tests)
+    initial = initial_laws(settings, task.initial, task.source, task.seed, paths, len(paths) - tests)
     return Request(task.policy, parameters, initial, task.seed, settings.mirrored, task.record)
 
 

@@ -34,6 +34,7 @@ class Source(Protocol):
     state: Shape
     action: Shape
     has_particles: bool
+    has_walls: bool  # so that a start must not be moved
     threads: int | None  # the most that learning may take
     off_policy: int  # the number of paths in a batch that was not made for this run; otherwise 0
 
@@ -59,13 +60,14 @@ def observe(source: Source, paths: range, request: Callable[[], Request]) -> Pat
 
 
 class Live:
-    """A learner gets the sizes of the state and the action from here, and episodes; nothing else of the model."""
+    """A learner gets the sizes of the state and the action from here, whether there are walls, and episodes. It gets
+    nothing else of the model."""
 
     off_policy = 0
 
     def __init__(self, simulator: Simulator, executor: Executor | None = None) -> None:
         self._run = functools.partial(simulator.run, executor=executor)
-        self.has_particles = simulator.particles is not None
+        self.has_particles, self.has_walls = simulator.particles is not None, bool(simulator.model.boundary)
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
 
@@ -77,6 +79,7 @@ class Recorded:
     """Stored episodes. If `own`, they are what this very run consumed, in order."""
 
     threads: int | None = None
+    has_walls = False  # it chooses no start
 
     def __init__(self, episodes: Paths, own: bool = False) -> None:
         self._held, self._range = episodes[0:1], range(1)

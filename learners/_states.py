@@ -13,7 +13,9 @@ import numpy as np
 from mfparticles import Episodes, InputError, Policy
 from mfparticles.internal.episodes import fields
 from mfparticles.internal.simulation import matrix_power
-from mfparticles.internal.symbolic import Expr, Graph, Namespace, entries, leaves, shape_of
+from mfparticles.internal.symbolic import Expr, Graph, Namespace, Withheld, entries, leaf, leaves, lift, shape_of
+
+_UNRECORDED = Withheld("a learner's episodes hold no quantiles; write this in moments or in declared statistics")
 
 
 class States(NamedTuple):
@@ -59,6 +61,8 @@ class Layout:
         self.has_payoff = fields.PAYOFF.name in arrays
         self.statistics = list(sample.statistics)
         moments = {fields.MEAN: self.state, fields.COVARIANCE: self.state * 2, fields.PAYOFF: ()}
+        self.absorbs = fields.ABSORBED.name in arrays
+        moments |= {fields.ABSORBED: ()} if self.absorbs else {}
         self.columns = {fields.Field(kind): shape for kind, shape in moments.items()}
         for kind, family in ((fields.STATISTIC, sample.statistics), (fields.OBSERVABLE, sample.observables)):
             self.columns |= {fields.Field(kind, name): values.shape[2:] for name, values in family.items()}
@@ -73,7 +77,11 @@ class Layout:
         values = {f.member or f.name: leaves(prefix + f.name, shape) for f, shape in self.columns.items()}
         covariance = values["covariance"]
         variance = covariance if isinstance(covariance, Expr) else np.diagonal(covariance).copy()
-        return Namespace("mu", {"variance": variance, **values})
+        return Namespace("mu", {"variance": variance, "absorbed": lift(0), "quantile": _UNRECORDED, **values})
+
+    def absorbed(self, prefix: str) -> Expr:
+        """The share that is, whatever names the model declares."""
+        return leaf(prefix + fields.ABSORBED.name) if self.absorbs else lift(0)
 
     def joint_inputs(self) -> dict[str, Graph]:
         return {name: leaves(f"feature_{name}", shape) for name, shape in self.joint.items()}

@@ -76,7 +76,8 @@ class Symbols:
         return Scene({**values, **parameters}, {T: layout.times})
 
     def mean_entropy(self, phi: Graph) -> Expr:
-        return self.mean(self.under(phi, self.policy.entropy))
+        """Absorbed particles earn none."""
+        return symbolic.lift(self.mean(self.under(phi, self.policy.entropy)) * (1 - self.layout.absorbed("mu.")))
 
     def bonus(self, phi: Graph) -> Expr:
         """The temperature times the entropy."""

@@ -4,9 +4,10 @@ A `Model` and a policy go into a simulator, which returns `Episodes`; those can 
 Only the names below are public.
 """
 
+from ._boundaries import Absorb, Periodic, Reflect
 from ._episodes import Episodes, Estimate
 from ._errors import Error, InputError, ModelError, SimulationError, StorageError
-from ._laws import Law, Normal
+from ._laws import Empirical, Law, Normal, Uniform
 from ._model import Model
 from ._policies import ExponentialPolicy, GaussianPolicy, Policy
 from ._record import Record
@@ -16,6 +17,8 @@ from ._storage.reading import load
 from ._version import __version__
 
 __all__ = [
+    "Absorb",
+    "Empirical",
     "Episodes",
     "Error",
     "Estimate",
@@ -28,11 +31,14 @@ __all__ = [
     "MomentSimulator",
     "Normal",
     "ParticleSimulator",
+    "Periodic",
     "Policy",
     "Record",
+    "Reflect",
     "SimulationError",
     "Simulator",
     "StorageError",
+    "Uniform",
     "__version__",
     "load",
     "regenerate",

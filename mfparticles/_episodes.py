@@ -114,9 +114,19 @@ class Episodes:
     actions = _Array(fields.ACTIONS, "The same particles' actions, if recorded.")
 
     @property
+    def absorbed(self) -> np.ndarray:
+        """The share of the particles that an absorbing wall has stopped, by (path, time)."""
+        return self.arrays.get(fields.ABSORBED.name, np.zeros(self.mean.shape[:2]))
+
+    @property
     def statistics(self) -> Arrays:
         """The model's declared statistics, each by (path, time)."""
         return self._family(fields.STATISTIC)
+
+    @property
+    def action_statistics(self) -> Arrays:
+        """The declared ones, and `mean_action` if the model reads it, each by (path, interval), at its start."""
+        return self._family(fields.ACTION_STATISTIC)
 
     @property
     def features(self) -> Arrays:

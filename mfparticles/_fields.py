@@ -23,6 +23,9 @@ class Kind(NamedTuple):
 MEAN = Kind("mean", _BY_TIME, ("state",), mirrored=True)
 VARIANCE = Kind("variance", _BY_TIME, ("state",), mirrored=True)
 COVARIANCE = Kind("covariance", _BY_TIME, ("state", "state_2"), mirrored=True)
+ABSORBED = Kind("absorbed", _BY_TIME, mirrored=True)
+LOWER_WALL = Kind("lower_wall", _BY_TIME, ("state",))
+UPPER_WALL = Kind("upper_wall", _BY_TIME, ("state",))
 REWARD = Kind("reward", _BY_INTERVAL, mirrored=True)
 ENTROPY = Kind("entropy", _BY_INTERVAL)
 PAYOFF = Kind("payoff", _BY_TIME, mirrored=True)
@@ -31,16 +34,23 @@ COMMON_NOISE = Kind("common_noise", _BY_INTERVAL, ("common",))
 SHOCK_MEAN = Kind("shock_mean", _BY_INTERVAL, ("state",))
 SHOCK_VARIANCE = Kind("shock_variance", _BY_INTERVAL, ("state",))
 SNAPSHOTS = Kind("snapshots", (*_BY_TIME, "particle"), ("state",))
+ALIVE = Kind("alive", (*_BY_TIME, "particle"))
 ACTIONS = Kind("actions", (*_BY_INTERVAL, "particle"), ("action",))
 QUANTILES = Kind("quantiles", ("path", "quantile"), ("state",))
 POLICY_PARAMETERS = Kind("policy_parameters", ("path", "parameter"))
 INITIAL_MEAN = Kind("initial_mean", ("path",), ("state",))
 INITIAL_VARIANCE = Kind("initial_variance", ("path",), ("state", "state_2"))
 INITIAL_PARTICLES = Kind("initial_particles", ("initial_particle",), ("state",))
+INITIAL_WEIGHTS = Kind("initial_weights", ("initial_particle",))
+INITIAL_ALIVE = Kind("initial_alive", ("initial_particle",))
+INITIAL_LEVELS = Kind("initial_levels", ("initial_knot", "initial_variable"))
+INITIAL_VALUES = Kind("initial_values", ("initial_knot", "initial_variable"))
+INITIAL_SCATTER = Kind("initial_scatter", ("state", "state_2"))
 # The families, whose members the user names.
 STATISTIC = Kind("statistic_", _BY_TIME, mirrored=True)
 OBSERVABLE = Kind("observable_", _BY_TIME, mirrored=True)
 FEATURE = Kind("feature_", _BY_INTERVAL)
+ACTION_STATISTIC = Kind("action_statistic_", _BY_INTERVAL)
 _KINDS = {kind.name: kind for kind in list(globals().values()) if isinstance(kind, Kind)}
 
 
@@ -73,6 +83,6 @@ class Field(NamedTuple):
 def field_named(name: str) -> Field:
     """The inverse of `Field.name`. An array of the user's own is taken to be by path and time."""
     plain = name.removeprefix(_MIRROR)
-    family, mark, _ = plain.partition("_")
-    kind = _KINDS.get(plain) or _KINDS.get(family + mark) or Kind(plain, _BY_TIME)
+    families = (kind for start, kind in _KINDS.items() if start.endswith("_") and plain.startswith(start))
+    kind = _KINDS.get(plain) or next(families, Kind(plain, _BY_TIME))
     return Field(kind, plain.removeprefix(kind.name), plain != name)

@@ -23,10 +23,29 @@ def literal(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def _draw_walls(ax: Axes, times: np.ndarray, walls: list[np.ndarray]) -> None:
+    """Each is by (path, time). One that follows the law has its path's colour."""
+    for wall in walls:
+        is_shared = (wall == wall[0]).all()
+        for path, bound in enumerate(wall[:1] if is_shared else wall):
+            ax.plot(times, bound, "--", color="black" if is_shared else f"C{path}", linewidth=1)
+    if walls:
+        ax.plot([], [], "--", color="black", linewidth=1, label="boundary")
+
+
+def _draw_absorbed(ax: Axes, times: np.ndarray, shares: np.ndarray) -> None:
+    right = ax.twinx()
+    for path, share in enumerate(shares):
+        right.plot(times, share, ":", color=f"C{path}", linewidth=2)
+    right.set(ylabel="absorbed share", ylim=(0, 1))
+    ax.plot([], [], ":", color="black", linewidth=2, label="absorbed share (right axis)")
+
+
 def plot_population(
     times: np.ndarray, arrays: Arrays, settings: Json, ax: Axes | None, paths: int, coordinate: int
 ) -> Axes:
-    """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments."""
+    """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments,
+    cut off at any walls. An absorbed share gets an axis of its own."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -39,14 +58,22 @@ def plot_population(
     def pick(values: np.ndarray) -> np.ndarray:
         return values[..., coordinate] if vector else values
 
-    for path in range(min(checks.count("paths", paths), len(arrays["mean"]))):
+    drawn = range(min(checks.count("paths", paths), len(arrays["mean"])))
+    walls = [pick(arrays[name][: len(drawn)]) if name in arrays else None for name in ("lower_wall", "upper_wall")]
+    for path in drawn:
         mean, deviation = pick(arrays["mean"][path]), np.sqrt(pick(arrays["variance"][path]))
+        floor, ceiling = [
+            end if wall is None else wall[path] for wall, end in zip(walls, (-np.inf, np.inf), strict=True)
+        ]
         for low, high, width in _BANDS:
-            lower, upper = mean - width * deviation, mean + width * deviation
+            lower, upper = (np.clip(mean + side * width * deviation, floor, ceiling) for side in (-1, 1))
             if sampled:
                 lower, upper = np.quantile(pick(arrays["snapshots"][path]), [low, high], axis=1)
             ax.fill_between(times, lower, upper, color=f"C{path}", alpha=0.16, linewidth=0)
         ax.plot(times, mean, color=f"C{path}", label=f"path {settings['first_path'] + path}")
+    _draw_walls(ax, times, [wall for wall in walls if wall is not None and np.isfinite(wall).all()])
+    if "absorbed" in arrays:
+        _draw_absorbed(ax, times, arrays["absorbed"][: len(drawn)])
     source = "of the particles" if sampled else "of a normal law with these moments"
     ax.set_title(f"{literal(settings['model'])}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
     ax.set(xlabel="time", ylabel=f"state[{coordinate}]" if vector else "state", xlim=(0, times[-1]))

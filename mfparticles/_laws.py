@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +9,9 @@ from numpy.typing import ArrayLike
 from . import _checks as checks
 from ._errors import InputError
 from ._graph.arrays import Shape
+from ._marginals import tabulated
+from ._scipy_laws import is_scipy_law, scipy_start
+from ._starts import GIVEN, NORMAL, POINTS, Start, of_marginals, of_points
 from ._types import Coerced, Real
 
 
@@ -39,12 +41,70 @@ class Normal:
 
 
 @dataclass(frozen=True, eq=False)
+class Uniform:
+    """The uniform law on an interval or a box, from which each particle is drawn independently.
+
+    low, high: its ends. For a state of length d, each has shape (d,).
+
+    >>> law = mf.ParticleSimulator(mf.Model(), particles=100_000, steps=1).reset(mf.Uniform(0.0, 6.0))
+    >>> round(float(law.mean), 1), round(float(law.variance), 1)
+    (3.0, 3.0)
+    """
+
+    low: Coerced
+    high: Coerced
+
+    def __post_init__(self) -> None:
+        low, high = checks.array("Uniform's low", self.low), checks.array("Uniform's high", self.high)
+        if low.ndim and high.ndim and low.shape != high.shape:
+            raise InputError(f"Uniform's low has shape {low.shape}, and its high {high.shape}: give both the state's")
+        low, high = np.broadcast_arrays(low, high)
+        if (low > high).any():
+            raise InputError(f"Uniform's bounds are crossed: low = {low} must not be above high = {high}")
+        vars(self).update(low=low if low.ndim else float(low), high=high if high.ndim else float(high))
+
+
+@dataclass(frozen=True, eq=False)
+class Empirical:
+    """A law on finitely many points. Each particle of each path is drawn from them independently, so any N serves.
+
+    points: by (point,), or by (point, coordinate) for a vector state.
+    weights: one for each point, in any unit. Left out, they are equal.
+
+    >>> initial = mf.Empirical([0.0, 1.0], weights=[1, 4])
+    >>> round(float(mf.ParticleSimulator(mf.Model(), particles=100_000, steps=1).reset(initial).mean), 2)
+    0.8
+    """
+
+    points: Coerced
+    weights: Coerced = None
+
+    def __post_init__(self) -> None:
+        points = checks.array("Empirical's points", self.points)
+        if points.ndim not in (1, 2) or not points.size:
+            raise InputError(f"Empirical's points have shape {points.shape}: give one or more, as (n,) or (n, d)")
+        vars(self)["points"] = points
+        if self.weights is None:
+            return
+        weights = checks.array("Empirical's weights", self.weights)
+        if weights.shape != points.shape[:1]:
+            raise InputError(f"Empirical's weights have shape {weights.shape}, but must have shape {points.shape[:1]}")
+        if weights.min() < 0:
+            raise InputError(f"Empirical's weights cannot be negative, but one is {weights.min():g}")
+        if not weights.any():
+            raise InputError("Empirical's weights are all zero: give some point a positive one")
+        relative = weights / weights.max()  # whose sum cannot overflow
+        vars(self)["weights"] = relative / relative.sum()
+
+
+@dataclass(frozen=True, eq=False)
 class Law:
     """The population at one time, as `reset` and `step` give it.
 
     mean, variance, covariance: its moments. For a scalar state the last two are the same.
     statistics: the averages of the model's declared statistics, by name.
     particles: their states. It is None under the moment simulator.
+    alive: for each particle, whether it is not absorbed. It is None for a model without a boundary.
 
     >>> law = mf.ParticleSimulator(mf.Model(), particles=2, steps=1).reset([1.0, 3.0])
     >>> float(law.mean), float(law.variance), law.particles.tolist()
@@ -56,43 +116,16 @@ class Law:
     covariance: Real
     statistics: Mapping[str, Real]
     particles: np.ndarray | None = field(default=None, repr=False)
+    alive: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def absorbed(self) -> float:
+        """The share of the particles that are."""
+        return 0.0 if self.alive is None else float(np.mean(~self.alive))
 
 
-@dataclass(frozen=True, eq=False)
-class Empirical:
-    """Equal mass on each of `points`. Every particle of every path is drawn from them anew, so any N serves."""
-
-    points: np.ndarray
-
-
-Initial = Normal | Law | Empirical | ArrayLike  # an array is one state, or one for each particle
-
-
-class Start(NamedTuple):
-    """An initial law in the form that a run needs."""
-
-    mean: np.ndarray  # (path, *state)
-    covariance: np.ndarray  # (path, *state, *state)
-    particles: np.ndarray | None  # (particle, *state), the same for all paths
-    resampled: bool = False  # the population is drawn from `particles`, and is not those themselves
-
-    def factor(self) -> np.ndarray:
-        """The symmetric square root of each covariance, flattened."""
-        if self.covariance.ndim == 1:
-            return np.sqrt(self.covariance)[:, None]
-        root = matrix_power(self.covariance, 0.5)
-        error = np.abs(root @ root - self.covariance).max(axis=(1, 2))
-        if (error > 1e-10 * np.abs(self.covariance).max(axis=(1, 2))).any():
-            raise InputError("the initial covariance must be symmetric, with no negative variance in any direction")
-        return root.reshape(len(root), -1)
-
-
-def matrix_power(covariances: np.ndarray, power: float) -> np.ndarray:
-    """Of each matrix in a stack. Directions without variance stay at zero, also under a negative power."""
-    values, vectors = (covariances[..., 0], None) if covariances.shape[-1] == 1 else np.linalg.eigh(covariances)
-    positive = values > np.maximum(0, 1e-14 * values[..., -1:])
-    powers = (np.where(positive, values, 1.0) ** power * positive)[..., None, :]
-    return np.asarray(powers if vectors is None else (vectors * powers) @ vectors.swapaxes(-1, -2))
+# An array is one state, one for each particle, or points to draw from. A law of scipy.stats has no type to name.
+Initial = Normal | Uniform | Empirical | Law | Start | ArrayLike
 
 
 def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray:
@@ -106,45 +139,54 @@ def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray
     return value[None] if paths == 1 else np.broadcast_to(value, (paths, *shape))
 
 
-def unpacked(initial: Initial) -> Normal | Empirical | ArrayLike:
-    if not isinstance(initial, Law):
-        return initial
-    return Normal(initial.mean, initial.covariance) if initial.particles is None else initial.particles
+def _start_of(initial: Initial, shape: Shape, particles: int | None) -> Start:
+    """Its moments are by path, or else given once."""
+    if isinstance(initial, Law):
+        if initial.particles is None:
+            return Start(NORMAL, np.asarray(initial.mean), np.asarray(initial.covariance))
+        start = _start_of(initial.particles, shape, particles)
+        if start.kind != GIVEN and initial.absorbed:
+            raise InputError(
+                f"a Law with absorbed particles can start only a population of its own size, {len(initial.particles):,}"
+            )
+        return start._replace(alive=initial.alive) if start.kind == GIVEN else start
+    if isinstance(initial, Normal):
+        return Start(NORMAL, np.asarray(initial.mean), np.asarray(initial.variance))
+    if isinstance(initial, Start):
+        start = initial
+    elif isinstance(initial, Uniform):
+        ends = np.reshape([initial.low, initial.high], (2, -1)).T
+        start = of_marginals([tabulated(np.array([0.0, 1.0]), each) for each in ends], np.shape(initial.low))
+    elif isinstance(initial, Empirical):
+        start = of_points(POINTS, initial.points, initial.weights)
+    elif is_scipy_law(initial):
+        start = scipy_start(initial)
+    else:
+        return _of_array(checks.array("initial", initial), shape, particles)
+    if (found := start.mean.shape[1:]) != shape:
+        raise InputError(f"the initial law is of states of shape {found}, but the model's have shape {shape}")
+    return _once(start)
+
+
+def _once(start: Start) -> Start:
+    return start._replace(mean=start.mean[0], covariance=start.covariance[0])
+
+
+def _of_array(points: np.ndarray, shape: Shape, particles: int | None) -> Start:
+    if points.shape == shape:
+        return Start(NORMAL, points, np.zeros(shape * 2))
+    if not points.ndim or not points.size or points.shape[1:] != shape:
+        raise InputError(
+            f"initial has shape {points.shape}, but must be a law such as a Normal, one state of shape {shape}, "
+            f"or points of shape {(particles or 'any', *shape)} or of any other length"
+        )
+    return _once(of_points(GIVEN if len(points) == particles else POINTS, points))
 
 
 def start_from(initial: Initial, shape: Shape, paths: int, particles: int | None) -> Start:
-    """`particles` is the size of the population, or None if only the law's moments are wanted."""
-    given = None
-    if isinstance(initial, Empirical):
-        return _resampled(initial.points, shape, paths, particles)
-    if isinstance(initial := unpacked(initial), Normal):
-        mean, covariance = initial.mean, initial.variance
-    elif (points := checks.array("initial", initial)).shape == shape:
-        mean, covariance = points, np.zeros(shape * 2)
-    elif points.ndim and points.size and points.shape == (particles or len(points), *shape):
-        mean, given = points.mean(axis=0), points if particles else None
-        covariance = np.cov(points.reshape(len(points), -1), rowvar=False, bias=True).reshape(shape * 2)
-    else:
-        raise InputError(
-            f"initial has shape {points.shape}, but must be a Normal, one state of shape {shape}, "
-            f"or particles of shape {(particles or 'any', *shape)}"
-        )
-    mean = by_path("the initial mean", mean, shape, paths)
-    return Start(mean, by_path("the initial variance", covariance, shape * 2, paths), given)
-
-
-def _resampled(points: np.ndarray, shape: Shape, paths: int, particles: int | None) -> Start:
-    start = start_from(points, shape, paths, None)
-    if not particles:
-        return start
-    # In stored episodes, N points are the particles themselves. Each point twice is the same law.
-    return start._replace(particles=np.concatenate([points] * (1 + (len(points) == particles))), resampled=True)
-
-
-def for_any_size(initial: Initial, shape: Shape) -> Initial:
-    """The same law, in a form from which a population of any size can start."""
-    initial = unpacked(initial)
-    start_from(initial, shape, 1, None)  # refuses a wrong shape
-    if isinstance(initial, Normal | Empirical) or (points := checks.array("initial", initial)).shape == shape:
-        return initial
-    return Empirical(points)
+    """`particles` is the size of the population. With None, an array is points for a population of any size."""
+    start = _start_of(initial, shape, particles)
+    return start._replace(
+        mean=by_path("the initial mean", start.mean, shape, paths),
+        covariance=by_path("the initial variance", start.covariance, shape * 2, paths),
+    )

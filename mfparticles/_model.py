@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
+from ._boundaries import Boundaries, placed
 from ._errors import InputError
+from ._graph.arrays import shape_of
 from ._types import Coerced, Json, Real, UserFunction
 
 _SETTINGS = ("horizon", "discount", "temperature")
@@ -57,12 +59,17 @@ class Model:
 
     Coefficients are plain functions of one particle, and one that is left out is zero. They see the time `t`, the
     state `x`, the action `a`, the parameters `p`, and the population `mu`: its `mu.mean`, `mu.variance` and
-    `mu.covariance`, and for a scalar state `mu.rank`, the share of it at or below `x`.
+    `mu.covariance`, its `mu.mean_action`, and the share `mu.absorbed`. For a scalar state there are also `mu.rank`, the
+    share of it at or below `x`, and `mu.quantile(level)`.
 
     drift, volatility, common_volatility, reward: `f(t, x, mu, a, p)`, of shapes (d,), (d, m), (d, n) and ().
     terminal_reward: `g(x, mu, p)`.
     statistics: `{name: f(x, p)}`; `mu.name` is the population's average of f.
     interactions: `{name: k(x, y, p)}`; `mu.name` is the average of k over all particles y, at this particle's x.
+    action_statistics: `{name: f(x, a, p)}`; `mu.name` is the average of f over states and actions. Like
+        `mu.mean_action`, only a function that is given `a` can read it.
+    boundary: a `Reflect`, an `Absorb` or a `Periodic`. A list has one entry for each coordinate of a vector state, and
+        a list for one coordinate gives its two sides different walls.
     parameters: `{name: number or array}`, read as `p.name`.
     horizon, discount, temperature: T, beta and gamma. They are in `p` too.
     dimension, action_dimension: d and the length of `a`. Left out, the state or the action is a plain number.
@@ -88,6 +95,8 @@ class Model:
     terminal_reward: UserFunction | None = None
     statistics: Mapping[str, UserFunction] = field(default_factory=dict)
     interactions: Mapping[str, UserFunction] = field(default_factory=dict)
+    action_statistics: Mapping[str, UserFunction] = field(default_factory=dict)
+    boundary: Boundaries = None
     parameters: Mapping[str, Coerced] = field(default_factory=dict)
     horizon: float = 1.0
     discount: float = 0.0
@@ -107,6 +116,9 @@ class Model:
         clean = {
             "statistics": check_functions("statistic", self.statistics, _LAW),
             "interactions": check_functions("interaction", self.interactions, (*_LAW, *self.statistics)),
+            "action_statistics": check_functions(
+                "action statistic", self.action_statistics, (*_LAW, *self.statistics, *self.interactions)
+            ),
             "moments": check_functions("moment step", self.moments),
             "parameters": {name: value if value.ndim else float(value) for name, value in values.items()},
             "horizon": checks.number("horizon", self.horizon, 0, strict=True),
@@ -116,6 +128,7 @@ class Model:
         for name in ("dimension", "action_dimension"):
             clean[name] = None if getattr(self, name) is None else checks.count(name, getattr(self, name))
         vars(self).update(clean)
+        placed(self.boundary, shape_of(self.dimension))  # refuses a wrong shape
 
     def with_parameters(self, **changes: ArrayLike) -> Model:
         """A copy with `changes` to some parameters, or to the horizon, discount or temperature. It compiles nothing."""

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
-from ._errors import InputError
-from ._graph.arrays import AnyGraph, Graph, Shape, entries, leaves, plain
+from ._bounds import Bound, Bounds, Ends
+from ._errors import InputError, ModelError
+from ._graph.arrays import AnyGraph, Graph, Shape, entries, leaves, plain, shaped
+from ._graph.calculus import degree, pair_up, substitute
 from ._graph.expression import Expr, apply, lift, select
+from ._graph.faults import fault
+from ._graph.kinks import kinks
 from ._graph.linear_algebra import cholesky
 from ._graph.quadrature import expectation
+from ._graph.truncated import Truncated
 from ._machine.noise import KINDS
 from ._model import check_functions
 from ._tracing.arguments import Arguments
@@ -22,19 +28,38 @@ from ._tracing.tracing import Tracer
 from ._types import UserFunction
 
 _SKEW = 1e-9  # relative: the asymmetry that rounding may leave in a covariance
+_CORRELATED = "a policy with bounds needs a diagonal covariance, since no other has an exact entropy: make it so"
 
 
 class PolicyGraphs(NamedTuple):
-    """The action is made from the inputs `noise`, which are standard draws of the kind `noise_kind`."""
+    """The action is made from the inputs `noise`, which are standard draws of the kind `noise_kind`.
+
+    components: the law of each of the action's, if they are independent and normal, truncated or not.
+    """
 
     action: Graph
     entropy: Expr
     noise: Graph
     noise_kind: str
+    components: tuple[Truncated, ...] = ()
 
     def expectation(self, integrand: AnyGraph) -> AnyGraph:
         """Over the noise, by quadrature."""
         return expectation(integrand, self.noise, self.noise_kind)
+
+    def averaged(self, a: Graph, integrand: AnyGraph) -> AnyGraph:
+        """Over the action, for which `integrand` has the input `a`. The rule is the best that serves."""
+        action, laws = self.action, self.components
+        is_bounded = any(law.is_bounded for law in laws)
+        if is_bounded and degree(entries(integrand), entries(a)) <= 2:
+            action = _sample([law.matched() for law in laws], self.noise)
+        elif len(laws) == 1 and ((breaks := kinks(entries(integrand), entries(a)[0])) or is_bounded):
+            return laws[0].expectation(lambda value: substitute(integrand, pair_up(a, [value])), breaks)
+        return self.expectation(substitute(integrand, pair_up(a, action)))
+
+
+def _sample(laws: Sequence[Truncated], z: Graph) -> Graph:
+    return shaped([law.sample(draw) for law, draw in zip(laws, entries(z), strict=True)], z.shape)
 
 
 def _noise(shape: Shape) -> Graph:
@@ -59,6 +84,8 @@ class Policy:
     >>> uniform.with_parameters([2])
     Policy(parameters=[2])
     """
+
+    _splits_at_kinks = True
 
     def __init__(
         self,
@@ -91,6 +118,12 @@ class Policy:
             )
         return other
 
+    def _as_first_released(self) -> Self:
+        """Commit 4d9f47a averaged across kinks. Its relaxed paths can be made again only in the same way."""
+        other = copy.copy(self)
+        other._splits_at_kinks = False
+        return other
+
     def _call(self, trace: Tracer, name: str, arguments: Arguments, shape: Shape) -> Graph:
         return trace(f"the policy's {name}", self._functions[name], arguments, shape)
 
@@ -104,11 +137,14 @@ class Policy:
 
 
 class GaussianPolicy(Policy):
-    """a ~ Normal(m, V), whose entropy is log det(2 pi e V) / 2.
+    """a ~ Normal(m, V), whose entropy is log det(2 pi e V) / 2. With bounds, it is that law given low <= a <= high,
+    and has that law's own entropy.
 
     mean: m, as `f(t, x, mu, phi)`. For an action of length p it has shape (p,).
     variance: V, likewise. For an action of length p it is the covariance matrix, of shape (p, p).
     parameters: phi, a flat list.
+    low, high: each is a number, an array with one entry for each component, or a function like the mean. None is an
+        open side, in an array too. With bounds, V must be diagonal.
 
     >>> policy = mf.GaussianPolicy(
     ...     mean=lambda t, x, mu, phi: phi[0] * (mu.mean - x), variance=lambda t, x, mu, phi: phi[1], parameters=[1, 2]
@@ -118,16 +154,29 @@ class GaussianPolicy(Policy):
     True
     """
 
-    def __init__(self, *, mean: UserFunction, variance: UserFunction, parameters: ArrayLike = ()) -> None:
+    def __init__(
+        self,
+        *,
+        mean: UserFunction,
+        variance: UserFunction,
+        parameters: ArrayLike = (),
+        low: Bound = None,
+        high: Bound = None,
+    ) -> None:
         self._setup({"mean": mean, "variance": variance}, parameters, "normal")
+        self._bounds = None if low is None and high is None else Bounds.checked("the policy", low, high)
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean = self._call(trace, "mean", arguments, shape)
         variance = self._call(trace, "variance", arguments, shape * 2)
         z = _noise(shape)
+        ends = self._bounds.traced(trace, arguments, shape) if self._bounds else []
+        if any(end is not None for pair in ends for end in pair):
+            return _truncated(mean, plain(variance).reshape(z.size, z.size), ends, z)
         if not shape:
             entropy = 0.5 * apply("log", 2 * math.pi * math.e * lift(variance))
-            return PolicyGraphs(mean + apply("sqrt", lift(variance)) * z, entropy, z, self._noise)
+            law = Truncated(lift(mean), apply("sqrt", lift(variance)))
+            return PolicyGraphs(_sample([law], z), entropy, z, self._noise, (law,) * self._splits_at_kinks)
         variance = plain(variance)
         factor, indefinite = cholesky(variance)
         entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(z.size))
@@ -135,6 +184,20 @@ class GaussianPolicy(Policy):
             skew = abs(variance[i, j] - variance[j, i]) > _SKEW * (variance[i, i] + variance[j, j])
             entropy = select(skew, math.nan, entropy)
         return PolicyGraphs(mean + factor @ plain(z), select(indefinite, math.nan, entropy), z, self._noise)
+
+
+def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph) -> PolicyGraphs:
+    """What is wrong only at run time stops the run by way of the entropy."""
+    laws = [Truncated(m, apply("sqrt", variance[i, i]), *ends[i]) for i, m in enumerate(entries(mean))]
+    entropy = lift(sum(law.entropy() for law in laws))
+    for covariance in entries(variance[~np.eye(len(laws), dtype=bool)]):
+        entropy = select(covariance != 0, fault(_CORRELATED), entropy)
+    for low, high in ends:
+        if low is not None and high is not None:
+            entropy = select(low < high, entropy, fault("the policy's bounds are crossed: low must stay below high"))
+    if entropy.op == "fault":
+        raise ModelError(entropy.label)
+    return PolicyGraphs(_sample(laws, z), entropy, z, "normal", tuple(laws))
 
 
 class ExponentialPolicy(Policy):

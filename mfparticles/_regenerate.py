@@ -7,11 +7,11 @@ import numpy as np
 from ._episodes import Episodes
 from ._errors import InputError, SimulationError
 from ._graph.expression import is_comparable
-from ._laws import Empirical, Initial, Normal
 from ._model import Model, stored_values
 from ._policies import Policy
 from ._record import Record
 from ._simulators import SIMULATORS
+from ._starts import Start
 
 # Relative gaps. One machine repeats itself exactly; another processor or release may round doubles otherwise.
 _DOUBLE_ROUNDING = 1e-8
@@ -19,20 +19,15 @@ _DOUBLE_ROUNDING = 1e-8
 _SINGLE_ROUNDING = 1e-5
 
 
-def _initial(stored: Episodes) -> Initial:
-    points = stored.arrays.get("initial_particles")
-    if points is None:
-        return Normal(stored.arrays["initial_mean"], stored.arrays["initial_variance"])
-    return points if len(points) == stored.settings["particles"] else Empirical(points)
-
-
 def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
     s = stored.settings
     model = model.with_parameters(**stored_values(s))
     substeps = len(stored.times) > s["steps"] + 1
+    if policy and not is_comparable(s["fingerprint"]):
+        policy = policy._as_first_released()
     return SIMULATORS[s["simulator"]](model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
         policy,
-        _initial(stored),
+        Start.stored_in(stored.arrays, s),
         seed=s["seed"],
         policy_parameters=stored.policy_parameters,
         relaxed=s["dynamics"] == "relaxed",

@@ -8,23 +8,25 @@ from numpy.typing import ArrayLike
 from . import _checks as checks
 from . import _fields as fields
 from ._dynamics.build import Recipe
+from ._dynamics.drawing import table_drawing
 from ._dynamics.records import Keeping
-from ._dynamics.resampling import drawn_from
 from ._dynamics.scene import scene_of
 from ._dynamics.schemes import SCHEMES
+from ._dynamics.start_check import check_start
 from ._dynamics.system import System, check_repeatable, trace_system
 from ._episodes import Episodes
 from ._errors import InputError, ModelError
 from ._fields import Field
 from ._graph.arrays import shape_of
 from ._job import Job, check_size, compiled_for, distribute, execute
-from ._laws import Initial, Law, Start, by_path, start_from
+from ._laws import Initial, Law, by_path, start_from
 from ._limits import available_threads
 from ._machine.noise import check_range
 from ._model import Model
 from ._policies import Policy
 from ._progress import progress_bar
 from ._record import Record
+from ._starts import GIVEN, NORMAL, Start
 from ._step.step import Inputs, Schedule
 from ._tracing.probes import Scene
 from ._tracing.verification import verify
@@ -91,7 +93,8 @@ class Simulator:
         """Simulate `paths` paths of the common noise.
 
         policy: None runs the model with a = 0.
-        initial: a `Normal`, one state, or an array of particles.
+        initial: a `Normal`, a `Uniform`, an `Empirical`, a frozen law of scipy.stats, or one state. An array of N
+            states is the population itself, and one of any other length is an `Empirical`.
         seed: of all noise.
         policy_parameters: by (path, parameter), to give each path its own.
         relaxed: run the limit of ever finer action grids, in place of sampled actions.
@@ -117,11 +120,7 @@ class Simulator:
         with progress_bar(paths * self.steps, "simulating", progress) as report:
             arrays = execute(job, self.threads, report) if executor is None else distribute(job, executor, report)
         arrays[fields.POLICY_PARAMETERS.name] = job.given.by_path[:, : job.system.policy_size]
-        arrays[fields.INITIAL_MEAN.name] = np.array(start.mean)
-        arrays[fields.INITIAL_VARIANCE.name] = np.array(start.covariance)
-        if start.particles is not None:
-            arrays[fields.INITIAL_PARTICLES.name] = start.particles
-        return Episodes(arrays, self._settings(job))
+        return Episodes(arrays | start.arrays(), self._settings(job, start))
 
     def reset(self, initial: Initial, *, seed: int = 0, path: int = 0) -> Law:
         """The population that `run` draws from `initial`, with this `seed`, on path number `path`."""
@@ -154,11 +153,13 @@ class Simulator:
         path = checks.count("path", path, 0)
         check_range("paths", path + 1)
         schedule = self._schedule(_EVERYONE, seed, path)._replace(first_step=first, steps=steps, sampled_times=1)
-        arrays = execute(self._job(policy, mu, 1, schedule, _EVERYONE)[0], self.threads)
+        job = self._job(policy, mu, 1, schedule, _EVERYONE)[0]
+        arrays = execute(job, self.threads)
         last = {name: value[0, -1] for name, value in arrays.items() if value.ndim > 1 and value.shape[1]}
         statistics = {name: last[Field(fields.STATISTIC, name).name] for name in self.model.statistics}
         covariance = last.get("covariance", last["variance"])
-        return Law(last["mean"], last["variance"], covariance, statistics, last.get("snapshots")), arrays
+        alive = last.get("alive", np.ones(schedule.particles)) > 0 if job.system.walls else None
+        return Law(last["mean"], last["variance"], covariance, statistics, last.get("snapshots"), alive), arrays
 
     def _schedule(
         self, record: Record, seed: int = 0, first_path: int = 0, common_steps: int | None = None, population: int = 0
@@ -198,7 +199,8 @@ class Simulator:
             relaxed=bool(relaxed),
             mirrored=bool(mirrored),
             holds=self.substeps > 1,
-            given_particles=start.particles is not None and not start.resampled,
+            given_particles=start.kind == GIVEN,
+            continued=start.alive is not None,
             keeping=Keeping(
                 every_substep=bool(record.substeps),
                 payoff=bool(record.payoff),
@@ -224,7 +226,7 @@ class Simulator:
             raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
         if initial is None:
             raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
-        start = start_from(initial, shape_of(self.model.dimension), paths, self.particles)
+        start = self._start(initial, paths)
         recipe = self._recipe(record, start, relaxed, mirrored)
         tracing = (self.model, policy, record, recipe.scheme, self.particles is None)
         system, tracer = trace_system(*tracing)
@@ -237,19 +239,23 @@ class Simulator:
 
         verify(tracer, scene)
         quantiles = min(record.quantiles, self.particles or 0)
-        states = start.particles
-        if states is not None and start.resampled:
-            system, states = dataclasses.replace(system, start=drawn_from(states)), None
+        check_start(system, tracer.known, start, schedule)
+        if start.kind not in (NORMAL, GIVEN):
+            system = dataclasses.replace(system, start=table_drawing(start))
         program, fingerprint = compiled_for(system, recipe)
         check_size(program, schedule, paths, self.threads, quantiles)
         inputs = Inputs(
             shared=np.array([self.model.horizon / schedule.fine_steps, *tracer.known.values()]),
-            by_path=np.concatenate([parameters, start.mean.reshape(paths, -1), start.factor()], axis=1),
-            by_particle=np.empty((1, 0, 0)) if states is None else states.reshape(len(states), -1).T[None],
+            by_path=np.concatenate([parameters, start.inputs()], axis=1),
+            by_particle=start.rows(),
         )
         return Job(system, recipe, schedule, inputs, quantiles, fingerprint), start
 
-    def _settings(self, job: Job) -> Json:
+    def _start(self, initial: Initial, paths: int) -> Start:
+        start = start_from(initial, shape_of(self.model.dimension), paths, self.particles)
+        return start if self.model.boundary or start.alive is None else start._replace(alive=None)
+
+    def _settings(self, job: Job, start: Start) -> Json:
         model = self.model
         return {
             "model": model.name,
@@ -270,11 +276,12 @@ class Simulator:
             "first_path": job.schedule.first_path,
             "common_steps": job.schedule.common_steps,
             "population": job.schedule.population,
+            "initial_law": start.kind,
         }
 
     def _scene(self, policy: Policy, initial: Initial) -> tuple[System, Scene]:
         """The graphs of a run, and the values of their inputs where it starts."""
-        start = start_from(initial, shape_of(self.model.dimension), 1, self.particles)
+        start = self._start(initial, 1)
         system, tracer = trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)
         return system, scene_of(system, dict(tracer.known), start, policy.parameters, self._schedule(_USUAL))
 
@@ -354,8 +361,19 @@ class MomentSimulator(Simulator):
                 f"{model.name} has no moment equations for a scalar state: use the particle simulator "
                 "(ParticleSimulator, or --simulator particle)"
             )
+        if model.boundary:
+            raise ModelError(
+                f"{model.name} has a boundary, at which the mean and the variance follow no closed equations: use the "
+                "particle simulator (ParticleSimulator, or --simulator particle)"
+            )
         self.particles = None
         self.scheme = checks.choice("moment scheme", scheme or next(iter(model.moments)), model.moments)
+
+    def _start(self, initial: Initial, paths: int) -> Start:
+        start = super()._start(initial, paths)
+        if not np.isfinite(start.covariance).all():
+            raise InputError("the initial law has no finite variance, so it has no moments: use the particle simulator")
+        return Start(NORMAL, start.mean, start.covariance)
 
     def _scheme_for(self, relaxed: bool) -> str:
         if relaxed and "euler" not in self.model.moments:

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from ._dynamics.scene import sound_parameters
+from ._dynamics.walls import can_absorb
 from ._episodes import discounted_length
 from ._errors import InputError
+from ._graph.arrays import shape_of
 from ._grid import grid_times
 from ._laws import Initial, Law
 from ._policies import Policy
@@ -46,7 +48,8 @@ def _valid_box(simulator: Simulator, policy: Policy, initial: Initial) -> np.nda
 
 class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
     """The planner sees (t, mean, variance, declared statistics) as one flat array; a vector state has its covariance
-    matrix in place of the variance. It acts by choosing the parameters of `policy` for one action interval.
+    matrix in place of the variance, and an absorbing boundary adds the absorbed share at the end. It acts by choosing
+    the parameters of `policy` for one action interval.
 
     Rewards are discounted to time 0 and include the entropy bonus, so their plain sum is the path's return.
 
@@ -89,13 +92,15 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         if (low > high).any():
             raise InputError("low must not be above high")
         self.action_space = gymnasium.spaces.Box(low, high, dtype=np.float64)
+        self._absorbs = can_absorb(simulator.model.boundary, shape_of(simulator.model.dimension))
         self._seed: int | None = None
         self._law, self._path, self._step = simulator.reset(initial), 0, simulator.steps
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, self._observe(self._law).shape, np.float64)
 
     def _observe(self, law: Law) -> np.ndarray:
         time = grid_times(self.simulator.model.horizon, self.simulator.steps, self._step)
-        return np.hstack([np.ravel(part) for part in (time, law.mean, law.covariance, *law.statistics.values())])
+        parts = [time, law.mean, law.covariance, *law.statistics.values(), *[law.absorbed] * self._absorbs]
+        return np.hstack([np.ravel(part) for part in parts])
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[np.ndarray, Json]:
         """A `seed` starts path 0 of `simulator.run` with it, and each further call the next. `options` are unused."""

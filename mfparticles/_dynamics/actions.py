@@ -7,17 +7,16 @@ E[sigma sigma'] + Cov(sigma_o), all over the policy. The spread of sigma_o is ow
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._graph.arrays import Graph, average, entries, plain
+from .._graph.arrays import Graph, average, entries, only, plain
 from .._graph.calculus import degree, pair_up, substitute
-from .._graph.expression import walk
+from .._graph.expression import Expr, walk
 from .._graph.linear_algebra import cholesky
-from .._graph.quadrature import expectation
 from .._machine.noise import Purpose
-from .._step.step import Control, Motion, Stage, Step
+from .._step.step import Assignments, Control, Motion, Stage, Step
 from .system import COEFFICIENTS, step_leaves
 
 Meaning = Callable[[Graph], Graph]  # from a graph in the input `a` to what it is to stand for
@@ -26,22 +25,23 @@ Meaning = Callable[[Graph], Graph]  # from a graph in the input `a` to what it i
 def sampled(step: Step) -> Step:
     control = step.control
     assert control
-    stores = bool(step.phases.later) or _is_recorded(step, control)
+    holds = bool(step.phases.later)
 
-    def taking(a: Graph, stage: Stage) -> Stage:
-        meaning = functools.partial(substitute, replacements=pair_up(control.a, a))
+    def taking(a: Graph, held: Assignments, stage: Stage) -> Stage:
+        meaning = functools.partial(substitute, replacements={**pair_up(control.a, a), **held})
         if not stage.motion:
             return stage
         coefficients = {name: meaning(getattr(stage.motion, name)) for name in COEFFICIENTS}
-        return _acting(stage, control, stage.motion._replace(a=a, **coefficients), meaning, stores)
+        stage = stage._replace(assignments={**stage.assignments, **(held if holds else {})})
+        motion = stage.motion._replace(a=a, **coefficients)  # type: ignore[union-attr]
+        return _acting(stage, control, motion, meaning, holds or _is_recorded(step, control))
 
     def holding(stage: Stage) -> Stage:
         moving = {target: value for target, value in stage.assignments.items() if target not in control.frozen}
-        return taking(control.a, stage._replace(assignments=moving))
+        return taking(control.a, {}, stage._replace(assignments=moving))
 
-    phases = step.phases._replace(
-        first=[taking(control.action, stage) for stage in step.phases.first], later=[*map(holding, step.phases.later)]
-    )
+    first = [taking(control.action, control.held, stage) for stage in step.phases.first]
+    phases = step.phases._replace(first=first, later=[*map(holding, step.phases.later)])
     closed = dataclasses.replace(step, phases=phases, control=None)
     return closed.drawing(control.noise, control.noise_kind, Purpose.ACTION)
 
@@ -51,7 +51,7 @@ def relaxed(step: Step) -> Step:
     assert control
 
     def over_policy(graph: Graph) -> Graph:
-        return expectation(substitute(graph, pair_up(control.a, control.action)), control.noise, control.noise_kind)
+        return control.over_policy(substitute(graph, control.held))
 
     def relax(stage: Stage) -> Stage:
         if not stage.motion:
@@ -69,9 +69,15 @@ def _is_recorded(step: Step, control: Control) -> bool:
 
 def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, stores: bool) -> Stage:
     """The stage under another motion. `stores` makes its action a part of the state."""
-    averages = {k: v for inputs, graph in control.averages for k, v in pair_up(inputs, average(meaning(graph))).items()}
-    action = pair_up(control.a, motion.a) if stores else {}
-    return Stage({**stage.defining(averages).assignments, **action}, motion)
+
+    def averaged(integrands: Sequence[tuple[Graph, Graph]]) -> dict[Expr, Expr]:
+        found = (pair_up(inputs, average(only(control.active, meaning(graph)))) for inputs, graph in integrands)
+        return {node: value for each in found for node, value in each.items()}
+
+    action = pair_up(control.a, only(control.active, motion.a)) if stores else {}
+    law = averaged(control.law)  # after the policy's average, whose quadrature must not reach into other particles
+    stage = stage.defining(averaged(control.averages)).defining(law)
+    return Stage({**stage.assignments, **action}, motion.defining(law))
 
 
 def _relaxed_motion(motion: Motion, over_policy: Meaning) -> Motion:

@@ -6,6 +6,7 @@ from .._step.alarms import alarmed
 from .._step.mirror import mirrored
 from .._step.step import Step
 from . import actions
+from .boundary import bounded
 from .moments import moment_step
 from .particles import particle_step
 from .records import Keeping
@@ -22,6 +23,7 @@ class Recipe(NamedTuple):
     mirrored: bool
     holds: bool  # an action outlasts a substep
     given_particles: bool
+    continued: bool  # they are as an earlier run with a boundary left them
     keeping: Keeping
 
 
@@ -32,7 +34,9 @@ def build_step(system: System, recipe: Recipe) -> Step:
         step = particle_step(system, recipe.keeping, holds=recipe.holds, given_particles=recipe.given_particles)
         step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step)
         if recipe.keeping.shocks:
-            step = with_shocks(step, recipe.keeping.every_substep)
+            step = with_shocks(step, recipe.keeping.every_substep, system.alive)
+        if system.walls:
+            step = bounded(step, system, continued=recipe.continued)
         step = SCHEMES[recipe.scheme](step)
     step = alarmed(step)
     return mirrored(step) if recipe.mirrored else step

@@ -2,16 +2,19 @@
 
 import numpy as np
 
+from .._fields import field_named
 from .._graph.arrays import entries
 from .._graph.faults import message_of
 from .._graph.interpreter import evaluate
 from .._step.step import DT, Fault, Schedule, Step
-from .system import System, interaction_leaves
+from .population import interaction_leaves
+from .system import System
 
 _CAUSES = {
     "alarm": "a function raised an exception, such as a failed assert or an index out of range",
     "entropy": "the policy's entropy is not finite; its variance (or an exponential's mean) must be positive, or "
     "zero at temperature 0, and a covariance must be symmetric and positive semi-definite",
+    "walls": "the boundary's bounds are crossed, or not finite; low must stay below high",
     "negative variance": "the variance turned negative; use the exact moment step, or more steps",
     "payoff": "the terminal reward is NaN or infinite; check its domain, or use more substeps",
     **dict.fromkeys(
@@ -41,10 +44,15 @@ def _unguarded_diagonal(system: System, shared: np.ndarray) -> str | None:
     return None
 
 
+def _spoken(name: str) -> str:
+    field = field_named(name)
+    return (field.kind.name.replace("_", " ") + field.member).strip()
+
+
 def describe(fault: Fault, system: System, step: Step, schedule: Schedule, shared: np.ndarray) -> str:
     name = step.checks[fault.check].name
     messages = [node.label for node in step.nodes() if node.op == "fault"]
     known = message_of(fault.value, messages) if name == "alarm" else _unguarded_diagonal(system, shared)
-    usual = _CAUSES.get(name, f"the {name.replace('_', ' ', 1)} is NaN or infinite; check that function's domain")
+    usual = _CAUSES.get(name, f"the {_spoken(name)} is NaN or infinite; check that function's domain")
     time = schedule.horizon * fault.substep / schedule.fine_steps
     return f"path {schedule.first_path + fault.path} stopped at time t = {time:.6g}: {known or usual}"

@@ -16,29 +16,41 @@ from .._graph.derivatives import gradient
 from .._graph.expression import ZERO, Expr, leaf, select, walk
 from .._step.step import DT, TIME, Check, Phases, Stage, Step
 from . import records
+from .drawing import initial_leaves
+from .population import action_statistic_leaves, statistic_leaves
 from .records import Keeping
-from .system import System, statistic_leaves
+from .system import System
 
 _X, _MEAN, _VARIANCE, _DB = leaf("x", varying=True), leaf("mean"), leaf("variance"), leaf("dB")
 _SIGN_CHECK = Check("negative variance", leaf("variance check"))
+_NEEDS_MORE = (
+    "the moment simulator knows only the mean and the variance, but a statistic, reward, record or "
+    "the policy here needs more of the population: use the particle simulator"
+)
+
+
+def _with_law_of_control(system: System, graph: AnyGraph) -> AnyGraph:
+    """`graph` with averages in place of the inputs that stand for them."""
+    for name, integrand in system.law_of_control.items():
+        graph = substitute(graph, pair_up(action_statistic_leaves(name, integrand.shape), average(integrand)))
+    return graph
 
 
 def _close(system: System, graph: AnyGraph) -> AnyGraph:
     """`graph` with each population average written in terms of the mean and the variance."""
     closed: dict[Expr, Expr] = {}
+    graph = _with_law_of_control(system, graph)
     for node in walk(entries(graph)):
         if node.op == "average":
-            integrand = substitute(node.args[0], closed)
-            integrand = substitute(integrand, pair_up(system.a, system.policy.action))
-            integrand = system.policy.expectation(integrand)
+            integrand = system.policy.averaged(system.a, substitute(node.args[0], closed))
             ends = [substitute(integrand, {_X: _MEAN + side * np.sqrt(_VARIANCE)}) for side in (-1, 1)]
             if ends[0].varying or degree([integrand], [_X]) > 2:
-                raise ModelError(
-                    "the moment simulator knows only the mean and the variance, but a statistic, reward, record or "
-                    "the policy here needs more of the population: use the particle simulator"
-                )
+                raise ModelError(_NEEDS_MORE)
             closed[node] = 0.5 * (ends[0] + ends[1]) if integrand.varying else integrand
-    return substitute(graph, closed)
+    graph = substitute(graph, closed)
+    if any(node.varying for node in walk(entries(graph))):  # a quantile is uniform, but is made from the particles
+        raise ModelError(_NEEDS_MORE)
+    return graph
 
 
 def _summaries(system: System, mean: Expr, variance: Expr) -> dict[Expr, Expr]:
@@ -65,7 +77,8 @@ def _substep(system: System, keeping: Keeping, *, fresh: bool, opens: bool) -> S
     before = {**{node: node for node in held}, DT: ZERO, _DB: ZERO} if fresh else held
     after = {**before, DT: before[DT] + DT, _DB: before[_DB] + _DB}
     integrands = records.integrands(system) if opens else {records.REWARD: system.reward}
-    if not fresh and any(degree(entries(graph), entries(system.a)) for graph in integrands.values()):
+    read = walk(node for graph in integrands.values() for node in entries(_with_law_of_control(system, graph)))
+    if not fresh and not set(read).isdisjoint(entries(system.a)):
         raise ModelError("averages of held actions between grid times need the particle simulator, or substeps=1")
     averages = {field: _close(system, average(graph)) for field, graph in integrands.items()}
     entropy = _close(system, average(system.policy.entropy)) if fresh else None
@@ -77,7 +90,7 @@ def _substep(system: System, keeping: Keeping, *, fresh: bool, opens: bool) -> S
 
 def moment_step(system: System, keeping: Keeping, *, holds: bool, relaxed: bool) -> Step:
     """holds: an action outlasts a substep. In the relaxed dynamics none does, so every substep is fresh."""
-    mean, deviation = entries(records.initial_leaves(()))
+    mean, deviation = entries(initial_leaves(()))
     moves = Phases(
         start=[Stage(_summaries(system, mean, deviation**2))],
         first=[_substep(system, keeping, fresh=True, opens=True)],

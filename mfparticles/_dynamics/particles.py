@@ -1,56 +1,64 @@
 """The open step of the particle simulator: it says nothing yet of how actions are taken or how a particle moves."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from .. import _fields as fields
 from .._graph.arrays import Graph, average, entries, leaves, plain, shaped
 from .._graph.calculus import pair_up, replaced, substitute
-from .._graph.expression import Expr, apply, select
+from .._graph.expression import Expr, apply, leaf, select
 from .._machine.noise import Purpose
 from .._step.step import Control, Phase, Phases, Stage, Step
 from . import records
+from .drawing import initial_leaves, normal_drawing
+from .population import RANK, action_statistic_leaves, interaction_leaves, law_leaves
 from .records import Keeping
-from .resampling import PICKS
-from .system import RANK, System, interaction_leaves, law_leaves
+from .system import System
+from .walls import ALIVE
 
 
 def particle_step(system: System, keeping: Keeping, *, holds: bool, given_particles: bool) -> Step:
     """holds: an action outlasts a substep. given_particles: a run supplies the starting states."""
-    centre, factor = records.initial_leaves(system.state)
-    z = leaves("initial noise", system.state, varying=True)
-    start, draws = centre + np.dot(plain(factor), plain(z)), (z, "normal")
-    if given_particles:
-        start = system.x
-    elif system.start is not None:
-        start, draws = system.start, (PICKS, "uniform")
+    policy, drawing = system.policy, system.start or normal_drawing(system.state)
     integrands, neighbours = records.integrands(system), _neighbours(system)
     averages = {field: leaves(f"average {field.name}", graph.shape) for field, graph in integrands.items()}
-    moved = _summaries(system, system.motion.moved, law_leaves(system.state)["mean"])
+    moved = summaries(system, system.motion.moved, law_leaves(system.state)["mean"])
+    averaged = [(averages[field], graph) for field, graph in integrands.items()]
+    entropy, held, frozen = average(policy.entropy), {}, [records.holder(records.ENTROPY), records.ENTROPY_CHECK.state]
+    if system.alive is ALIVE:  # each particle holds its own entropy, which it stops earning when it is absorbed
+        own = leaf("held entropy", varying=policy.entropy.varying, finite=False)
+        entropy, held, frozen = leaf("average entropy", finite=False), {own: policy.entropy}, []
+        averaged.append((entropy, own))
 
     def substep(opens: bool) -> Phase:
-        kept = records.interval_records(system, averages, average(system.policy.entropy), opens)
-        return [Stage(moved | kept, system.motion), neighbours]
+        return [Stage(moved | records.interval_records(system, averages, entropy, opens), system.motion), neighbours]
 
+    start = summaries(system, system.x if given_particles else drawing.state, initial_leaves(system.state)[0])
     moves = Phases(
-        start=[Stage(_summaries(system, start, centre)), neighbours],
+        start=[Stage(start), neighbours],
         first=substep(opens=True),
         later=substep(opens=keeping.every_substep) if holds else (),
     )
     step = records.recording_step(system, keeping, moves, average, entries(system.x))
     control = Control(
         a=system.a,
-        action=system.policy.action,
-        noise=system.policy.noise,
-        noise_kind=system.policy.noise_kind,
-        averages=[(averages[field], graph) for field, graph in integrands.items()],
-        frozen=frozenset([*entries(records.holder(records.ENTROPY)), records.ENTROPY_CHECK.state]),
+        action=policy.action,
+        noise=policy.noise,
+        noise_kind=policy.noise_kind,
+        over_policy=functools.partial(policy.averaged, system.a),
+        held=held,
+        law=[(action_statistic_leaves(name, graph.shape), graph) for name, graph in system.law_of_control.items()],
+        averages=averaged,
+        active=system.alive,
+        frozen=frozenset(entries(frozen)),
     )
-    return dataclasses.replace(step if given_particles else step.drawing(*draws, Purpose.INITIAL), control=control)
+    step = step if given_particles else step.drawing(drawing.noise, drawing.noise_kind, Purpose.INITIAL)
+    return dataclasses.replace(step, control=control)
 
 
-def _summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:
+def summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:
     """Sums are taken about `centre`, the mean before the move, so a state far from the origin loses no digits."""
     offsets, law = entries(x - centre), law_leaves(system.state)
     shifts = [average(offset) for offset in offsets]

@@ -12,7 +12,9 @@ from .._graph.calculus import pair_up
 from .._graph.expression import ONE, Expr, leaf, select
 from .._machine.noise import Purpose
 from .._step.step import DT, TIME, Check, Inputs, Phases, Stage, Step
-from .system import DISCOUNT, TEMPERATURE, System, law_leaves
+from .drawing import initial_leaves
+from .population import law_leaves
+from .system import DISCOUNT, TEMPERATURE, System
 
 REWARD, ENTROPY, PAYOFF = Field(fields.REWARD), Field(fields.ENTROPY), Field(fields.PAYOFF)
 SHOCKS = Field(fields.SHOCK_MEAN), Field(fields.SHOCK_VARIANCE)
@@ -46,7 +48,8 @@ def family(kind: Kind, graphs: Mapping[str, Graph]) -> dict[Field, Graph]:
 
 def integrands(system: System) -> dict[Field, Graph]:
     """All that is averaged over states and actions."""
-    return {REWARD: system.reward, **family(fields.FEATURE, system.features)}
+    joint = family(fields.ACTION_STATISTIC, system.law_of_control)
+    return {REWARD: system.reward, **family(fields.FEATURE, system.features), **joint}
 
 
 def added_up(terms: Records, opens: bool) -> dict[Expr, Expr]:
@@ -68,11 +71,6 @@ def interval_records(system: System, averages: Records, entropy: Expr | None, op
     if entropy is not None:  # a policy without spread has entropy -inf, which is harmless at temperature zero
         result[ENTROPY_CHECK.state] = select((TEMPERATURE == 0) * (entropy < 0), 0, entropy)
     return result | added_up({Field(fields.COMMON_NOISE): system.motion.dB}, opens)
-
-
-def initial_leaves(state: Shape) -> tuple[Graph, Graph]:
-    """The initial law's mean, and the square root of its covariance."""
-    return leaves("initial mean", state), leaves("initial factor", state * 2)
 
 
 def recording_step(

@@ -9,11 +9,14 @@ from .._graph.arrays import Graph, entries
 from .._graph.expression import Expr
 from .._graph.interpreter import Values, evaluate
 from .._grid import grid_times
-from .._laws import Start
 from .._machine import noise
+from .._starts import GIVEN, Start
 from .._step.step import DT, PARTICLES, TIME, Schedule
 from .._tracing.probes import REAL, Scene
-from .system import RANK, TEMPERATURE, System, interaction_leaves, law_leaves, statistic_leaves
+from .drawing import sample
+from .population import RANK, interaction_leaves, law_leaves, statistic_leaves
+from .system import TEMPERATURE, System
+from .walls import ABSORBED
 
 _MOST_TIMES = 2**16  # of a grid, among which a branch on the time is sought
 
@@ -24,16 +27,10 @@ def _spaced(count: int, wanted: int) -> np.ndarray:
 
 def _particles(start: Start, schedule: Schedule) -> np.ndarray:
     """Some of the first path's, by (coordinate, particle). Given ones are taken evenly in order, with both ends."""
-    if start.particles is not None:
-        given = start.particles.reshape(len(start.particles), -1)
-        return given[np.argsort(given[:, 0])[_spaced(len(given), REAL)]].T
-    size = start.mean[0].size
-    draws = [
-        noise.draw("normal", schedule.seed, noise.Purpose.INITIAL, REAL, component=i, path=schedule.first_path)
-        for i in range(size)
-    ]
-    factor = start._replace(covariance=start.covariance[:1]).factor()
-    return np.asarray(start.mean[0].reshape(size, 1) + factor.reshape(size, size) @ draws)
+    if start.kind != GIVEN:
+        return sample(start, REAL, schedule.seed, schedule.first_path)
+    given = start.columns()
+    return given[:, np.argsort(given[0])[_spaced(given.shape[1], REAL)]]
 
 
 def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
@@ -65,10 +62,10 @@ def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.nda
     fine, others = schedule.fine_steps, entries(system.y)
     times = grid_times(schedule.horizon, fine, _spaced(fine, min(fine, _MOST_TIMES)))
     values: Values = {**known, TIME: times[_spaced(len(times), REAL)], DT: schedule.horizon / fine}
-    values[PARTICLES] = schedule.particles
+    values |= {PARTICLES: schedule.particles, ABSORBED: start.absorbed}
     values |= {RANK: (x[0][:, None] >= x[0]).mean(axis=1), **dict(zip(entries(system.x), x, strict=True))}
     for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, phi)):
-        values |= dict(zip(entries(inputs), np.ravel(numbers), strict=True))
+        values |= dict(zip(entries(inputs), _finite(np.ravel(numbers)), strict=True))
     for name, graph in system.statistics.items():
         found = [_finite(value).mean() for value in _on_points(graph, values, REAL)]
         values |= dict(zip(entries(statistic_leaves(name, graph.shape)), found, strict=True))

@@ -11,41 +11,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import ModelError
-from .._graph.arrays import Graph, Shape, entries, leaves, plain, shape_of, zeros
-from .._graph.expression import ZERO, Expr, fingerprint, leaf, walk
+from .._graph.arrays import Graph, Shape, entries, leaves, shape_of, zeros
+from .._graph.expression import ONE, ZERO, Expr, fingerprint, leaf, walk
 from .._model import Model
 from .._policies import Policy, PolicyGraphs
 from .._record import Record, policy_entropy
 from .._step.step import DT, PARTICLES, TIME, Motion
 from .._tracing.arguments import Arguments, Namespace
 from .._tracing.tracing import AVERAGE, Tracer, joint_law
+from .drawing import Drawing
+from .population import MEAN_ACTION, action_statistic_leaves, views
+from .walls import ABSORBING, ALIVE, Wall, can_absorb, trace_walls
 
-RANK = leaf("rank", varying=True)
 DISCOUNT, TEMPERATURE = leaf("p.discount"), leaf("p.temperature")
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
 _LONGEST_INPUT = 1024  # entries of a parameter. Each is a node, so a longer one is a table
 
 
-def law_leaves(state: Shape) -> dict[str, Graph]:
-    """The inputs for the mean, the variance and the covariance; the last is symmetric by construction."""
-    mean, variance = leaves("mean", state), leaves("variance", state)
-    if not state:
-        return {"mean": mean, "variance": variance, "covariance": variance}
-    diagonal, upper, span = entries(variance), plain(leaves("covariance", state * 2)), range(state[0])
-    matrix = [[diagonal[i] if i == j else upper[min(i, j), max(i, j)] for j in span] for i in span]
-    return {"mean": mean, "variance": variance, "covariance": plain(matrix)}
-
-
 def action_leaves(shape: Shape) -> Graph:
     return leaves("a", shape, varying=True, finite=False)
-
-
-def statistic_leaves(name: str, shape: Shape) -> Graph:
-    return leaves(f"statistic_{name}", shape)
-
-
-def interaction_leaves(name: str, shape: Shape) -> Graph:
-    return leaves(f"interaction_{name}", shape, varying=True, finite=False)
 
 
 def step_leaves(motion: Motion) -> dict[str, Graph]:
@@ -59,7 +43,7 @@ def step_leaves(motion: Motion) -> dict[str, Graph]:
 @dataclass(frozen=True, eq=False)
 class System:
     """moments: the new mean and variance, for the moment simulator alone.
-    start: a particle's first state, where that is drawn from a table.
+    start: how a particle's first state is drawn, where that is from a table.
     """
 
     motion: Motion
@@ -69,11 +53,13 @@ class System:
     moments: Graph | None
     statistics: dict[str, Graph]
     interactions: dict[str, Graph]
+    action_statistics: dict[str, Graph]
+    walls: tuple[Wall, ...]
     features: dict[str, Graph]
     observables: dict[str, Graph]
     parameters: tuple[Expr, ...]
     policy_size: int
-    start: Graph | None = None
+    start: Drawing | None = None
 
     @property
     def state(self) -> Shape:
@@ -96,11 +82,25 @@ class System:
     def phi(self) -> Graph:
         return leaves("phi", (self.policy_size,))
 
+    @property
+    def alive(self) -> Expr:
+        """Whether a particle still moves and acts."""
+        return ALIVE if any(wall.kind == ABSORBING for wall in self.walls) else ONE
+
+    @functools.cached_property
+    def law_of_control(self) -> dict[str, Graph]:
+        """What is averaged over states and actions for `mu`: the action, if anything reads its mean, and all that the
+        model declares."""
+        unread = set(self.nodes()).isdisjoint(entries(action_statistic_leaves(MEAN_ACTION, self.a.shape)))
+        return {**({} if unread else {MEAN_ACTION: self.a}), **self.action_statistics}
+
     def graphs(self, *, records: bool = True) -> dict[str, Graph]:
         """All of them, by what a message calls them. Stored fingerprints depend on this order."""
         named = {
             **{f"statistic {name}": graph for name, graph in self.statistics.items()},
             **{f"interaction {name}": graph for name, graph in self.interactions.items()},
+            **{f"action statistic {name}": graph for name, graph in self.action_statistics.items()},
+            **{wall.name: wall.bound for wall in self.walls},
             **{name: getattr(self.motion, name) for name in COEFFICIENTS},
             "reward": self.reward,
             "terminal_reward": self.terminal_reward,
@@ -111,7 +111,7 @@ class System:
             "step": self.motion.own_step,
             **{f"feature {name}": graph for name, graph in self.features.items() if records},
             **{f"observable {name}": graph for name, graph in self.observables.items() if records},
-            "the start": self.start if records else None,
+            "the start": self.start.state if records and self.start else None,
         }
         return {name: graph for name, graph in named.items() if graph is not None}
 
@@ -124,14 +124,16 @@ class System:
             (name, id(graph)) if isinstance(graph, Expr) else (name, graph.shape, *map(id, entries(graph)))
             for name, graph in self.graphs().items()
         ]
-        return (self.state, self.a.shape, self.policy.noise_kind, self.policy_size, *map(id, self.parameters), *graphs)
+        policy = self.policy.noise_kind, len(self.policy.components), self.policy_size
+        return (self.state, self.a.shape, *policy, *map(id, self.parameters), *graphs)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "key"}  # ids mean nothing elsewhere
 
     def fingerprint(self) -> str:
         """A digest of the model and the policy, whatever is recorded."""
-        return fingerprint(node for graph in self.graphs(records=False).values() for node in entries(graph))
+        nodes = [node for graph in self.graphs(records=False).values() for node in entries(graph)]
+        return fingerprint([*nodes, *(leaf(wall.name) for wall in self.walls)])
 
 
 def _parameters(model: Model) -> tuple[Namespace, dict[Expr, float]]:
@@ -161,11 +163,10 @@ def trace_system(
     statistics = {name: trace(f"statistic {name}", f, {"x": x, "p": p}) for name, f in model.statistics.items()}
     pair = {"x": x, "y": leaves("y", state, varying=True), "p": p}
     interactions = {name: trace(f"interaction {name}", f, pair) for name, f in model.interactions.items()}
-    law = {**law_leaves(state), **({} if state else {"rank": RANK})}
-    law |= {name: statistic_leaves(name, graph.shape) for name, graph in statistics.items()}
-    law |= {name: interaction_leaves(name, graph.shape) for name, graph in interactions.items()}
-    mu = Namespace("mu", law)
-    particle = {"t": TIME, "x": x, "mu": mu, "a": a, "p": p}
+    acted = {"x": x, "a": a, "p": p}
+    joint = {name: trace(f"action statistic {name}", f, acted) for name, f in model.action_statistics.items()}
+    mu = views(x, a, statistics, interactions, joint, can_absorb(model.boundary, state))
+    particle = {"t": TIME, "x": x, "mu": mu.acting, "a": a, "p": p}
 
     def coefficient(name: str, shape: Shape) -> Graph:
         function = getattr(model, name)
@@ -175,20 +176,20 @@ def trace_system(
     drift, volatility, common_volatility = map(coefficient, COEFFICIENTS, (state, loading, loading))
     motion, reward = Motion(x, a, drift, volatility, common_volatility), coefficient("reward", ())
     final = model.terminal_reward
-    terminal_reward = trace("terminal_reward", final, {"x": x, "mu": mu, "p": p}, ()) if final else ZERO
+    terminal_reward = trace("terminal_reward", final, {"x": x, "mu": mu.observing, "p": p}, ()) if final else ZERO
     size = len(policy.parameters) if policy else 0
-    chooser = {"t": TIME, "x": x, "mu": mu, "phi": leaves("phi", (size,))}
+    chooser = {"t": TIME, "x": x, "mu": mu.choosing, "phi": leaves("phi", (size,))}
     acting = (
         policy._trace(trace, chooser, action) if policy else PolicyGraphs(zeros(action), ZERO, zeros((0,)), "normal")
     )
     moment_step = None
     if moments:
-        held: Arguments = {"t": TIME, "mu": mu, "h": joint_law(x, a), "p": p, "dt": DT, "dB": leaves("dB")}
+        held: Arguments = {"t": TIME, "mu": mu.acting, "h": joint_law(x, a), "p": p, "dt": DT, "dB": leaves("dB")}
         moment_step = trace(f"moment step {scheme}", model.moments[scheme], held, (2,))
     elif scheme == "exact" and model.step:
         s = Namespace("s", {**step_leaves(motion), "dt": DT, "particles": PARTICLES, "average": AVERAGE})
         motion = motion._replace(own_step=trace("step", model.step, {**particle, "s": s}, state))
-    observer = {"t": TIME, "x": x, "mu": mu, "p": p}
+    observer = {"t": TIME, "x": x, "mu": mu.observing, "p": p}
     system = System(
         motion=motion,
         reward=reward,
@@ -197,6 +198,8 @@ def trace_system(
         moments=moment_step,
         statistics=statistics,
         interactions=interactions,
+        action_statistics=joint,
+        walls=trace_walls(model.boundary, state, trace, {"t": TIME, "mu": mu.bounding, "p": p}),
         features={
             name: acting.entropy if f is policy_entropy else trace(f"feature {name}", f, particle)
             for name, f in record.features.items()

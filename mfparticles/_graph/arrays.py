@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from .expression import ZERO, Expr, apply, leaf, lift
+from .expression import ZERO, Expr, apply, leaf, lift, select
 
 Shape = tuple[int, ...]
 Graph = Expr | np.ndarray  # a node, or an array of nodes
@@ -54,6 +54,11 @@ def elementwise(function: Callable[..., object], *operands: Graph | float) -> Gr
         return cast(Graph, function(*operands))
     with np.errstate(all="ignore"):
         return np.frompyfunc(function, len(operands), 1)(*map(plain, operands))
+
+
+def only(condition: Expr, value: AnyGraph) -> AnyGraph:
+    """Zero where the condition fails, also in place of a NaN."""
+    return like(value, [select(condition, node, 0) for node in entries(value)])
 
 
 def average(value: AnyGraph) -> AnyGraph:

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from .._machine import instructions, vector_math
+from .._machine import instructions, noise, vector_math
 from .._machine.emitter import Value, constant
 from .._types import Real
 
@@ -125,6 +125,11 @@ def _look_up(table: np.ndarray, last: Real, index: Real) -> Real:
     return table[np.clip(np.nan_to_num(index), 0, len(table) - 1).astype(np.intp)]
 
 
+def _spare(draw: Real, multiplier: Real) -> Real:
+    product = np.asarray(draw, np.float32).view(np.uint32) * np.asarray(multiplier).astype(np.int64)
+    return -2 * np.log(np.float32(product % 2**32 >> 1 | 1) / np.float64(2**31))
+
+
 def _quantile(x: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The least x whose rank is at least `level`."""
     size = x.shape[-1]
@@ -225,6 +230,8 @@ OPERATIONS: dict[str, Operation] = {
     ),
     # The identity. It marks a value that NumPy computes in another order, and so may round otherwise.
     "near": Operation(lambda a: a, _unit, lambda e, a: a, _total, error=_FEW),
+    # A further draw for a third of the cost: a chi-square of two degrees, from the last digits of a given draw.
+    "spare": _flat(_spare, noise.spare)._replace(error=_FEW * _SINGLE),
     # These three take a table, its last index, and a number. An index beyond the table reads the nearest end.
     "lookup": _flat(
         _look_up,

@@ -21,7 +21,7 @@ from .._machine.cache import compiled
 from .program import Code
 
 BLOCK, GROUP = 1024, 128
-TIME_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(3)
+TIME_SLOT, END_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(4)
 SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
 START, FIRST, LATER, OBSERVE, FINISH = range(5)
 _SPINS = 4000  # a few microseconds; a thread that waits longer is waiting for one that has no core
@@ -238,8 +238,9 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
     for interval in range(begin, end, plan.substeps):
         for step in range(interval, interval + plan.substeps):
             _draw_common(step, path, plan, work)
+            registers[END_SLOT] = _time(plan, step + 1)
             _run(FIRST if step == interval else LATER, step, path, member, code, plan, data, work)
-            registers[TIME_SLOT] = _time(plan, step + 1)
+            registers[TIME_SLOT] = registers[END_SLOT]
             if (step + 1) % plan.record_every == 0:
                 if code.phases[OBSERVE] < code.phases[FINISH]:  # even an empty call shows, beside a small population
                     _run(OBSERVE, step + 1, path, member, code, plan, data, work)

@@ -14,11 +14,11 @@ from .._graph.faults import code_of
 from .._graph.operations import Reach
 from .._machine import jit, noise
 from .._machine.emitter import Emitter
-from .._step.step import PARTICLES, TIME, Stage, Step
+from .._step.step import END, PARTICLES, TIME, Stage, Step
 from . import lowering
 from .passes import Pass, homes, operands, plan
 
-TIME_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(3)  # the driver writes these registers
+TIME_SLOT, END_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(4)  # the driver writes these registers
 # How the driver calls a kernel: for each thread's own registers; block by block; on all particles by one thread,
 # which writes a row; on all particles by each thread, which writes its own register.
 SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
@@ -71,7 +71,7 @@ class _Compiler:
     def __init__(self, step: Step, lanes: int) -> None:
         self._step, self._lanes = step, lanes
         self._common = [node for node, draw in step.draws.items() if draw.purpose == noise.Purpose.COMMON]
-        self._slots = {node: i for i, node in enumerate([TIME, PARTICLES, *self._common])}
+        self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, *self._common])}
         # A number stands for a row of scratch, which each stage uses anew.
         self._rows: dict[Expr | int, int] = {node: i for i, node in enumerate(step.inputs.by_particle)}
         self._kernels: list[_Kernel] = []

@@ -24,6 +24,7 @@ from .._errors import InputError
 from . import jit
 from .emitter import Emitter, Value, constant, sequence
 from .generators import LANES, Words, philox, threefry
+from .instructions import integer
 
 GROUP = 4 * LANES
 KINDS = ("normal", "uniform", "exponential")
@@ -65,23 +66,37 @@ def _fma(e: Emitter, a: Value, b: Value, c: Value | float) -> Value:
     double precision; the sum's two roundings then differ from one in about one case of 2^29."""
     if jit.fuses():
         return e.fma(a, b, c)
-    a, b, c = (e.cast("fpext", x if isinstance(x, Value) else constant("float", LANES, x), "double") for x in (a, b, c))
+    a, b, c = (
+        e.cast("fpext", x if isinstance(x, Value) else constant("float", a.lanes, x), "double") for x in (a, b, c)
+    )
     return e.cast("fptrunc", e.fma(a, b, c), "float")
 
 
 def _polynomial(e: Emitter, x: Value, coefficients: tuple[float, ...]) -> Value:
     """Horner's rule; the constant term comes first."""
-    first = constant("float", LANES, coefficients[-1])
+    first = constant("float", x.lanes, coefficients[-1])
     return functools.reduce(lambda total, term: _fma(e, total, x, term), coefficients[-2::-1], first)
 
 
 def _minus_two_log(e: Emitter, word: Value) -> Value:
     """-2 log u for the uniform u = (word | 1) / 2^32."""
-    bits = e.cast("bitcast", e.cast("uitofp", e.op("or", word, 1), "float"), "i32")
-    shifted = e.op("sub", bits, 0x3F3504F3 + (32 << 23))  # the bits of 2^32 sqrt(1/2)
+    return _log_of_share(e, e.cast("uitofp", e.op("or", word, 1), "float"), 32)
+
+
+def _log_of_share(e: Emitter, part: Value, power: int) -> Value:
+    """-2 log(part / 2^power)."""
+    shifted = e.op("sub", e.cast("bitcast", part, "i32"), 0x3F3504F3 + (power << 23))  # the bits of 2^power sqrt(1/2)
     exponent = e.cast("sitofp", e.op("ashr", shifted, 23), "float")
     f = e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 0x7FFFFF), 0x3F3504F3), "float"), 1.0)
     return _fma(e, f, _polynomial(e, f, _LOG), e.op("fmul", exponent, -2 * math.log(2)))
+
+
+def spare(e: Emitter, draw: Value, multiplier: Value) -> Value:
+    """-2 log u for a uniform u that is hashed from a draw's own bits: their product with an odd `multiplier`."""
+    bits = e.cast("bitcast", e.cast("fptrunc", draw, "float"), "i32")
+    odd = e.cast("trunc", integer(e, e.lane(multiplier, 0) if multiplier.lanes else multiplier, "i64"), "i32")
+    word = e.op("or", e.op("lshr", e.op("mul", bits, e.splat(odd, draw.lanes)), 1), 1)
+    return e.cast("fpext", _log_of_share(e, e.cast("sitofp", word, "float"), 31), "double")
 
 
 def _normal_pair(e: Emitter, first: Value, second: Value) -> list[Value]:

@@ -23,10 +23,10 @@ def rank(size: int, result: Pointer, values: Pointer) -> None:
 
 def quantile(size: int, result: Pointer, values: Pointer, level: Pointer) -> None:
     x = numba.carray(values, size)
-    index = 0
+    index = max(0, int(min(size * level[0], size)) - 2) if level[0] > 0 else 0  # not above it, whatever the rounding
     while index + 1 < size and (index + 1) / size < level[0]:
         index += 1
-    result[0] = x[np.argsort(x, kind="mergesort")[index]]
+    result[0] = np.partition(x, index)[index]
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from .._graph.interpreter import Values, evaluate
 from .._grid import grid_times
 from .._machine import noise
 from .._types import Real
-from .step import PARTICLES, TIME, Draw, Fault, Inputs, Phase, Recording, Schedule, Step
+from .step import END, PARTICLES, TIME, Draw, Fault, Inputs, Phase, Recording, Schedule, Step
 
 
 def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Recording:
@@ -45,8 +45,9 @@ def _path(step: Step, s: Schedule, given: Inputs[np.ndarray], path: int) -> tupl
     run(step.phases.start, begin)
     for done in range(begin, begin + s.steps * s.substeps + 1):
         if done > begin:
+            state[END] = grid_times(s.horizon, s.fine_steps, done)
             run(step.phases.later if (done - 1) % s.substeps else step.phases.first, done - 1)
-            state[TIME] = grid_times(s.horizon, s.fine_steps, done)
+            state[TIME] = state[END]
         if done % s.record_every == 0:
             run(step.phases.observe, done)
             run(step.phases.finish if done == s.fine_steps else (), done)

@@ -17,13 +17,14 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._fields import Field
-from .._graph.arrays import Graph, Shape, entries, leaves
+from .._graph.arrays import Graph, Shape, entries, leaves, like
 from .._graph.calculus import replaced
 from .._graph.expression import Expr, leaf, walk
 from .._machine.noise import Purpose
 
 T = TypeVar("T")
 TIME, PARTICLES = leaf("time"), leaf("particles")  # a run sets these: the substep's start, and the population's size
+END = leaf("substep's end")  # and this: the next time, with the very bits that it will have
 DT = leaf("dt")
 Assignments = Mapping[Expr, Expr]
 
@@ -49,6 +50,13 @@ class Motion(NamedTuple):
     common_volatility: Graph
     own_step: Graph | None = None
 
+    def defining(self, meanings: Assignments) -> Motion:
+        def defined(graph: Graph) -> Graph:
+            return like(graph, replaced(entries(graph), meanings))
+
+        own_step = None if self.own_step is None else defined(self.own_step)
+        return Motion(self.x, self.a, *map(defined, self[2:5]), own_step)  # type: ignore[call-arg]
+
     @property
     def moved(self) -> Graph:
         """Stands for the new state, until a scheme defines it."""
@@ -68,7 +76,11 @@ class Control(NamedTuple):
     """The policy, while the input `a` is still to be given a meaning.
 
     action: in terms of `noise`, whose draws are of the kind `noise_kind`.
-    averages: inputs that stand for averages over states and actions, each with its integrand.
+    over_policy: the average over the policy of a graph in `a`.
+    held: further inputs that are computed with the action and held with it, each with its value.
+    law: inputs that stand for the law of the control. Any coefficient may read them. Each has its integrand.
+    averages: likewise, for what is only recorded. Their integrands may read the former.
+    active: whether a particle acts. One that does not adds nothing to those averages.
     frozen: the state that changes only when actions are drawn.
     """
 
@@ -76,7 +88,11 @@ class Control(NamedTuple):
     action: Graph
     noise: Graph
     noise_kind: str
+    over_policy: Callable[[Graph], Graph]
+    held: Assignments
+    law: Sequence[tuple[Graph, Graph]]
     averages: Sequence[tuple[Graph, Graph]]
+    active: Expr
     frozen: frozenset[Expr]
 
 

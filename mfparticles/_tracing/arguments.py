@@ -26,6 +26,12 @@ class Service(NamedTuple):
     inputs: tuple[Graph, ...] = ()
 
 
+class Withheld(NamedTuple):
+    """A name that other functions can read, with the reason why this one cannot."""
+
+    reason: str
+
+
 class Namespace:
     """Named values, such as `p` or `mu`: graphs, services, or arrays of numbers that are too long to be inputs."""
 
@@ -41,15 +47,17 @@ class Namespace:
         return getattr(self, str(name))
 
     def _declared(self, name: str) -> str:
-        if name in self._values:
-            return name
-        for declared in self._values:
-            if as_python_reads(declared) == as_python_reads(name):
-                return declared
-        raise AttributeError(f"{self._title} has no {name!r}: {suggestion(name, self._values)}")
+        alike = (declared for declared in self._values if as_python_reads(declared) == as_python_reads(name))
+        declared = name if name in self._values else next(alike, None)
+        if declared is None:
+            offered = [each for each, value in self._values.items() if type(value) is not Withheld]
+            raise AttributeError(f"{self._title} has no {name!r}: {suggestion(name, offered)}")
+        if type(value := self._values[declared]) is Withheld:
+            raise AttributeError(f"it cannot read {self._title}.{name}: {value.reason}")
+        return declared
 
 
-Arguments = Mapping[str, Graph | Namespace | Service]  # by the names under which messages list them
+Arguments = Mapping[str, Graph | Namespace | Service | Withheld]  # by the names under which messages list them
 
 
 class _View:
@@ -78,7 +86,7 @@ def _give(value: Numeric, python: bool, convert: Convert, traced: bool) -> Numer
         return convert(value, python)
     if traced:
         return value.traced
-    return lambda *args: value.plain(*(convert(graph, False) for graph in value.inputs), *args)
+    return lambda *args, **named: value.plain(*(convert(graph, False) for graph in value.inputs), *args, **named)
 
 
 def given(arguments: Arguments, convert: Convert, *, traced: bool) -> list[Numeric]:
@@ -96,5 +104,5 @@ def named_nodes(arguments: Arguments, prefix: str = "") -> Iterator[tuple[str, l
             yield from named_nodes(value._values, f"{name}.")
         elif type(value) is Service:
             yield from ((f"{prefix}{name}", entries(graph)) for graph in value.inputs)
-        elif not is_data(value):
+        elif type(value) is not Withheld and not is_data(value):
             yield prefix + name, entries(value)

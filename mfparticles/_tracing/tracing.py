@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import ModelError
 from .._graph.arrays import Graph, Shape, average, elementwise, entries
 from .._graph.calculus import substitute
-from .._graph.expression import Expr, select
+from .._graph.expression import Expr, apply, select
 from .._graph.tables import megabytes
 from .._recent import Recent
 from .._types import UserFunction
@@ -192,6 +192,24 @@ def _population_average(value: Numeric) -> Numeric:
 
 # The `s.average` of a model's own step.
 AVERAGE = Service(_population_average, lambda value: np.asarray(value, float)[()])
+
+
+def _quantile(x: Expr, level: Expr) -> Expr:
+    if level.varying:
+        raise NotTraceable("the level of mu.quantile must be the same for all particles, but this one depends on each")
+    if level.op == "const" and not 0 < level.value < 1:
+        raise NotTraceable(f"the level of mu.quantile must be inside (0, 1), not {level.value:g}")
+    outside = select(level > 0, level >= 1, 1)
+    return apply("quantile", x, attempts.unless(outside, ValueError("mu.quantile's level is outside (0, 1)"), level))
+
+
+def quantile_of(x: Graph) -> Service:
+    """`mu.quantile`, for the scalar state `x`."""
+
+    def traced(level: Numeric) -> Numeric:
+        return wrap(elementwise(_quantile, x, unwrap(level)[0]), FLOAT)
+
+    return Service(traced, lambda x, level: x + np.zeros(np.shape(level)), (x,))
 
 
 def joint_law(x: Graph, a: Graph, mean_of: Callable[[Graph], Graph] = average, **more: Graph) -> Namespace:

@@ -124,10 +124,11 @@ def _shown(numbers: Sequence[float]) -> str:
 
 def _difference(call: Call, values: Points, point: int, own: np.ndarray, ours: np.ndarray) -> str:
     read = set(walk(entries(call.outcome.written)))
+    unread = {"mu.quantile"} - {f"mu.{node.op}" for node in read}  # it stands for x, which nearly all functions read
     place = ", ".join(
         f"{name} = {_shown([values[node][point] for node in nodes])}"
         for name, nodes in named_nodes(call.arguments)
-        if nodes and ("." not in name or not read.isdisjoint(nodes))
+        if nodes and name not in unread and ("." not in name or not read.isdisjoint(nodes))
     )
     return (
         f"cannot compile {call.name}{quoted(first_line(call.function))}: at {place} it gives {_shown(own.tolist())} "

@@ -5,39 +5,52 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks as checks
-from .._graph.arrays import Graph, Shape, entries
+from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
-from .._laws import Initial, Normal, for_any_size, matrix_power, start_from, unpacked
+from .._laws import Empirical, Initial, Law, Normal, start_from
 from .._machine import noise
 from .._model import stored_values
 from .._policies import Policy
 from .._record import policy_entropy
 from .._regenerate import is_made_by
 from .._simulators import SIMULATORS, Simulator
+from .._starts import NORMAL, matrix_power
 from .._types import Json
 
 __all__ = [
-    "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
+    "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by", "is_normal",
     "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
 ]  # fmt: skip
 
 _MOST_LISTED = 16  # numbers of an initial array; more are given by their digest
 
 
+def _described(initial: Initial, simulator: Simulator) -> object:
+    """Few numbers are listed, so that a message can show how they differ."""
+    state = shape_of(simulator.model.dimension)
+    if isinstance(initial, Normal):
+        return [initial.mean, initial.variance]
+    start = start_from(initial, state, 1, simulator.particles)
+    if start.kind == NORMAL:
+        return [start.mean[0], start.covariance[0]] if start.covariance.any() else start.mean[0]
+    if (
+        start.particles is not None
+        and start.particles.size <= _MOST_LISTED
+        and not isinstance(initial, Empirical | Law)
+    ):
+        return start.particles
+    tables = b"".join(values.tobytes() for values in start.arrays().values())
+    return f"{start.kind} {hashlib.sha256(tables).hexdigest()[:16]}"
+
+
 def describe(simulator: Simulator, policy: Policy | None, initial: Initial) -> Json:
     """Everything that a run's numbers depend on, apart from its seed and its options."""
-    start: object
-    if isinstance(initial := unpacked(initial), Normal):
-        start = [initial.mean, initial.variance]
-    elif (start := checks.array("initial", initial)).size > _MOST_LISTED:
-        start = f"particles {hashlib.sha256(start.tobytes()).hexdigest()[:16]}"
     return {
         "model": simulator.model.name,
         "code": simulator._fingerprint(policy),
         "parameters": simulator.model._values(),
-        "initial": start,
+        "initial": _described(initial, simulator),
         "simulator": simulator._kind,
         "particles": simulator.particles,
         "steps": simulator.steps,
@@ -68,11 +81,21 @@ def holding(simulator: Simulator, policy: Policy) -> Holding:
     # A model may consist of moment equations alone, which then hide its common volatility.
     hidden = by_moments and not simulator.model.common_volatility
     return Holding(
-        exact_motion=by_moments or (simulator.scheme == "euler" and constant_motion),
-        constant_reward=is_constant(system.reward),
+        exact_motion=by_moments or (simulator.scheme == "euler" and constant_motion and not system.walls),
+        constant_reward=is_constant(system.reward, system.alive),
         constant_entropy=is_constant(system.policy.entropy),
         moves_common_noise=hidden or not action.isdisjoint(walk(entries(motion.common_volatility))),
     )
+
+
+def for_any_size(initial: Initial, state: Shape) -> Initial:
+    """The same law, in a form from which a population of any size is drawn."""
+    return start_from(initial, state, 1, None)
+
+
+def is_normal(initial: Initial, state: Shape) -> bool:
+    """A single state is, with no variance."""
+    return start_from(initial, state, 1, None).kind == NORMAL
 
 
 def moments_of(initial: Initial, state: Shape) -> tuple[np.ndarray, np.ndarray]:

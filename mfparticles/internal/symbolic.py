@@ -14,7 +14,7 @@ from .._graph.expression import Expr, leaf, lift
 from .._graph.quadrature import rule as quadrature_rule
 from .._kernel.function import CompiledFunction
 from .._policies import Policy, PolicyGraphs
-from .._tracing.arguments import Arguments, Namespace
+from .._tracing.arguments import Arguments, Namespace, Withheld
 from .._tracing.probes import REAL as SCENE_POINTS
 from .._tracing.probes import Scene
 from .._tracing.tracing import Tracer, joint_law
@@ -33,6 +33,7 @@ __all__ = [
     "Scene",
     "Shape",
     "UserFunction",
+    "Withheld",
     "action_leaves",
     "average",
     "degree",

@@ -18,12 +18,14 @@ Term = tuple[int, ...]  # a product of summaries, by their positions
 
 
 def _summaries(episodes: mf.Episodes) -> np.ndarray:
-    """By (summary, path, time): the means, the variances, the covariances above the diagonal, and the statistics."""
+    """By (summary, path, time): the means, the variances, the covariances above the diagonal, the statistics,
+    and any absorbed share."""
     shape = episodes.mean.shape[:2]
     d = episodes.mean[0, 0].size
     rows, columns = np.triu_indices(d, 1)
     crossed = episodes.covariance.reshape(*shape, d, d)[:, :, rows, columns]
     parts = [episodes.mean, episodes.variance, crossed, *(values for _, values in sorted(episodes.statistics.items()))]
+    parts += [episodes.absorbed] * ("absorbed" in episodes.arrays)
     return np.concatenate([part.reshape(*shape, part[0, 0].size) for part in parts], axis=2).transpose(2, 0, 1)
 
 

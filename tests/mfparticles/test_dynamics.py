@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mfparticles as mf
-from mfparticles._laws import Empirical
 from tests.helpers import z_score
 
 EVERYONE = mf.Record(snapshots=True)
@@ -150,7 +149,7 @@ def test_a_resampled_start_gives_each_point_its_share(size):
     """A short table is a chain of selects, and a long one is looked up."""
     points = np.c_[np.arange(size), -np.arange(size)].astype(float)
     simulator = mf.ParticleSimulator(mf.Model(dimension=2), 1000, 1)
-    drawn = simulator.run(None, Empirical(points), 200, record=mf.Record(snapshots=True)).snapshots[:, 0]
+    drawn = simulator.run(None, mf.Empirical(points), 200, record=mf.Record(snapshots=True)).snapshots[:, 0]
     assert (drawn[:, :, 0] == -drawn[:, :, 1]).all()
     shares = (drawn[:, :, :1] == np.arange(size)).mean(axis=1)
     assert z_score(shares, 1 / size) < 4

@@ -40,7 +40,7 @@ def test_names_in_other_spellings():
         (lambda: run(paths=True), "paths must be"),
         (lambda: run(seed=-1), "seed must be"),
         (lambda: run(common_steps=6), "4 does not divide"),
-        (lambda: run(initial=[1, 2, 3]), r"\(3,\).*\(100,\)"),
+        (lambda: run(initial=[[1, 2, 3]]), r"\(1, 3\).*\(100,\)"),
         (lambda: run(initial=np.nan), "finite"),
         (lambda: run(initial=None), "initial="),
         (lambda: run(policy_parameters=[1, 2, 3]), r"\(3,\).*\(2,\)"),

@@ -12,6 +12,7 @@ import mfparticles as mf
 from mfparticles._machine import jit
 from mfparticles._storage.stream import Stream
 from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks
+from tests.studies import walled
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -97,6 +98,11 @@ def test_a_workers_fault_reaches_the_user(client):
 def test_studies_of_a_users_model(cli, client, line):
     words = ["--model", EXAMPLES / "double_well.py", "--particles", 50]
     assert cli(line, *words, "--scheduler", client.scheduler.address).summary == cli(line, *words).summary
+
+
+def test_walls_and_a_scipy_law(client):
+    simulator, arguments = mf.ParticleSimulator(walled.model, 300, 4), (walled.policy, walled.initial, 8)
+    assert_identical(simulator.run(*arguments, executor=client), simulator.run(*arguments))
 
 
 def test_a_worker_killed_halfway(cli, client, monkeypatch):

@@ -126,5 +126,14 @@ def test_a_draw_depends_on_its_address_alone():
 def test_the_drivers_constants_equal_their_sources():
     assert (driver.BLOCK, driver.GROUP) == (lowering.BLOCK, noise.GROUP)
     assert [getattr(driver, name.upper()) for name in Phases._fields] == list(range(len(Phases._fields)))
-    for name in ("TIME_SLOT", "PARTICLES_SLOT", "COMMON_SLOT", "SCALAR", "BLOCKS", "WHOLE_ONCE", "WHOLE_EACH"):
+    for name in (
+        "TIME_SLOT",
+        "END_SLOT",
+        "PARTICLES_SLOT",
+        "COMMON_SLOT",
+        "SCALAR",
+        "BLOCKS",
+        "WHOLE_ONCE",
+        "WHOLE_EACH",
+    ):
         assert getattr(driver, name) == getattr(program, name)

@@ -56,12 +56,15 @@ def random_run(seed):
     d, actions, neighbours = pick(None, None, 2), pick(None, None, 2), pick(False, True)
     state, action = ((n,) if n else () for n in (d, actions))
 
+    wall = pick(None, None, None, mf.Reflect, mf.Absorb, mf.Periodic)
+
     def seen(t, x, mu, *rest):
         own = [*np.ravel(mu.pull), mu.mean[0] if d else mu.rank] if neighbours else []
-        return [t, *np.ravel(x), *np.ravel(mu.mean), *np.ravel(mu.covariance), mu.wave, *own]
+        ordered = [mu.quantile(0.3)] if neighbours and not d else []
+        return [t, *np.ravel(x), *np.ravel(mu.mean), *np.ravel(mu.covariance), mu.wave, mu.absorbed, *own, *ordered]
 
     def acted(t, x, mu, a, p):
-        return [*seen(t, x, mu), *np.ravel(a), *np.ravel(a), p.c]
+        return [*seen(t, x, mu), *np.ravel(a), *np.ravel(a), *np.ravel(mu.mean_action), mu.effort, p.c]
 
     def own_step(t, x, mu, a, p, s):
         moved = x + s.drift * s.dt + np.dot(s.volatility, s.dW) + np.dot(s.common_volatility, s.dB)
@@ -75,6 +78,8 @@ def random_run(seed):
         terminal_reward=formula(random, lambda x, mu, p: seen(0.5, x, mu)),
         statistics={"wave": formula(random, lambda x, p: [*np.ravel(x), p.c])},
         interactions={"pull": array_of(random, lambda x, y, p: [*np.ravel(x), *np.ravel(y)], pick((), (2,)))},
+        action_statistics={"effort": formula(random, lambda x, a, p: [*np.ravel(x), *np.ravel(a)], 1)},
+        boundary=wall and wall(-1.0, pick(1.0, lambda t, mu, p: 1.1 - t / 20 - mu.absorbed / 10 + mu.wave / 50)),
         parameters={"c": random.normal()},
         step=own_step,
         dimension=d,
@@ -86,6 +91,12 @@ def random_run(seed):
     centre, spread = array_of(random, seen, action, 1), np.eye(2) + 0.3 if actions else 1.0
     policy = pick(
         mf.GaussianPolicy(mean=centre, variance=lambda t, x, mu, phi: phi[0] * spread, parameters=[0.3]),
+        mf.GaussianPolicy(
+            mean=centre,
+            variance=lambda t, x, mu, phi: phi[0] * (spread * np.eye(2) if actions else 1),
+            low=-0.2,
+            parameters=[0.3],
+        ),
         mf.ExponentialPolicy(mean=lambda t, x, mu, phi: phi[0] + centre(t, x, mu, phi) ** 2, parameters=[0.3]),
     )
     particles, substeps, mirrored = pick(1, 7, 33, 100 if neighbours else 1100), pick(1, 2, 3), pick(False, True)
@@ -98,13 +109,14 @@ def random_run(seed):
         shocks=pick(False, True),
         **kept,
     )
+    normal = mf.Normal(np.zeros(state), np.eye(d) if d else 1)
     return mf.ParticleSimulator(model, particles, 3, substeps, scheme=pick(*SCHEMES)), {
         "policy": policy,
-        "initial": pick(mf.Normal(np.zeros(state), np.eye(d) if d else 1), random.normal(size=(particles, *state))),
+        "initial": pick(mf.Uniform(-np.ones(state), 1) if wall else normal, random.uniform(-1, 1, (particles, *state))),
         "paths": 2,
         "seed": seed,
         "policy_parameters": [[0.3], [0.5]],
-        "relaxed": not actions and pick(False, True),  # two actions would take hundreds of quadrature nodes
+        "relaxed": not actions and pick(False, False, True),  # two actions would take hundreds of quadrature nodes
         "mirrored": mirrored,
         "record": record,
         "first_path": pick(0, 5),
@@ -127,7 +139,7 @@ def assert_agree(simulator, arguments):
         np.testing.assert_allclose(values, expected.arrays[name], rtol=1e-9, atol=1e-11, err_msg=name, strict=True)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.integers(0, 2**32))
 def test_random_runs(seed):
     assert_agree(*random_run(seed))

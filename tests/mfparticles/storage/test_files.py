@@ -1,4 +1,5 @@
 import json
+import runpy
 import tempfile
 from pathlib import Path
 
@@ -71,6 +72,18 @@ def test_format_version_1_opens_whole_and_its_paths_can_be_made_again():
     np.testing.assert_allclose(again.snapshots[0, :, :4], episodes.snapshots[2], rtol=1e-5)
 
 
+def test_format_version_2_opens_whole_and_its_paths_can_be_made_again():
+    with Stored(ROOT / "data/format_v2.h5") as stored:
+        stored.verify()
+        assert stored.version == 2
+    episodes, own = mf.load(ROOT / "data/format_v2.h5"), runpy.run_path(str(ROOT / "tests/studies/walled.py"))
+    with h5py.File(ROOT / "data/format_v2.h5") as raw:
+        assert {name for name in raw if "CLASS" not in raw[name].attrs} == set(episodes.arrays)
+    again = mf.regenerate(episodes, own["model"], own["policy"], path=2)
+    np.testing.assert_allclose(again.snapshots[0, :, :4], episodes.snapshots[2], rtol=1e-9)
+    assert episodes.absorbed[2, -1] > 0 and episodes.action_statistics.keys() == {"mean_action", "effort"}
+
+
 def replaced(make):
     def change(raw):
         del raw["mean"]
@@ -88,7 +101,7 @@ def virtual(raw):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda raw: raw.attrs.modify("format_version", 2), "newer format version 2.*upgrade"),
+        (lambda raw: raw.attrs.modify("format_version", 3), "newer format version 3.*upgrade"),
         (lambda raw: raw.attrs.pop("format"), "not one of mfparticles"),
         (lambda raw: raw.attrs.create("settings", "__import__('os').abort()"), "settings.*malformed"),
         (replaced(lambda raw: None), "lacks the dataset 'mean'"),
