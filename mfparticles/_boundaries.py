@@ -93,3 +93,7 @@ def placed(boundary: Boundaries, state: Shape) -> list[Placed]:
     return [
         each._replace(coordinates=range(i, i + 1)) for i, entry in enumerate(boundary) for each in placed(entry, ())
     ]
+
+
+def has(kind: type[Boundary], boundary: Boundaries, state: Shape) -> bool:
+    return any(isinstance(each, kind) and not each._bounds.is_open for each, *_ in placed(boundary, state))

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
+from ._boundaries import Absorb, has
 from ._dynamics.scene import sound_parameters
-from ._dynamics.walls import can_absorb
 from ._episodes import discounted_length
 from ._errors import InputError
 from ._graph.arrays import shape_of
@@ -92,7 +92,7 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         if (low > high).any():
             raise InputError("low must not be above high")
         self.action_space = gymnasium.spaces.Box(low, high, dtype=np.float64)
-        self._absorbs = can_absorb(simulator.model.boundary, shape_of(simulator.model.dimension))
+        self._absorbs = has(Absorb, simulator.model.boundary, shape_of(simulator.model.dimension))
         self._seed: int | None = None
         self._law, self._path, self._step = simulator.reset(initial), 0, simulator.steps
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, self._observe(self._law).shape, np.float64)

@@ -16,7 +16,7 @@ import mfparticles as mf
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Batches, Json, Run, Store, Stored, fill
 from mfparticles.internal.machine import fits_in_memory
-from mfparticles.internal.simulation import holding
+from mfparticles.internal.simulation import holding, is_periodic
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, option, path, several, whole
@@ -116,6 +116,7 @@ def _simulate(options: _Options, workspace: Workspace) -> Store:
     settings = subject.describe(runner.simulator_for(relaxed), policy, options.seed)
     settings |= {"grids": grids, "unstable": not pilot.is_stable(grids, relaxed.steps, runner)}
     settings |= {"measure_particles": measure_particles, "measure": measure._asdict()}
+    settings |= {"periodic": True} if is_periodic(model) else {}
     executor = options.executor(workspace)
     work = {
         name: Batches(leg.paths, functools.partial(runner.run, leg, executor), (leg.particles or 1) * leg.steps)

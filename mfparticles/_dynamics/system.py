@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._boundaries import Absorb, has
 from .._errors import ModelError
 from .._graph.arrays import Graph, Shape, entries, leaves, shape_of, zeros
 from .._graph.expression import ONE, ZERO, Expr, fingerprint, leaf, walk
@@ -21,7 +22,7 @@ from .._tracing.arguments import Arguments, Namespace
 from .._tracing.tracing import AVERAGE, Tracer, joint_law
 from .drawing import Drawing
 from .population import MEAN_ACTION, action_statistic_leaves, views
-from .walls import ABSORBING, ALIVE, Wall, can_absorb, trace_walls
+from .walls import ABSORBING, ALIVE, Wall, trace_walls
 
 DISCOUNT, TEMPERATURE = leaf("p.discount"), leaf("p.temperature")
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
@@ -165,7 +166,7 @@ def trace_system(
     interactions = {name: trace(f"interaction {name}", f, pair) for name, f in model.interactions.items()}
     acted = {"x": x, "a": a, "p": p}
     joint = {name: trace(f"action statistic {name}", f, acted) for name, f in model.action_statistics.items()}
-    mu = views(x, a, statistics, interactions, joint, can_absorb(model.boundary, state))
+    mu = views(x, a, statistics, interactions, joint, has(Absorb, model.boundary, state))
     particle = {"t": TIME, "x": x, "mu": mu.acting, "a": a, "p": p}
 
     def coefficient(name: str, shape: Shape) -> Graph:

@@ -30,10 +30,6 @@ class Wall(NamedTuple):
         return f"the {self.side} {self.kind} wall of coordinate {self.coordinate}"
 
 
-def can_absorb(boundary: Boundaries, state: Shape) -> bool:
-    return any(isinstance(each, Absorb) and not each._bounds.is_open for each, *_ in placed(boundary, state))
-
-
 def trace_walls(boundary: Boundaries, state: Shape, trace: Tracer, arguments: Arguments) -> tuple[Wall, ...]:
     """By coordinate, and the lower one first."""
     walls: dict[tuple[int, int], Wall] = {}

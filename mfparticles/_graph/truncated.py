@@ -5,7 +5,6 @@ nearest to the mean. The density of y is proportional to exp(-tilt |y| - y^2 / 2
 the mean to the mode. No term is then large or underflows, however far in the tail the interval lies.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -32,28 +31,52 @@ _EXCESS = (
 _POLE = 4.0
 _SLOPE = 0.8  # of the hazard rate, which lies between 2 / pi and 1. It gives a first guess within 12%
 _HALLEY_STEPS = 2  # each cubes the error
-# Quadrature ends where the log density has fallen so far, and has so many nodes. The first rule leaves 1e-10. The
-# second is for each piece between kinks, where every node is a copy of the integrand, and leaves 1e-5.
-_WHOLE, _PIECE = (32, 32), (18, 16)
-_ROOT = 32  # the deepest fall
+# E[(Z - c)^2 | Z > c] in 1 / c^2. From `_FAR` on it is within 1e-10, and the exact formula would cancel.
+_SQUARE_SERIES, _FAR = (0, 2, -10, 74, -706, 8162), 30
+_NARROW = 0.02  # the mass, of an open side's, below which the closed forms of the moments cancel to under seven digits
+
+
+class _Rule(NamedTuple):
+    """Gauss-Legendre on each piece, as far as the log density falls by `depth`.
+
+    terms: of the series that stands for the density. Dozens of true exponentials would take seconds to compile.
+    """
+
+    nodes: int
+    depth: int
+    terms: int
+
+
+_WHOLE = _Rule(32, 32, 12)  # it leaves 1e-10
+_PIECE = _Rule(16, 18, 9)  # between kinks, where the copies of the integrand add up. It leaves 1e-5
+_SHORT = _Rule(4, 1, 6)  # for the moments of a narrow interval, on which the density is nearly constant
 
 
 def _polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
-    """Horner's rule; the constant term comes first."""
-    return functools.reduce(
-        lambda total, term: apply("fma", total, x, term), coefficients[-2::-1], lift(coefficients[-1])
-    )
+    """The constant term comes first. Estrin's scheme, since Horner's would be one long wait for each product."""
+    terms = list(map(lift, coefficients))
+    while len(terms) > 1:
+        pairs = [apply("fma", high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
-def _density(fall: Expr) -> Expr:
-    """Proportional to exp(-fall), within 1e-11. Dozens of true exponentials would take seconds to compile."""
-    return lift(_polynomial(0.5 - fall / _ROOT, [1 / math.factorial(n) for n in range(12)]) ** _ROOT)
+def _density(fall: Expr, rule: _Rule) -> Expr:
+    """Proportional to exp(-fall). The series is about the middle of the falls that it meets."""
+    middle = 0.0 if rule is _SHORT else 0.5
+    root = _polynomial(middle - fall / rule.depth, [1 / math.factorial(n) for n in range(rule.terms)])
+    return lift(root**rule.depth)
 
 
 def _excess(c: Expr) -> Expr:
     """E[Z - c | Z > c] for a standard normal Z. The hazard rate is c plus this."""
     reciprocal = apply("div", 1, c + _POLE)
     return lift(_polynomial(apply("fma", reciprocal, -2 * _POLE, 1), _EXCESS) * reciprocal)
+
+
+def _square_excess(c: Expr) -> Expr:
+    """E[(Z - c)^2 | Z > c]."""
+    return select(c < _FAR, 1 - c * _excess(c), _polynomial(apply("div", 1, c * c), _SQUARE_SERIES))
 
 
 def _hazard(c: Expr) -> Expr:
@@ -87,7 +110,8 @@ class _Side(NamedTuple):
     """The part on one side of the mode. Each is relative to the mass that an open side has."""
 
     cut: Expr  # the mass beyond the bound
-    cut_moment: Expr  # its integral of y
+    first: Expr  # the integral of |y| within it
+    second: Expr  # and of y^2
     edge: Expr  # the density at the bound, times the bound's distance
 
 
@@ -121,13 +145,15 @@ class Truncated(NamedTuple):
 
     def _sides(self) -> list[_Side]:
         tilt, sides = self._tilt, []
+        first, second = _excess(tilt), _square_excess(tilt)
         for width in self._widths():
             if width is None:
-                sides.append(_Side(ZERO, ZERO, ZERO))
+                sides.append(_Side(ZERO, first, second, ZERO))
                 continue
-            density = apply("exp", -_fall(tilt, width)) * _hazard(tilt)
-            cut = apply("div", density, _hazard(tilt + width))
-            sides.append(_Side(cut, cut * (width + _excess(tilt + width)), width * density))
+            density, beyond = apply("exp", -_fall(tilt, width)) * _hazard(tilt), tilt + width
+            cut, distance = apply("div", density, _hazard(beyond)), width + _excess(beyond)
+            square = width * (distance + _excess(beyond)) + _square_excess(beyond)
+            sides.append(_Side(cut, first - cut * distance, second - select(cut > 0, cut * square, 0), width * density))
         return sides
 
     def sample(self, z: Expr) -> Expr:
@@ -146,14 +172,14 @@ class Truncated(NamedTuple):
         """The log of the normaliser, plus E[tilt |y| + y^2 / 2]. By parts, E[tilt |y| + y^2] is 1 less the edges."""
         tilt, sides = self._tilt, self._sides()
         mass = sum(1 - side.cut for side in sides)
-        moment = sum(_excess(tilt) - side.cut_moment for side in sides)
+        moment = sum(side.first for side in sides)
         spread = 0.5 + 0.5 * (tilt * moment - sum(side.edge for side in sides)) / mass
         return lift(apply("log", self.deviation * mass / _hazard(tilt)) + spread)
 
-    def _rule(self, kinks: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    def _quadrature(self, rule: _Rule, kinks: Sequence[Expr] = ()) -> tuple[list[Expr], list[Expr]]:
         """Nodes in y and their weights, by Gauss-Legendre between the bounds and the kinks."""
-        tilt, (deepest, order) = self._tilt, _PIECE if kinks else _WHOLE
-        reach = 2 * deepest / (tilt + np.sqrt(tilt * tilt + 2 * deepest))
+        tilt = self._tilt
+        reach = 2 * rule.depth / (tilt + np.sqrt(tilt * tilt + 2 * rule.depth))
         below, above = (_clipped(reach, None, width) for width in self._widths())
         cuts = [self._standard(kink - self.mode) for kink in kinks]
         cuts = [select(cut > -below, _clipped(cut, None, above), -below) for cut in cuts]  # a NaN is no kink
@@ -161,21 +187,26 @@ class Truncated(NamedTuple):
             cuts[i], cuts[j] = _clipped(cuts[i], None, cuts[j]), _clipped(cuts[j], cuts[i], None)
         nodes, weights = [], []
         for left, right in itertools.pairwise([-below, *cuts, above]):
-            for point, weight in zip(*legendre(order), strict=True):
+            for point, weight in zip(*legendre(rule.nodes), strict=True):
                 nodes.append(y := left + (right - left) * point)
-                weights.append((right - left) * weight * _density(_fall(tilt, abs(y))))
+                weights.append((right - left) * weight * _density(_fall(tilt, abs(y)), rule))
         return nodes, weights
 
     def expectation(self, function: Callable[[Expr], AnyGraph], kinks: Sequence[Expr] = ()) -> AnyGraph:
         """Of a function that is smooth but for the `kinks`, which may come in any order and lie anywhere."""
-        nodes, weights = self._rule(kinks)
+        nodes, weights = self._quadrature(_PIECE if kinks else _WHOLE, kinks)
         total = sum(w * function(self.mode + self.deviation * y) for y, w in zip(nodes, weights, strict=True))
         return cast(AnyGraph, total * (ONE / sum(weights)))
 
     def matched(self) -> "Truncated":
-        """The whole normal law with the same mean and variance. Closed forms would cancel on a narrow interval."""
+        """The whole normal law with the same mean and variance."""
         if not self.is_bounded:
             return self
-        nodes, weights = self._rule(())
-        first, second = (sum(w * y**k for y, w in zip(nodes, weights, strict=True)) / sum(weights) for k in (1, 2))
+        below, above = self._sides()
+        mass = (1 - below.cut) + (1 - above.cut)
+        first, second = (above.first - below.first) / mass, (above.second + below.second) / mass
+        if self.low is not None and self.high is not None:
+            nodes, weights = self._quadrature(_SHORT)
+            short = [sum(w * y**k for y, w in zip(nodes, weights, strict=True)) / sum(weights) for k in (1, 2)]
+            first, second = select(mass < _NARROW, short[0], first), select(mass < _NARROW, short[1], second)
         return Truncated(self.mode + self.deviation * first, self.deviation * np.sqrt(second - first * first))

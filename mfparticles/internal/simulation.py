@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._boundaries import Periodic, has
 from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
 from .._laws import Empirical, Initial, Law, Normal, start_from
 from .._machine import noise
-from .._model import stored_values
+from .._model import Model, stored_values
 from .._policies import Policy
 from .._record import policy_entropy
 from .._regenerate import is_made_by
@@ -19,8 +20,8 @@ from .._starts import NORMAL, matrix_power
 from .._types import Json
 
 __all__ = [
-    "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by", "is_normal",
-    "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
+    "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
+    "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
 ]  # fmt: skip
 
 _MOST_LISTED = 16  # numbers of an initial array; more are given by their digest
@@ -96,6 +97,11 @@ def for_any_size(initial: Initial, state: Shape) -> Initial:
 def is_normal(initial: Initial, state: Shape) -> bool:
     """A single state is, with no variance."""
     return start_from(initial, state, 1, None).kind == NORMAL
+
+
+def is_periodic(model: Model) -> bool:
+    """Whether any coordinate is."""
+    return has(Periodic, model.boundary, shape_of(model.dimension))
 
 
 def moments_of(initial: Initial, state: Shape) -> tuple[np.ndarray, np.ndarray]:

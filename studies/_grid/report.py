@@ -23,6 +23,10 @@ _UNSTABLE = (
     "Do not rely on these numbers: in trial runs the flows do not settle on these grids. "
     "Give finer --grids and --steps."
 )
+_CUT_OPEN = (
+    "The measure gap is that of the circle cut open at its bounds, which can exceed W2 on the circle itself. "
+    "They are close if little mass passes the cut."
+)
 _MOST_IN_LEGEND = 6  # entries; a longer legend goes beside its panel
 
 
@@ -93,6 +97,8 @@ def lines(summary: Json) -> list[str]:
     text.append(f"No martingale defect: {reason}." if reason else _CRITICS[summary["critic"]])
     if marks := [meaning for name, meaning in _MARKS.items() if any(f"({name})" in line for line in text)]:
         text.append(" ".join([*marks, "No marked point is fitted."]))
+    if settings.get("periodic"):
+        text.append(_CUT_OPEN)
     if settings.get("unstable"):
         text.append(_UNSTABLE)
     if summary["paths"] == 1:
