@@ -70,9 +70,12 @@ def _is_recorded(step: Step, control: Control) -> bool:
 def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, stores: bool) -> Stage:
     """The stage under another motion. `stores` makes its action a part of the state."""
 
+    def over_the_active(node: Expr) -> Expr:
+        return average(only(control.active, node)) if node.varying else only(control.share, node * control.share)
+
     def averaged(integrands: Sequence[tuple[Graph, Graph]]) -> dict[Expr, Expr]:
-        found = (pair_up(inputs, average(only(control.active, meaning(graph)))) for inputs, graph in integrands)
-        return {node: value for each in found for node, value in each.items()}
+        found = (pair_up(inputs, meaning(graph)) for inputs, graph in integrands)
+        return {node: over_the_active(value) for each in found for node, value in each.items()}
 
     action = pair_up(control.a, only(control.active, motion.a)) if stores else {}
     law = averaged(control.law)  # after the policy's average, whose quadrature must not reach into other particles

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _fields as fields
 from .._graph.arrays import Graph, average, entries, leaves, plain, shaped
 from .._graph.calculus import pair_up, replaced, substitute
-from .._graph.expression import Expr, apply, leaf, select
+from .._graph.expression import ONE, Expr, apply, leaf, select
 from .._machine.noise import Purpose
 from .._step.step import Control, Phase, Phases, Stage, Step
 from . import records
@@ -16,7 +16,7 @@ from .drawing import initial_leaves, normal_drawing
 from .population import RANK, action_statistic_leaves, interaction_leaves, law_leaves
 from .records import Keeping
 from .system import System
-from .walls import ALIVE
+from .walls import ABSORBED, ALIVE
 
 
 def particle_step(system: System, keeping: Keeping, *, holds: bool, given_particles: bool) -> Step:
@@ -52,6 +52,7 @@ def particle_step(system: System, keeping: Keeping, *, holds: bool, given_partic
         law=[(action_statistic_leaves(name, graph.shape), graph) for name, graph in system.law_of_control.items()],
         averages=averaged,
         active=system.alive,
+        share=1 - ABSORBED if system.alive is ALIVE else ONE,
         frozen=frozenset(entries(frozen)),
     )
     step = step if given_particles else step.drawing(drawing.noise, drawing.noise_kind, Purpose.INITIAL)

@@ -80,7 +80,7 @@ class Control(NamedTuple):
     held: further inputs that are computed with the action and held with it, each with its value.
     law: inputs that stand for the law of the control. Any coefficient may read them. Each has its integrand.
     averages: likewise, for what is only recorded. Their integrands may read the former.
-    active: whether a particle acts. One that does not adds nothing to those averages.
+    active: whether a particle acts. One that does not adds nothing to those averages. `share` of them do.
     frozen: the state that changes only when actions are drawn.
     """
 
@@ -93,6 +93,7 @@ class Control(NamedTuple):
     law: Sequence[tuple[Graph, Graph]]
     averages: Sequence[tuple[Graph, Graph]]
     active: Expr
+    share: Expr
     frozen: frozenset[Expr]
 
 
