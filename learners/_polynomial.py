@@ -145,7 +145,7 @@ def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: Graph)
     d, recorded, result = s.layout.size, s.layout.joint_inputs(), {}
     for powers in factors:
         if max(powers) >= d:
-            on_atoms = s.mean(_monomial(powers, s.x, s.mu, s.policy.action))
+            on_atoms = s.joint_mean(_monomial(powers, s.x, s.mu, s.a))
             result[powers] = s.under(phi, on_atoms)
             if _name(powers) in recorded:
                 result[powers] += recorded[_name(powers)] - s.under(s.acting, on_atoms)
