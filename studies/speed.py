@@ -1,6 +1,6 @@
 """Time the engine beside NumPy, an ordinary Numba loop, JAX, diffrax and torchsde, on the same work and in turns,
-and check that they agree. Also the costs of starting up, of memory, of a growing population, of storage
-and of a task on a cluster.
+and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls
+and other features, of storage and of a task on a cluster.
 
 Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about six minutes.
 
@@ -37,7 +37,7 @@ from studies._workspace import Workspace
 __all__ = ["plot", "study"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
-_COSTS = ("start-up", "memory", "growth", "storage", "cluster")
+_COSTS = ("start-up", "memory", "growth", "features", "storage", "cluster")
 _PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde")
 
 
@@ -110,7 +110,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     >>> sorted(report.summary["workloads"]["episode"]["lead"])
     ['NumPy']
     """
-    from studies._speed import costs, race  # they import Numba, which --help should not wait for
+    from studies._speed import costs, features, race  # they import Numba, which --help should not wait for
 
     scale, threads = checks.number("--scale", options.scale, 0, strict=True), options.threads or available_threads()
     wanted = {
@@ -127,6 +127,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         "memory": lambda: costs.memory(large, [name for name in field if "threads" not in name], threads),
         "cluster": lambda: costs.cluster(options.turns),
         "growth": lambda: costs.growth(large.particles, options.turns),
+        "features": lambda: features.features(max(100, round(100_000 * scale)), options.turns),
         "storage": lambda: costs.storage(max(100, round(20_000 * scale))),
     }
     works, results = [_WORKLOADS[name].scaled(scale) for name in options.workloads if name != "none"], {}
@@ -141,6 +142,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         "start-up": "seconds",
         "memory": "megabytes",
         "growth": "ns by N",
+        "features": "plain steps",
         "storage": "by paths",
         "cluster": "milliseconds",
     }
@@ -149,7 +151,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
             lines += ["", "skipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'"]
             continue
         found = summary[name.replace("-", "_")] = measures[name]()
-        columns = found if name == "storage" else {"": found}
+        columns = found if name in ("features", "storage") else {"": found}
         lines.append("")
         lines += table(
             [f"{name} ({units[name]})", *columns],

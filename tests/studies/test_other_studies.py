@@ -89,6 +89,12 @@ def test_the_speed_study_skips_what_is_missing(cli, monkeypatch):
 
 
 @pytest.mark.usefixtures("quick_turns")
+def test_the_speed_study_gives_each_feature_as_a_ratio(cli):
+    ratios = cli("speed --scale 0.001 --turns 1 --workloads none --costs features").summary["features"]
+    assert [(column["plain"], len(column)) for column in ratios.values()] == [(1, 10), (1, 10)]
+
+
+@pytest.mark.usefixtures("quick_turns")
 def test_the_speed_study_catches_a_peer_that_does_other_work(cli, monkeypatch):
     monkeypatch.setattr("studies._speed.workloads._average", lambda values: 0.8 * values.mean(-1)[..., None])
     assert (
