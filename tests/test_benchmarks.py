@@ -42,7 +42,6 @@ def test_the_cost_without_control(name, scale):
     assert re.search(rf"Cost with a = 0: {printed}\. Least cost: ", own["__doc__"])
     sizes = scale * particles, steps * min(scale, 2), scale * paths
     cost = mf.Estimate.of(extrapolated_costs(own["model"], None, own["initial"], *sizes))
-    print(name, cost)
     rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2])
     assert abs(cost.estimate - float(printed)) < rounding + 4 * cost.standard_error
     assert cost.standard_error < 0.01 * abs(float(printed))

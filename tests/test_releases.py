@@ -49,6 +49,14 @@ def test_its_paths_can_be_made_again():
         mf.regenerate(episodes, own["model"], own["policy"], path=5)
 
 
+def test_its_relaxed_paths_are_made_again_by_its_own_quadrature():
+    own, episodes = runpy.run_path(str(KEPT / "kinked.py")), mf.load(KEPT / "kinked.h5")
+    again = mf.regenerate(episodes, own["model"], own["policy"], path=1)
+    today = mf.ParticleSimulator(own["model"], 20, 3).run(own["policy"], own["initial"], 2, relaxed=True)
+    np.testing.assert_allclose(again.reward[0], episodes.reward[1], rtol=1e-9)
+    assert np.abs(today.reward / episodes.reward - 1).max() > 1e-4
+
+
 def test_its_learning_run_replays(cli):
     found = cli("replay", KEPT / "learnt.h5").summary["policy_parameters"]
     np.testing.assert_allclose(found, stored_json("learnt_policy.json")["policy_parameters"], rtol=1e-9)

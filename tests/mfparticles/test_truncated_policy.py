@@ -1,5 +1,6 @@
 """The truncated Gaussian policy, against closed forms in 100 digits."""
 
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +8,6 @@ from scipy import stats
 import mfparticles as mf
 from tests.helpers import z_score
 
-mp = pytest.importorskip("mpmath")
 ACTIONS = mf.Record(snapshots=True, actions=True)
 MOMENTS = mf.Model(action_statistics={"first": lambda x, a, p: a, "second": lambda x, a, p: a * a})
 # Means and deviations: inside, outside, far in both tails, nearly uniform, and both of the last two at once.

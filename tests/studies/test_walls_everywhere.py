@@ -11,7 +11,7 @@ from scipy import stats
 import mfparticles as mf
 import studies
 from mfparticles._kernel import launch
-from tests.helpers import assert_identical, scores
+from tests.helpers import ROOT, assert_identical, scores
 from tests.studies import walled
 from tests.studies.walled import initial, model, policy
 
@@ -112,6 +112,10 @@ def test_the_grid_error_at_a_wall(wall):
     sizes = {"grids": [2, 4], "steps": 32, "particles": 512, "paths": 512, "measure_particles": 8, "measure_paths": 1}
     summary = studies.grid_error.study(dataclasses.replace(free, boundary=wall(0, None)), noisy, 0.5, **sizes).summary
     expected = np.array([mean_at_the_end(wall, n, 1.0) for n in (2, 4)]) - mean_at_the_end(wall, 1, 0.0)
-    print(expected, summary["value_gap"])
     for name in ("value_gap", "martingale_defect"):
         assert scores(summary[name], expected).max() < 4 < scores(summary[name], 0).min()
+
+
+def test_the_grid_report_says_that_it_cut_a_circle_open(cli):
+    sizes = "--grids 2,4 --steps 8 --particles 16 --paths 8 --measure-particles 8 --measure-paths 2"
+    assert "cut open" in cli(f"grid-error {sizes} --model", ROOT / "examples/kuramoto.py").out
