@@ -20,7 +20,18 @@ import numpy as np
 from mfparticles import Episodes, Policy, Record
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Paths
-from mfparticles.internal.symbolic import Expr, Graph, Namespace, Numeric, Shape, UserFunction, entries, leaves, lift
+from mfparticles.internal.symbolic import (
+    Expr,
+    Graph,
+    Namespace,
+    Numeric,
+    Shape,
+    UserFunction,
+    action_leaves,
+    entries,
+    leaves,
+    lift,
+)
 
 from ._critic import Critic
 from ._graph_critic import CriticGraphs, GraphApproximator
@@ -143,9 +154,10 @@ def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: Graph)
     """A joint average under any policy is the recorded one, which the whole population made, plus the change that
     the policy makes on the atoms."""
     d, recorded, result = s.layout.size, s.layout.joint_inputs(), {}
+    a = action_leaves(s.layout.action)
     for powers in factors:
         if max(powers) >= d:
-            on_atoms = s.joint_mean(_monomial(powers, s.x, s.mu, s.a))
+            on_atoms = s.mean(s.policy.averaged(a, _monomial(powers, s.x, s.mu, a)))
             result[powers] = s.under(phi, on_atoms)
             if _name(powers) in recorded:
                 result[powers] += recorded[_name(powers)] - s.under(s.acting, on_atoms)

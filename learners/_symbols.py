@@ -36,7 +36,6 @@ class Symbols:
     def __init__(self, layout: Layout, draws: int = 0) -> None:
         self.layout, self._draws, size = layout, draws, (len(layout.policy.parameters),)
         self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
-        self.a = symbolic.action_leaves(layout.action)
         self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))
         arguments: dict[str, Graph | Namespace] = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
         self.policy = symbolic.trace_policy(layout.policy, arguments, layout.action, lambda: self.scene({}))
@@ -57,20 +56,14 @@ class Symbols:
             )
         return symbolic.average(WEIGHT * integrand) if any(node.varying for node in entries(integrand)) else integrand
 
-    def joint_mean(self, integrand: AnyGraph) -> AnyGraph:
-        """Of a graph in `x` and `a`, under the trial policy. Unlike `mean`, it can use the action's own moments."""
-        if self._draws:
-            return self.mean(substitute(integrand, self.a, self.policy.action))
-        return self.mean(self.policy.averaged(self.a, integrand))
-
     def joint_law(self, phi: Graph) -> Namespace:
         """The `h` that a q-function sees."""
-        action = self.under(phi, self.policy.action)
+        a, action = symbolic.action_leaves(self.layout.action), self.under(phi, self.policy.action)
 
         def mean_of(graph: Graph) -> Graph:
-            return self.mean(substitute(graph, self.a, action))
+            return self.mean(substitute(graph, a, action))
 
-        return symbolic.joint_law(self.x, self.a, mean_of, entropy=self.mean_entropy(phi))
+        return symbolic.joint_law(self.x, a, mean_of, entropy=self.mean_entropy(phi))
 
     def scene(self, parameters: Mapping[Expr, float]) -> Scene:
         """For checking functions of these inputs: the laws along the layout's sample path, and points in them."""

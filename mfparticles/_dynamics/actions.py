@@ -71,6 +71,7 @@ def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, st
     """The stage under another motion. `stores` makes its action a part of the state."""
 
     def over_the_active(node: Expr) -> Expr:
+        """What all particles share needs no pass over them. It may be NaN once none is active."""
         return average(only(control.active, node)) if node.varying else only(control.share, node * control.share)
 
     def averaged(integrands: Sequence[tuple[Graph, Graph]]) -> dict[Expr, Expr]:
