@@ -1,5 +1,6 @@
 """Read one file. It is checked as it is opened."""
 
+import stat
 from pathlib import Path
 
 import h5py
@@ -25,7 +26,7 @@ def _open(path: Path) -> h5py.File:
 
 class OpenFile:
     def __init__(self, path: Path) -> None:
-        if path.exists() and not path.is_file():
+        if not stat.S_ISREG(path.stat().st_mode):  # one look, since a merge can take the file away between two
             raise StorageError(f"{path} is not a regular file")
         self.path, self._file = path, _open(path)
         try:

@@ -7,6 +7,7 @@ import socket
 import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -132,3 +133,25 @@ def test_a_changed_digit_in_an_attribute_of_any_length(tmp_path, rows):
     path.write_bytes(path.read_bytes().replace(b"0.987654321", b"0.887654321"))
     with pytest.raises(mf.StorageError, match="corrupt"):
         mf.load(path)
+
+
+def test_a_batch_that_is_merged_away_as_it_is_opened(episodes, tmp_path, monkeypatch):
+    final, batch, usual = tmp_path / "episodes.h5", tmp_path / "episodes.h5.parts/00000000.h5", Path.stat
+    batch.parent.mkdir()
+    episodes[:4].save(batch)
+
+    def merging(path, **how):
+        found = usual(path, **how)
+        if path == batch:
+            batch.rename(final)
+        return found
+
+    monkeypatch.setattr(Path, "stat", merging)
+    assert_identical(mf.load(tmp_path), episodes[:4])
+    assert os.path.exists(final)
+
+
+def test_a_pipe_is_refused_before_it_can_block(tmp_path):
+    os.mkfifo(tmp_path / "episodes.h5")
+    with pytest.raises(mf.StorageError, match="not a regular file"):
+        mf.load(tmp_path)
