@@ -7,6 +7,7 @@ Only the names below are public.
 from ._boundaries import Absorb, Periodic, Reflect
 from ._episodes import Episodes, Estimate
 from ._errors import Error, InputError, ModelError, SimulationError, StorageError
+from ._gradients.result import Gradient
 from ._laws import Empirical, Law, Normal, Uniform
 from ._model import Model
 from ._policies import ExponentialPolicy, GaussianPolicy, Policy
@@ -24,6 +25,7 @@ __all__ = [
     "Estimate",
     "ExponentialPolicy",
     "GaussianPolicy",
+    "Gradient",
     "InputError",
     "Law",
     "Model",

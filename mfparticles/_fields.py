@@ -38,6 +38,7 @@ ALIVE = Kind("alive", (*_BY_TIME, "particle"))
 ACTIONS = Kind("actions", (*_BY_INTERVAL, "particle"), ("action",))
 QUANTILES = Kind("quantiles", ("path", "quantile"), ("state",))
 POLICY_PARAMETERS = Kind("policy_parameters", ("path", "parameter"))
+DERIVATIVES = Kind("derivatives", ("path", "derivative"))  # of a path's return. No episodes hold them
 INITIAL_MEAN = Kind("initial_mean", ("path",), ("state",))
 INITIAL_VARIANCE = Kind("initial_variance", ("path",), ("state", "state_2"))
 INITIAL_PARTICLES = Kind("initial_particles", ("initial_particle",), ("state",))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from ._dynamics.diagnosis import describe
 from ._dynamics.system import System
 from ._episodes import join_arrays
 from ._errors import SimulationError
-from ._fields import QUANTILES
+from ._fields import DERIVATIVES, QUANTILES
 from ._graph.arrays import Shape
+from ._graph.expression import Expr
 from ._graph.tables import megabytes
 from ._kernel.launch import bytes_needed, launch, work
 from ._kernel.program import Program, compile_step
@@ -40,22 +41,32 @@ _compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tabl
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """unsound: the parameters that a gradient leaves out, each with the reason."""
+
     system: System
     recipe: Recipe
     schedule: Schedule
     given: Inputs[np.ndarray]
     quantiles: int
     fingerprint: str
+    unsound: Mapping[Expr, str]
 
     @property
     def paths(self) -> int:
         return len(self.given.by_path)
 
+    @property
+    def policy_parameters(self) -> np.ndarray:
+        """By (path, parameter). A policy has them as inputs or as a table of weights, never as both."""
+        weights = np.broadcast_to(self.given.weights, (self.paths, self.given.weights.shape[1]))
+        return weights if weights.size else self.given.by_path[:, : self.system.policy_size]
+
     def split(self, size: int) -> list["Job"]:
+        _, by_path, _, weights = self.given
         return [
             dataclasses.replace(
                 self,
-                given=self.given._replace(by_path=self.given.by_path[i : i + size]),
+                given=self.given._replace(by_path=by_path[i : i + size], weights=weights[i % len(weights) :][:size]),
                 schedule=self.schedule._replace(first_path=self.schedule.first_path + i),
             )
             for i in range(0, self.paths, size)
@@ -112,9 +123,13 @@ def distribute(job: Job, executor: Executor, report: Callable[[int], object]) ->
                 future.cancel()
 
 
+def carry_out(job: Job, threads: int, executor: Executor | None, report: Callable[[int], object]) -> Arrays:
+    return execute(job, threads, report) if executor is None else distribute(job, executor, report)
+
+
 def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> Arrays:
     """Give each output the axes that it declares."""
-    arrays = {}
+    arrays = {DERIVATIVES.name: recording.derivatives} if step.backward else {}
     for name, varying, span, times, shape in step.places:
         block = (recording.samples if varying else recording.summaries)[span, :, times]
         if name == QUANTILES.name:

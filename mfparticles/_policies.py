@@ -86,6 +86,7 @@ class Policy:
     """
 
     _splits_at_kinks = True
+    _has_weights = False  # its parameters are one table, and not an input each
 
     def __init__(
         self,

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from .._graph.arrays import entries
+from .._step.adjoint import adjoint
 from .._step.alarms import alarmed
 from .._step.mirror import mirrored
 from .._step.step import Step
@@ -12,7 +14,16 @@ from .particles import particle_step
 from .records import Keeping
 from .schemes import SCHEMES
 from .shocks import with_shocks
+from .survey import surveyed
 from .system import System
+from .value import VALUE, valued
+
+
+class Sought(NamedTuple):
+    """The derivatives of a run: in the policy's parameters, and in these of the system's."""
+
+    parameters: tuple[int, ...]
+    entropy: bool  # it is a part of the value
 
 
 class Recipe(NamedTuple):
@@ -25,6 +36,8 @@ class Recipe(NamedTuple):
     given_particles: bool
     continued: bool  # they are as an earlier run with a boundary left them
     keeping: Keeping
+    surveyed: bool = False
+    sought: Sought | None = None
 
 
 def build_step(system: System, recipe: Recipe) -> Step:
@@ -38,5 +51,8 @@ def build_step(system: System, recipe: Recipe) -> Step:
         if system.walls:
             step = bounded(step, system, continued=recipe.continued)
         step = SCHEMES[recipe.scheme](step)
-    step = alarmed(step)
+    step = alarmed(surveyed(step, system) if recipe.surveyed else step)
+    if recipe.sought:
+        inputs = [*(system.parameters[i] for i in recipe.sought.parameters), *entries(system.phi)]
+        step = adjoint(valued(step, entropy=recipe.sought.entropy), VALUE, inputs)
     return mirrored(step) if recipe.mirrored else step

@@ -19,7 +19,7 @@ from .system import DISCOUNT, TEMPERATURE, System
 REWARD, ENTROPY, PAYOFF = Field(fields.REWARD), Field(fields.ENTROPY), Field(fields.PAYOFF)
 SHOCKS = Field(fields.SHOCK_MEAN), Field(fields.SHOCK_VARIANCE)
 ENTROPY_CHECK = Check("entropy", leaf("entropy check"))
-_OPENED, _WEIGHT = leaf("interval's start"), leaf("interval's weight")
+OPENED, WEIGHT = leaf("interval's start"), leaf("interval's weight")
 Records = Mapping[Field, Graph]
 
 
@@ -62,12 +62,12 @@ def interval_records(system: System, averages: Records, entropy: Expr | None, op
     are taken at its start. `averages` are of the `integrands`; `entropy` is None while it stays frozen."""
     rates = {REWARD: averages[REWARD], **({} if entropy is None else {ENTROPY: entropy})}
     if opens:
-        result = assign({**rates, **averages}) | {_OPENED: TIME, _WEIGHT: ONE}
+        result = assign({**rates, **averages}) | {OPENED: TIME, WEIGHT: ONE}
     else:
-        weight = np.exp(DISCOUNT * (_OPENED - TIME))
-        total = _WEIGHT + weight
-        result = assign({field: (holder(field) * _WEIGHT + rate * weight) / total for field, rate in rates.items()})
-        result[_WEIGHT] = total
+        weight = np.exp(DISCOUNT * (OPENED - TIME))
+        total = WEIGHT + weight
+        result = assign({field: (holder(field) * WEIGHT + rate * weight) / total for field, rate in rates.items()})
+        result[WEIGHT] = total
     if entropy is not None:  # a policy without spread has entropy -inf, which is harmless at temperature zero
         result[ENTROPY_CHECK.state] = select((TEMPERATURE == 0) * (entropy < 0), 0, entropy)
     return result | added_up({Field(fields.COMMON_NOISE): system.motion.dB}, opens)

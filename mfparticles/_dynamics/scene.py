@@ -8,6 +8,7 @@ import numpy as np
 from .._graph.arrays import Graph, entries
 from .._graph.expression import Expr
 from .._graph.interpreter import Values, evaluate
+from .._graph.layers import WEIGHTS
 from .._grid import grid_times
 from .._machine import noise
 from .._starts import GIVEN, Start
@@ -59,12 +60,13 @@ def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.
 
 def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule) -> Scene:
     x, law, random = _particles(start, schedule), law_leaves(system.state), np.random.default_rng(0)
+    own = phi[: system.policy_size]
     fine, others = schedule.fine_steps, entries(system.y)
     times = grid_times(schedule.horizon, fine, _spaced(fine, min(fine, _MOST_TIMES)))
     values: Values = {**known, TIME: times[_spaced(len(times), REAL)], DT: schedule.horizon / fine}
     values |= {PARTICLES: schedule.particles, ABSORBED: start.absorbed}
     values |= {RANK: (x[0][:, None] >= x[0]).mean(axis=1), **dict(zip(entries(system.x), x, strict=True))}
-    for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, phi)):
+    for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, own)):
         values |= dict(zip(entries(inputs), _finite(np.ravel(numbers)), strict=True))
     for name, graph in system.statistics.items():
         found = [_finite(value).mean() for value in _on_points(graph, values, REAL)]
@@ -76,7 +78,8 @@ def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.nda
         values |= dict(zip(entries(interaction_leaves(name, graph.shape)), found, strict=True))
     for i, node in enumerate(entries(system.policy.noise)):
         values[node] = noise.draw(system.policy.noise_kind, schedule.seed, noise.Purpose.ACTION, REAL, component=i)
-    values |= dict(zip(entries(system.a), map(_finite, _on_points(system.policy.action, values, REAL)), strict=True))
+    actions = _on_points(system.policy.action, {**values, WEIGHTS: phi}, REAL)
+    values |= dict(zip(entries(system.a), map(_finite, actions), strict=True))
     values |= dict(zip(others, x[:, ::-1], strict=True))
     for node in entries(system.motion.dB):
         values[node] = math.sqrt(values[DT]) * random.normal(size=REAL)

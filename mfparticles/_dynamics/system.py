@@ -20,6 +20,7 @@ from .._record import Record, policy_entropy
 from .._step.step import DT, PARTICLES, TIME, Motion
 from .._tracing.arguments import Arguments, Namespace
 from .._tracing.tracing import AVERAGE, Tracer, joint_law
+from .._types import Real
 from .drawing import Drawing
 from .population import MEAN_ACTION, action_statistic_leaves, views
 from .walls import ABSORBING, ALIVE, Wall, trace_walls
@@ -44,6 +45,7 @@ def step_leaves(motion: Motion) -> dict[str, Graph]:
 @dataclass(frozen=True, eq=False)
 class System:
     """moments: the new mean and variance, for the moment simulator alone.
+    policy_size: the parameters of the policy that are inputs. A free policy's are the table WEIGHTS.
     start: how a particle's first state is drawn, where that is from a table.
     """
 
@@ -137,30 +139,45 @@ class System:
         return fingerprint([*nodes, *(leaf(wall.name) for wall in self.walls)])
 
 
+def parameter_leaves(name: str, value: Real) -> Graph | None:
+    """None for one that is a table."""
+    if isinstance(value, float):
+        return leaf(f"p.{name}")
+    return leaves(f"p.{name}", value.shape) if value.size <= _LONGEST_INPUT else None
+
+
+def declared_inputs(model: Model) -> set[Expr]:
+    """Those of its own parameters, which the horizon, the discount and the temperature are not."""
+    graphs = (parameter_leaves(name, value) for name, value in model.parameters.items())
+    return {node for graph in graphs if graph is not None for node in entries(graph)}
+
+
 def _parameters(model: Model) -> tuple[Namespace, dict[Expr, float]]:
     """The `p` of the model's functions, and the values of the inputs in it."""
     offered: dict[str, Graph] = {}
     known: dict[Expr, float] = {}
     for name, value in model._values().items():
-        if isinstance(value, float):
-            offered[name] = node = leaf(f"p.{name}")
-            known[node] = value
-        elif value.size <= _LONGEST_INPUT:
-            offered[name] = leaves(f"p.{name}", value.shape)
-            known.update(zip(entries(offered[name]), value.ravel().tolist(), strict=True))
+        if (inputs := parameter_leaves(name, value)) is None:
+            offered[name] = np.broadcast_to(value, np.shape(value))  # a view that cannot be written
         else:
-            offered[name] = np.broadcast_to(value, value.shape)  # a view that cannot be written
+            offered[name] = inputs
+            known.update(
+                zip(entries(inputs), [value] if isinstance(value, float) else value.ravel().tolist(), strict=True)
+            )
     return Namespace("p", offered), known
 
 
 def trace_system(
-    model: Model, policy: Policy | None, record: Record, scheme: str, moments: bool
+    model: Model, policy: Policy | None, record: Record, scheme: str, moments: bool, tables: bool = True
 ) -> tuple[System, Tracer]:
-    """The tracer holds the parameters' values, and the functions that are still to be checked."""
+    """The tracer holds the parameters' values, and the functions that are still to be checked.
+
+    tables: a parameter that is indexed may become a table of its values. That is faster, and has no derivative.
+    """
     state, action = shape_of(model.dimension), shape_of(model.action_dimension)
     x, a = leaves("x", state, varying=True), action_leaves(action)
     p, known = _parameters(model)
-    trace = Tracer(known)
+    trace = Tracer(known, tables)
     statistics = {name: trace(f"statistic {name}", f, {"x": x, "p": p}) for name, f in model.statistics.items()}
     pair = {"x": x, "y": leaves("y", state, varying=True), "p": p}
     interactions = {name: trace(f"interaction {name}", f, pair) for name, f in model.interactions.items()}
@@ -178,7 +195,7 @@ def trace_system(
     motion, reward = Motion(x, a, drift, volatility, common_volatility), coefficient("reward", ())
     final = model.terminal_reward
     terminal_reward = trace("terminal_reward", final, {"x": x, "mu": mu.observing, "p": p}, ()) if final else ZERO
-    size = len(policy.parameters) if policy else 0
+    size = len(policy.parameters) if policy and not policy._has_weights else 0
     chooser = {"t": TIME, "x": x, "mu": mu.choosing, "phi": leaves("phi", (size,))}
     acting = (
         policy._trace(trace, chooser, action) if policy else PolicyGraphs(zeros(action), ZERO, zeros((0,)), "normal")

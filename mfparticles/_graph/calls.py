@@ -47,5 +47,10 @@ def call(routine: Foreign, args: Sequence[Expr]) -> list[Expr]:
     return [intern("call", tuple(args), f"{routine.name}#{i}", varying, routine) for i in range(routine.outputs)]
 
 
+def call_of(node: Expr) -> tuple[int, ...]:
+    """What the outputs of one call have in common."""
+    return id(node.data), *map(id, node.args)
+
+
 def output_of(node: Expr) -> int:
     return int(node.label.rpartition("#")[2])

@@ -1,11 +1,13 @@
 """Reverse-mode derivatives of a graph, as graphs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from .arrays import Graph, entries
 from .calculus import replaced
+from .calls import call, call_of, output_of
 from .expression import ONE, ZERO, Expr, apply, lift, reach_of, select, walk, with_operands
+from .layers import TALLY, Layer, pullback_of
 from .operations import OPERATIONS, Reach
 
 _STEP = 6e-6  # the cube root of the machine's epsilon, which is best for a central difference
@@ -13,33 +15,61 @@ _TINY = 1e-3  # below this size an argument's step no longer shrinks with it, or
 
 
 def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
-    """The derivatives of a uniform `output` in uniform `inputs`.
+    """The derivatives of a uniform `output` in uniform `inputs`."""
+    return pullback([(output, ONE, False)], entries(inputs))
 
-    The sweep passes through population averages: the adjoint of a varying node is the functional derivative of
-    `output` at that particle, and flows back to a uniform operand as an average. Likewise a node of a pair flows back
-    to a node of one particle as a pair average.
+
+def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr]) -> list[Expr]:
+    """The adjoints of `inputs`. Each seed is a node, its adjoint, and whether that is one for each particle.
+
+    The sweep passes through population averages: the adjoint of a varying node is the functional derivative at that
+    particle, which is N times the partial one, and flows back to a uniform operand as an average. Likewise a node of a
+    pair flows back to a node of one particle as a pair average.
     """
-    variables, order = entries(inputs), walk([output])
-    active, paired = set(variables), _of_pairs(order)
+    seeds = list(seeds)
+    roots = [node for node, _, _ in seeds]
+    order = walk(roots)
+    active, paired = set(inputs), _of_pairs(order)
+    outputs: dict[tuple[int, ...], list[Expr]] = defaultdict(list)  # of each layer's call
     for node in order:
         if any(arg in active for arg in node.args):
             active.add(node)
-    direct: dict[Expr, Expr] = defaultdict(lambda: ZERO, {output: ONE})
+        if isinstance(node.data, Layer):
+            outputs[call_of(node)].append(node)
+    direct: dict[Expr, Expr] = defaultdict(lambda: ZERO)
     by_particle: dict[Expr, Expr] = defaultdict(lambda: ZERO)
-    branched = set(order) - set(walk([output], {node for node in order if node.op == "select"}))
+
+    def add(node: Expr, flow: Expr, from_each: bool) -> None:
+        total = by_particle if from_each and not node.varying else direct
+        total[node] = total[node] + flow
+
+    for seed in seeds:
+        add(*seed)
+    branched = set(order) - set(walk(roots, {node for node in order if node.op == "select"}))
     for node in reversed(order):
         adjoint = direct[node] = direct[node] + apply("average", by_particle[node])
-        if adjoint is ZERO or not node.args or node not in active:
+        if not node.args or node not in active:
             continue
-        if reach_of(node) is Reach.OTHER:
-            adjoint = _swapped(adjoint)
-        for arg, flow in zip(node.args, _flows(node, adjoint, node in branched), strict=True):
+        if isinstance(node.data, Layer):
+            siblings = outputs[call_of(node)]
+            if node is not siblings[0]:  # that one comes last, when the adjoints of all are complete
+                continue
+            flows = _through_layer(node, {output_of(each): direct[each] for each in siblings})
+        elif adjoint is ZERO:
+            continue
+        else:
+            flows = _flows(node, _swapped(adjoint) if reach_of(node) is Reach.OTHER else adjoint, node in branched)
+        for arg, flow in zip(node.args, flows, strict=True):
             if arg in active:
-                if node in paired and arg not in paired:
-                    flow = apply("pair_average", flow)
-                total = by_particle if node.varying and not arg.varying else direct
-                total[arg] = total[arg] + flow
-    return [direct[variable] for variable in variables]
+                add(arg, apply("pair_average", flow) if node in paired and arg not in paired else flow, node.varying)
+    return [direct[node] for node in inputs]
+
+
+def _through_layer(node: Expr, adjoints: dict[int, Expr]) -> list[Expr]:
+    layer, (weights, *operands) = node.data, node.args
+    seeds = [adjoints.get(i, ZERO) for i in range(layer.outputs)]
+    tallied, *features = call(pullback_of(layer, len(operands)), [weights, TALLY, *operands, *seeds])
+    return [tallied, *[ZERO] * layer.settings, *features]
 
 
 def _flows(node: Expr, adjoint: Expr, branched: bool) -> list[Expr]:

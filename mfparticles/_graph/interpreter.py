@@ -1,23 +1,31 @@
 """The values of a graph by NumPy alone."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from .._types import Real
-from .calls import output_of
+from .calls import call_of, output_of
 from .expression import Expr, walk
 from .faults import code_of
+from .layers import Inline
 from .operations import OPERATIONS, Reach
 
 Values = dict[Expr, Real]  # one number, or one for each point
 
 
+def _outputs(node: Expr, operands: Sequence[Real]) -> list[np.ndarray]:
+    """All those of its call."""
+    tables = node.data.tables if isinstance(node.data, Inline) else 0
+    columns = np.broadcast_arrays(*map(np.atleast_1d, operands[tables:]))
+    found = node.data(*operands[:tables], *(column.ravel() for column in columns))
+    return [np.reshape(output, columns[0].shape) for output in found]
+
+
 def compute(node: Expr, *operands: Real, particles: int | None = None) -> Real:
     """The operation of `node` on these values. See `evaluate` for `particles`."""
     if node.op == "call":
-        columns = np.broadcast_arrays(*map(np.atleast_1d, operands))
-        return np.reshape(node.data(*(column.ravel() for column in columns))[output_of(node)], columns[0].shape)
+        return _outputs(node, operands)[output_of(node)]
     operation = OPERATIONS[node.op]
     if operation.reach is Reach.PARTICLE:
         return operation.meaning(*operands)
@@ -34,11 +42,16 @@ def evaluate(roots: Iterable[Expr], inputs: Mapping[Expr, Real], particles: int 
         each a population of one.
     """
     values = dict(inputs)
+    calls: dict[tuple[int, ...], list[np.ndarray]] = {}  # each is made once, since it may add to a tally
     with np.errstate(all="ignore"):
         for node in walk(roots, inputs):
             if node in values:
                 continue
-            if node.args:
+            if node.op == "call":
+                if (key := call_of(node)) not in calls:
+                    calls[key] = _outputs(node, [values[arg] for arg in node.args])
+                values[node] = calls[key][output_of(node)]
+            elif node.args:
                 values[node] = compute(node, *(values[arg] for arg in node.args), particles=particles)
             elif node.op == "table":
                 values[node] = node.data

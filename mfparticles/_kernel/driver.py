@@ -5,6 +5,10 @@ constants below with their sources. It allocates nothing and raises nothing: fau
 
 Threads work in *teams*. With many paths each thread is a team of one and takes the next free path. With one large
 population all threads form one team: each takes a range of blocks, and each keeps its own, equal, registers.
+
+A path is a sequence of *moves*: the start, each substep, and the finish. A step with backward phases then takes them in
+reverse, a *segment* at a time. The *tape* holds the state before each move of one segment, and after those the state
+before each segment, from which it is run again: Griewank and Walther, "Evaluating Derivatives", chapter 12.
 """
 
 from collections.abc import Callable
@@ -14,6 +18,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
@@ -21,11 +26,11 @@ from .._machine.cache import compiled
 from .program import Code
 
 BLOCK, GROUP = 1024, 128
-TIME_SLOT, END_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(4)
+TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)
 SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
-START, FIRST, LATER, OBSERVE, FINISH = range(5)
+START, FIRST, LATER, OBSERVE, FINISH, BACKWARD = range(6)  # the last is added to a phase
 _SPINS = 4000  # a few microseconds; a thread that waits longer is waiting for one that has no core
-# Counters that threads share, and then one count of finished steps for each thread; a cache line each.
+# Counters that threads share, and then one count of finished substeps for each thread; a cache line each.
 LINE = 8
 NEXT_PATH, ARRIVED, STOP, FAULTY, DONE = range(0, 5 * LINE, LINE)
 # What a thread notes for itself: the barriers that it has passed, the group of common noise in hand, and its fault.
@@ -50,12 +55,15 @@ class Plan(NamedTuple):
     horizon: float
     time_top: float  # see `_time`
     time_bottom: float
+    segment: int  # moves; 0 without backward phases
 
 
 class Data(NamedTuple):
     registers: np.ndarray
     rows: np.ndarray  # (path, input)
     loaded: np.ndarray  # (path or 1, row, particle)
+    weights: np.ndarray  # (path or 1, entry)
+    derivatives: np.ndarray  # (path, entry)
     out: np.ndarray  # (output, path, time)
     samples: np.ndarray  # (row, path, the last times, particle)
     control: np.ndarray
@@ -64,6 +72,9 @@ class Data(NamedTuple):
 class Workspace(NamedTuple):
     arrays: np.ndarray  # (row, particle); the team's
     sums: np.ndarray  # (parity, block, sum); the team's
+    tally: np.ndarray  # (block, entry); the team's
+    taped_rows: np.ndarray  # (place, row, particle); the team's
+    taped: np.ndarray  # (place, register)
     registers: np.ndarray
     noise: np.ndarray
     common: np.ndarray  # (component, GROUP)
@@ -109,6 +120,18 @@ def _read(typing: object, address: types.Type) -> Intrinsic:
         return builder.load_atomic(builder.inttoptr(values[0], ir.PointerType()), "acquire", 8, typ=values[0].type)
 
     return types.int64(types.int64), emit
+
+
+@intrinsic
+def _copy(typing: object, target: types.Type, source: types.Type, count: types.Type) -> Intrinsic:
+    """Doubles, between addresses."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
+        pointers = (builder.inttoptr(value, cgutils.voidptr_t) for value in values[:2])
+        cgutils.raw_memcpy(builder, *pointers, values[2], 8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), emit
 
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
@@ -169,6 +192,7 @@ def _run(phase: int, step: int, path: int, member: int, code: Code, plan: Plan, 
                 buffer = _at(work.noise, j * BLOCK)
                 _call(fill.address, (buffer, first, size, step, path, fill.purpose | plan.population, plan.key, ahead))
             totals = _at(sums[first // BLOCK], 0)
+            work.registers[TALLY_SLOT] = _at(work.tally, first // BLOCK * work.tally.shape[1])
             _call(kernel.address, (registers, arrays, stride, first, size, _at(work.noise, 0), totals))
         _meet(plan, data.control, work.notes)
         for j in range(kernel.end_sum - kernel.first_sum):
@@ -217,6 +241,71 @@ def _sound(row: int, step: int, code: Code, data: Data, work: Workspace) -> bool
 
 
 @_inner
+def _move(move: int, way: int, path: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+    """`way` is 0 or BACKWARD."""
+    step, phase = plan.first_step * plan.substeps + max(move - 1, 0), FINISH if move else START
+    work.registers[TIME_SLOT] = _time(plan, step)
+    if 0 < move <= plan.steps * plan.substeps:
+        phase = LATER if plan.substeps > 1 and step % plan.substeps else FIRST
+        _draw_common(step, path, plan, work)
+        work.registers[END_SLOT] = _time(plan, step + 1)
+    _run(phase + way, step, path, member, code, plan, data, work)
+
+
+@_inner
+def _tape(place: int, saves: bool, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+    """Save the state at a place of the tape, or restore it from there."""
+    low, high = _share(plan, member)
+    for j in range(len(code.taped)):
+        if saves:
+            work.taped[place, j] = work.registers[code.taped[j]]
+        else:
+            work.registers[code.taped[j]] = work.taped[place, j]
+    for j in range(len(code.taped_rows)):
+        live = _at(work.arrays, code.taped_rows[j] * work.arrays.shape[1] + low)
+        kept = _at(work.taped_rows, (place * len(code.taped_rows) + j) * plan.particles + low)
+        _copy(kept if saves else live, live if saves else kept, high - low)
+    _meet(plan, data.control, work.notes)
+
+
+@_inner
+def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+    """On the first way forward. The last segment is kept whole, and so is not run again."""
+    if move // plan.segment == (plan.steps * plan.substeps + 1) // plan.segment:
+        _tape(move % plan.segment, True, member, code, plan, data, work)
+    elif move % plan.segment == 0:
+        _tape(plan.segment + move // plan.segment, True, member, code, plan, data, work)
+
+
+@_inner
+def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+    path, moves, results = plan.first_path + row, plan.steps * plan.substeps + 2, len(code.results)
+    low, high = _share(plan, member)
+    for block in range(low // BLOCK, (high + BLOCK - 1) // BLOCK):
+        for j in range(work.tally.shape[1]):
+            work.tally[block, j] = 0.0
+    for first in range((moves - 1) // plan.segment * plan.segment, -1, -plan.segment):
+        end = min(first + plan.segment, moves)
+        if end < moves:
+            _tape(plan.segment + first // plan.segment, False, member, code, plan, data, work)
+            for move in range(first, end):
+                _tape(move - first, True, member, code, plan, data, work)
+                if move + 1 < end:
+                    _move(move, 0, path, member, code, plan, data, work)
+        for move in range(end - 1, first - 1, -1):
+            _tape(move - first, False, member, code, plan, data, work)
+            _move(move, BACKWARD, path, member, code, plan, data, work)
+    if member == 0:
+        for j in range(results):
+            data.derivatives[row, j] = work.registers[code.results[j]]
+        for block in range(1, len(work.tally)):
+            for j in range(work.tally.shape[1]):
+                work.tally[0, j] += work.tally[block, j]
+        for j in range(work.tally.shape[1]):
+            data.derivatives[row, results + j] = work.tally[0, j] / plan.particles
+
+
+@_inner
 def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> bool:
     member, path, registers = thread % plan.team, plan.first_path + row, work.registers
     low, high = _share(plan, member)
@@ -228,28 +317,29 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
         for i in range(low, high):
             work.arrays[j, i] = data.loaded[row % len(data.loaded), j, i]
     _meet(plan, data.control, work.notes)
-    begin, end = plan.first_step * plan.substeps, (plan.first_step + plan.steps) * plan.substeps
-    registers[TIME_SLOT], work.notes[GROUP_IN_HAND] = _time(plan, begin), -1
-    _run(START, begin, path, member, code, plan, data, work)
-    _run(OBSERVE, begin, path, member, code, plan, data, work)
-    _record(row, 0, member, code, plan, data, work)
-    if not _sound(row, begin, code, data, work):
-        return False
-    for interval in range(begin, end, plan.substeps):
-        for step in range(interval, interval + plan.substeps):
-            _draw_common(step, path, plan, work)
-            registers[END_SLOT] = _time(plan, step + 1)
-            _run(FIRST if step == interval else LATER, step, path, member, code, plan, data, work)
+    begin, substeps = plan.first_step * plan.substeps, plan.steps * plan.substeps
+    registers[WEIGHTS_SLOT] = _at(data.weights, row % len(data.weights) * data.weights.shape[1])
+    work.notes[GROUP_IN_HAND] = -1
+    for move in range(substeps + 1):
+        done = begin + move
+        if plan.segment:
+            _keep(move, member, code, plan, data, work)
+        _move(move, 0, path, member, code, plan, data, work)
+        if move:
             registers[TIME_SLOT] = registers[END_SLOT]
-            if (step + 1) % plan.record_every == 0:
-                if code.phases[OBSERVE] < code.phases[FINISH]:  # even an empty call shows, beside a small population
-                    _run(OBSERVE, step + 1, path, member, code, plan, data, work)
-                if step + 1 == plan.fine_steps:
-                    _run(FINISH, step + 1, path, member, code, plan, data, work)
-                _record(row, (step + 1 - begin) // plan.record_every, member, code, plan, data, work)
-            if not _sound(row, step + 1, code, data, work):
-                return False
-        data.control[DONE + LINE * thread] += 1
+        if done % plan.record_every == 0:
+            if code.phases[OBSERVE] < code.phases[FINISH]:  # even an empty call shows, beside a small population
+                _run(OBSERVE, done, path, member, code, plan, data, work)
+            if move and done == plan.fine_steps:
+                if plan.segment:
+                    _keep(move + 1, member, code, plan, data, work)
+                _move(move + 1, 0, path, member, code, plan, data, work)
+            _record(row, move // plan.record_every, member, code, plan, data, work)
+        if not _sound(row, done, code, data, work):
+            return False
+        data.control[DONE + LINE * thread] += move > 0
+    if plan.segment:
+        _reverse(row, member, code, plan, data, work)
     return True
 
 

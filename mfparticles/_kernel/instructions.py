@@ -6,8 +6,9 @@ they are of one particle, of a pair or of the population's mean.
 
 from collections.abc import Mapping, Sequence
 
-from .._graph.calls import Foreign, output_of
+from .._graph.calls import Foreign, call_of, output_of
 from .._graph.expression import Expr, walk
+from .._graph.layers import Inline
 from .._graph.operations import OPERATIONS, PREDICATES
 from .._machine.emitter import Emitter, Value, constant
 from .._machine.instructions import integer
@@ -25,7 +26,7 @@ def evaluate(
         if node in values:
             continue
         if node.op == "call":
-            key = (id(node.data), *map(id, node.args))
+            key = call_of(node)
             if key not in calls:
                 calls[key] = _call(e, node.data, [values[arg] for arg in node.args], inside)
             values[node] = calls[key][output_of(node)]
@@ -49,6 +50,8 @@ def _operation(e: Emitter, node: Expr, values: Mapping[Expr, Value]) -> Value:
 
 
 def _call(e: Emitter, routine: Foreign, args: list[Value], inside: Value | None) -> list[Value]:
+    if isinstance(routine, Inline):
+        return routine.lower(e, args, inside)
     lanes = args[0].lanes
     if routine.gated and inside:
         args[0] = e.select(inside, args[0], constant("double", lanes, 0.0))

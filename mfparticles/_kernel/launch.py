@@ -19,6 +19,7 @@ from .program import PARTICLES_SLOT, Program
 _WORTH_THREADS = 3e7  # operations; about a millisecond
 _BLOCKS_EACH = 8  # the least that a member of a team takes, or it spends its time at barriers
 _LARGE = 2**21  # particles. A population beyond this leaves the cache, and threads share one to save memory
+_WHOLE_TAPE = 2**22  # bytes. A tape up to this long stays in the cache, and spares running the path a second time
 _SLOT_COST = 10  # operations that a register takes in a step: scalar ones, with no vector to share
 
 
@@ -39,7 +40,17 @@ def work(program: Program, schedule: Schedule, paths: int) -> float:
     """Roughly, the operations of a run."""
     per_particle = program.cost + program.pair_cost * schedule.particles
     per_step = schedule.particles * per_particle + _SLOT_COST * len(program.registers)
-    return float(per_step * paths * (1 + schedule.steps * schedule.substeps))
+    return float(per_step * paths * (1 + schedule.steps * schedule.substeps)) * (2 if program.step.backward else 1)
+
+
+def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
+    """The moves of a segment, and the places on the tape. The root of all moves needs the fewest places."""
+    if not program.step.backward:
+        return 0, 0
+    moves = schedule.steps * schedule.substeps + 2
+    each = 8 * (len(program.code.taped_rows) * schedule.particles + len(program.code.taped))
+    segment = moves if moves * each <= _WHOLE_TAPE else math.isqrt(moves - 1) + 1
+    return segment, segment + (moves - 1) // segment
 
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
@@ -58,7 +69,10 @@ def bytes_needed(program: Program, schedule: Schedule, paths: int, threads: int)
     threads, team = division(program, schedule, paths, threads)
     code = program.code
     return (
-        8.0 * program.rows * schedule.particles * (threads // team),
+        8.0
+        * (program.rows + len(code.taped_rows) * _tape(program, schedule)[1])
+        * schedule.particles
+        * (threads // team),
         8.0 * paths * (len(code.outputs) * schedule.times + len(code.by_path)),
         8.0 * paths * len(code.sampled) * schedule.sampled_times * schedule.samples,
     )
@@ -80,6 +94,8 @@ def launch(
     registers[program.shared] = given.shared
     registers[PARTICLES_SLOT] = s.particles
     time_top, time_bottom = step_ratio(s.horizon, s.fine_steps)
+    segment, places = _tape(program, s)
+    tallied, blocks = given.weights.shape[1] if segment else 0, -(-s.particles // BLOCK)
     plan = d.Plan(
         particles=s.particles,
         first_step=s.first_step,
@@ -98,11 +114,14 @@ def launch(
         horizon=s.horizon,
         time_top=time_top,
         time_bottom=time_bottom,
+        segment=segment,
     )
     data = d.Data(
         registers=registers,
         rows=_writable(given.by_path),
         loaded=_writable(given.by_particle),
+        weights=_writable(given.weights),
+        derivatives=np.empty((paths, len(code.results) + tallied)),
         out=np.empty((len(code.outputs), paths, s.times)),
         samples=np.empty((len(code.sampled), paths, s.sampled_times, s.samples)),
         control=_aligned((d.DONE + d.LINE * threads,), np.int64),
@@ -112,28 +131,34 @@ def launch(
     for thread in range(threads):
         if thread % team == 0:
             arrays = _aligned((program.rows, stride))
-            sums = np.empty((2, -(-s.particles // BLOCK), program.most_sums))
+            sums = np.empty((2, blocks, program.most_sums))
+            tables = np.empty((blocks, tallied)), np.empty((places, len(code.taped_rows), s.particles))
+        taped = np.empty((places, len(code.taped)))
         buffer = _aligned((program.most_fills * BLOCK + program.common * noise.GROUP,), np.float32)
         common = buffer[program.most_fills * BLOCK :].reshape(program.common, noise.GROUP)
         notes = np.zeros(2 * d.LINE, np.int64)  # long enough not to share a cache line with the next thread's
         notes[d.FAULT_PATH] = paths
-        spaces.append(d.Workspace(arrays, sums, _aligned((len(registers),)), buffer, common, notes))
+        spaces.append(d.Workspace(arrays, sums, *tables, taped, _aligned((len(registers),)), buffer, common, notes))
     drive = d.driver(code, plan, data, spaces[0])
     if work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:  # too short for Ctrl-C to matter
         drive(0, code, plan, data, spaces[0])
         report(paths * s.steps)
     else:
         shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
-        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], report)
+        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, report)
     noted = slice(d.FAULT_PATH, d.FAULT_CHECK + 1)
     first = min(spaces, key=lambda space: space.notes[noted].tolist())
     path, substep, check = first.notes[noted].tolist()
     fault = Fault(path, substep, check, first.registers[code.checked[check]]) if path < paths else None
-    return Recording(data.out, data.samples, fault)
+    return Recording(data.out, data.samples, fault, data.derivatives)
 
 
 def _supervise(
-    shares: Sequence[Callable[[], None]], stop: np.ndarray, done: np.ndarray, report: Callable[[int], object]
+    shares: Sequence[Callable[[], None]],
+    stop: np.ndarray,
+    done: np.ndarray,
+    substeps: int,
+    report: Callable[[int], object],
 ) -> None:
     """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted.
     A thread that fails leaves its paths unwritten, so it stops the others, and its error is raised here."""
@@ -157,9 +182,9 @@ def _supervise(
         for worker in workers:
             while worker.is_alive():
                 worker.join(0.1)
-                report((now := int(done.sum())) - reported)
+                report((now := int(done.sum()) // substeps) - reported)
                 reported = now
-        report(int(done.sum()) - reported)
+        report(int(done.sum()) // substeps - reported)
     finally:
         stop[0] = 1
     if failures:

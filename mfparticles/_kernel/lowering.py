@@ -78,9 +78,7 @@ def block_kernel(
     with e.loop(whole, size, lanes, totals) as i:
         body(i, True)
     for j, total in enumerate(totals):
-        while (half := total.lanes // 2) > 0:
-            total = e.op("fadd", e.shuffle(total, range(half)), e.shuffle(total, range(half, 2 * half)))
-        e.store(e.lane(total, 0), sums, j)
+        e.store(e.total(total), sums, j)
     return e
 
 

@@ -6,7 +6,9 @@ A *sweep* is an operation that reads all particles from memory: a pair average, 
 from collections.abc import Container
 from dataclasses import dataclass, field
 
+from .._graph.calls import call_of
 from .._graph.expression import Expr, reach_of, walk
+from .._graph.layers import Inline
 from .._graph.operations import Reach
 from .._step.step import Assignments
 
@@ -77,8 +79,11 @@ def plan(assignments: Assignments, draws: Container[Expr]) -> list[Pass]:
         nodes = walk([*roots, *(node for node in sources if node not in made)], {*uniform, *made, *sweeps})
         loads = [node for node in nodes if node.varying and (node in made or is_stored(node))]
         fresh = [node for node in nodes if node.varying and node not in made and not is_stored(node)]
+        called = {call_of(node) for node in fresh if node.op == "call"}  # each is made once: it may add to a tally
+        fresh += [node for node in order if node.op == "call" and call_of(node) in called]
+        size = len(nodes) + sum(node.data.cost for node in dict.fromkeys(fresh) if isinstance(node.data, Inline))
         noises = [node for node in fresh if node in draws]
-        this = Pass(summed, targets, [node for node in nodes if not node.varying], loads, noises, len(nodes), swept)
+        this = Pass(summed, targets, [node for node in nodes if not node.varying], loads, noises, size, swept)
         passes.append(this)
         made.update(dict.fromkeys(fresh, this))
         for node in (*loads, *sources):

@@ -11,14 +11,15 @@ import numpy as np
 
 from .._graph.expression import Expr, reach_of, walk
 from .._graph.faults import code_of
+from .._graph.layers import TALLY, WEIGHTS
 from .._graph.operations import Reach
 from .._machine import jit, noise
 from .._machine.emitter import Emitter
-from .._step.step import END, PARTICLES, TIME, Stage, Step
+from .._step.step import END, PARTICLES, TIME, Backward, Phases, Stage, Step
 from . import lowering
 from .passes import Pass, homes, operands, plan
 
-TIME_SLOT, END_SLOT, PARTICLES_SLOT, COMMON_SLOT = range(4)  # the driver writes these registers
+TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)  # the driver writes these
 # How the driver calls a kernel: for each thread's own registers; block by block; on all particles by one thread,
 # which writes a row; on all particles by each thread, which writes its own register.
 SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
@@ -33,12 +34,15 @@ class Code(NamedTuple):
     """All that the driver reads."""
 
     kernels: np.ndarray
-    phases: np.ndarray  # phase i has the kernels from phases[i] to phases[i + 1]
+    phases: np.ndarray  # phase i has the kernels from phases[i] to phases[i + 1]. The backward ones come last
     fills: np.ndarray
-    sums: np.ndarray  # registers, like the next three
+    sums: np.ndarray  # registers, like the next five
     by_path: np.ndarray
     outputs: np.ndarray
     checked: np.ndarray
+    results: np.ndarray
+    taped: np.ndarray
+    taped_rows: np.ndarray
     sampled: np.ndarray  # rows
 
 
@@ -71,7 +75,7 @@ class _Compiler:
     def __init__(self, step: Step, lanes: int) -> None:
         self._step, self._lanes = step, lanes
         self._common = [node for node, draw in step.draws.items() if draw.purpose == noise.Purpose.COMMON]
-        self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, *self._common])}
+        self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, WEIGHTS, TALLY, *self._common])}
         # A number stands for a row of scratch, which each stage uses anew.
         self._rows: dict[Expr | int, int] = {node: i for i, node in enumerate(step.inputs.by_particle)}
         self._kernels: list[_Kernel] = []
@@ -81,7 +85,8 @@ class _Compiler:
 
     def program(self) -> Program:
         step, phases, costs = self._step, [0], []
-        for phase in step.phases:
+        backward, taped = step.backward or Backward(Phases(), ()), step.taped
+        for phase in (*step.phases, *backward.phases):
             self._cost = self._pair_cost = 0
             for stage in phase:
                 self._add_stage(stage)
@@ -100,6 +105,9 @@ class _Compiler:
             by_path=_integers(map(self._slot, step.inputs.by_path)),
             outputs=_integers(map(self._slot, step.recorded(varying=False))),
             checked=_integers(self._slot(check.state) for check in step.checks),
+            results=_integers(map(self._slot, backward.results)),
+            taped=_integers(self._slot(node) for node in taped if not node.varying),
+            taped_rows=_integers(self._row(node) for node in taped if node.varying),
             sampled=_integers(map(self._row, step.recorded(varying=True))),
         )
         shared = _integers(map(self._slot, step.inputs.shared))

@@ -97,6 +97,15 @@ class Emitter:
         """a b + c, rounded once where the processor can, and twice where it cannot."""
         return self.intrinsic("fmuladd", a, b, c)
 
+    def zero_like(self, model: Value) -> Value:
+        return _like(model, 0.0)
+
+    def total(self, x: Value) -> Value:
+        """The sum of the lanes, by halves."""
+        while (half := x.lanes // 2) > 0:
+            x = self.op("fadd", self.shuffle(x, range(half)), self.shuffle(x, range(half, 2 * half)))
+        return self.lane(x, 0)
+
     def negative(self, x: Value) -> Value:
         return self.let(x.element, x.lanes, f"fneg {x}")
 

@@ -28,21 +28,25 @@ def integer(e: Emitter, x: Value, element: str) -> Value:
     return e.let(element, x.lanes, f"freeze {e.cast('fptosi', x, element)}")
 
 
-def _scalar(e: Emitter, uniform: Value) -> Value:
+def scalar(e: Emitter, uniform: Value) -> Value:
     return e.lane(uniform, 0) if uniform.lanes else uniform
+
+
+def address(e: Emitter, table: Value) -> Value:
+    """The pointer that a register holds as a double."""
+    return e.cast("inttoptr", e.cast("fptosi", scalar(e, table), "i64"), "ptr")
 
 
 def look_up(e: Emitter, table: Value, last: Value, index: Value) -> Value:
     """Lanes in a branch that is not taken may hold any index, so every one is brought within the table."""
     index = e.select(e.compare("ult", index, 0.0), 0.0, index)
     index = e.select(e.compare("ogt", index, last), last, index)
-    address = e.cast("inttoptr", e.cast("fptosi", _scalar(e, table), "i64"), "ptr")
-    return e.load_each(address, e.cast("fptosi", index, "i32"))
+    return e.load_each(address(e, table), e.cast("fptosi", index, "i32"))
 
 
 def count(e: Emitter, predicate: str, table: Value, last: Value, x: Value) -> Value:
     """Binary search, with one step for each bit of the table's length, so that all lanes keep together."""
-    length = e.op("fadd", _scalar(e, last), 1.0)
+    length = e.op("fadd", scalar(e, last), 1.0)
     bits = e.op("sub", e.op("lshr", e.cast("bitcast", length, "i64"), 52), 1022)
     top = e.cast("bitcast", e.op("shl", e.op("add", bits, 1022), 52), "double")
     state = [constant("double", x.lanes, 0.0), top]

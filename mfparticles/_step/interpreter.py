@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._graph.interpreter import Values, evaluate
+from .._graph.layers import TALLY, WEIGHTS
 from .._grid import grid_times
 from .._machine import noise
 from .._types import Real
@@ -16,23 +17,29 @@ def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Reco
     paths, shared, own = len(given.by_path), step.recorded(varying=False), step.recorded(varying=True)
     summaries = np.zeros((len(shared), paths, schedule.times))
     samples = np.zeros((len(own), paths, schedule.times, schedule.samples))
+    derivatives = np.zeros((paths, len(step.backward.results) + given.weights.shape[1] if step.backward else 0))
     for path in range(paths):
-        records, fault = _path(step, schedule, given, path)
+        records, fault = _path(step, schedule, given, path, derivatives[path])
         if fault:
             break
         for time, values in enumerate(records):
             summaries[:, path, time] = [np.ravel(values[node])[0] for node in shared]
             for i, node in enumerate(own):
                 samples[i, path, time] = np.resize(values[node], schedule.samples)
-    return Recording(summaries, samples[:, :, schedule.times - schedule.sampled_times :], fault)
+    return Recording(summaries, samples[:, :, schedule.times - schedule.sampled_times :], fault, derivatives)
 
 
-def _path(step: Step, s: Schedule, given: Inputs[np.ndarray], path: int) -> tuple[list[Values], Fault | None]:
-    """The state at each recorded time."""
+def _path(
+    step: Step, s: Schedule, given: Inputs[np.ndarray], path: int, derivatives: np.ndarray
+) -> tuple[list[Values], Fault | None]:
+    """The state at each recorded time. `derivatives` are filled."""
+    weights = given.weights[path % len(given.weights)]
     state: Values = {**dict.fromkeys(step.state, 0.0), PARTICLES: float(s.particles)}
+    state |= {WEIGHTS: weights, TALLY: np.zeros(len(weights))}
     supplied = given.shared, given.by_path[path], given.by_particle[path % len(given.by_particle)]
-    for inputs, values in zip(step.inputs, supplied, strict=True):
+    for inputs, values in zip(step.inputs[:3], supplied, strict=True):
         state |= zip(inputs, values, strict=False)
+    tape: list[tuple[str, int, Values]] = []
 
     def run(phase: Phase, substep: int) -> None:
         for stage in phase:
@@ -40,21 +47,32 @@ def _path(step: Step, s: Schedule, given: Inputs[np.ndarray], path: int) -> tupl
             found = evaluate(stage.assignments.values(), state | draws, s.particles)
             state.update({target: found[value] for target, value in stage.assignments.items()})
 
+    def forward(name: str, substep: int) -> None:
+        tape.append((name, substep, dict(state)))
+        run(getattr(step.phases, name), substep)
+
     begin, records = s.first_step * s.substeps, []
     state[TIME] = grid_times(s.horizon, s.fine_steps, begin)
-    run(step.phases.start, begin)
+    forward("start", begin)
     for done in range(begin, begin + s.steps * s.substeps + 1):
         if done > begin:
             state[END] = grid_times(s.horizon, s.fine_steps, done)
-            run(step.phases.later if (done - 1) % s.substeps else step.phases.first, done - 1)
+            forward("later" if (done - 1) % s.substeps else "first", done - 1)
             state[TIME] = state[END]
         if done % s.record_every == 0:
             run(step.phases.observe, done)
-            run(step.phases.finish if done == s.fine_steps else (), done)
+            if done == s.fine_steps:
+                forward("finish", done)
             records.append(dict(state))
         for index, check in enumerate(step.checks):
             if not math.isfinite(value := np.ravel(state[check.state])[0]):
                 return records, Fault(path, done, index, value)
+    if step.backward:
+        for name, substep, before in reversed(tape):
+            state |= before
+            run(getattr(step.backward.phases, name), substep)
+        results = [np.ravel(state[node])[0] for node in step.backward.results]
+        derivatives[:] = [*results, *np.asarray(state[TALLY]) / s.particles]
     return records, None
 
 

@@ -125,6 +125,17 @@ class Inputs(NamedTuple, Generic[T]):
     shared: T  # the same for all paths; by input
     by_path: T  # by (path, input)
     by_particle: T  # by (path, input, particle). If there are fewer than paths, they are taken in turn
+    weights: np.ndarray = np.empty((1, 0))  # in a run, the table WEIGHTS, by (path, entry); likewise taken in turn
+
+
+class Backward(NamedTuple):
+    """What runs after a path has ended: its phases in reverse, each from the state that the forward one began with.
+
+    results: the shared state that is kept at the end.
+    """
+
+    phases: Phases
+    results: Sequence[Expr]
 
 
 class Check(NamedTuple):
@@ -154,6 +165,7 @@ class Step:
     draws: Mapping[Expr, Draw] = field(default_factory=dict)
     checks: Sequence[Check] = ()
     control: Control | None = None
+    backward: Backward | None = None
 
     def stages(self) -> Iterator[Stage]:
         return (stage for phase in self.phases for stage in phase)
@@ -164,6 +176,15 @@ class Step:
     @property
     def state(self) -> list[Expr]:
         return list(dict.fromkeys(target for stage in self.stages() for target in stage.assignments))
+
+    @property
+    def taped(self) -> list[Expr]:
+        """The state that must be kept for the backward phases."""
+        if not self.backward:
+            return []
+        stages = [*self.stages(), *(stage for phase in self.backward.phases for stage in phase)]
+        read = set(walk(value for stage in stages for value in stage.assignments.values()))
+        return [node for node in self.state if node in read]
 
     @property
     def is_open(self) -> bool:
@@ -230,3 +251,4 @@ class Recording(NamedTuple):
     summaries: np.ndarray  # (uniform entry, path, time)
     samples: np.ndarray  # (varying entry, path, the last times, particle)
     fault: Fault | None
+    derivatives: np.ndarray  # (path, entry): the backward phases' results, and then the tally over N

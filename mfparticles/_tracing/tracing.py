@@ -127,15 +127,17 @@ class Tracer:
     """Traces functions, and keeps the calls for `verification.verify`.
 
     known: the values of the inputs that stand for parameters.
+    tables: a graph may hold those values as a table, in place of the inputs.
     """
 
-    def __init__(self, known: Mapping[Expr, float] | None = None) -> None:
+    def __init__(self, known: Mapping[Expr, float] | None = None, tables: bool = True) -> None:
         self.known = known or {}
+        self._tabled = self.known if tables else {}
         self.calls: list[Call] = []
 
     def __call__(self, name: str, function: UserFunction, arguments: Arguments, shape: Shape | None = None) -> Graph:
         """The graph of `function(*arguments)`. In `shape`, -1 stands for any length."""
-        written, codes = _explore(name, function, arguments, self.known)
+        written, codes = _explore(name, function, arguments, self._tabled)
         if shape is not None and written.shape != shape and not _matches(written.shape, shape):
             expected, place = str(shape).replace("-1", "any"), quoted(first_line(function))
             raise ModelError(f"{name}{place} returns shape {written.shape}, but must return shape {expected}")

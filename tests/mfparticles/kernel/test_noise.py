@@ -130,6 +130,8 @@ def test_the_drivers_constants_equal_their_sources():
         "TIME_SLOT",
         "END_SLOT",
         "PARTICLES_SLOT",
+        "WEIGHTS_SLOT",
+        "TALLY_SLOT",
         "COMMON_SLOT",
         "SCALAR",
         "BLOCKS",

@@ -1,0 +1,1 @@
+"""The derivatives of a run's value, and when they can be trusted."""

@@ -1,0 +1,182 @@
+"""Refuse a pathwise derivative where its mean is not the derivative of the mean.
+
+The two agree if a path's return is Lipschitz in the parameter: Glasserman, "Monte Carlo Methods in Financial
+Engineering", section 7.2. So a kink does no harm, and a jump does if the parameter can move a particle across it.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from .._dynamics.population import RANK, action_statistic_leaves, interaction_leaves, law_leaves, statistic_leaves
+from .._dynamics.system import COEFFICIENTS, System, step_leaves
+from .._dynamics.walls import ALIVE, PERIODIC, by_coordinate
+from .._errors import ModelError
+from .._graph.arrays import Graph, entries, plain
+from .._graph.expression import Expr, lift, walk
+from .._graph.interpreter import evaluate
+from .._graph.jumps import Points, jumps_at, switches
+from .._graph.layers import WEIGHTS
+from .._recent import Recent
+from .._tracing.attempt import quoted
+from .._tracing.probes import Scene
+from .._tracing.tracing import Call, Tracer, first_line
+
+_POINTS = 1024
+_SEAM = 1e-7  # relative: the gap between a function's values at the two ends of a circle that rounding explains
+_INSTEAD = "`learn` needs no derivative of the model"
+_found: Recent[dict[Expr, str]] = Recent(64)
+
+
+def unsound_inputs(system: System, tracer: Tracer, scene: Callable[[], Scene]) -> dict[Expr, str]:
+    """The model's parameters in which the derivative would be biased, each with the reason. If it would be so in the
+    policy's, that is an error."""
+    key = (system.key, *tracer.known.values())
+    if (found := _found.get(key)) is not None:
+        return found
+    causes, found = _causes(system), {}
+    needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
+    _refuse_order_and_absorption(system, needed)
+    of_policy = {WEIGHTS, *entries(system.phi)}
+    for movers, reason in _jumps(system, tracer, functools.cache(scene), needed):
+        sources = _closure(movers, causes)
+        if not of_policy.isdisjoint(sources):
+            raise _refusal(reason)
+        found |= {node: reason for node in system.parameters if node in sources}
+    return _found.put(key, found, system)
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(f"a gradient through the particles would be biased here: {reason}. {_INSTEAD}")
+
+
+def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
+    if system.alive is ALIVE:
+        raise _refusal("a particle's reward jumps when it is absorbed")
+    if RANK in needed:
+        raise _refusal("mu.rank jumps whenever one particle passes another")
+    if any(node.op == "quantile" for node in needed):
+        raise _refusal("mu.quantile follows one particle, whose derivative is not the law's")
+
+
+def _causes(system: System) -> Mapping[Expr, list[Expr]]:
+    """For each input that a run computes, the nodes that it is made from."""
+    motion, size, law = system.motion, system.x.size, law_leaves(system.state)
+    causes: dict[Expr, list[Expr]] = defaultdict(list)
+
+    def define(inputs: Graph, values: Graph) -> None:
+        for node, value in zip(entries(inputs), entries(values), strict=True):
+            causes[node].append(value)
+
+    define(system.a, system.policy.action)
+    for name in COEFFICIENTS:
+        define(step_leaves(motion)[name], getattr(motion, name))
+    families = zip(
+        (statistic_leaves, interaction_leaves, action_statistic_leaves),
+        (system.statistics, system.interactions, system.law_of_control),
+        strict=True,
+    )
+    for leaves_of, graphs in families:
+        for name, graph in graphs.items():
+            define(leaves_of(name, graph.shape), graph)
+    moving = [getattr(motion, name) for name in COEFFICIENTS] if motion.own_step is None else [motion.own_step]
+    for i, x in enumerate(entries(system.x)):
+        causes[x] += [node for graph in moving for node in entries(plain(graph).reshape(size, -1)[i])]
+        causes[x] += [wall.bound for wall in system.walls if wall.coordinate == i]
+        if system.moments is not None:
+            causes[x] = entries(system.moments)
+        summaries = [entries(law["mean"])[i], *entries(plain(law["covariance"]).reshape(size, -1)[i])]
+        for node in (entries(system.y)[i], *summaries):
+            causes[node].append(x)
+    return causes
+
+
+def _closure(roots: Iterable[Expr], causes: Mapping[Expr, list[Expr]]) -> set[Expr]:
+    """All the nodes on which `roots` depend, now or by way of earlier times."""
+    found: set[Expr] = set()
+    while fresh := [node for node in walk(roots, found) if node not in found]:
+        found.update(fresh)
+        roots = [cause for node in fresh for cause in causes.get(node, ())]
+    return found
+
+
+def _jumps(
+    system: System, tracer: Tracer, scene: Callable[[], Scene], needed: set[Expr]
+) -> Iterator[tuple[Sequence[Expr], str]]:
+    """For each jump that reaches the value: the nodes that carry a particle across it, and what to tell the user."""
+    circles = [walls for walls in by_coordinate(system.walls).values() if walls[0].kind == PERIODIC]
+    law = law_leaves(system.state)
+    for low, _ in circles:
+        i = low.coordinate
+        if not needed.isdisjoint(
+            [entries(law["mean"])[i], *entries(plain(law["covariance"]).reshape(system.x.size, -1)[i])]
+        ):
+            yield (
+                [entries(system.x)[i]],
+                "the mean and the variance jump when a particle crosses the seam of the circle; "
+                "read statistics of its sine and cosine in their place",
+            )
+    for call in tracer.calls:
+        roots = [node for node in entries(call.outcome.graph) if node in needed]
+        name = f"{call.name}{quoted(first_line(call.function))}"
+        for node in walk(roots):
+            if node.op == "call" and node.data.gated:
+                yield node.args, f"{name} calls a compiled helper, in which a jump cannot be seen; write it in Python"
+        if not (circles or switches(roots)):
+            continue
+        probes = _Probes(system, [*roots, *(wall.bound for wall in system.walls)], tracer.known, scene())
+        for switch in switches(roots):
+            if jumps_at(switch, roots, probes.points, probes.scatter, tracer.known):
+                yield switch.args, f"{name} jumps; smooth its edge, as with np.tanh"
+        for low, high in circles:
+            if _breaks_at_seam(system, call, roots, low.coordinate, (low.bound, high.bound), probes.points):
+                yield [entries(system.x)[low.coordinate]], f"{name} jumps at the seam of the circle; make it periodic"
+
+
+def _breaks_at_seam(
+    system: System, call: Call, roots: Sequence[Expr], coordinate: int, ends: tuple[Expr, Expr], points: Points
+) -> bool:
+    """A model's own step may also come out a whole turn further."""
+    low, high = map(evaluate(ends, points).__getitem__, ends)
+    turning = entries(call.outcome.graph)[coordinate] if call.name == "step" else None
+    for particle in (system.x, system.y):
+        first, second = (evaluate(roots, {**points, entries(particle)[coordinate]: end}) for end in (low, high))
+        usual = evaluate(roots, points)
+        for root in roots:
+            with np.errstate(all="ignore"):
+                gap = np.abs(second[root] - first[root])
+                gap = np.minimum(gap, np.abs(gap - (high - low))) if root is turning else gap
+                size = np.abs(first[root]) + np.abs(usual[root])
+                if np.any(gap > _SEAM * (size + np.median(np.nan_to_num(size)))):
+                    return True
+    return False
+
+
+class _Probes:
+    """Points around where a run starts, on every scale. None lies exactly on a number of the graph, or on another."""
+
+    def __init__(self, system: System, roots: Sequence[Expr], known: Mapping[Expr, float], scene: Scene) -> None:
+        self._random, self._known, self._grids = np.random.default_rng(0), known, scene.grids
+        self._positive = set(entries(law_leaves(system.state)["variance"]))
+        starts = {
+            node: known[node] if node in known else scene.values.get(node, 0.5)
+            for node in walk(roots)
+            if node.op == "input"
+        }
+        self.points = self.scatter({node: np.resize(start, _POINTS) * 1.0 for node, start in starts.items()})
+
+    def scatter(self, points: Points) -> Points:
+        random, moved = self._random, dict(points)
+        # Half of the points move little in all inputs, which a climb needs. The rest have a scale for each.
+        small = np.where(random.random(_POINTS) < 0.5, 10 ** random.uniform(-6, 0, _POINTS), 1)
+        for node, values in points.items():
+            step = small * 10 ** random.uniform(-2, 1.5, _POINTS) * random.normal(size=_POINTS)
+            if node in self._grids:
+                moved[node] = random.choice(self._grids[node], _POINTS)
+            elif node in self._positive:
+                moved[node] = np.clip(values, 1e-9, None) * np.exp(np.clip(step, -9, 9))
+            elif node not in self._known:
+                moved[node] = values + step * (1 + np.abs(values))
+        return moved
