@@ -7,6 +7,8 @@ Only the names below are public.
 from ._boundaries import Absorb, Periodic, Reflect
 from ._episodes import Episodes, Estimate
 from ._errors import Error, InputError, ModelError, SimulationError, StorageError
+from ._free.files import load_policy
+from ._free.policy import FreePolicy
 from ._gradients.result import Gradient
 from ._laws import Empirical, Law, Normal, Uniform
 from ._model import Model
@@ -14,6 +16,8 @@ from ._policies import ExponentialPolicy, GaussianPolicy, Policy
 from ._record import Record
 from ._regenerate import regenerate
 from ._simulators import MomentSimulator, ParticleSimulator, Simulator
+from ._solving.result import Solution
+from ._solving.solve import solve
 from ._storage.reading import load
 from ._version import __version__
 
@@ -24,6 +28,7 @@ __all__ = [
     "Error",
     "Estimate",
     "ExponentialPolicy",
+    "FreePolicy",
     "GaussianPolicy",
     "Gradient",
     "InputError",
@@ -39,9 +44,12 @@ __all__ = [
     "Reflect",
     "SimulationError",
     "Simulator",
+    "Solution",
     "StorageError",
     "Uniform",
     "__version__",
     "load",
+    "load_policy",
     "regenerate",
+    "solve",
 ]

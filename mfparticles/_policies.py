@@ -62,7 +62,7 @@ def _sample(laws: Sequence[Truncated], z: Graph) -> Graph:
     return shaped([law.sample(draw) for law, draw in zip(laws, entries(z), strict=True)], z.shape)
 
 
-def _noise(shape: Shape) -> Graph:
+def action_noise(shape: Shape) -> Graph:
     return leaves("action noise", shape, varying=True)
 
 
@@ -129,7 +129,7 @@ class Policy:
         return trace(f"the policy's {name}", self._functions[name], arguments, shape)
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
-        z = _noise(self._noise_shape)
+        z = action_noise(self._noise_shape)
         action = self._call(trace, "sample", {**arguments, "z": z}, shape)
         return PolicyGraphs(action, lift(self._call(trace, "entropy", arguments, ())), z, self._noise)
 
@@ -170,7 +170,7 @@ class GaussianPolicy(Policy):
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean = self._call(trace, "mean", arguments, shape)
         variance = self._call(trace, "variance", arguments, shape * 2)
-        z = _noise(shape)
+        z = action_noise(shape)
         ends = self._bounds.traced(trace, arguments, shape) if self._bounds else []
         if any(end is not None for pair in ends for end in pair):
             return _truncated(mean, plain(variance).reshape(z.size, z.size), ends, z)
@@ -187,10 +187,15 @@ class GaussianPolicy(Policy):
         return PolicyGraphs(mean + factor @ plain(z), select(indefinite, math.nan, entropy), z, self._noise)
 
 
+def truncated_policy(laws: Sequence[Truncated], z: Graph) -> PolicyGraphs:
+    return PolicyGraphs(_sample(laws, z), lift(sum(law.entropy() for law in laws)), z, "normal", tuple(laws))
+
+
 def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph) -> PolicyGraphs:
     """What is wrong only at run time stops the run by way of the entropy."""
     laws = [Truncated(m, apply("sqrt", variance[i, i]), *ends[i]) for i, m in enumerate(entries(mean))]
-    entropy = lift(sum(law.entropy() for law in laws))
+    graphs = truncated_policy(laws, z)
+    entropy = graphs.entropy
     for covariance in entries(variance[~np.eye(len(laws), dtype=bool)]):
         entropy = select(covariance != 0, fault(_CORRELATED), entropy)
     for low, high in ends:
@@ -198,7 +203,7 @@ def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph
             entropy = select(low < high, entropy, fault("the policy's bounds are crossed: low must stay below high"))
     if entropy.op == "fault":
         raise ModelError(entropy.label)
-    return PolicyGraphs(_sample(laws, z), entropy, z, "normal", tuple(laws))
+    return graphs._replace(entropy=entropy)
 
 
 class ExponentialPolicy(Policy):
@@ -217,5 +222,5 @@ class ExponentialPolicy(Policy):
         self._setup({"mean": mean}, parameters, "exponential")
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
-        mean, z = self._call(trace, "mean", arguments, shape), _noise(shape)
+        mean, z = self._call(trace, "mean", arguments, shape), action_noise(shape)
         return PolicyGraphs(mean * z, lift(sum(1 + apply("log", entry) for entry in entries(mean))), z, self._noise)

@@ -267,6 +267,10 @@ class Simulator:
     ) -> tuple[Job, Start]:
         if policy is not None and not isinstance(policy, Policy):
             raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
+        if policy and policy._has_weights and self.particles is None:
+            raise InputError(
+                "a free policy has no moment equations: use the particle simulator, or a family of your own"
+            )
         if initial is None:
             raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
         start = self._start(initial, paths)

@@ -69,7 +69,7 @@ def _through_layer(node: Expr, adjoints: dict[int, Expr]) -> list[Expr]:
     layer, (weights, *operands) = node.data, node.args
     seeds = [adjoints.get(i, ZERO) for i in range(layer.outputs)]
     tallied, *features = call(pullback_of(layer, len(operands)), [weights, TALLY, *operands, *seeds])
-    return [tallied, *[ZERO] * layer.settings, *features]
+    return [tallied, *[ZERO] * layer.settings, *(lift(layer.passed_on * each) for each in features)]
 
 
 def _flows(node: Expr, adjoint: Expr, branched: bool) -> list[Expr]:

@@ -31,10 +31,14 @@ class Inline(Foreign):
 
 
 class Layer(Inline):
-    """A function (WEIGHTS, *settings, *features) -> outputs. The settings are uniform, and have no derivative."""
+    """A function (WEIGHTS, *settings, *features) -> outputs. The settings are uniform, and have no derivative.
+
+    passed_on: the share of the features' adjoints that a pullback passes on. Only at 1 is its result the derivative.
+    """
 
     tables = 1
     settings: int
+    passed_on: float = 1.0
 
     @abc.abstractmethod
     def pull(

@@ -140,8 +140,10 @@ class Truncated(NamedTuple):
         return self._standard(abs(self.mean - self.mode)) if self.is_bounded else ZERO
 
     def _widths(self) -> list[Expr | None]:
-        """Below the mode and above it. A side on which the mean lies beyond the bound has none."""
-        return [None if end is None else self._standard(abs(end - self.mode)) for end in (self.low, self.high)]
+        """Below the mode and above it. A side on which the mean lies beyond the bound has none.
+        They take no absolute value, whose slope would be wrong for a mean that is exactly on a bound."""
+        pairs = (self.mode, self.low), (self.high, self.mode)
+        return [None if top is None or bottom is None else self._standard(top - bottom) for top, bottom in pairs]
 
     def _sides(self) -> list[_Side]:
         tilt, sides = self._tilt, []

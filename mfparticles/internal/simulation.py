@@ -1,15 +1,15 @@
 """Choose a simulator, say what it runs, and draw from its noise."""
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
 
 from .._boundaries import Periodic, has
+from .._description import describe
 from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
-from .._laws import Empirical, Initial, Law, Normal, start_from
+from .._laws import Initial, start_from
 from .._machine import noise
 from .._model import Model, stored_values
 from .._policies import Policy
@@ -17,48 +17,11 @@ from .._record import policy_entropy
 from .._regenerate import is_made_by
 from .._simulators import SIMULATORS, Simulator
 from .._starts import NORMAL, matrix_power
-from .._types import Json
 
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
 ]  # fmt: skip
-
-_MOST_LISTED = 16  # numbers of an initial array; more are given by their digest
-
-
-def _described(initial: Initial, simulator: Simulator) -> object:
-    """Few numbers are listed, so that a message can show how they differ."""
-    state = shape_of(simulator.model.dimension)
-    if isinstance(initial, Normal):
-        return [initial.mean, initial.variance]
-    start = start_from(initial, state, 1, simulator.particles)
-    if start.kind == NORMAL:
-        return [start.mean[0], start.covariance[0]] if start.covariance.any() else start.mean[0]
-    if (
-        start.particles is not None
-        and start.particles.size <= _MOST_LISTED
-        and not isinstance(initial, Empirical | Law)
-    ):
-        return start.particles
-    tables = b"".join(values.tobytes() for values in start.arrays().values())
-    return f"{start.kind} {hashlib.sha256(tables).hexdigest()[:16]}"
-
-
-def describe(simulator: Simulator, policy: Policy | None, initial: Initial) -> Json:
-    """Everything that a run's numbers depend on, apart from its seed and its options."""
-    return {
-        "model": simulator.model.name,
-        "code": simulator._fingerprint(policy),
-        "parameters": simulator.model._values(),
-        "initial": _described(initial, simulator),
-        "simulator": simulator._kind,
-        "particles": simulator.particles,
-        "steps": simulator.steps,
-        "substeps": simulator.substeps,
-        "scheme": simulator.scheme,
-        "policy_parameters": policy.parameters if policy else np.empty(0),
-    }
 
 
 class Holding(NamedTuple):

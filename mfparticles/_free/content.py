@@ -1,0 +1,86 @@
+"""A free policy as JSON. docs/storage.md describes the format."""
+
+import json
+import math
+import os
+from typing import get_args
+
+import numpy as np
+
+from .. import _checks as checks
+from .._errors import InputError, StorageError
+from .._hdf5.writing import atomic
+from .._types import Json
+from .features import Feature, Role
+from .layout import Layout, axes_of
+from .link import Link
+
+FREE, _VERSION = "free_policy", 1
+
+
+def content_of(model_name: str, layout: Layout | None, parameters: np.ndarray) -> Json:
+    """A user's family has no layout, and is stored as its parameters alone."""
+    free = {FREE: _described(layout)} if layout else {}
+    return {"model": model_name, **free, "policy_parameters": parameters.tolist()}
+
+
+def _described(layout: Layout) -> Json:
+    link = layout.link
+    return {
+        "version": _VERSION,
+        "state": list(layout.state),
+        "action": list(layout.action),
+        "features": [{**each._asdict(), "shape": list(each.shape)} for each in layout.features],
+        "times": list(layout.times),
+        "size": layout.size,
+        "low": [end if math.isfinite(end) else None for end in link.low],
+        "high": [end if math.isfinite(end) else None for end in link.high],
+        "random": link.random,
+    }
+
+
+def layout_from(described: Json) -> Layout:
+    """It raises a KeyError, a TypeError or a ValueError for what is damaged."""
+    if (version := checks.count("version", described["version"])) > _VERSION:
+        raise InputError(f"it is of version {version}, and this release reads up to {_VERSION}: upgrade mfparticles")
+    state, action = _shape("state", described["state"]), _shape("action", described["action"])
+    low, high = (
+        tuple(side * math.inf if end is None else checks.number(name, end) for end in described[name])
+        for name, side in (("low", -1), ("high", 1))
+    )
+    features, times = tuple(map(_feature, described["features"])), checks.array("times", described["times"])
+    if times.ndim != 1 or not times.size or times[0] != 0 or (np.diff(times) <= 0).any():
+        raise InputError("its times must rise from 0")
+    if not len(low) == len(high) == math.prod(action) or any(map(float.__ge__, low, high)):
+        raise InputError("it must have a low below a high for each component of the action")
+    if [each.index for each in features if each.source == "x"] != list(range(math.prod(state))):
+        raise InputError("it must have one feature for each coordinate of the state")
+    if not isinstance(random := described["random"], bool):
+        raise InputError(f"random must be true or false, not {random!r:.20}")
+    size = checks.count("size", described["size"], 4 if axes_of(features) else 0)
+    return Layout(state, action, features, tuple(times.tolist()), size, Link(low, high, random))
+
+
+def _shape(name: str, lengths: list[object]) -> tuple[int, ...]:
+    return tuple(checks.count(name, length) for length in lengths)
+
+
+def _feature(described: Json) -> Feature:
+    role: Role = checks.choice("role", described["role"], get_args(Role))  # type: ignore[assignment]
+    source, shape = str(described["source"]), _shape("shape", described["shape"])
+    index = checks.count("index", described["index"], 0)
+    if index >= math.prod(shape) or not (source == "x" or source.startswith("mu.")):
+        raise InputError(f"{source} has no entry {index} for a policy to read")
+    centre, scale = (
+        checks.number("centre", described["centre"]),
+        checks.number("scale", described["scale"], 0, strict=True),
+    )
+    return Feature(role, source, shape, index, centre, scale)
+
+
+def write_policy(content: Json, path: str | os.PathLike[str], overwrite: bool) -> None:
+    file = checks.file_path(path)
+    if file.exists() and not overwrite:
+        raise StorageError(f"{file} exists: pass overwrite=True, or name another file")
+    with atomic(file) as temporary:
+        temporary.write_text(json.dumps(content, indent=1) + "\n")

@@ -1,0 +1,97 @@
+"""Put a free policy's knots where the population goes, and carry a feedback over to them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._graph.expression import Expr
+from .._graph.interpreter import Values, evaluate
+from .._graph.layers import WEIGHTS
+from .._step.step import TIME
+from .._survey import Survey
+from .basis import Design
+from .features import Feature, reader
+from .layout import Layout, axes_of
+
+POINTS = 2048  # at a time. The splines' outer cells then have a few each
+# By the axes of a spline, with 0 for a network.
+SIZES = (32, 32, 18)  # cells or units
+_KNOTS = (1.0, 3.0, 1.5)  # in time, over the root of the steps: their error is of second order, and the grid's of first
+_MOST_KNOTS = (16, 48, 24)
+_FELT = 7.0  # over the discount. Later rewards count for a thousandth
+_CLUSTERED = 0.7  # the share of Chebyshev's spacing in the knots'. A feedback changes fastest near the two ends
+_TAIL = 0.01  # of a population, on each side, that may lie beyond two scales
+_TIMES = 16  # at which its range is taken
+_DRIFT = 0.4  # a frame stays until its centre is off by this many scales, or the log of its scale by this much
+_SMOOTHING = 1e-5  # of a refit, where it has no points
+_ELSEWHERE = 0.02  # the weight in a refit of where the population is at other times. It keeps the ends from flying off
+
+
+def knots(features: Sequence[Feature], horizon: float, discount: float, steps: int) -> tuple[float, ...]:
+    """They are times of the grid, so that each is used. A discount draws them towards the start."""
+    kind, dt = len(axes_of(features)), horizon / steps
+    even = np.linspace(0, 1, max(2, min(round(_KNOTS[kind] * math.sqrt(steps)), _MOST_KNOTS[kind])))
+    shares = (1 - _CLUSTERED) * even + _CLUSTERED * (1 - np.cos(np.pi * even)) / 2
+    end = min(horizon - dt, _FELT / discount if discount else math.inf)
+    rate = discount / 3
+    times = -np.log1p(shares * math.expm1(-rate * end)) / rate if rate * end > 1e-6 else shares * end
+    return tuple((np.unique(np.round(times / dt)) * dt).tolist())
+
+
+def shares_of(knots: Sequence[float], times: Sequence[float] | np.ndarray) -> np.ndarray:
+    """By (knot, time)."""
+    return np.array([np.interp(times, knots, row) for row in np.eye(len(knots))])
+
+
+def on_points(nodes: Sequence[Expr], points: Values) -> np.ndarray:
+    """By (node, point)."""
+    found = evaluate(nodes, points)
+    return np.array([np.broadcast_to(found[node], np.shape(points[TIME])) for node in nodes])
+
+
+def gram(design: Design, weights: np.ndarray) -> np.ndarray:
+    """The sum over the points of weight * b b'."""
+    product = design.T @ (design * weights[:, None])
+    return product if isinstance(product, np.ndarray) else np.asarray(product.toarray())
+
+
+def framed(layout: Layout, found: Survey, *, always: bool = False) -> Layout:
+    """With each feature's centre and scale from the range that it has over time. Unless `always`, all stay as they
+    are while they still fit."""
+    nodes = [each.raw(reader(found.system)) for each in layout.features]
+    felt = np.searchsorted(found.times, layout.times[-1])
+    steps = np.unique(np.linspace(0, min(felt, len(found.times) - 1), _TIMES).round().astype(int))
+    values = np.array([on_points(nodes, found.points(np.array([step]), POINTS)) for step in steps])
+    lows, highs = np.quantile(values, [_TAIL, 1 - _TAIL], axis=2)
+    features = []
+    for old, low, high in zip(layout.features, lows.min(axis=0), highs.max(axis=0), strict=True):
+        centre, scale = float(low + high) / 2, float(high - low) / 4
+        scale = scale if scale > 1e-9 * abs(centre) else abs(centre) or 1.0  # a population that is one point
+        features.append(old if old.role == "angle" else old._replace(centre=centre, scale=scale))
+    moved = (
+        max(abs(new.centre - old.centre) / new.scale, abs(math.log(new.scale / old.scale))) > _DRIFT
+        for old, new in zip(layout.features, features, strict=True)
+    )
+    return dataclasses.replace(layout, features=tuple(features)) if always or any(moved) else layout
+
+
+def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Survey) -> np.ndarray:
+    """The weights with which `new` comes closest to the old feedback, where the population is."""
+    result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
+    if old.features == new.features:
+        new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
+        return result
+    read, edges = reader(found.system), np.searchsorted(found.times, [0, *new.times, new.times[-1]])
+    outputs, operands, roughness = old.outputs(TIME, read), new.operands(read), _SMOOTHING * new.basis.roughness()
+    everywhere = found.points(slice(None), POINTS)
+    for j, time in enumerate(new.times):
+        near = found.points(slice(min(edges[j], len(found.times) - 1), edges[j + 2] + 1), POINTS)
+        points: Values = {node: np.r_[near[node], everywhere[node]] for node in near}
+        counts = [np.size(each[TIME]) for each in (near, everywhere)]
+        shares = np.repeat([1 / counts[0], _ELSEWHERE / counts[1]], counts)
+        wanted = on_points(outputs, {**points, TIME: np.full(len(shares), time), WEIGHTS: weights})
+        design = new.basis.design(result, on_points(operands, points))
+        new.by_time(result)[j] = np.linalg.solve(gram(design, shares) + roughness, design.T @ (wanted * shares).T).T
+    return result

@@ -1,0 +1,182 @@
+"""A policy with no form to guess."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._bounds import Bounds
+from .._dynamics.system import trace_system
+from .._errors import InputError, ModelError, SimulationError
+from .._graph.arrays import Shape, entries, shape_of
+from .._graph.expression import Expr
+from .._laws import Initial
+from .._model import Model
+from .._policies import Policy, PolicyGraphs
+from .._record import Record
+from .._simulators import ParticleSimulator
+from .._step.step import TIME
+from .._survey import survey
+from .._tracing.arguments import Arguments
+from .._tracing.tracing import Tracer
+from . import placement
+from .content import content_of, write_policy
+from .evaluation import feedback
+from .features import choose_features
+from .figure import plot_feedback
+from .layout import Layout, axes_of
+from .link import Link
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PILOT_STEPS = (16, 256)  # the second for a stiff model
+_PILOT_SIZE = 64  # paths, and particles in each
+
+
+class FreePolicy(Policy):
+    """A feedback in the time, the state and the law, for `solve` to fit. It starts at a = 0.
+
+    It reads the law only where that can help: under common noise, in a model that reads the law itself. With one or two
+    inputs it is a cubic spline in them, and with more a network with one hidden layer. At temperature zero the action
+    is a function of the inputs, and above that it is normal.
+
+    model: a `Model`.
+    initial: its initial law. A short run from there places the knots, and `solve` moves them with the population.
+    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side.
+    size: the cells on each axis of a spline (default 32, or 18 on two axes), or the units of a network (default 32).
+
+    >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, volatility=lambda t, x, mu, a, p: 1.0)
+    >>> policy = mf.FreePolicy(model, mf.Normal(0, 1), low=-1, high=1)
+    >>> policy
+    <FreePolicy: a spline in x, at 12 times; 444 parameters>
+    >>> policy(0.5, np.array([-1.0, 2.0]))
+    array([0., 0.])
+    """
+
+    _has_weights = True
+
+    def __init__(
+        self,
+        model: Model,
+        initial: Initial,
+        *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        size: int | None = None,
+    ) -> None:
+        pilots = [ParticleSimulator(model, _PILOT_SIZE, steps) for steps in _PILOT_STEPS]
+        system, tracer = trace_system(model, None, Record(), pilots[0].scheme, False)
+        action, features = shape_of(model.action_dimension), tuple(choose_features(system, dict(tracer.known)))
+        layout = Layout(
+            state=system.state,
+            action=action,
+            features=features,
+            times=placement.knots(features, model.horizon, model.discount, _PILOT_STEPS[0]),
+            size=placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4),
+            link=Link(*_ends(low, high, action), random=model.temperature > 0),
+        )
+        self._adopt(layout, layout.starting_weights())
+        self._model_name = model.name
+        for pilot in pilots:
+            try:
+                found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
+            except SimulationError:  # `solve` says why, if a finer grid does not help
+                continue
+            self._layout = placement.framed(layout, found, always=True)
+            break
+
+    def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
+        self._layout = layout
+        self._setup({}, weights, "normal")
+
+    def _laid_out(self, layout: Layout, weights: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other._adopt(layout, weights)
+        return other
+
+    @classmethod
+    def _restored(cls, model_name: str, layout: Layout, weights: np.ndarray) -> Self:
+        policy = object.__new__(cls)
+        policy._model_name = model_name
+        policy._adopt(layout, weights)
+        return policy
+
+    def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
+        layout, x = self._layout, arguments["x"]
+        if (layout.state, layout.action) != (np.shape(x), shape):  # type: ignore[arg-type]
+            raise ModelError(
+                f"this free policy is for states of shape {layout.state} and actions of shape {layout.action}, which "
+                "are not this model's: make another by FreePolicy(model, initial)"
+            )
+
+        def read(source: str, index: int) -> Expr:
+            try:
+                return entries(x if source == "x" else getattr(arguments["mu"], source[3:]))[index]
+            except (AttributeError, IndexError, TypeError):
+                raise ModelError(
+                    f"this free policy reads {source} of the model {self._model_name}, and this one has none like it: "
+                    "make another by FreePolicy(model, initial)"
+                ) from None
+
+        return layout.link.graphs(layout.outputs(TIME, read), shape)
+
+    def __call__(self, t: ArrayLike, x: ArrayLike, mu: object | Mapping[str, ArrayLike] = None) -> np.ndarray:
+        """The mean action, on NumPy arrays.
+
+        t, x: times and states, which broadcast. A vector's entries are on the last axis, as the action's will be.
+        mu: the summaries that the policy reads, which its repr lists: a `Law`, or a dictionary such as
+            `{"mean": 0.5}`. They broadcast too.
+
+        >>> mf.FreePolicy(mf.Model(dimension=2), [0.0, 0.0], low=1, high=3)(0.0, np.zeros((3, 2)))
+        array([2., 2., 2.])
+        """
+        return feedback(self._layout, self.parameters, t, x, mu)
+
+    def deviation(self, t: ArrayLike, x: ArrayLike, mu: object | Mapping[str, ArrayLike] = None) -> np.ndarray:
+        """The standard deviation of each component of the action. `t`, `x` and `mu` are as in a call.
+
+        >>> float(mf.FreePolicy(mf.Model(temperature=0.5), 0.0).deviation(0.0, 0.0))
+        1.0
+        """
+        return feedback(self._layout, self.parameters, t, x, mu, spread=True)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        times: ArrayLike | None = None,
+        mu: object | Mapping[str, ArrayLike] = None,
+        coordinate: int = 0,
+        component: int = 0,
+    ) -> Axes:
+        """Draw one `component` of the mean action against one `coordinate` of the state, at some `times`, on `ax` or
+        on new Matplotlib axes, and return the axes. The other coordinates are in the middle of their ranges, and so is
+        the law unless `mu` gives it."""
+        return plot_feedback(self._layout, self.parameters, ax, times, mu, coordinate, component)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a policy.json at `path`, for `load_policy`. One that is there is replaced only under `overwrite`."""
+        write_policy(content_of(self._model_name, self._layout, self.parameters), path, overwrite)
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        sources = ["mu.mean"] * any(each.role == "offset" for each in layout.features)
+        inputs = ", ".join(dict.fromkeys(["x", *sources, *(each.source for each in layout.features)]))
+        kind = "spline" if axes_of(layout.features) else "network"
+        return f"<FreePolicy: a {kind} in {inputs}, at {len(layout.times)} times; {layout.length:,} parameters>"
+
+
+def _ends(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    if callable(low) or callable(high):
+        raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
+    bounds = Bounds.checked("the policy", low, high)
+    bounds.check_shape(shape)
+    first, second = (tuple(np.broadcast_to(np.asarray(end), shape).ravel().tolist()) for end in bounds[1:])
+    return first, second

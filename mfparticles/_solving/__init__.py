@@ -1,0 +1,1 @@
+"""`solve`: climb the value by its gradient, on ever larger samples and finer grids."""

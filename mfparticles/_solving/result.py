@@ -1,0 +1,54 @@
+"""What `solve` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._episodes import Estimate
+from .._policies import Policy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A local optimum, and how far it can be trusted. It prints as its report. Only `solve` makes one.
+
+    policy: the best that was found.
+    value: its `Estimate` on fresh paths, with `steps` action intervals and `particles` particles.
+    gain: over the starting policy, on the same paths. It is None if that one blows up there.
+    grid_error: how much the value would rise on an infinitely fine grid, from one twice as fine.
+    left: what further climbing could gain on this grid, by Newton's model of the value. It does not see other local
+        optima, or what the policy's form cannot express.
+    converged: False if the effort ran out before the tolerance was met.
+    steps, particles: the sizes behind `value`. The moment simulator has no particles.
+    history: arrays by round, from fresh paths as each began: "value", "standard_error", "left", "steps", "particles"
+        and "paths".
+
+    >>> model = mf.Model(reward=lambda t, x, mu, a, p: a - a**2 / 2)
+    >>> found = mf.solve(model, mf.FreePolicy(model, 0.0), 0.0)
+    >>> found.converged, round(found.value.estimate, 6), round(found.history["value"][0], 6)
+    (True, 0.5, np.float64(0.0))
+    """
+
+    policy: Policy
+    value: Estimate
+    gain: Estimate | None
+    grid_error: Estimate
+    left: Estimate
+    converged: bool
+    steps: int
+    particles: int | None
+    history: Mapping[str, np.ndarray]
+
+    def __repr__(self) -> str:
+        sizes = f"{self.steps} steps" + (f" and {self.particles:,} particles" if self.particles else "")
+        rows = [
+            ("value", self.value, f"on fresh paths, with {sizes}"),
+            ("gain", self.gain, "over the starting policy"),
+            ("grid's share", self.grid_error, "what a finer and finer grid would add to the value"),
+            ("left to gain", self.left, "by climbing further, within this policy's form"),
+        ]
+        width = max(len(repr(estimate)) for _, estimate, _ in rows)
+        lines = [f"{name:15}{estimate!r:{width}}   {meaning}" for name, estimate, meaning in rows if estimate]
+        ending = "It met its tolerance." if self.converged else "It did NOT meet its tolerance: give it more effort."
+        return "\n".join([*lines, f"{ending} The optimum is local: another start may reach a better one."])

@@ -1,0 +1,146 @@
+"""The solver's one loop, and the fresh paths on which its result is judged."""
+
+import hashlib
+import json
+import os
+
+import numpy as np
+
+from .. import _checks as checks
+from .._description import describe
+from .._episodes import Estimate
+from .._errors import InputError, SimulationError
+from .._free.features import Needs
+from .._graph.arrays import shape_of
+from .._laws import Initial, start_from
+from .._limits import limited
+from .._model import Model
+from .._policies import Policy
+from .._progress import status_line
+from .._simulators import ParticleSimulator, Simulator
+from .._types import Json
+from .._workers import Executor
+from . import rounds, stages
+from .checkpoint import load_state, save_state
+from .result import Solution
+from .samples import Sampler
+from .state import Round, State, Task
+
+TOLERANCE = 3e-4  # with the grid's and the knots' errors, that leaves about a thousandth of the gain
+_JUDGING_PARTICLES = 4  # times those of the climb: the value's bias is 1 / N, where the policy's regret is 1 / N^2
+_JUDGING_PATHS = 32  # at least, so that the standard errors are themselves good to an eighth
+
+
+def solve(
+    simulator: Simulator | Model,
+    policy: Policy,
+    initial: Initial,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    particles: int | None = None,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Maximise the value by its gradient through the particles, and return a `Solution`. The optimum is local.
+
+    It starts with few paths on a coarse grid, and adds paths, steps and particles for as long as they show more to gain.
+    A model whose gradient would be biased is refused, as by `Simulator.gradient`.
+
+    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
+    policy: where to start: a `FreePolicy`, or a family of your own.
+    initial: the initial law.
+    seed: of all noise. The result does not depend on the threads or the executor.
+    steps, particles: hold the action grid or the population at this size, if that is the problem that you mean.
+    tolerance: what may be left to gain, as a share of the gain.
+    effort: the most work that it may do, in units of about half a minute on two cores.
+    checkpoint: a file that holds the state after each round. If it exists, the run goes on from there. It may then ask
+        for more effort or a lower tolerance.
+    executor: a Dask client or a concurrent.futures pool, to spread the paths over.
+    progress: show each round, on a terminal or in a notebook.
+
+    >>> model = mf.Model(
+    ...     drift=lambda t, x, mu, a, p: a,
+    ...     volatility=lambda t, x, mu, a, p: 0.5,
+    ...     reward=lambda t, x, mu, a, p: -(a**2) / 2,
+    ...     terminal_reward=lambda x, mu, p: -(x**2) / 2,
+    ... )
+    >>> best = mf.solve(model, mf.FreePolicy(model, mf.Normal(0, 1)), mf.Normal(0, 1)).policy
+    >>> np.allclose(best(0.5, [-1.0, 1.0]), [2 / 3, -2 / 3], atol=0.03)  # it is -x / (2 - t)
+    True
+    """
+    like = ParticleSimulator(simulator, 1, 1) if isinstance(simulator, Model) else simulator
+    if not isinstance(like, Simulator):
+        raise InputError(f"solve needs a simulator or a Model first, not {simulator!r:.40}")
+    if not isinstance(policy, Policy) or not len(policy.parameters):
+        raise InputError("solve needs a policy with parameters to change: give FreePolicy(model, initial), or a family")
+    if initial is None:
+        raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
+    law = start_from(initial, shape_of(like.model.dimension), 1, None)  # for a population of any size
+    task = Task(
+        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),
+        start=policy,
+        needs=Needs.of(like._system(policy)),
+        tolerance=checks.number("tolerance", tolerance, 0, strict=True),
+        effort=checks.number("effort", effort, 0, strict=True),
+        steps=None if steps is None else checks.count("steps", steps),
+        particles=None if particles is None else checks.count("particles", particles),
+    )
+    file, run = (None, {}) if checkpoint is None else (checks.file_path(checkpoint), _identity(task))
+    with limited(like.threads), status_line("solving", progress) as show:
+        state = rounds.resumed(task, load_state(file, run, policy)) if file and file.exists() else rounds.init(task)
+        while state.aim not in ("done", "spent"):
+            state = rounds.step(task, state)
+            show(_status(state.history))
+            if file:
+                save_state(file, state, run)
+        return _judged(task, state)
+
+
+def _identity(task: Task) -> Json:
+    """All that a run follows from, but for how far it is to go."""
+    like = task.sampler.like
+    described = describe(like, task.start, task.sampler.initial)
+    described |= {"steps": task.steps, "particles": task.particles, "seed": task.sampler.seed}
+    described["policy_parameters"] = hashlib.sha256(task.start.parameters.tobytes()).hexdigest()
+    return dict(json.loads(json.dumps(described, default=lambda array: array.tolist())))
+
+
+def _status(history: tuple[Round, ...]) -> str:
+    last = history[-1]
+    value = Estimate(last.value, last.standard_error)
+    return (
+        f"round {len(history)}, value {value}, left {max(last.left, 0):.2g}, {last.steps} steps, {last.paths:,} paths"
+    )
+
+
+def _judged(task: Task, state: State) -> Solution:
+    """None of these paths has had a say in the policy, or in when to stop."""
+    sampler, policy, sample = task.sampler, state.policy, state.sample.after()
+    whole = stages.widened(policy, task.start)
+    left = rounds.left_to_gain(task, state if whole is policy else state.with_policy(whole))
+    more = 1 if task.particles or not task.needs.reads_law else _JUDGING_PARTICLES
+    if sampler.like.model.interactions:  # their cost grows with the square
+        more = min(more, 2)
+    paths = max(_JUDGING_PATHS, sample.paths // more)
+    sample = sample._replace(particles=more * sample.particles, paths=paths)
+    fine = 2 * sample.steps
+    returns, finer = (sampler.returns(policy, sample._replace(steps=steps), fine) for steps in (sample.steps, fine))
+    try:
+        gain = Estimate.of(returns - sampler.returns(stages.narrowed(task.start), sample, fine))
+    except SimulationError:
+        gain = None
+    return Solution(
+        policy=whole,
+        value=Estimate.of(returns),
+        gain=gain,
+        grid_error=Estimate.of(2 * (finer - returns)),  # Richardson's rule, for an error of first order
+        left=left,
+        converged=state.aim == "done",
+        steps=sample.steps,
+        particles=sampler.like.particles and sample.particles,
+        history=dict(zip(Round._fields, map(np.array, zip(*state.history, strict=True)), strict=True)),
+    )
