@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfparticles import Episodes, InputError, Policy, SimulationError, Simulator
+from mfparticles import Episodes, FreePolicy, InputError, Policy, SimulationError, Simulator
 from mfparticles.internal import checks
 from mfparticles.internal.display import progress_bar
 from mfparticles.internal.machine import limited
@@ -39,6 +39,8 @@ def plan(
 ) -> Plan:
     if not isinstance(policy, Policy) or not len(policy.parameters):
         raise InputError("there is nothing to learn: give a policy with at least one parameter")
+    if isinstance(policy, FreePolicy):
+        raise InputError("the learners need a family of your own: a free policy is for `solve`")
     chosen = algorithm_for(algorithm, critic, settings)
     budget = chosen.budget(critic, settings, source)
     record = critic._record(source.state, source.action, source.has_particles)

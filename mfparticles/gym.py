@@ -80,6 +80,8 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         high: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
+        if isinstance(policy, Policy) and policy._has_weights:
+            raise InputError("a free policy has too many parameters to be an action: give a family of your own")
         if not isinstance(simulator, Simulator) or not isinstance(policy, Policy) or not len(policy.parameters):
             raise InputError("PlannerEnv needs a simulator, and a policy with at least one parameter")
         if render_mode is not None:

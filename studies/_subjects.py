@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 import mfparticles as mf
@@ -22,12 +23,23 @@ Changes = Mapping[str, ArrayLike]
 
 
 class Subject(NamedTuple):
-    """A problem, with its own critic and settings if it has any. `is_own` says that its name does not rebuild it."""
+    """A problem, with its own critic and settings if it has any. `is_own` says that its name does not rebuild it.
+    The last two are a model file's."""
 
     problem: models.Problem
     critic: Critic | None = None
     settings: Settings = Settings()
     is_own: bool = True
+    lacks_policy: bool = False
+    action_bounds: object = None
+
+    def free_policy(self) -> mf.FreePolicy:
+        bounds = (None, None) if self.action_bounds is None else self.action_bounds
+        if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, object))[:1] != (2,):
+            raise mf.ModelError(
+                f"action_bounds must be a pair (low, high), with None for an open side, not {bounds!r:.40}"
+            )
+        return mf.FreePolicy(self.problem.model, self.initial_for_any_size(), low=bounds[0], high=bounds[1])
 
     def describe(self, simulator: mf.Simulator, policy: mf.Policy | None, seed: int) -> Json:
         """Everything about a simulation that --resume must find unchanged."""
@@ -97,7 +109,7 @@ def values_of(model: mf.Model) -> Changes:
 def _named(name: str | os.PathLike[str], changes: Changes) -> Subject:
     if isinstance(name, str) and not name.lower().endswith(".py") and "/" not in name:
         return built_in(name, changes)
-    return Subject(*read_model(checks.file_path(name), changes))
+    return Subject(**read_model(checks.file_path(name), changes)._asdict())
 
 
 def namesake(model: mf.Model) -> Subject | None:

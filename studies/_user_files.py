@@ -1,7 +1,6 @@
 """Read the files that a user names: a model file, and a policy.json."""
 
 import dataclasses
-import json
 import linecache
 import os
 import sys
@@ -10,14 +9,15 @@ import traceback
 import types
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 import mfparticles as mf
 from learners import Critic, Settings
 from mfparticles import models
 from mfparticles.internal import checks
+from mfparticles.internal.policies import StoredPolicy
 
 
 def _execute(path: Path) -> types.ModuleType:
@@ -53,7 +53,17 @@ def _source(path: Path) -> str:
         raise mf.InputError("the file is not UTF-8 text; save it in that encoding") from None
 
 
-def read_model(path: Path, changes: Mapping[str, ArrayLike]) -> tuple[models.Problem, Critic | None, Settings]:
+class ModelFile(NamedTuple):
+    """lacks_policy: it does not even say `policy = None`."""
+
+    problem: models.Problem
+    critic: Critic | None
+    settings: Settings
+    lacks_policy: bool
+    action_bounds: object
+
+
+def read_model(path: Path, changes: Mapping[str, ArrayLike]) -> ModelFile:
     names = vars(_execute(path))
     kinds = {
         "model": mf.Model,
@@ -62,40 +72,25 @@ def read_model(path: Path, changes: Mapping[str, ArrayLike]) -> tuple[models.Pro
         "critic": Critic | None,
         "settings": Settings,
     }
-    found = {"critic": None, "settings": Settings(), **names}
+    found = {"policy": None, "critic": None, "settings": Settings(), **names}
     for name, kind in kinds.items():
         if name not in found:
-            hint = " (None for a model without control)" * (name == "policy")
-            raise mf.ModelError(f"{path} defines no `{name}`{hint}: a model file defines model, policy and initial")
+            raise mf.ModelError(f"{path} defines no `{name}`: a model file defines model, initial and often a policy")
         if not isinstance(found[name], kind):  # type: ignore[arg-type]
             raise mf.ModelError(
                 f"in {path}, `{name}` is a {type(found[name]).__name__}: see docs/model.md for what it must be"
             )
     model = found["model"].with_parameters(**changes)
     model = dataclasses.replace(model, name=path.stem) if model.name == "model" else model
-    return models.Problem(model, found["policy"], found["initial"]), found["critic"], found["settings"]
+    problem = models.Problem(model, found["policy"], found["initial"])
+    return ModelFile(problem, found["critic"], found["settings"], "policy" not in names, names.get("action_bounds"))
 
 
-def read_policy(path: str | os.PathLike[str], model: str) -> list[float]:
-    """The parameters in a policy.json, or in the one in a folder."""
-    file = checks.file_path(path)
-    file = file / "policy.json" if file.is_dir() else file
-    try:
-        content = json.loads(file.read_bytes())
-        parameters, made_for = content["policy_parameters"], content.get("model", model)
-    except json.JSONDecodeError as error:
-        line = "".join(error.doc.splitlines()[error.lineno - 1 : error.lineno])
-        near = line[max(0, error.colno - 30) : error.colno + 30].strip()
+def read_policy(path: str | os.PathLike[str], model: str) -> StoredPolicy:
+    """A policy.json, or the one in a folder. A free policy says what it reads, and so may serve another model."""
+    stored = StoredPolicy.read(path)
+    if not stored.free and stored.model not in (None, model):
         raise mf.InputError(
-            f"{file}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg}, near {near!r}); "
-            "correct it, or give the policy.json that `learn` wrote"
-        ) from None
-    except UnicodeDecodeError:
-        raise mf.InputError(f"{file} is not UTF-8 text; save it in that encoding") from None
-    except (OSError, KeyError, TypeError, RecursionError):
-        raise mf.InputError(
-            f"cannot read policy_parameters from {file}: give the policy.json that `learn` wrote"
-        ) from None
-    if made_for != model:
-        raise mf.InputError(f"{file} was learnt for the model {made_for}, not {model}: name that one with --model")
-    return list(np.atleast_1d(checks.array(f"policy_parameters in {file}", parameters)))
+            f"{stored.file} was learnt for the model {stored.model}, not {model}: name that one with --model"
+        )
+    return stored

@@ -97,6 +97,20 @@ class Workspace:
         self.resumable = self._resume is not None
         return self.cleanup.enter_context(stream)
 
+    def checkpoint(self, name: str, *writes: str) -> Path | None:
+        """Take the folder, for a study that keeps its state in one file. `writes` is as in `store`."""
+        self.open()
+        if not self.on_disk:
+            return None
+        file, self.resumable = self.folder.path / name, True
+        if self._overwrite:
+            file.unlink(missing_ok=True)
+        elif not self._resume and (held := [each for each in (name, *writes) if (self.folder.path / each).exists()]):
+            raise StorageError(f"{self.folder.path} holds {held[0]}: use --resume, --overwrite or another --out")
+        elif not file.exists() and (self.folder.path / _SUMMARY).exists():
+            raise StorageError(f"{self.folder.path} holds a result, but no {name} to go on from: use another --out")
+        return file
+
     def adopt(self, findings: Findings) -> None:
         """Copy in the episodes of a study that ran elsewhere."""
         self.open()

@@ -20,6 +20,7 @@ __all__ = ["main"]
 COMMANDS = {
     "grid-error": "how the error of the action grid vanishes as the grid is refined",
     "simulate": "simulate a model and store its episodes",
+    "solve": "find the best policy by gradients, with no form to guess",
     "learn": "learn a policy by q-learning",
     "replay": "learn from stored episodes, with no simulator",
     "inspect": "say what a stored file holds",

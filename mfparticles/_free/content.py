@@ -53,7 +53,7 @@ def layout_from(described: Json) -> Layout:
         raise InputError("its times must rise from 0")
     if not len(low) == len(high) == math.prod(action) or any(map(float.__ge__, low, high)):
         raise InputError("it must have a low below a high for each component of the action")
-    if [each.index for each in features if each.source == "x"] != list(range(math.prod(state))):
+    if [each.entry for each in features if each.source == "x"] != list(range(math.prod(state))):
         raise InputError("it must have one feature for each coordinate of the state")
     if not isinstance(random := described["random"], bool):
         raise InputError(f"random must be true or false, not {random!r:.20}")
@@ -68,7 +68,7 @@ def _shape(name: str, lengths: list[object]) -> tuple[int, ...]:
 def _feature(described: Json) -> Feature:
     role: Role = checks.choice("role", described["role"], get_args(Role))  # type: ignore[assignment]
     source, shape = str(described["source"]), _shape("shape", described["shape"])
-    index = checks.count("index", described["index"], 0)
+    index = checks.count("entry", described["entry"], 0)
     if index >= math.prod(shape) or not (source == "x" or source.startswith("mu.")):
         raise InputError(f"{source} has no entry {index} for a policy to read")
     centre, scale = (

@@ -22,8 +22,8 @@ class Column(NamedTuple):
         """With zeros after the values, up to `length`."""
         length, lanes = max(length, len(values)), values[0].lanes
         column = cls(e.scratch(length * lanes), length, lanes)
-        for i, value in enumerate(values):
-            column.put(e, i, value)
+        for place, value in enumerate(values):
+            column.put(e, place, value)
         if len(values) < length:
             with e.loop(len(values), whole(length), 1, []) as i:
                 column.put(e, i, e.zero_like(values[0]))

@@ -21,7 +21,8 @@ _BEND = 2.0  # scales. Beyond them a spline's cells widen, and a summary levels 
 
 
 class Feature(NamedTuple):
-    """The flat entry `index` of `source`, which has this `shape`, less `centre`, over `scale`. Nearly all particles have it between -2 and 2.
+    """The flat `entry` of `source`, which has this `shape`, less `centre`, over `scale`. Nearly all particles
+    have it between -2 and 2.
 
     role: "offset" takes the mean from the state. An "angle" runs once round a circle, from 0 to 1. A "summary" of the
         law has no axis of a spline to itself.
@@ -30,13 +31,13 @@ class Feature(NamedTuple):
     role: Role
     source: str
     shape: Shape
-    index: int
+    entry: int
     centre: float = 0.0
     scale: float = 1.0
 
     def raw(self, read: Read) -> Expr:
-        entry = read(self.source, self.index)
-        return lift(entry - read("mu.mean", self.index) if self.role == "offset" else entry)
+        value = read(self.source, self.entry)
+        return lift(value - read("mu.mean", self.entry) if self.role == "offset" else value)
 
     def linear(self, read: Read, *, on_axis: bool) -> list[Expr]:
         """How it enters the linear part, and a network."""

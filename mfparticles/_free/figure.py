@@ -23,7 +23,7 @@ def _middle(layout: Layout) -> dict[str, np.ndarray]:
     law: dict[str, np.ndarray] = {}
     for each in layout.features:
         if each.source != "x":
-            law.setdefault(each.source[3:], np.zeros(layout.shape_of(each.source))).flat[each.index] = each.centre
+            law.setdefault(each.source[3:], np.zeros(layout.shape_of(each.source))).flat[each.entry] = each.centre
     return law
 
 
@@ -44,7 +44,7 @@ def plot_feedback(
     states = np.tile([each.centre + each.scale / 2 * (each.role == "angle") for each in own], (_POINTS, 1))
     drawn = own[coordinate]
     states[:, coordinate] += drawn.scale * np.linspace(-1, 1, _POINTS) * (0.5 if drawn.role == "angle" else 2)
-    if offsets := [each.index for each in own if each.role == "offset"]:
+    if offsets := [each.entry for each in own if each.role == "offset"]:
         states[:, offsets] += np.ravel(checks.array("mu.mean", given("mu.mean", mu)))[offsets]
     if times is None:
         times = np.array(layout.times)[np.unique(np.linspace(0, len(layout.times) - 1, _TIMES).round().astype(int))]

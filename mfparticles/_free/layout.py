@@ -86,5 +86,5 @@ class Layout:
 
 @functools.cache
 def _one(basis: Basis) -> Basis:
-    """The first that was made of those equal to it. The outputs of a call are told apart from others by its identity."""
+    """The first that was made of those equal to it, since a graph knows a call's outputs by its identity."""
     return basis

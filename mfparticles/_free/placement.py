@@ -61,7 +61,7 @@ def framed(layout: Layout, found: Survey, *, always: bool = False) -> Layout:
     """With each feature's centre and scale from the range that it has over time. Unless `always`, all stay as they
     are while they still fit."""
     nodes = [each.raw(reader(found.system)) for each in layout.features]
-    felt = np.searchsorted(found.times, layout.times[-1])
+    felt = int(np.searchsorted(found.times, layout.times[-1]))
     steps = np.unique(np.linspace(0, min(felt, len(found.times) - 1), _TIMES).round().astype(int))
     values = np.array([on_points(nodes, found.points(np.array([step]), POINTS)) for step in steps])
     lows, highs = np.quantile(values, [_TAIL, 1 - _TAIL], axis=2)

@@ -1,8 +1,8 @@
 """How far a change of the parameters moves the action: the mean of its square, along the paths and discounted.
 
-Where the action adds to the drift at a cost c a^2 / 2, the regret is c / 2 times this. So the gradient in this metric is
-Newton's step up to one number for each output, and does not depend on how the policy is parametrised: Amari, "Natural
-Gradient Works Efficiently in Learning".
+Where the action adds to the drift at a cost c a^2 / 2, the regret is c / 2 times this. So the gradient in this metric
+is Newton's step up to one number for each output, however the policy is parametrised: Amari, "Natural Gradient Works
+Efficiently in Learning".
 """
 
 import abc
@@ -24,6 +24,7 @@ from .._survey import Survey
 
 _FAMILY_POINTS = 4096
 _FAMILY_RIDGE = 1e-6  # of each parameter's own entry, against parameters that do the same
+_LEAST_SPREAD = 0.01  # of the actions' size. Noise would otherwise throw the log of a vanishing variance far off
 _UNSEEN = 1e-12  # of the largest entry, for a parameter that moves no action
 _HIDDEN_RIDGE = 0.1  # of the mean entry. A unit that has no say yet would otherwise be moved without limit
 
@@ -58,16 +59,17 @@ class FamilyMetric(Metric):
         system, points = found.system, found.points(slice(None), _FAMILY_POINTS)
         policy, count = system.policy, len(points[TIME])  # type: ignore[arg-type]
         own = entries(leaves("own phi", parameters.shape, varying=True))
-        outputs = replaced([*entries(policy.action), *[policy.entropy] * (temperature > 0)], pair_up(system.phi, own))
+        outputs = replaced([*entries(policy.action), policy.entropy], pair_up(system.phi, own))
         points |= dict(zip(own, parameters, strict=True))
         for i, node in enumerate(entries(policy.noise)):
             points[node] = noise.draw(policy.noise_kind, 0, noise.Purpose.ACTION, count, component=i)
         slopes = np.array([placement.on_points(pullback([(node, ONE, True)], own), points) for node in outputs])
         weights = np.interp(points[TIME], found.times, found.weights) * (len(found.times) / count)
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * np.sqrt(weights)
-        if temperature > 0:  # near the optimum, a change of the entropy costs what one of as many deviations does
-            spread = np.exp(placement.on_points(outputs[-1:], points)[0] / system.a.size) / np.sqrt(2 * np.pi * np.e)
-            slopes[-1] *= spread
+        *actions, entropy = placement.on_points(outputs, points)
+        # Near the optimum, a change of the entropy costs what one of as many deviations does.
+        spread = np.exp(entropy / len(actions)) / np.sqrt(2 * np.pi * np.e) * (temperature > 0)
+        slopes[-1] *= np.hypot(spread, _LEAST_SPREAD * np.sqrt(np.mean(np.square(actions))))
         gram = np.einsum("kip,kjp->ij", slopes, slopes, optimize=True)
         ridge = _FAMILY_RIDGE * gram.diagonal() + _UNSEEN * (gram.max() or 1.0)
         self._inverse = np.linalg.inv(gram + np.diag(ridge))

@@ -25,6 +25,7 @@ from .state import Aim, Round, State, Task
 _FIRST_STEPS, _MOST_STEPS, _MOST_PARTICLES = 16, 2**12, 2**14
 # The first particles and paths. A population of N biases the feedback by 1 / N, and so the value by 1 / N^2.
 _UNDER_COMMON_NOISE, _WITH_PAIRS, _OTHERWISE = (64, 128), (64, 16), (256, GROUPS)
+_FOR_A_FAMILY = 4  # times those paths. Its steps are cheap, and with few parameters chance has more say in each check
 _BASELINE_PATHS = 256  # at most. The gain only scales the tolerance
 _STEPS_IN_A_ROUND = 4  # of L-BFGS. By then the population has moved, and the metric is stale
 _WORTH_CLIMBING = 2.0  # times the noise. Below 1, a fit to the sample would make the policy worse
@@ -52,7 +53,11 @@ _DAMPING_BY_PATH = 0.3  # under common noise, where a whole path is one point fo
 def init(task: Task) -> State:
     """A stiff model starts on the first grid on which it does not blow up."""
     policy, (particles, paths) = stages.narrowed(task.start), _first_sizes(task)
-    sample = Sample(task.steps or _FIRST_STEPS, task.particles or particles, paths)
+    sample = Sample(
+        task.steps or _FIRST_STEPS,
+        task.particles or particles,
+        paths * (1 if isinstance(policy, FreePolicy) else _FOR_A_FAMILY),
+    )
     while True:
         try:
             baseline = _baseline(task, sample)
@@ -250,7 +255,9 @@ def _average(task: Task, state: State) -> State:
     value, (left, noise, _) = Estimate.of(np.concatenate(returns)), np.median(prospects, axis=0).tolist()
     history = (*state.history, Round(value.estimate, value.standard_error, left, *sample[:3]))
     state = state._replace(policy=policy, sample=sample, averaged=count + 1, history=history)
-    if _INEFFICIENCY * noise / state.averaged > state.allowance(task.tolerance):
+    if left > _WORTH_CLIMBING * noise + (allowed := state.allowance(task.tolerance)):  # the last check was lucky
+        return state._replace(aim="climb")
+    if _INEFFICIENCY * noise / state.averaged > allowed:
         return state
     return state._replace(aim="spent" if state.unmet else "done")
 

@@ -39,6 +39,7 @@ def solve(
     seed: int = 0,
     steps: int | None = None,
     particles: int | None = None,
+    paths: int | None = None,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,7 +48,7 @@ def solve(
 ) -> Solution:
     """Maximise the value by its gradient through the particles, and return a `Solution`. The optimum is local.
 
-    It starts with few paths on a coarse grid, and adds paths, steps and particles for as long as they show more to gain.
+    It starts with few paths on a coarse grid, and adds paths, steps and particles while they show more to gain.
     A model whose gradient would be biased is refused, as by `Simulator.gradient`.
 
     simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
@@ -55,6 +56,7 @@ def solve(
     initial: the initial law.
     seed: of all noise. The result does not depend on the threads or the executor.
     steps, particles: hold the action grid or the population at this size, if that is the problem that you mean.
+    paths: the fresh ones on which the result is judged. More make its standard errors smaller.
     tolerance: what may be left to gain, as a share of the gain.
     effort: the most work that it may do, in units of about half a minute on two cores.
     checkpoint: a file that holds the state after each round. If it exists, the run goes on from there. It may then ask
@@ -89,6 +91,7 @@ def solve(
         steps=None if steps is None else checks.count("steps", steps),
         particles=None if particles is None else checks.count("particles", particles),
     )
+    paths = None if paths is None else checks.count("paths", paths, 2)
     file, run = (None, {}) if checkpoint is None else (checks.file_path(checkpoint), _identity(task))
     with limited(like.threads), status_line("solving", progress) as show:
         state = rounds.resumed(task, load_state(file, run, policy)) if file and file.exists() else rounds.init(task)
@@ -97,7 +100,7 @@ def solve(
             show(_status(state.history))
             if file:
                 save_state(file, state, run)
-        return _judged(task, state)
+        return _judged(task, state, paths)
 
 
 def _identity(task: Task) -> Json:
@@ -117,7 +120,7 @@ def _status(history: tuple[Round, ...]) -> str:
     )
 
 
-def _judged(task: Task, state: State) -> Solution:
+def _judged(task: Task, state: State, paths: int | None) -> Solution:
     """None of these paths has had a say in the policy, or in when to stop."""
     sampler, policy, sample = task.sampler, state.policy, state.sample.after()
     whole = stages.widened(policy, task.start)
@@ -125,7 +128,7 @@ def _judged(task: Task, state: State) -> Solution:
     more = 1 if task.particles or not task.needs.reads_law else _JUDGING_PARTICLES
     if sampler.like.model.interactions:  # their cost grows with the square
         more = min(more, 2)
-    paths = max(_JUDGING_PATHS, sample.paths // more)
+    paths = paths or max(_JUDGING_PATHS, sample.paths // more)
     sample = sample._replace(particles=more * sample.particles, paths=paths)
     fine = 2 * sample.steps
     returns, finer = (sampler.returns(policy, sample._replace(steps=steps), fine) for steps in (sample.steps, fine))

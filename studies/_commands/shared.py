@@ -12,6 +12,7 @@ import mfparticles as mf
 from mfparticles import models
 from mfparticles.internal import checks
 from mfparticles.internal.machine import Executor
+from mfparticles.internal.policies import StoredPolicy
 from mfparticles.internal.simulation import SIMULATORS, Initial
 from studies._commands.options import assignments, flag, number, one_of, option, path, several, whole
 from studies._subjects import ModelChoice, Subject, namesake, subject_of
@@ -20,6 +21,7 @@ from studies._workspace import Workspace
 
 EXAMPLES = ("mean-variance", "log-utility")
 File = str | os.PathLike[str]
+Numbers = Sequence[float]
 _PAIRWISE_PARTICLES = 256  # the default, since the work grows with the square
 _PATIENCE = 5  # seconds to wait for a scheduler, and six times that for its first worker
 
@@ -34,8 +36,13 @@ def set_option(text: str = "change a parameter, horizon, discount or temperature
     return option(None, "NAME=VALUE", assignments, f"{text}; repeatable", in_python=f"{text}, by name", repeats=True)
 
 
+def parameters_option(text: str) -> Numbers | None:
+    return option(None, "A,B,...", several(number), text)
+
+
 @dataclass(frozen=True)
 class Modelling:
+    needs_policy: ClassVar[bool] = True
     model: ModelChoice | None = model_option("mean-variance")
     policy: mf.Policy | File | None = option(None, None, None, "the policy (default: that of a named model)")
     initial: Initial | None = option(None, None, None, "the initial law (default: that of a named model)")
@@ -45,7 +52,13 @@ class Modelling:
     def subjects(self) -> list[Subject]:
         """The model that was given, or both of the paper's."""
         chosen = EXAMPLES if self.model is None else [self.model]
-        return [subject_of(model, self._family(model), self.initial, self.set) for model in chosen]
+        subjects = [subject_of(model, self._family(model), self.initial, self.set) for model in chosen]
+        if self.needs_policy and any(each.lacks_policy and not each.problem.policy for each in subjects):
+            raise mf.ModelError(
+                f"{self.model} defines no `policy` (None for a model without control). `mfparticles solve` finds one, "
+                "and other commands take its policy.json by --policy"
+            )
+        return subjects
 
     def _family(self, model: ModelChoice) -> object:
         return self.policy
@@ -59,18 +72,20 @@ class Acting(Modelling):
         None,
         "FILE",
         None,
-        "take the policy's parameters from the policy.json that `learn` wrote",
-        in_python="a policy, or the policy.json that `learn` wrote (default: the best known one of a named model)",
+        "take the policy from the policy.json that `solve` or `learn` wrote",
+        in_python="a policy, or a policy.json (default: the best known one of a named model)",
     )
     _: KW_ONLY
-    policy_parameters: Sequence[float] | None = option(
-        None, "A,B,...", several(number), "the policy's parameters (default: the optimal ones if known, else its own)"
+    policy_parameters: Numbers | None = parameters_option(
+        "the policy's parameters (default: the optimal ones if known, else its own)"
     )
 
     def _family(self, model: ModelChoice) -> object:
-        """A file holds only parameters, so they are for the model's usual family."""
+        """A file holds a free policy, or only parameters, which are for the model's usual family."""
         if not isinstance(self.policy, str | os.PathLike):
             return self.policy
+        if free := StoredPolicy.read(self.policy).free:
+            return free
         known = namesake(model) if isinstance(model, mf.Model) else None
         return known.problem.policy if known else None
 
@@ -79,7 +94,7 @@ class Acting(Modelling):
         if isinstance(self.policy, str | os.PathLike):
             if given:
                 raise mf.InputError("give --policy or --policy-parameters, not both")
-            given = read_policy(self.policy, problem.model.name)
+            given = list(read_policy(self.policy, problem.model.name).parameters)
         if given is None:
             return self.policy if isinstance(self.policy, mf.Policy) else problem.best_policy
         if problem.policy is None:

@@ -1,7 +1,7 @@
 """The problem of examples/two_scales.py, and the regret of any feedback on it.
 
-It splits into one scalar problem for y = x - m and one for m. Each is solved by the Cole-Hopf transform, which makes its
-equation linear. The regret is then E of the integral of (a - a*)^2 / 2 along the feedback's own paths.
+It splits into one scalar problem for y = x - m and one for m. The Cole-Hopf transform makes the equation of each
+linear. The regret is then E of the integral of (a - a*)^2 / 2 along the feedback's own paths.
 """
 
 import functools

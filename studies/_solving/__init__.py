@@ -1,0 +1,1 @@
+"""The figure of `solve`, and the data behind it."""

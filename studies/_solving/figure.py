@@ -1,0 +1,50 @@
+"""The value by round, the feedback, and the population before and after."""
+
+import numpy as np
+
+from mfparticles.internal.display import literal
+from mfparticles.internal.episodes import Json
+from studies._figures import Axes, Panels, numbers, panels
+
+
+def draw(summary: Json, axes: Panels | None) -> np.ndarray:
+    axes, settings = panels(axes, 1, 3), summary["settings"]
+    state, action = "x" + "[0]" * bool(settings["dimension"]), "a" + "[0]" * bool(settings["action_dimension"])
+    _value(axes[0], summary)
+    for curve in summary["feedback"]:
+        is_point = np.ptp(curve["states"]) == 0
+        axes[1].plot(curve["states"], curve["actions"], "o" if is_point else "-", label=f"t = {curve['time']:.3g}")
+    axes[1].set(xlabel=state, ylabel=f"mean of {action}")
+    for name, found in summary["population"].items():
+        _bands(axes[2], found, name, "grey" if name == "before" else "C0")
+    axes[2].set(xlabel="time", ylabel=state)
+    titles = (
+        f"{literal(settings['model'])}: the value on fresh paths",
+        "the feedback, along one path",
+        "median, 25–75% and 5–95%",
+    )
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title, fontsize="medium")
+        ax.grid(alpha=0.25)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False, fontsize="small")
+    return axes
+
+
+def _value(ax: Axes, summary: Json) -> None:
+    """A marker's colour is its grid, which moves the value too."""
+    values, errors, steps = (numbers(summary["history"][key]) for key in ("value", "standard_error", "steps"))
+    ax.plot(rounds := np.arange(len(values)), values, color="grey", linewidth=0.8)
+    for size in np.unique(steps):
+        own = steps == size
+        ax.errorbar(rounds[own], values[own], errors[own], fmt="o", markersize=4, capsize=2, label=f"{size:.0f} steps")
+    ax.axhline(summary["value"], color="black", linewidth=0.8, linestyle="--", label="result")
+    ax.set(xlabel="round", ylabel="value")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+
+
+def _bands(ax: Axes, population: Json, name: str, colour: str) -> None:
+    times, quantiles = numbers(population["times"]), numbers(population["quantiles"])
+    for i in range(2):
+        ax.fill_between(times, quantiles[i], quantiles[-1 - i], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(times, quantiles[2], color=colour, label=name)

@@ -1,0 +1,56 @@
+"""What a policy does, as numbers for a figure: its feedback, and the population under it. They come from a run, so a
+free policy and a user's family are treated alike."""
+
+import numpy as np
+
+import mfparticles as mf
+from mfparticles.internal.episodes import Json
+from mfparticles.internal.simulation import Initial
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_TIMES, _GROUPS = 4, 64  # of the feedback's curves, and the points on each
+_PARTICLES, _WITH_PAIRS = 2**14, 2**11
+_MOST_NUMBERS = 2**23  # of the states that are kept: 64 MB
+_FELT = 4.0  # over the discount: how far the figure goes. Later rewards count for under 2%
+
+
+def population(episodes: mf.Episodes) -> Json:
+    """Quantiles of the first coordinate, by (level, time)."""
+    states = episodes.snapshots[0].reshape(*episodes.snapshots.shape[1:3], -1)[:, :, 0]
+    return {
+        "times": episodes.times[: _end(episodes) + 1],
+        "quantiles": np.quantile(states[: _end(episodes) + 1], LEVELS, axis=1),
+    }
+
+
+def feedback(episodes: mf.Episodes) -> list[Json]:
+    """The mean of the action's first component, in groups of particles by their first coordinate."""
+    curves = []
+    for step in np.unique(np.linspace(0, _end(episodes) - 1, _TIMES).round().astype(int)):
+        x, a = (values[0, step].reshape(values.shape[2], -1)[:, 0] for values in (episodes.snapshots, episodes.actions))
+        groups = np.array_split(np.argsort(x), min(_GROUPS, len(x)))
+        states, actions = ([values[group].mean() for group in groups] for values in (x, a))
+        curves.append({"time": episodes.times[step], "states": states, "actions": actions})
+    return curves
+
+
+def _end(episodes: mf.Episodes) -> int:
+    return max(1, int(np.count_nonzero(episodes.settings["discount"] * episodes.times <= _FELT)) - 1)
+
+
+def portraits(
+    like: mf.Simulator, start: mf.Policy, found: mf.Solution, initial: Initial, seed: int, particles: int | None
+) -> Json:
+    """Along one path of the common noise. A start that blows up has none."""
+    model, sizes = like.model, {"steps": found.steps, "substeps": like.substeps, "threads": like.threads}
+    size = particles or (_WITH_PAIRS if model.interactions else _PARTICLES)
+    simulator = mf.ParticleSimulator(model, size, scheme=like.scheme if like.particles else None, **sizes)
+    kept = max(_GROUPS, _MOST_NUMBERS // (found.steps * (model.dimension or 1)))
+    record, drawn = mf.Record(snapshots=kept, actions=True), {}
+    for name, policy in (("before", start), ("after", found.policy)):
+        try:
+            drawn[name] = simulator.run(policy, initial, seed=seed, record=record)
+        except mf.SimulationError:
+            continue
+    curves = feedback(drawn["after"]) if "after" in drawn else []
+    return {"feedback": curves, "population": {name: population(episodes) for name, episodes in drawn.items()}}
