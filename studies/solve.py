@@ -81,8 +81,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     chosen = {name: getattr(options, name) for name in ("seed", "steps", "particles", "paths", "tolerance", "effort")}
     checkpoint = workspace.checkpoint(_CHECKPOINT, POLICY)
     found = mf.solve(simulator, start, initial, checkpoint=checkpoint, executor=executor, **chosen)
-    settings = subject.describe(simulator, None, options.seed) | chosen
-    settings |= {"dimension": model.dimension, "action_dimension": model.action_dimension, "policy": repr(found.policy)}
+    settings = subject.describe(simulator, None, options.seed) | chosen | {"policy": repr(found.policy)}
     summary: Json = {"value": found.value.estimate, "standard_error": found.value.standard_error}
     for name in ("gain", "grid_error", "left"):
         summary[name] = vars(estimate) if (estimate := getattr(found, name)) else None

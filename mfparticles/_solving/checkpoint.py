@@ -16,12 +16,14 @@ from .samples import Sample
 from .state import Round, State
 
 _VERSION = 1
+_POLICIES = ("policy", "safe")
 _AFRESH = "name another place, or remove it to start afresh"
 
 
 def save_state(file: Path, state: State, run: Json) -> None:
     """`run` is all that the state follows from."""
-    numbers = state._replace(policy=stored_form(state.policy, run["model"]), curvature=None)._asdict()  # type: ignore[arg-type]
+    numbers = state._asdict() | {name: stored_form(getattr(state, name), run["model"]) for name in _POLICIES}
+    numbers["curvature"] = None
     text = json.dumps({"version": _VERSION, "run": run, "state": numbers})
     with atomic(file) as temporary, temporary.open("wb") as target:
         np.savez(target, text=np.frombuffer(text.encode(), np.uint8), **state.curvature._asdict())
@@ -41,8 +43,8 @@ def load_state(file: Path, run: Json, family: Policy) -> State:
         raise StorageError(f"{file} was written by a later release: upgrade mfparticles")
     if changed := [name for name, value in json.loads(json.dumps(run)).items() if earlier.get(name) != value]:
         raise StorageError(f"{file} is of another run, which differs in its {' and '.join(changed)}: {_AFRESH}")
+    numbers |= {name: StoredPolicy.of(numbers[name], file).policy(family) for name in _POLICIES}
     return State(**numbers)._replace(
-        policy=StoredPolicy.of(numbers["policy"], file).policy(family),
         sample=Sample(*numbers["sample"]),
         curvature=curvature,
         prospect=Prospect(*numbers["prospect"]),

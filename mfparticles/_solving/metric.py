@@ -13,15 +13,21 @@ from .._free import placement
 from .._free.features import reader
 from .._free.layout import Layout
 from .._free.network import Network
+from .._free.policy import FreePolicy
 from .._graph.arrays import entries, leaves
 from .._graph.calculus import pair_up, replaced
 from .._graph.derivatives import pullback
 from .._graph.expression import ONE, Expr
 from .._graph.layers import WEIGHTS
 from .._machine import noise
+from .._policies import Policy
 from .._step.step import TIME
 from .._survey import Survey
+from .samples import Sample
+from .task import Task
 
+_DAMPING = 1e-3  # the weight of two points of a survey
+_DAMPING_BY_PATH = 0.3  # under common noise, where a whole path is one point for the law
 _FAMILY_POINTS = 4096
 _FAMILY_RIDGE = 1e-6  # of each parameter's own entry, against parameters that do the same
 _LEAST_SPREAD = 0.01  # of the actions' size. Noise would otherwise throw the log of a vanishing variance far off
@@ -147,6 +153,14 @@ class FreeMetric(Metric):
                 rows = slice(k, None, len(grams))
                 self._layout.by_time(result)[j, rows] = tables[j, rows] @ gram * mixed[j, rows]
         return result
+
+
+def metric_at(task: Task, policy: Policy, sample: Sample, found: Survey | None = None) -> Metric:
+    found = found or task.sampler.survey(policy, sample, placement.POINTS)
+    if not isinstance(policy, FreePolicy):
+        return FamilyMetric(found, policy.parameters, task.sampler.like.model.temperature)
+    damping = _DAMPING + _DAMPING_BY_PATH / sample.paths * task.needs.common_noise
+    return FreeMetric(found, policy._layout, policy.parameters, damping)
 
 
 def _link_slopes(layout: Layout, outputs: list[Expr]) -> list[Expr]:

@@ -1,15 +1,13 @@
-"""The solver's one loop, and the fresh paths on which its result is judged."""
+"""The solver's one loop."""
 
 import hashlib
 import json
 import os
 
-import numpy as np
-
 from .. import _checks as checks
 from .._description import describe
 from .._episodes import Estimate
-from .._errors import InputError, SimulationError
+from .._errors import InputError
 from .._free.features import Needs
 from .._graph.arrays import shape_of
 from .._laws import Initial, start_from
@@ -20,15 +18,15 @@ from .._progress import status_line
 from .._simulators import ParticleSimulator, Simulator
 from .._types import Json
 from .._workers import Executor
-from . import rounds, stages
+from . import rounds
 from .checkpoint import load_state, save_state
+from .judging import judged
 from .result import Solution
 from .samples import Sampler
-from .state import Round, State, Task
+from .state import Round
+from .task import Task
 
 TOLERANCE = 3e-4  # with the grid's and the knots' errors, that leaves about a thousandth of the gain
-_JUDGING_PARTICLES = 4  # times those of the climb: the value's bias is 1 / N, where the policy's regret is 1 / N^2
-_JUDGING_PATHS = 32  # at least, so that the standard errors are themselves good to an eighth
 
 
 def solve(
@@ -97,10 +95,10 @@ def solve(
         state = rounds.resumed(task, load_state(file, run, policy)) if file and file.exists() else rounds.init(task)
         while state.aim not in ("done", "spent"):
             state = rounds.step(task, state)
-            show(_status(state.history))
+            show(_status(state.history[-1], len(state.history)))
             if file:
                 save_state(file, state, run)
-        return _judged(task, state, paths)
+        return judged(task, state, paths)
 
 
 def _identity(task: Task) -> Json:
@@ -112,38 +110,6 @@ def _identity(task: Task) -> Json:
     return dict(json.loads(json.dumps(described, default=lambda array: array.tolist())))
 
 
-def _status(history: tuple[Round, ...]) -> str:
-    last = history[-1]
+def _status(last: Round, count: int) -> str:
     value = Estimate(last.value, last.standard_error)
-    return (
-        f"round {len(history)}, value {value}, left {max(last.left, 0):.2g}, {last.steps} steps, {last.paths:,} paths"
-    )
-
-
-def _judged(task: Task, state: State, paths: int | None) -> Solution:
-    """None of these paths has had a say in the policy, or in when to stop."""
-    sampler, policy, sample = task.sampler, state.policy, state.sample.after()
-    whole = stages.widened(policy, task.start)
-    left = rounds.left_to_gain(task, state if whole is policy else state.with_policy(whole))
-    more = 1 if task.particles or not task.needs.reads_law else _JUDGING_PARTICLES
-    if sampler.like.model.interactions:  # their cost grows with the square
-        more = min(more, 2)
-    paths = paths or max(_JUDGING_PATHS, sample.paths // more)
-    sample = sample._replace(particles=more * sample.particles, paths=paths)
-    fine = 2 * sample.steps
-    returns, finer = (sampler.returns(policy, sample._replace(steps=steps), fine) for steps in (sample.steps, fine))
-    try:
-        gain = Estimate.of(returns - sampler.returns(stages.narrowed(task.start), sample, fine))
-    except SimulationError:
-        gain = None
-    return Solution(
-        policy=whole,
-        value=Estimate.of(returns),
-        gain=gain,
-        grid_error=Estimate.of(2 * (finer - returns)),  # Richardson's rule, for an error of first order
-        left=left,
-        converged=state.aim == "done",
-        steps=sample.steps,
-        particles=sampler.like.particles and sample.particles,
-        history=dict(zip(Round._fields, map(np.array, zip(*state.history, strict=True)), strict=True)),
-    )
+    return f"round {count}, value {value}, left {max(last.left, 0):.2g}, {last.steps} steps, {last.paths:,} paths"

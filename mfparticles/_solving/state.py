@@ -1,34 +1,15 @@
-"""What the solver is asked, and what it carries from one round to the next."""
+"""What the solver carries from one round to the next."""
 
-from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from .._free.features import Needs
 from .._policies import Policy
 from .ascent import Curvature, Prospect
-from .samples import Sample, Sampler
+from .samples import Sample
 
 # A round climbs in any case, or if that is worth it, or looks for larger sizes, or averages. The last two end the run.
 Aim = Literal["climb", "check", "enlarge", "average", "done", "spent"]
-_BUDGET = 8e11  # operations: about half a minute on two cores
+NEGLIGIBLE = 0.25  # of the allowance. A quarter of a grid's regret lies between it and one twice as fine
 _AT_MOST_OF_VALUE = 10  # a start that explodes would make any share of the gain a lax tolerance
-
-
-@dataclass(frozen=True)
-class Task:
-    """tolerance: a share of the gain. steps, particles: those that the user holds fixed."""
-
-    sampler: Sampler
-    start: Policy
-    needs: Needs
-    tolerance: float
-    effort: float
-    steps: int | None
-    particles: int | None
-
-    @property
-    def budget(self) -> float:
-        return self.effort * _BUDGET
 
 
 class Round(NamedTuple):
@@ -43,7 +24,8 @@ class Round(NamedTuple):
 
 
 class State(NamedTuple):
-    """sample: the sizes in use, and the first path that is still fresh.
+    """safe: the last policy that a fresh sample did not blow up. retreats: how often it was gone back to.
+    sample: the sizes in use, and the first path that is still fresh.
     averaged: the samples that have gone into the policy since it was last fitted to one.
     unmet: a larger size would gain, or might, but the budget has no room for it.
     baseline: the lesser value of the start and of no control, on this grid. The gain is counted from it.
@@ -51,17 +33,19 @@ class State(NamedTuple):
     """
 
     policy: Policy
+    safe: Policy
     sample: Sample
     aim: Aim
     curvature: Curvature
-    prospect: Prospect
-    averaged: int
-    unmet: bool
     baseline: float
     spent: float
-    last: float
     limits: tuple[float, float]
-    history: tuple[Round, ...]
+    last: float = 0.0
+    prospect: Prospect = Prospect(0.0, 0.0, 0.0)
+    averaged: int = 0
+    unmet: bool = False
+    retreats: int = 0
+    history: tuple[Round, ...] = ()
 
     def allowance(self, tolerance: float) -> float:
         """What may be left to gain, in the value's units. Nothing may, until there has been a gain."""

@@ -9,7 +9,7 @@ from studies._figures import Axes, Panels, numbers, panels
 
 def draw(summary: Json, axes: Panels | None) -> np.ndarray:
     axes, settings = panels(axes, 1, 3), summary["settings"]
-    state, action = "x" + "[0]" * bool(settings["dimension"]), "a" + "[0]" * bool(settings["action_dimension"])
+    state, action = _entry("x", summary["coordinate"]), _entry("a", summary["component"])
     _value(axes[0], summary)
     for curve in summary["feedback"]:
         is_point = np.ptp(curve["states"]) == 0
@@ -29,6 +29,10 @@ def draw(summary: Json, axes: Panels | None) -> np.ndarray:
         if ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=False, fontsize="small")
     return axes
+
+
+def _entry(name: str, index: int | None) -> str:
+    return name if index is None else f"{name}[{index}]"
 
 
 def _value(ax: Axes, summary: Json) -> None:

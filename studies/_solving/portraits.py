@@ -14,22 +14,19 @@ _MOST_NUMBERS = 2**23  # of the states that are kept: 64 MB
 _FELT = 4.0  # over the discount: how far the figure goes. Later rewards count for under 2%
 
 
-def population(episodes: mf.Episodes) -> Json:
-    """Quantiles of the first coordinate, by (level, time)."""
-    states = episodes.snapshots[0].reshape(*episodes.snapshots.shape[1:3], -1)[:, :, 0]
-    return {
-        "times": episodes.times[: _end(episodes) + 1],
-        "quantiles": np.quantile(states[: _end(episodes) + 1], LEVELS, axis=1),
-    }
+def population(episodes: mf.Episodes) -> np.ndarray:
+    """Quantiles, by (level, time, coordinate)."""
+    states = episodes.snapshots[0, : _end(episodes) + 1]
+    return np.asarray(np.quantile(states.reshape(*states.shape[:2], -1), LEVELS, axis=1))
 
 
-def feedback(episodes: mf.Episodes) -> list[Json]:
-    """The mean of the action's first component, in groups of particles by their first coordinate."""
+def feedback(episodes: mf.Episodes, coordinate: int, component: int) -> list[Json]:
+    """The mean action, in groups of particles by their state."""
     curves = []
     for step in np.unique(np.linspace(0, _end(episodes) - 1, _TIMES).round().astype(int)):
-        x, a = (values[0, step].reshape(values.shape[2], -1)[:, 0] for values in (episodes.snapshots, episodes.actions))
-        groups = np.array_split(np.argsort(x), min(_GROUPS, len(x)))
-        states, actions = ([values[group].mean() for group in groups] for values in (x, a))
+        x, a = (values[0, step].reshape(values.shape[2], -1) for values in (episodes.snapshots, episodes.actions))
+        groups = np.array_split(np.argsort(x[:, coordinate]), min(_GROUPS, len(x)))
+        states, actions = ([values[group].mean() for group in groups] for values in (x[:, coordinate], a[:, component]))
         curves.append({"time": episodes.times[step], "states": states, "actions": actions})
     return curves
 
@@ -41,7 +38,8 @@ def _end(episodes: mf.Episodes) -> int:
 def portraits(
     like: mf.Simulator, start: mf.Policy, found: mf.Solution, initial: Initial, seed: int, particles: int | None
 ) -> Json:
-    """Along one path of the common noise. A start that blows up has none."""
+    """Along one path of the common noise, for the coordinate that the policy changes most. A start that blows up
+    has none."""
     model, sizes = like.model, {"steps": found.steps, "substeps": like.substeps, "threads": like.threads}
     size = particles or (_WITH_PAIRS if model.interactions else _PARTICLES)
     simulator = mf.ParticleSimulator(model, size, scheme=like.scheme if like.particles else None, **sizes)
@@ -52,5 +50,15 @@ def portraits(
             drawn[name] = simulator.run(policy, initial, seed=seed, record=record)
         except mf.SimulationError:
             continue
-    curves = feedback(drawn["after"]) if "after" in drawn else []
-    return {"feedback": curves, "population": {name: population(episodes) for name, episodes in drawn.items()}}
+    bands = {name: population(episodes) for name, episodes in drawn.items()}
+    coordinate = int(np.abs(bands["after"] - bands["before"]).sum(axis=(0, 1)).argmax()) if len(bands) == 2 else 0
+    component = coordinate if model.action_dimension == model.dimension else 0
+    return {
+        "coordinate": coordinate if model.dimension else None,
+        "component": component if model.action_dimension else None,
+        "feedback": feedback(drawn["after"], coordinate, component) if "after" in drawn else [],
+        "population": {
+            name: {"times": drawn[name].times[: found.shape[1]], "quantiles": found[:, :, coordinate]}
+            for name, found in bands.items()
+        },
+    }
