@@ -1,8 +1,8 @@
 """Time the engine beside NumPy, an ordinary Numba loop, JAX, diffrax and torchsde, on the same work and in turns,
 and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls
-and other features, of storage and of a task on a cluster.
+and other features, of storage, of a task on a cluster, of a gradient, and of solving a problem.
 
-Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about six minutes.
+Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about twelve minutes.
 
 example:
   mfparticles speed --workloads mean-variance,episode --costs none
@@ -37,7 +37,8 @@ from studies._workspace import Workspace
 __all__ = ["plot", "study"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
-_COSTS = ("start-up", "memory", "growth", "features", "storage", "cluster")
+_COSTS = ("start-up", "memory", "growth", "features", "storage", "cluster", "gradient", "solving")
+_JAX_SECONDS = 400  # that the network may train for
 _PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde")
 
 
@@ -110,7 +111,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     >>> sorted(report.summary["workloads"]["episode"]["lead"])
     ['NumPy']
     """
-    from studies._speed import costs, features, race  # they import Numba, which --help should not wait for
+    from studies._speed import costs, features, race, solving  # they import Numba, which --help should not wait for
 
     scale, threads = checks.number("--scale", options.scale, 0, strict=True), options.threads or available_threads()
     wanted = {
@@ -121,6 +122,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     lines = []
     if skipped := [name for name in wanted if name not in field]:
         lines += [f"skipped, as they are not installed: {', '.join(skipped)}. To add them:  pip install '.[bench]'", ""]
+    trains = "JAX scan" in field and bool(importlib.util.find_spec("optax"))
     large = _WORKLOADS["one-population"].scaled(scale)
     measures: dict[str, Callable[[], Json]] = {
         "start-up": lambda: costs.start_up(options.turns),
@@ -128,6 +130,8 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         "cluster": lambda: costs.cluster(options.turns),
         "growth": lambda: costs.growth(large.particles, options.turns),
         "features": lambda: features.features(max(100, round(100_000 * scale)), options.turns),
+        "gradient": lambda: solving.gradients(scale, threads, options.turns, with_jax="JAX scan" in field),
+        "solving": lambda: solving.time_to_solve(_JAX_SECONDS * scale, threads, with_jax=trains),
         "storage": lambda: costs.storage(max(100, round(20_000 * scale))),
     }
     works, results = [_WORKLOADS[name].scaled(scale) for name in options.workloads if name != "none"], {}
@@ -145,13 +149,15 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         "features": "plain steps",
         "storage": "by paths",
         "cluster": "milliseconds",
+        "gradient": "by paths × particles",
+        "solving": "seconds",
     }
     for name in (name for name in options.costs if name != "none"):
         if name == "cluster" and not importlib.util.find_spec("distributed"):
             lines += ["", "skipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'"]
             continue
         found = summary[name.replace("-", "_")] = measures[name]()
-        columns = found if name in ("features", "storage") else {"": found}
+        columns = found if name in ("features", "storage", "gradient", "solving") else {"": found}
         lines.append("")
         lines += table(
             [f"{name} ({units[name]})", *columns],
