@@ -17,33 +17,8 @@ from mfparticles._kernel import launch
 from mfparticles._laws import start_from
 from mfparticles._machine import jit
 from mfparticles._recent import Recent
-from mfparticles._step.interpreter import interpret
 from tests.helpers import POLICY, START, banks
-
-KNOTS = np.linspace(-3, 3, 21)
-# All are bounded or of linear growth, so that no run blows up and rounding is not magnified.
-UNARY = [np.sin, np.tanh, abs, np.arctan, lambda u: np.exp(-u * u), lambda u: np.interp(u, KNOTS, np.cos(KNOTS))]
-BINARY = [np.add, np.subtract, np.maximum, lambda u, v: u * np.tanh(v), lambda u, v: u / (2 + np.cos(v))]
-
-
-def formula(random, terms, depth=2):
-    """A random function of `terms(*arguments)`, a list of numbers."""
-
-    def tree(depth):
-        if not depth:
-            index, scale = random.integers(100), random.uniform(-0.7, 0.7)
-            return lambda values: scale * values[index % len(values)]
-        pool = UNARY if random.random() < 0.3 else BINARY
-        f, parts = pool[random.integers(len(pool))], [tree(depth - 1) for _ in range(1 + (pool is BINARY))]
-        return lambda values: f(*(part(values) for part in parts))
-
-    root = tree(depth)
-    return lambda *arguments: root(terms(*arguments))
-
-
-def array_of(random, terms, shape, depth=2):
-    parts = [formula(random, terms, depth) for _ in np.ndindex(shape)]
-    return lambda *arguments: np.reshape([part(*arguments) for part in parts], shape)[()]
+from tests.mfparticles.helpers import array_of, formula, interpreted
 
 
 def random_run(seed):
@@ -123,13 +98,6 @@ def random_run(seed):
         "common_steps": 3 * substeps * pick(1, 50),
         "population": pick(0, 2),
     }
-
-
-def interpreted(action):
-    """What `action` gives if no kernel runs."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_job, "launch", lambda program, schedule, given, *_: interpret(program.step, schedule, given))
-        return action()
 
 
 def assert_agree(simulator, arguments):

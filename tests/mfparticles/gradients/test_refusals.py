@@ -1,0 +1,139 @@
+"""A pathwise derivative is refused where it would be biased, and only there."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+import mfparticles as mf
+
+SHIFT = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0.0, parameters=[0.2])
+KNOTS = np.linspace(-3, 3, 41)
+KINKS = {
+    "maximum": lambda x: np.maximum(x, 0.3),
+    "max": lambda x: max(x - 0.3, 0),
+    "abs": lambda x: abs(x - 0.3),
+    "clip": lambda x: np.clip(x, -0.5, 0.5),
+    "interp": lambda x: np.interp(x, KNOTS, np.cos(KNOTS)),
+    "short interp": lambda x: np.interp(x, [-1, 0, 1], [0, 2, 1]),
+    "Huber": lambda x: x * x / 2 if abs(x) < 1 else abs(x) - 0.5,
+    "a gated line": lambda x: (x > 0.3) * (x - 0.3),
+    "a signed square": lambda x: np.sign(x) * x * x,
+    "a triangle wave": lambda x: abs(x % 2 - 1),
+    "a sine of an angle": lambda x: np.sin(np.arctan2(x, -1.0)),
+    "a steep tanh": lambda x: np.tanh(50 * x),
+}
+JUMPS = {
+    "indicator": lambda x: 1.0 * (x > 0.3),
+    "branch": lambda x: x if x > 0.3 else 0.0,
+    "where": lambda x: np.where(x > 0.3, 1 + x, x),
+    "sign": lambda x: np.sign(x),
+    "x over abs": lambda x: x / abs(x),
+    "floor": lambda x: np.floor(3 * x),
+    "round": lambda x: np.round(x),
+    "remainder": lambda x: x % 1,
+    "a narrow band": lambda x: 1.0 * (abs(x - 0.7) < 1e-4),
+    "a far threshold": lambda x: 1.0 * (x > 40),
+    "a small jump on a slope": lambda x: x + 1e-4 * (x > 0.3),
+    "a jump inside a kink": lambda x: np.maximum(x + (x > 0.3), 0),
+    "a table of steps": lambda x: KNOTS[np.searchsorted(KNOTS[:-1], x)],
+    "an angle": lambda x: np.arctan2(x, -1.0),
+    "a wrong Huber": lambda x: x * x / 2 if abs(x) < 1 else abs(x),
+}
+
+
+def gradient(policy=SHIFT, initial=0.0, sizes=(8, 2, 2), **parts):
+    parts = {"drift": lambda t, x, mu, a, p: a, "volatility": lambda t, x, mu, a, p: 1.0} | parts
+    return mf.ParticleSimulator(mf.Model(**parts), *sizes[:2]).gradient(policy, initial, sizes[2])
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_kink_is_differentiated(name):
+    """X(1) is normal about the policy's parameter, so the derivative is E f(X) (X - its mean)."""
+    found = gradient(sizes=(4096, 1, 32), terminal_reward=lambda x, mu, p: KINKS[name](x))
+    z = np.linspace(-8, 8, 8001)
+    expected = np.trapezoid([KINKS[name](0.2 + each) for each in z] * z * stats.norm.pdf(z), z)
+    assert abs(found.policy[0] - expected) < 4 * found.policy_standard_error[0] < 0.1
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_a_jump_is_refused(name):
+    with pytest.raises(mf.ModelError, match="biased.*terminal.* jumps.*`learn`"):
+        gradient(terminal_reward=lambda x, mu, p: JUMPS[name](x))
+
+
+def reward_of(f):
+    return {"reward": lambda t, x, mu, a, p: f(x, mu, a)}
+
+
+helper = numba.njit(lambda x: 1.0 if x > 0 else 0.0)
+POSITION = reward_of(lambda x, mu, a: np.cos(x))
+REFUSED = {
+    "absorbed": {"boundary": mf.Absorb(-1), **POSITION},
+    "mu.rank": reward_of(lambda x, mu, a: x * mu.rank),
+    "mu.quantile": reward_of(lambda x, mu, a: mu.quantile(0.5)),
+    "drift.* jumps": {"drift": lambda t, x, mu, a, p: a - np.sign(x), **POSITION},
+    "volatility.* jumps": {"volatility": lambda t, x, mu, a, p: 1 + (mu.mean > 0), **POSITION},
+    "reward.* jumps": reward_of(lambda x, mu, a: -1.0 * (abs(a) > 0.1)),
+    "poor.* jumps": {"statistics": {"poor": lambda x, p: x < 0}, **reward_of(lambda x, mu, a: mu.poor)},
+    "near.* jumps": {"interactions": {"near": lambda x, y, p: abs(x - y) < 1}, **reward_of(lambda x, mu, a: mu.near)},
+    "busy.* jumps": {"action_statistics": {"busy": lambda x, a, p: a > 0}, **reward_of(lambda x, mu, a: mu.busy)},
+    "mean.* jumps": {
+        "policy": mf.GaussianPolicy(
+            mean=lambda t, x, mu, phi: np.sign(phi[0] - x), variance=lambda *_: 0.0, parameters=[0.0]
+        ),
+        **POSITION,
+    },
+    "jumps at the seam": {"boundary": mf.Periodic(-1, 1), **POSITION},
+    "the mean and the variance jump": {"boundary": mf.Periodic(-1, 1), **reward_of(lambda x, mu, a: mu.variance)},
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_the_refusal_names_its_cause(cause):
+    with pytest.raises(mf.ModelError, match=f"biased.*{cause}.*`learn`"):
+        gradient(**REFUSED[cause])
+
+
+def test_a_compiled_helper_does_not_hide_its_jump():
+    with pytest.raises(mf.ModelError, match="biased"):
+        gradient(**reward_of(lambda x, mu, a: helper(x)))
+
+
+def test_a_jump_in_time_does_no_harm():
+    found = gradient(sizes=(1, 4, 1), reward=lambda t, x, mu, a, p: a * (t >= 0.5))
+    assert found.policy == pytest.approx([0.5])
+
+
+def test_a_jump_that_the_value_never_reads_does_no_harm():
+    found = gradient(statistics={"poor": lambda x, p: x < 0}, terminal_reward=lambda x, mu, p: x)
+    assert found.policy == pytest.approx([1.0])
+
+
+def test_a_jump_beyond_the_policys_reach_withholds_only_what_moves_it():
+    """The second coordinate is a market, which switches the first one's reward on."""
+    found = gradient(
+        initial=[0.0, 1.0],
+        dimension=2,
+        drift=lambda t, x, mu, a, p: [a, p.trend],
+        volatility=lambda t, x, mu, a, p: np.zeros((2, 1)),
+        terminal_reward=lambda x, mu, p: p.price * x[0] * (x[1] > p.level),
+        parameters={"trend": 0.1, "level": 0.5, "price": 3.0},
+    )
+    assert (found.policy, dict(found.parameters)) == (pytest.approx([3.0]), {"price": pytest.approx(0.2)})
+    for name in ("trend", "level"):
+        with pytest.raises(mf.ModelError, match=f"no gradient in the parameter {name}.*jumps"):
+            found.parameters[name]
+
+
+def test_a_long_parameter_is_withheld_and_not_zero():
+    grid = np.linspace(-9, 9, 2000)
+    found = gradient(terminal_reward=lambda x, mu, p: np.interp(x, grid, p.table), parameters={"table": 2 * grid})
+    assert found.policy == pytest.approx([2.0])
+    with pytest.raises(mf.ModelError, match="compiled as a table"):
+        found.parameters["table"]
+
+
+def test_an_infinite_slope_is_an_error():
+    with pytest.raises(mf.SimulationError, match="derivative is not"):
+        gradient(SHIFT.with_parameters([0.0]), reward=lambda t, x, mu, a, p: np.sqrt(a))
