@@ -289,7 +289,7 @@ class Simulator:
         check_start(system, tracer.known, start, schedule)
         unsound: dict[Expr, str] = {}
         if purpose in ("gradient", "climb"):
-            unsound = unsound_inputs(system, tracer, scene)
+            unsound = unsound_inputs(system, tracer, scene, parameters.shape[1] - system.policy_size)
             own = declared_inputs(self.model) - unsound.keys() if purpose == "gradient" else set()
             wanted = tuple(i for i, node in enumerate(system.parameters) if node in own)
             recipe = recipe._replace(sought=Sought(wanted, entropy=self.model.temperature > 0))

@@ -21,6 +21,7 @@ SMALLER = {
     "grid-error": "--particles 32 --paths 4 --measure-paths 4",
     "simulate": "--particles 100",
     "learn": "--particles 100 --episodes 1 --test-policies 64 --steps 20",
+    "solve": "--tolerance 0.1 --effort 0.01",
     "particle-error": "--particles 10,100 --paths 4",
     "parameter-error": "--paths 300 --grids 5,10",
     "paper-figures": "--seeds 1 --episodes 3 --algorithms 1 --threads 1",

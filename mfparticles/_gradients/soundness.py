@@ -12,7 +12,7 @@ import numpy as np
 
 from .._dynamics.population import RANK, action_statistic_leaves, interaction_leaves, law_leaves, statistic_leaves
 from .._dynamics.system import COEFFICIENTS, System, step_leaves
-from .._dynamics.walls import ALIVE, PERIODIC, by_coordinate
+from .._dynamics.walls import ALIVE, PERIODIC, Wall, by_coordinate
 from .._errors import ModelError
 from .._graph.arrays import Graph, entries, plain
 from .._graph.expression import Expr, lift, walk
@@ -22,7 +22,7 @@ from .._graph.layers import WEIGHTS
 from .._recent import Recent
 from .._tracing.attempt import quoted
 from .._tracing.probes import Scene
-from .._tracing.tracing import Call, Tracer, first_line
+from .._tracing.tracing import Tracer, first_line
 
 _POINTS = 1024
 _SEAM = 1e-7  # relative: the gap between a function's values at the two ends of a circle that rounding explains
@@ -30,17 +30,19 @@ _INSTEAD = "`learn` needs no derivative of the model"
 _found: Recent[dict[Expr, str]] = Recent(64)
 
 
-def unsound_inputs(system: System, tracer: Tracer, scene: Callable[[], Scene]) -> dict[Expr, str]:
+def unsound_inputs(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> dict[Expr, str]:
     """The model's parameters in which the derivative would be biased, each with the reason. If it would be so in the
-    policy's, that is an error."""
+    policy's, that is an error. `weights` counts those of a free policy."""
     key = (system.key, *tracer.known.values())
     if (found := _found.get(key)) is not None:
         return found
     causes, found = _causes(system), {}
     needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
     _refuse_order_and_absorption(system, needed)
-    of_policy = {WEIGHTS, *entries(system.phi)}
-    for movers, reason in _jumps(system, tracer, functools.cache(scene), needed):
+    of_policy, scene = {WEIGHTS, *entries(system.phi)}, functools.cache(scene)
+    if WEIGHTS in needed:
+        _refuse_another_circle(system, tracer, scene, weights)
+    for movers, reason in _jumps(system, tracer, scene, needed):
         sources = _closure(movers, causes)
         if not of_policy.isdisjoint(sources):
             raise _refusal(reason)
@@ -59,6 +61,20 @@ def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
         raise _refusal("mu.rank jumps whenever one particle passes another")
     if any(node.op == "quantile" for node in needed):
         raise _refusal("mu.quantile follows one particle, whose derivative is not the law's")
+
+
+def _refuse_another_circle(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> None:
+    """A free policy is smooth, but periodic only on the circle that it was made for."""
+    roots = entries(system.policy.action)
+    for circle in _circles(system):
+        points = _Probes(system, roots, tracer.known, scene()).points
+        points = {**points, WEIGHTS: np.random.default_rng(0).normal(size=weights)}
+        if _breaks_at_seam(system, roots, circle, points):
+            raise _refusal("the free policy jumps at the seam of the circle; make one for this model")
+
+
+def _circles(system: System) -> list[Sequence[Wall]]:
+    return [walls for walls in by_coordinate(system.walls).values() if walls[0].kind == PERIODIC]
 
 
 def _causes(system: System) -> Mapping[Expr, list[Expr]]:
@@ -106,8 +122,7 @@ def _jumps(
     system: System, tracer: Tracer, scene: Callable[[], Scene], needed: set[Expr]
 ) -> Iterator[tuple[Sequence[Expr], str]]:
     """For each jump that reaches the value: the nodes that carry a particle across it, and what to tell the user."""
-    circles = [walls for walls in by_coordinate(system.walls).values() if walls[0].kind == PERIODIC]
-    law = law_leaves(system.state)
+    circles, law = _circles(system), law_leaves(system.state)
     for low, _ in circles:
         i = low.coordinate
         if not needed.isdisjoint(
@@ -126,21 +141,23 @@ def _jumps(
                 yield node.args, f"{name} calls a compiled helper, in which a jump cannot be seen; write it in Python"
         if not (circles or switches(roots)):
             continue
-        probes = _Probes(system, [*roots, *(wall.bound for wall in system.walls)], tracer.known, scene())
+        probes = _Probes(system, roots, tracer.known, scene())
         for switch in switches(roots):
             if jumps_at(switch, roots, probes.points, probes.scatter, tracer.known):
                 yield switch.args, f"{name} jumps; smooth its edge, as with np.tanh"
-        for low, high in circles:
-            if _breaks_at_seam(system, call, roots, low.coordinate, (low.bound, high.bound), probes.points):
-                yield [entries(system.x)[low.coordinate]], f"{name} jumps at the seam of the circle; make it periodic"
+        for circle in circles:
+            i = circle[0].coordinate
+            turning = entries(call.outcome.graph)[i] if call.name == "step" else None
+            if _breaks_at_seam(system, roots, circle, probes.points, turning):
+                yield [entries(system.x)[i]], f"{name} jumps at the seam of the circle; make it periodic"
 
 
 def _breaks_at_seam(
-    system: System, call: Call, roots: Sequence[Expr], coordinate: int, ends: tuple[Expr, Expr], points: Points
+    system: System, roots: Sequence[Expr], circle: Sequence[Wall], points: Points, turning: Expr | None = None
 ) -> bool:
-    """A model's own step may also come out a whole turn further."""
+    """`turning` is the result of a model's own step, which may also come out a whole turn further."""
+    coordinate, ends = circle[0].coordinate, [wall.bound for wall in circle]
     low, high = map(evaluate(ends, points).__getitem__, ends)
-    turning = entries(call.outcome.graph)[coordinate] if call.name == "step" else None
     for particle in (system.x, system.y):
         first, second = (evaluate(roots, {**points, entries(particle)[coordinate]: end}) for end in (low, high))
         usual = evaluate(roots, points)
@@ -162,8 +179,8 @@ class _Probes:
         self._positive = set(entries(law_leaves(system.state)["variance"]))
         starts = {
             node: known[node] if node in known else scene.values.get(node, 0.5)
-            for node in walk(roots)
-            if node.op == "input"
+            for node in walk([*roots, *(wall.bound for wall in system.walls)])
+            if node.op == "input" and node is not WEIGHTS
         }
         self.points = self.scatter({node: np.resize(start, _POINTS) * 1.0 for node, start in starts.items()})
 

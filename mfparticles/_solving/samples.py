@@ -22,7 +22,7 @@ from .._workers import Executor
 GROUPS = 8  # of a sample's paths. Their gradients' spread gives the noise, and there are at least as many paths
 _SURVEYED = 512  # paths, at most
 # Of the adjoint that passes through a free policy's inputs. That term has mean zero at the optimum, so any share finds
-# it. Where the feedback drives paths apart, the variance grows exponentially for every share above a half.
+# it. At a sharp ridge, where paths part, the variance grows exponentially for every share above a half.
 _PASSED_ON = 0.5
 _USUAL = Record()
 _PATHS_AT_ONCE = 2**22  # over the steps, in a run for the value alone: its records then take about 200 MB

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from studies._speed import two_scales
 from tests.helpers import ENVIRONMENT, ROOT
 
 
@@ -92,6 +93,30 @@ def test_the_speed_study_skips_what_is_missing(cli, monkeypatch):
 def test_the_speed_study_gives_each_feature_as_a_ratio(cli):
     ratios = cli("speed --scale 0.001 --turns 1 --workloads none --costs features").summary["features"]
     assert [(column["plain"], len(column)) for column in ratios.values()] == [(1, 10), (1, 10)]
+
+
+@pytest.mark.usefixtures("quick_turns")
+def test_the_speed_study_checks_the_gradient_of_jax(cli, monkeypatch):
+    pytest.importorskip("jax")
+    monkeypatch.setattr("studies._speed.solving._SIZES", [(64, 64)])
+    line = "speed --turns 1 --workloads none --costs gradient --peers jax"
+    assert list(cli(line).summary["gradient"]["64 × 64"]) == ["ns", "plain runs", "jax.grad, ns", "lead"]
+    monkeypatch.setattr("studies._speed.two_scales.MEAN", 0.9)
+    assert "JAX's gradient differs" in cli(line, status=1).err
+
+
+@pytest.mark.slow
+def test_the_speed_study_gives_no_time_for_what_was_not_reached(cli):
+    pytest.importorskip("optax")
+    found = cli("speed --scale 0.001 --workloads none --costs solving --peers jax").summary["solving"]
+    assert found["ours"]["to 1% of the regret"] == found["ours"]["in all"]
+    assert found["JAX network"]["to 1% of the regret"] is None
+
+
+def test_the_speed_studys_optimum_of_two_scales():
+    assert two_scales.exact().least == pytest.approx(4.00761, abs=2e-4)
+    idle = two_scales.regret_left(lambda t, x, m: 0 * x, paths=4096, particles=8)
+    assert abs(idle.estimate - 1) < 4 * idle.standard_error + 0.02 < 0.1  # the grid's error is of the order of 1 / 160
 
 
 @pytest.mark.usefixtures("quick_turns")

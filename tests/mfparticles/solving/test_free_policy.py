@@ -108,16 +108,23 @@ def test_it_places_itself_where_the_population_goes():
     assert 499.99 < x.min() < 499.998 and 500.002 < x.max() < 500.01
 
 
-def test_its_code_does_not_grow_with_its_parameters(monkeypatch):
-    lengths, compile_ = [], jit.addresses
-    monkeypatch.setattr(jit, "addresses", lambda module, *rest: lengths.append(len(str(module))) or compile_(module, *rest))
-    for model, initial in ((steered(discount=0.3), LINE), (in_space(3, discount=0.3), SPACE)):
-        for size in (41, 401):
-            policy = mf.FreePolicy(model, initial, size=size)
-            mf.ParticleSimulator(model, 8, 4).gradient(policy, initial, 1)
-            lengths.append(None)
-        ends = [i for i, length in enumerate(lengths) if length is None][-2:]
-        assert lengths[ends[1] - 1] < 1.05 * lengths[ends[0] - 1]
+@pytest.mark.parametrize(("model", "initial"), [(steered(discount=0.3), LINE), (in_space(3, discount=0.3), SPACE)])
+def test_its_code_does_not_grow_with_its_parameters(model, initial, monkeypatch):
+    lengths, addresses = [], jit.addresses
+
+    def measured(functions):
+        lengths.append(sum(len(function.text("kernel")) for function in functions))
+        return addresses(functions)
+
+    def length(size):
+        policy, simulator = mf.FreePolicy(model, initial, size=size), mf.ParticleSimulator(model, 8, 4)
+        simulator.run(policy, initial)
+        lengths.clear()
+        simulator.gradient(policy, initial, 1)
+        return max(lengths)
+
+    monkeypatch.setattr(jit, "addresses", measured)
+    assert length(401) < 1.05 * length(41)
 
 
 def test_it_is_refused_by_a_model_that_it_does_not_fit():
@@ -155,3 +162,10 @@ def test_a_damaged_file_is_refused(cause, tmp_path):
     (tmp_path / "policy.json").write_text(json.dumps(content))
     with pytest.raises(mf.InputError, match=cause):
         mf.load_policy(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["spline.json", "network.json"])
+def test_a_file_of_version_1_gives_the_actions_that_it_gave_when_it_was_saved(name):
+    folder = ROOT / "data/free_policy_v1"
+    t, x, actions = json.loads((folder / "actions.json").read_text())[name].values()
+    np.testing.assert_allclose(mf.load_policy(folder / name)(t, x), actions, rtol=1e-10)
