@@ -1,4 +1,4 @@
-"""`solve` with its defaults, scored without its own paths. `pytest -m slow -s` on this file prints the manual's table."""
+"""`solve` with its defaults, scored without its own paths. With `-m slow -s` it prints the manual's table."""
 
 import time
 

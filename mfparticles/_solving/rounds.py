@@ -17,7 +17,7 @@ from .._policies import Policy
 from . import sizes, stages
 from .ascent import Curvature, Objective, Prospect, climb
 from .metric import metric_at
-from .samples import Sample
+from .samples import Sample, Slope
 from .state import NEGLIGIBLE, Aim, Round, State
 from .task import Task
 
@@ -26,6 +26,7 @@ _WORTH_CLIMBING = 2.0  # times the noise. Below 1, a fit to the sample would mak
 _TIDYING = 0.02  # of what was left before the last climb: what smoothing the policy may cost
 _TRUSTED = 4.0  # a step that promises more than this many usual ones has met a stray path, and is shortened
 _INEFFICIENCY = 1.5  # steps of 2 / k leave 4 / 3 of the noise of a plain mean, and more where Newton's step is short
+_HELD, _DOUBT = 0.25, 2.0  # of the gain that the slope promises, and standard errors. A step to the top holds a half
 _MOST_ROUNDS = 120  # for each unit of effort. The benchmarks take under 30
 _MOST_RETREATS = 4
 
@@ -115,11 +116,12 @@ def _average(task: Task, state: State) -> State:
     policy, sample, prospects, returns = state.policy, state.sample, [], []
     metric, usual = metric_at(task, policy, sample), max(state.prospect.left, 0) + state.prospect.noise
     for count in range(state.averaged, state.averaged + _STEPS_IN_A_ROUND):
-        slope, sample = task.sampler.slope(policy, sample), sample.after()
+        slope = task.sampler.slope(policy, sample)
         move = state.curvature.step(metric, slope.gradient)
         promise = move @ slope.gradient / 2
         length = 2 / (count + 3) * (math.sqrt(_TRUSTED * usual / promise) if promise > _TRUSTED * usual else 1)
-        policy = policy.with_parameters(policy.parameters + length * move)
+        length *= _share_that_gains(task, policy, sample, slope, length * move)
+        policy, sample = policy.with_parameters(policy.parameters + length * move), sample.after()
         prospects.append(Prospect.of(slope.groups, metric, state.curvature))
         returns.append(slope.returns)
     value, (left, noise, _) = Estimate.of(np.concatenate(returns)), np.median(prospects, axis=0).tolist()
@@ -131,3 +133,12 @@ def _average(task: Task, state: State) -> State:
     if _INEFFICIENCY * noise / state.averaged > allowed:
         return state
     return state._replace(aim="spent" if state.unmet else "done")
+
+
+def _share_that_gains(task: Task, policy: Policy, sample: Sample, slope: Slope, move: np.ndarray) -> float:
+    """Where the value is far more curved than the metric knows, each step would overshoot by more than the last."""
+    rise, moved = float(move @ slope.gradient), policy.with_parameters(policy.parameters + move)
+    change = Estimate.of(task.sampler.returns(moved, sample) - slope.returns)
+    if change.estimate + _DOUBT * change.standard_error >= _HELD * rise:
+        return 1.0
+    return 0.5 / (1 - change.estimate / rise)  # the top of the parabola

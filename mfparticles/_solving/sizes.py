@@ -25,6 +25,7 @@ _NEAR = 16  # allowances. With less noise than that, the value is quadratic enou
 _MOST_GROWTH, _LEAST_GROWTH = 8, 1.5  # of the paths. They overshoot what is wanted by the second, too
 _STEPS_WITH_PATHS = 64  # up to here the grid grows with the paths unasked, since noise would hide its error
 _GRADIENTS_AHEAD = 24  # that the budget must have room for at new sizes: to climb, to check and to average
+_AMPLE_ROOM = 12  # beyond which sizes are compared on more paths: two grids do not share the particles' own noise
 _LEAST_ROOM = 0.3  # below which it does not even look at larger sizes
 
 
@@ -62,15 +63,17 @@ def fine_enough(task: Task, state: State, sample: Sample, gain: float) -> State:
 
 def enlarge(task: Task, state: State) -> State:
     """Each larger size is compared on the same common noise, which leaves little noise in the difference."""
-    sampler, sample, allowed = task.sampler, state.sample, state.allowance(task.tolerance)
-    metric, cost = metric_at(task, state.policy, sample), sampler.last
+    sampler, allowed, cost = task.sampler, state.allowance(task.tolerance), task.sampler.last
+    more = int(min(max(_room(task, cost) / _AMPLE_ROOM, 1), _MOST_GROWTH))
+    sample = state.sample._replace(paths=more * state.sample.paths)
+    metric, fresh = metric_at(task, state.policy, sample), sample.after().first_path
     here = sampler.slope(state.policy, sample, 2 * sample.steps).groups
     base, doubt, unmet = Prospect.of(here, metric, state.curvature), 0.0, False
     for larger in _larger(task, state):
         if _room(task, cost) < _LEAST_ROOM:
             unmet = True
             break
-        there = sampler.slope(larger.policy, larger.sample, 2 * sample.steps).groups
+        there = sampler.slope(larger.policy, larger.sample._replace(paths=sample.paths), 2 * sample.steps).groups
         if larger.policy is state.policy:
             excess, _, error = Prospect.of(there - here, metric, state.curvature)
             is_calmer = base.noise > max(_CALMER * Prospect.of(there, metric, state.curvature).noise, allowed)
@@ -79,11 +82,11 @@ def enlarge(task: Task, state: State) -> State:
             found = Prospect.of(there, metric_at(task, larger.policy, sample), larger.curvature)
             excess, error, is_calmer = found.left - base.left, max(found.noise - base.noise, 0) / _SIGNIFICANT, False
         if is_calmer or excess > max(_SIGNIFICANT * error, NEGLIGIBLE * allowed):
-            if _room(task, sampler.last) >= 1:
-                return _moved_to(task, larger, larger.sample.after())
+            if _room(task, sampler.last / more) >= 1:
+                return _moved_to(task, larger, larger.sample._replace(first_path=fresh))
             unmet = unmet or excess > allowed
     sampler.last = cost
-    return _with_enough_paths(task, state._replace(sample=sample.after(), unmet=unmet), doubt)
+    return _with_enough_paths(task, state._replace(sample=state.sample._replace(first_path=fresh), unmet=unmet), doubt)
 
 
 def _with_enough_paths(task: Task, state: State, doubt: float) -> State:

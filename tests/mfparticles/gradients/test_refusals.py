@@ -84,7 +84,7 @@ REFUSED = {
         ),
         **POSITION,
     },
-    "jumps at the seam": {"boundary": mf.Periodic(-1, 1), **POSITION},
+    "jumps at the seam": {"boundary": mf.Periodic(-1, 2), **POSITION},
     "the mean and the variance jump": {"boundary": mf.Periodic(-1, 1), **reward_of(lambda x, mu, a: mu.variance)},
 }
 
