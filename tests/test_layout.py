@@ -124,7 +124,10 @@ def test_a_circle_is_seen():
         ("mfparticles.models", ("mfparticles/models/", "mfparticles/internal/riccati.py", "studies/")),
         ("mfparticles.internal.riccati", ("studies/",)),
         ("h5py", ("mfparticles/_hdf5/",)),
-        ("matplotlib", ("mfparticles/_figures.py", "mfparticles/_episodes.py", "mfparticles/_free/", "studies/_figures.py")),
+        (
+            "matplotlib",
+            ("mfparticles/_figures.py", "mfparticles/_episodes.py", "mfparticles/_free/", "studies/_figures.py"),
+        ),
         ("numba", ("mfparticles/_kernel/", "mfparticles/_machine/", "studies/_speed/loops.py")),
         ("jax", ("learners/_networks.py", "studies/_speed/peers.py", "studies/_speed/differentiating.py")),
     ],

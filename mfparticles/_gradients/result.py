@@ -12,6 +12,7 @@ from .._episodes import Episodes, Estimate
 from .._errors import ModelError, SimulationError
 from .._fields import DERIVATIVES
 from .._graph.arrays import entries
+from .._graph.derivatives import STEEP
 from .._job import Job, carry_out
 from .._model import Model
 from .._types import Json
@@ -70,8 +71,12 @@ def batches(
         yield Batch(Episodes(arrays, settings).returns(), arrays[DERIVATIVES.name])
 
 
+def _is_finite(derivatives: np.ndarray) -> bool:
+    return bool((np.abs(derivatives) < math.sqrt(STEEP)).all())
+
+
 def check_finite(derivatives: np.ndarray) -> None:
-    if not np.isfinite(derivatives).all():
+    if not _is_finite(derivatives):
         raise SimulationError(
             "the value is finite, but its derivative is not: a function has an infinite slope where particles are, "
             "or the dynamics magnify small changes beyond any number. `learn` needs no derivative of the model"
@@ -102,7 +107,7 @@ def summarise(found: Iterator[Batch], job: Job, model: Model) -> Gradient:
             withheld[name] = reasons[0]
         else:
             places[name] = np.array([place[node] for node in entries(inputs)], int).reshape(inputs.shape)
-            if not np.isfinite(mean[places[name]]).all():
+            if not _is_finite(mean[places[name]]):
                 withheld[name] = "a function has an infinite slope in it"
     means, errors = (
         _ByName({name: values[own] for name, own in places.items() if name not in withheld}, withheld)

@@ -12,6 +12,7 @@ from .operations import OPERATIONS, Reach
 
 _STEP = 6e-6  # the cube root of the machine's epsilon, which is best for a central difference
 _TINY = 1e-3  # below this size an argument's step no longer shrinks with it, or it would vanish at zero
+STEEP = 2.0**400  # stands for an infinite slope, and yet gives 0 times a slope of 0, as in the root of a square
 
 
 def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
@@ -19,12 +20,14 @@ def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
     return pullback([(output, ONE, False)], entries(inputs))
 
 
-def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr]) -> list[Expr]:
+def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *, steep: bool = False) -> list[Expr]:
     """The adjoints of `inputs`. Each seed is a node, its adjoint, and whether that is one for each particle.
 
     The sweep passes through population averages: the adjoint of a varying node is the functional derivative at that
     particle, which is N times the partial one, and flows back to a uniform operand as an average. Likewise a node of a
     pair flows back to a node of one particle as a pair average.
+
+    A root has the slope 0 at zero, or with `steep` the slope STEEP.
     """
     seeds = list(seeds)
     roots = [node for node, _, _ in seeds]
@@ -58,7 +61,8 @@ def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr]) -
         elif adjoint is ZERO:
             continue
         else:
-            flows = _flows(node, _swapped(adjoint) if reach_of(node) is Reach.OTHER else adjoint, node in branched)
+            adjoint = _swapped(adjoint) if reach_of(node) is Reach.OTHER else adjoint
+            flows = _flows(node, adjoint, node in branched, steep)
         for arg, flow in zip(node.args, flows, strict=True):
             if arg in active:
                 add(arg, apply("pair_average", flow) if node in paired and arg not in paired else flow, node.varying)
@@ -72,11 +76,12 @@ def _through_layer(node: Expr, adjoints: dict[int, Expr]) -> list[Expr]:
     return [tallied, *[ZERO] * layer.settings, *(lift(layer.passed_on * each) for each in features)]
 
 
-def _flows(node: Expr, adjoint: Expr, branched: bool) -> list[Expr]:
+def _flows(node: Expr, adjoint: Expr, branched: bool, steep: bool) -> list[Expr]:
     """What each operand gets. A NaN in a branch that is not taken must not reach the result."""
     if node.op == "select":
         return [ZERO, select(node.args[0], adjoint, 0), select(node.args[0], 0, adjoint)]
-    flows = [adjoint * partial for partial in partials(node)]
+    slopes = [select(node == 0, STEEP, 0.5 / node)] if steep and node.op == "sqrt" else partials(node)
+    flows = [adjoint * slope for slope in slopes]
     return [select(adjoint == 0, 0, flow) for flow in flows] if branched else flows
 
 

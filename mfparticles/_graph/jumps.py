@@ -19,6 +19,7 @@ _CROSSINGS = 64
 # Brackets around a crossing, as powers of a half of the segment that it lies on. The gap of a cube root falls 400-fold
 # from the middle one to the narrow one, and that of a jump not at all.
 _WIDE, _MIDDLE, _NARROW = 7, 24, 50
+_LOPSIDED = 0.37  # a bracket's second side over its first. An even cusp has no gap across an even bracket
 _STAYS = 0.1  # of the middle gap: a narrow one above this is a jump
 _ROUNDING = 1e-9  # relative: a gap below this is not
 _CLIMBS, _FITTEST = 30, 16  # rounds of the search for a side that no point has met, and the points that each keeps
@@ -65,7 +66,7 @@ def jumps_at(switch: Expr, roots: Sequence[Expr], points: Points, scatter: Scatt
     for power in range(1, _NARROW + 1):
         low = np.where(_values(level, along(low + 0.5**power)) == first, low + 0.5**power, low)
     widths = np.array([0.5**_WIDE, 0.5**_MIDDLE, 0.0])[:, None]
-    values = evaluate(roots, along(np.array([low - widths, low + 0.5**_NARROW + widths])))
+    values = evaluate(roots, along(np.array([low - widths, low + 0.5**_NARROW + _LOPSIDED * widths])))
     own = {node for node in walk([switch]) if node.op == "input"}
     seen: set[Expr] = set()
     jumping: set[Expr] = set()

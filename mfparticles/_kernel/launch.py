@@ -17,6 +17,7 @@ from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
 
 _WORTH_THREADS = 3e7  # operations; about a millisecond
+_MOVE_COST = 6e3  # operations: the calls in a move, which take about 0.2 µs whatever the population
 _BLOCKS_EACH = 8  # the least that a member of a team takes, or it spends its time at barriers
 _LARGE = 2**21  # particles. A population beyond this leaves the cache, and threads share one to save memory
 _WHOLE_TAPE = 2**22  # bytes. A tape up to this long stays in the cache, and spares running the path a second time
@@ -55,7 +56,8 @@ def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
-    if work(program, schedule, paths) < _WORTH_THREADS:
+    moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
+    if work(program, schedule, paths) + _MOVE_COST * moves < _WORTH_THREADS:
         return 1, 1
     blocks = -(-schedule.particles // BLOCK)
     team = min(threads, available_threads(), blocks // (1 if program.pair_cost else _BLOCKS_EACH))

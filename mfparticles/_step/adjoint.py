@@ -28,7 +28,7 @@ def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr]) -> Step:
 
     def reverse(values: Assignments, after: Assignments) -> Stage:
         seeds = [(values.get(node, node), adjoint, node.varying) for node, adjoint in after.items()]
-        return Stage(dict(zip(adjoints.values(), pullback(seeds, list(adjoints)), strict=True)))
+        return Stage(dict(zip(adjoints.values(), pullback(seeds, list(adjoints), steep=True), strict=True)))
 
     start, first, later, _, finish = maps
     moves = step.phases[:3]

@@ -21,6 +21,7 @@ KINKS = {
     "a signed square": lambda x: np.sign(x) * x * x,
     "a triangle wave": lambda x: abs(x % 2 - 1),
     "a sine of an angle": lambda x: np.sin(np.arctan2(x, -1.0)),
+    "a cusp": lambda x: abs(x) ** 0.75,
     "a steep tanh": lambda x: np.tanh(50 * x),
 }
 JUMPS = {
@@ -137,3 +138,17 @@ def test_a_long_parameter_is_withheld_and_not_zero():
 def test_an_infinite_slope_is_an_error():
     with pytest.raises(mf.SimulationError, match="derivative is not"):
         gradient(SHIFT.with_parameters([0.0]), reward=lambda t, x, mu, a, p: np.sqrt(a))
+
+
+def test_a_root_at_zero_is_steep_only_in_what_moves_its_argument():
+    """The particles start at 0, where the first two roots are 0."""
+    found = gradient(
+        initial=0.0,
+        volatility=lambda t, x, mu, a, p: np.sqrt(abs(x)) * 0.1 + np.sqrt(mu.variance) + np.sqrt(1 - p.rho**2),
+        reward=lambda t, x, mu, a, p: a + 0.5 * np.sqrt(x * x),
+        parameters={"rho": 1.0},
+        sizes=(4, 2, 2),
+    )
+    assert found.policy == pytest.approx([1.125])
+    with pytest.raises(mf.ModelError, match="rho.*infinite slope"):
+        found.parameters["rho"]

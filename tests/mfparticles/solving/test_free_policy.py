@@ -65,7 +65,9 @@ def test_its_gradient(form):
 
 def test_a_call_gives_the_law_of_the_actions_that_are_taken(form):
     simulator, policy, initial = form
-    run = mf.ParticleSimulator(simulator.model, 2000, 5).run(policy, initial, record=mf.Record(snapshots=True, actions=True))
+    run = mf.ParticleSimulator(simulator.model, 2000, 5).run(
+        policy, initial, record=mf.Record(snapshots=True, actions=True)
+    )
     t, x = run.times[:-1, None], run.snapshots[0, :-1]
     mu = {name: values[0, :-1, None] for name, values in {"mean": run.mean, **run.statistics}.items()}
     offsets = run.actions[0] - policy(t, x, mu)

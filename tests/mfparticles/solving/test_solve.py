@@ -90,7 +90,9 @@ def test_a_bounded_action():
     assert 0.997 < gains[0] / gains[1] <= 1
 
 
-@pytest.mark.parametrize(("name", "kind"), [("systemic-risk", mf.ParticleSimulator), ("mean-variance", mf.MomentSimulator)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("systemic-risk", mf.ParticleSimulator), ("mean-variance", mf.MomentSimulator)]
+)
 def test_a_family_under_common_noise(name, kind):
     problem = models.get(name)
     found = mf.solve(kind(problem.model, 1, 1), problem.policy, problem.initial, tolerance=1e-3)
