@@ -35,6 +35,17 @@ def _end(episodes: mf.Episodes) -> int:
     return max(1, int(np.count_nonzero(episodes.settings["discount"] * episodes.times <= _FELT)) - 1)
 
 
+def _mean_actions(
+    simulator: mf.Simulator, policy: mf.Policy, initial: Initial, seed: int, record: mf.Record
+) -> mf.Episodes:
+    """The relaxed dynamics record each particle's mean action. Drawn ones, which make a jagged curve, serve where the
+    policy has too many components to be averaged."""
+    try:
+        return simulator.run(policy, initial, seed=seed, record=record, relaxed=True)
+    except mf.ModelError:
+        return simulator.run(policy, initial, seed=seed, record=record)
+
+
 def portraits(
     like: mf.Simulator, start: mf.Policy, found: mf.Solution, initial: Initial, seed: int, particles: int | None
 ) -> Json:
@@ -47,7 +58,7 @@ def portraits(
     record, drawn = mf.Record(snapshots=kept, actions=True), {}
     for name, policy in (("before", start), ("after", found.policy)):
         try:
-            drawn[name] = simulator.run(policy, initial, seed=seed, record=record)
+            drawn[name] = _mean_actions(simulator, policy, initial, seed, record)
         except mf.SimulationError:
             continue
     bands = {name: population(episodes) for name, episodes in drawn.items()}
