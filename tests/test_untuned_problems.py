@@ -46,7 +46,7 @@ def test_mertons_consumption(seed):
     )
     found, seconds = timed(model, mf.Normal(0, 0.25), seed, low=[-np.inf, 0])
     run = mf.ParticleSimulator(model, 16, 500).run(
-        found.policy, mf.Normal(0, 0.25), 256, 99, record=mf.Record(actions=True)
+        found.policy, mf.Normal(0, 0.25), 256, 99, record=mf.Record(snapshots=True, actions=True)
     )
     ahead = 6 - run.times[:-1, None]
 
