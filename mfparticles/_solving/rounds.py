@@ -130,7 +130,7 @@ def _average(task: Task, state: State) -> State:
     allowed = state.allowance(task.tolerance)
     if left > _WORTH_CLIMBING * noise + allowed:  # the last check was lucky
         return state._replace(aim="climb")
-    if _INEFFICIENCY * noise / state.averaged > allowed:
+    if max(left, _INEFFICIENCY * noise / state.averaged) > allowed:
         return state
     return state._replace(aim="spent" if state.unmet else "done")
 

@@ -69,6 +69,9 @@ def enlarge(task: Task, state: State) -> State:
     metric, fresh = metric_at(task, state.policy, sample), sample.after().first_path
     here = sampler.slope(state.policy, sample, 2 * sample.steps).groups
     base, doubt, unmet = Prospect.of(here, metric, state.curvature), 0.0, False
+    # What more paths would gain. Far from the top the gradient has heavy tails, and chance alone can favour a size.
+    is_far = state.prospect.noise > _NEAR * allowed and _room(task, cost) >= _AMPLE_ROOM
+    by_paths = state.prospect.noise if is_far else 0.0
     for larger in _larger(task, state):
         if _room(task, cost) < _LEAST_ROOM:
             unmet = True
@@ -81,7 +84,8 @@ def enlarge(task: Task, state: State) -> State:
         else:  # its new parameters must gain more than their own noise costs
             found = Prospect.of(there, metric_at(task, larger.policy, sample), larger.curvature)
             excess, error, is_calmer = found.left - base.left, max(found.noise - base.noise, 0) / _SIGNIFICANT, False
-        if is_calmer or excess > max(_SIGNIFICANT * error, NEGLIGIBLE * allowed):
+        rival = by_paths if larger.sample.steps == sample.steps else 0.0
+        if is_calmer or excess > max(_SIGNIFICANT * error, NEGLIGIBLE * allowed, rival):
             if _room(task, sampler.last / more) >= 1:
                 return _moved_to(task, larger, larger.sample._replace(first_path=fresh))
             unmet = unmet or excess > allowed
