@@ -6,6 +6,7 @@ Efficiently in Learning".
 """
 
 import abc
+import math
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class FamilyMetric(Metric):
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0) * np.sqrt(weights)
         *actions, entropy = placement.on_points(outputs, points)
         # Near the optimum, a change of the entropy costs what one of as many deviations does.
-        spread = np.exp(entropy / len(actions)) / np.sqrt(2 * np.pi * np.e) * (temperature > 0)
+        spread = np.exp(entropy / len(actions)) / math.sqrt(2 * math.pi * math.e) * (temperature > 0)
         slopes[-1] *= np.hypot(spread, _LEAST_SPREAD * np.sqrt(np.mean(np.square(actions))))
         gram = np.einsum("kip,kjp->ij", slopes, slopes, optimize=True)
         ridge = _FAMILY_RIDGE * gram.diagonal() + _UNSEEN * (gram.max() or 1.0)
