@@ -13,7 +13,7 @@ EXAMPLES = ["mean-variance", "log-utility"]
 
 
 def learnt(name, algorithm, source=None, changes=(), seed=0, **settings):
-    problem, critic, usual, _ = built_in(name, dict(changes))
+    problem, critic, usual, *_ = built_in(name, dict(changes))
     source = mf.MomentSimulator(problem.model, steps=20) if source is None else source
     result = learn(
         source,
@@ -43,7 +43,7 @@ def test_other_models_on_particles_need_no_retuning(name, changes):
 
 
 def test_the_papers_settings():
-    problem, critic, usual, _ = built_in("mean-variance")
+    problem, critic, usual, *_ = built_in("mean-variance")
     settings = paper_settings("mean-variance", "optimal-q").replace(initial_laws=usual.initial_laws)
     result = learn(
         mf.ParticleSimulator(problem.model, 1000, 10),

@@ -11,7 +11,7 @@ SMALL = "learn --particles 100 --steps 5"
 WILD = (
     "from learners import Rates\n"
     "from studies._subjects import built_in\n"
-    "problem, critic, settings, _ = built_in('mean-variance')\n"
+    "problem, critic, settings, *_ = built_in('mean-variance')\n"
     "model, policy, initial = problem.model, problem.policy, problem.initial\n"
     "settings = settings.replace(rates=Rates(lambda n: 2.0, lambda n: 2.0))\n"
 )
