@@ -19,7 +19,7 @@ _FIRST_MOVE = 0.3  # of an action, before anything is known of its scale. The li
 _TRIALS = 12  # of a line search. Ten of them span twelve powers of ten
 _ENOUGH = 0.2  # of the gain that the slope promises: Armijo's condition. With less, a step has left the metric's range
 _FLATTENED = 0.8  # a step is lengthened while more than this share of the slope is left: Wolfe's condition
-_DOUBT = 2.0  # standard errors
+DOUBT = 2.0  # standard errors
 _SURPRISE = 0.3  # of a step. If no more of it holds, the metric is to be made anew
 _LONGER = 4.0
 _PROBE = 0.3  # of a step. A much shorter one would cross no kinks, and miss the curvature that they add
@@ -172,7 +172,7 @@ def _line_search(objective: Objective, start: np.ndarray, step: np.ndarray, slop
             gain, doubt, rest = -math.inf, 0.0, -math.inf
         else:
             change, rest = Estimate.of(trial.returns - slope.returns), float(step @ trial.gradient) / rise
-            gain, doubt = change.estimate, min(_DOUBT * change.standard_error, _ENOUGH * stretch * rise)
+            gain, doubt = change.estimate, min(DOUBT * change.standard_error, _ENOUGH * stretch * rise)
         if best and gain <= most:
             break
         is_sound = gain >= _ENOUGH * stretch * rise - doubt * (abs(rest) < _FLATTENED)
@@ -182,6 +182,11 @@ def _line_search(objective: Objective, start: np.ndarray, step: np.ndarray, slop
             stretch *= _LONGER
         elif is_sound or stretch > 1:
             break
-        else:  # to the top of the parabola through what is known
-            stretch *= float(np.clip(0.5 / (1 - gain / (stretch * rise)), 0.1, 0.5))
+        else:
+            stretch *= float(np.clip(top_of_parabola(gain, stretch * rise), 0.1, 0.5))
     return best
+
+
+def top_of_parabola(gain: float, rise: float) -> float:
+    """As a share of a step that gained `gain`, where the slope at its start promised `rise`."""
+    return 0.5 / (1 - gain / rise)

@@ -15,7 +15,7 @@ from .._free import placement
 from .._free.policy import FreePolicy
 from .._policies import Policy
 from . import sizes, stages
-from .ascent import Curvature, Objective, Prospect, climb
+from .ascent import DOUBT, Curvature, Objective, Prospect, climb, top_of_parabola
 from .metric import metric_at
 from .samples import Sample, Slope
 from .state import NEGLIGIBLE, Aim, Round, State
@@ -26,7 +26,7 @@ _WORTH_CLIMBING = 2.0  # times the noise. Below 1, a fit to the sample would mak
 _TIDYING = 0.02  # of what was left before the last climb: what smoothing the policy may cost
 _TRUSTED = 4.0  # a step that promises more than this many usual ones has met a stray path, and is shortened
 _INEFFICIENCY = 1.5  # steps of 2 / k leave 4 / 3 of the noise of a plain mean, and more where Newton's step is short
-_HELD, _DOUBT = 0.25, 2.0  # of the gain that the slope promises, and standard errors. A step to the top holds a half
+_HELD = 0.25  # of the gain that the slope promises. A step to the top holds a half
 _MOST_ROUNDS = 120  # for each unit of effort. The benchmarks take under 30
 _MOST_RETREATS = 4
 
@@ -139,6 +139,6 @@ def _share_that_gains(task: Task, policy: Policy, sample: Sample, slope: Slope, 
     """Where the value is far more curved than the metric knows, each step would overshoot by more than the last."""
     rise, moved = float(move @ slope.gradient), policy.with_parameters(policy.parameters + move)
     change = Estimate.of(task.sampler.returns(moved, sample) - slope.returns)
-    if change.estimate + _DOUBT * change.standard_error >= _HELD * rise:
+    if change.estimate + DOUBT * change.standard_error >= _HELD * rise:
         return 1.0
-    return 0.5 / (1 - change.estimate / rise)  # the top of the parabola
+    return top_of_parabola(change.estimate, rise)
