@@ -36,6 +36,9 @@ SHOCK_VARIANCE = Kind("shock_variance", _BY_INTERVAL, ("state",))
 SNAPSHOTS = Kind("snapshots", (*_BY_TIME, "particle"), ("state",))
 ALIVE = Kind("alive", (*_BY_TIME, "particle"))
 ACTIONS = Kind("actions", (*_BY_INTERVAL, "particle"), ("action",))
+OWN_REWARD = Kind("own_reward", (*_BY_INTERVAL, "particle"))
+OWN_TERMINAL_REWARD = Kind("own_terminal_reward", ("path", "particle"))
+TRIAL = Kind("trial", ("path",))  # which of a learner's checks a path belongs to
 QUANTILES = Kind("quantiles", ("path", "quantile"), ("state",))
 POLICY_PARAMETERS = Kind("policy_parameters", ("path", "parameter"))
 DERIVATIVES = Kind("derivatives", ("path", "derivative"))  # of a path's return. No episodes hold them
@@ -52,6 +55,8 @@ STATISTIC = Kind("statistic_", _BY_TIME, mirrored=True)
 OBSERVABLE = Kind("observable_", _BY_TIME, mirrored=True)
 FEATURE = Kind("feature_", _BY_INTERVAL)
 ACTION_STATISTIC = Kind("action_statistic_", _BY_INTERVAL)
+OWN_STATISTIC = Kind("own_statistic_", (*_BY_TIME, "particle"), mirrored=True)
+OWN_INTERACTION = Kind("own_interaction_", (*_BY_TIME, "particle"))
 _KINDS = {kind.name: kind for kind in list(globals().values()) if isinstance(kind, Kind)}
 
 

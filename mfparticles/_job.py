@@ -57,9 +57,10 @@ class Job:
 
     @property
     def policy_parameters(self) -> np.ndarray:
-        """By (path, parameter). A policy has them as inputs or as a table of weights, never as both."""
-        weights = np.broadcast_to(self.given.weights, (self.paths, self.given.weights.shape[1]))
-        return weights if weights.size else self.given.by_path[:, : self.system.policy_size]
+        """By (path, parameter): the inputs, or else the table of weights. Of a policy that has both, only the inputs,
+        since a table for each path would outweigh its records."""
+        inputs, weights = self.given.by_path[:, : self.system.policy_size], self.given.weights
+        return inputs if inputs.size else np.broadcast_to(weights, (self.paths, weights.shape[1]))
 
     def split(self, size: int) -> list["Job"]:
         _, by_path, _, weights = self.given

@@ -109,6 +109,11 @@ class Policy:
                 "for one set per path, pass policy_parameters= to run()"
             )
 
+    @property
+    def _inputs(self) -> int:
+        """How many of the parameters, from the first, are inputs. The rest are the table."""
+        return 0 if self._has_weights else len(self.parameters)
+
     def with_parameters(self, parameters: ArrayLike) -> Self:
         """The same family at other `parameters`."""
         other = copy.copy(self)

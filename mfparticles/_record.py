@@ -23,6 +23,8 @@ class Record:
     substeps: record at every substep, not only on the action grid.
     snapshots: the states of this many particles at every recorded time; True for all of them.
     actions: those particles' actions as well.
+    transitions: their actions, their own rewards and terminal rewards, and their terms of the declared statistics and
+        interactions. A mirrored run also keeps where their images end. A `ParticleCritic` learns from these.
     features: `{name: f(t, x, mu, a, p)}`, averaged over states and actions at the start of each interval.
     observables: `{name: f(t, x, mu, p)}`, averaged over states at each time.
     payoff: the terminal reward's average at each time, as if the path ended there.
@@ -43,6 +45,7 @@ class Record:
     payoff: bool = False
     shocks: bool = False
     quantiles: int = 0
+    transitions: bool = False
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -53,7 +56,8 @@ class Record:
             else checks.count("snapshots", self.snapshots, 0),
             quantiles=checks.count("quantiles", self.quantiles, 0),
         )
-        if self.actions and not self.snapshots:
-            raise InputError("actions are recorded for the particles in the snapshots: give snapshots= too")
+        if (self.actions or self.transitions) and not self.snapshots:
+            kept = "transitions" if self.transitions else "actions"
+            raise InputError(f"{kept} are recorded for the particles in the snapshots: give snapshots= too")
         if self.snapshots and self.quantiles:
             raise InputError("record snapshots or quantiles, not both: quantiles can be taken from snapshots")

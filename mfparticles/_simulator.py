@@ -248,7 +248,8 @@ class Simulator:
                 payoff=bool(record.payoff),
                 shocks=bool(record.shocks),
                 states=states if self.particles else None,
-                actions=bool(record.actions and self.particles),
+                actions=bool((record.actions or record.transitions) and self.particles),
+                transitions=bool(record.transitions and self.particles),
             ),
         )
 

@@ -1,6 +1,6 @@
 """Where a policy's inputs lie in a run: a cloud of points at each time of the action grid."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,12 +21,12 @@ _MOST_NUMBERS = 2**23  # that a survey keeps: 64 MB
 _PRIME = 2_654_435_761  # steps of this length visit all points before any one twice, and spread over all axes
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cloud:
     """times: at which actions are taken. weights: the discounted length of the interval that each starts.
     inputs: by (time, path, particle).
     """
 
-    system: System
     times: np.ndarray
     weights: np.ndarray
     inputs: dict[Expr, np.ndarray]
@@ -39,6 +39,11 @@ class Survey(NamedTuple):
         time, path, particle = np.unravel_index(np.arange(min(most, count)) * _PRIME % count, shape)
         found: Values = {node: values[times[time], path, particle] for node, values in self.inputs.items()}
         return {**found, TIME: self.times[times[time]]}
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Cloud):
+    system: System
 
 
 def survey(
@@ -58,4 +63,4 @@ def survey(
         columns += [np.broadcast_to(values, columns[0].shape) for values in rows]
     times = grid_times(model.horizon, steps, np.arange(steps))
     weights = np.exp(-model.discount * times) * discounted_length(model.discount, model.horizon / steps)
-    return Survey(job.system, times, weights, dict(zip([*own, *shared], columns, strict=True)))
+    return Survey(times, weights, dict(zip([*own, *shared], columns, strict=True)), job.system)

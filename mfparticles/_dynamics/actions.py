@@ -13,7 +13,7 @@ import numpy as np
 
 from .._graph.arrays import Graph, average, entries, only, plain
 from .._graph.calculus import degree, pair_up, substitute
-from .._graph.expression import Expr, walk
+from .._graph.expression import Expr, lift, walk
 from .._graph.linear_algebra import cholesky
 from .._machine.noise import Purpose
 from .._step.step import Assignments, Control, Motion, Stage, Step
@@ -80,7 +80,8 @@ def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, st
 
     action = pair_up(control.a, only(control.active, motion.a)) if stores else {}
     law = averaged(control.law)  # after the policy's average, whose quadrature must not reach into other particles
-    stage = stage.defining(averaged(control.averages)).defining(law)
+    own = {node: lift(only(control.active, meaning(graph))) for node, graph in control.own.items()}
+    stage = stage.defining(averaged(control.averages) | own).defining(law)
     return Stage({**stage.assignments, **action}, motion.defining(law))
 
 

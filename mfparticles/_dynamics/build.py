@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .. import _fields as fields
 from .._graph.arrays import entries
 from .._step.adjoint import adjoint
 from .._step.alarms import alarmed
@@ -16,6 +17,7 @@ from .schemes import SCHEMES
 from .shocks import with_shocks
 from .survey import surveyed
 from .system import System
+from .transitions import with_transitions
 from .value import VALUE, valued
 
 
@@ -45,6 +47,8 @@ def build_step(system: System, recipe: Recipe) -> Step:
         step = moment_step(system, recipe.keeping, holds=recipe.holds, relaxed=recipe.relaxed)
     else:
         step = particle_step(system, recipe.keeping, holds=recipe.holds, given_particles=recipe.given_particles)
+        if recipe.keeping.transitions:
+            step = with_transitions(step, system)
         step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step)
         if recipe.keeping.shocks:
             step = with_shocks(step, recipe.keeping.every_substep, system.alive)
@@ -55,4 +59,5 @@ def build_step(system: System, recipe: Recipe) -> Step:
     if recipe.sought:
         inputs = [*(system.parameters[i] for i in recipe.sought.parameters), *entries(system.phi)]
         step = adjoint(valued(step, entropy=recipe.sought.entropy), VALUE, inputs)
-    return mirrored(step) if recipe.mirrored else step
+    ends = (fields.SNAPSHOTS, fields.ALIVE) if recipe.keeping.transitions else ()
+    return mirrored(step, ends) if recipe.mirrored else step

@@ -31,6 +31,7 @@ class Keeping(NamedTuple):
     shocks: bool
     states: Kind | None  # what particles' states are recorded as: snapshots or quantiles
     actions: bool
+    transitions: bool = False
 
 
 def holder(field: Field, shape: Shape = ()) -> Graph:

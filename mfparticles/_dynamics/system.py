@@ -195,7 +195,7 @@ def trace_system(
     motion, reward = Motion(x, a, drift, volatility, common_volatility), coefficient("reward", ())
     final = model.terminal_reward
     terminal_reward = trace("terminal_reward", final, {"x": x, "mu": mu.observing, "p": p}, ()) if final else ZERO
-    size = len(policy.parameters) if policy and not policy._has_weights else 0
+    size = policy._inputs if policy else 0
     chooser = {"t": TIME, "x": x, "mu": mu.choosing, "phi": leaves("phi", (size,))}
     acting = (
         policy._trace(trace, chooser, action) if policy else PolicyGraphs(zeros(action), ZERO, zeros((0,)), "normal")

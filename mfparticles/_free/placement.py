@@ -10,9 +10,9 @@ from .._graph.expression import Expr
 from .._graph.interpreter import Values, evaluate
 from .._graph.layers import WEIGHTS
 from .._step.step import TIME
-from .._survey import Survey
+from .._survey import Cloud
 from .basis import Design
-from .features import Feature, reader
+from .features import Feature, Read
 from .layout import Layout, axes_of
 
 POINTS = 2048  # at a time. The splines' outer cells then have a few each
@@ -57,10 +57,10 @@ def gram(design: Design, weights: np.ndarray) -> np.ndarray:
     return product if isinstance(product, np.ndarray) else np.asarray(product.toarray())
 
 
-def framed(layout: Layout, found: Survey, *, always: bool = False) -> Layout:
+def framed(layout: Layout, found: Cloud, read: Read, *, always: bool = False) -> Layout:
     """With each feature's centre and scale from the range that it has over time. Unless `always`, all stay as they
     are while they still fit."""
-    nodes = [each.raw(reader(found.system)) for each in layout.features]
+    nodes = [each.raw(read) for each in layout.features]
     felt = int(np.searchsorted(found.times, layout.times[-1]))
     steps = np.unique(np.linspace(0, min(felt, len(found.times) - 1), _TIMES).round().astype(int))
     values = np.array([on_points(nodes, found.points(np.array([step]), POINTS)) for step in steps])
@@ -77,13 +77,22 @@ def framed(layout: Layout, found: Survey, *, always: bool = False) -> Layout:
     return dataclasses.replace(layout, features=tuple(features)) if always or any(moved) else layout
 
 
-def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Survey) -> np.ndarray:
+def placed(
+    old: Layout, weights: np.ndarray, found: Cloud, read: Read, horizon: float, discount: float
+) -> tuple[Layout, np.ndarray]:
+    """The same feedback, with its knots on the cloud's grid and where the population is now."""
+    times = knots(old.features, horizon, discount, len(found.times))
+    new = framed(dataclasses.replace(old, times=times), found, read)
+    return (old, weights) if new == old else (new, carried_over(old, weights, new, found, read))
+
+
+def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Cloud, read: Read) -> np.ndarray:
     """The weights with which `new` comes closest to the old feedback, where the population is."""
     result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
     if old.features == new.features:
         new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
         return result
-    read, edges = reader(found.system), np.searchsorted(found.times, [0, *new.times, new.times[-1]])
+    edges = np.searchsorted(found.times, [0, *new.times, new.times[-1]])
     outputs, operands, roughness = old.outputs(TIME, read), new.operands(read), _SMOOTHING * new.basis.roughness()
     everywhere = found.points(slice(None), POINTS)
     for j, time in enumerate(new.times):

@@ -22,13 +22,13 @@ from .._policies import Policy, PolicyGraphs
 from .._record import Record
 from .._simulators import ParticleSimulator
 from .._step.step import TIME
-from .._survey import survey
+from .._survey import Cloud, survey
 from .._tracing.arguments import Arguments
 from .._tracing.tracing import Tracer
 from . import placement
 from .content import content_of, write_policy
 from .evaluation import feedback
-from .features import choose_features
+from .features import Read, choose_features, reader
 from .figure import plot_feedback
 from .layout import Layout, axes_of
 from .link import Link
@@ -89,7 +89,7 @@ class FreePolicy(Policy):
                 found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
             except SimulationError:  # `solve` says why, if a finer grid does not help
                 continue
-            self._layout = placement.framed(layout, found, always=True)
+            self._layout = placement.framed(layout, found, reader(found.system), always=True)
             break
 
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
@@ -100,6 +100,10 @@ class FreePolicy(Policy):
         other = copy.copy(self)
         other._adopt(layout, weights)
         return other
+
+    def _placed(self, found: Cloud, read: Read, horizon: float, discount: float) -> Self:
+        layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
+        return self if layout is self._layout else self._laid_out(layout, weights)
 
     @classmethod
     def _restored(cls, model_name: str, layout: Layout, weights: np.ndarray) -> Self:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._free import placement
+from .._free.features import reader
 from .._free.network import Network
 from .._free.policy import FreePolicy
 from .._model import Model
@@ -41,7 +41,4 @@ def placed(policy: Policy, model: Model, found: Survey) -> Policy:
     """With its knots on the survey's grid, and where the population is now."""
     if not isinstance(policy, FreePolicy):
         return policy
-    old = policy._layout
-    times = placement.knots(old.features, model.horizon, model.discount, len(found.times))
-    new = placement.framed(replace(old, times=times), found)
-    return policy if new == old else policy._laid_out(new, placement.carried_over(old, policy.parameters, new, found))
+    return policy._placed(found, reader(found.system), model.horizon, model.discount)

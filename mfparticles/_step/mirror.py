@@ -1,7 +1,9 @@
 """The mirror image: each action interval is also taken, from the same state and actions, under the opposite noise."""
 
 import dataclasses
+from collections.abc import Collection
 
+from .._fields import Kind
 from .._graph.arrays import entries, like
 from .._graph.calculus import replaced
 from .._graph.expression import Expr, leaf, walk
@@ -9,8 +11,9 @@ from .._machine.noise import Purpose
 from .step import Assignments, Phase, Phases, Stage, Step
 
 
-def mirrored(step: Step) -> Step:
-    """The image has a twin of each piece of state that changes along a path."""
+def mirrored(step: Step, also: Collection[Kind] = ()) -> Step:
+    """The image has a twin of each piece of state that changes along a path. `also` are recorded for it, beside
+    the kinds that always are."""
     start, first, later, observe, finish = step.phases
     changing = _targets([*first, *later, *observe, *finish])
     twins = {node: leaf(f"mirror {node.label}", varying=node.varying, finite=node.data) for node in changing}
@@ -31,7 +34,7 @@ def mirrored(step: Step) -> Step:
     outputs = {
         field._replace(mirror=True): like(graph, [twins[node] for node in entries(graph)])
         for field, graph in step.outputs.items()
-        if field.kind.mirrored
+        if field.kind.mirrored or field.kind in also
     }
     checks = (
         each

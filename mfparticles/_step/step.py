@@ -12,6 +12,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -82,6 +83,7 @@ class Control(NamedTuple):
     averages: likewise, for what is only recorded. Their integrands may read the former.
     active: whether a particle acts. One that does not adds nothing to those averages. `share` of them do.
     frozen: the state that changes only when actions are drawn.
+    own: inputs that stand for a particle's own value of a graph in `a`, which is zero unless it acts.
     """
 
     a: Graph
@@ -95,6 +97,7 @@ class Control(NamedTuple):
     active: Expr
     share: Expr
     frozen: frozenset[Expr]
+    own: Mapping[Expr, Graph] = MappingProxyType({})
 
 
 class Stage(NamedTuple):

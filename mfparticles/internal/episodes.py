@@ -1,7 +1,7 @@
 """Stream episodes into a store, in files or in memory, and read them back a piece at a time."""
 
 from .. import _fields as fields
-from .._episodes import Paths, discounted_length
+from .._episodes import Paths, discounted_length, join
 from .._hdf5.layout import MAIN, slabs
 from .._storage.filling import Appender, Batches, fill, refuse_fewer
 from .._storage.folder import Folder
@@ -26,6 +26,7 @@ __all__ = [
     "discounted_length",
     "fields",
     "fill",
+    "join",
     "refuse_fewer",
     "slabs",
 ]

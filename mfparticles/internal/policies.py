@@ -1,6 +1,24 @@
-"""Policies in files."""
+"""Policies in files; a policy that explores around another; and a free policy's knots and weights."""
 
+from .._exploring import DIALS, Exploring, action_moments, can_widen
+from .._free.features import Read
 from .._free.files import StoredPolicy, stored_form
+from .._free.layout import Layout
+from .._free.placement import gram, shares_of
+from .._free.policy import FreePolicy
 from .._solving.solve import TOLERANCE
+from .._survey import Cloud
 
-__all__ = ["TOLERANCE", "StoredPolicy", "stored_form"]
+__all__ = [
+    "DIALS", "TOLERANCE", "Cloud", "Exploring", "Layout", "Read", "StoredPolicy", "action_moments", "can_widen",
+    "gram", "layout_of", "placed", "shares_of", "stored_form",
+]  # fmt: skip
+
+
+def layout_of(policy: FreePolicy) -> Layout:
+    return policy._layout
+
+
+def placed(policy: FreePolicy, found: Cloud, read: Read, horizon: float, discount: float) -> FreePolicy:
+    """The same feedback, with its knots on the cloud's grid and where the population is."""
+    return policy._placed(found, read, horizon, discount)

@@ -1,5 +1,6 @@
 """Choose a simulator, say what it runs, and draw from its noise."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from .._starts import NORMAL, matrix_power
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
+    "with_particles",
 ]  # fmt: skip
 
 
@@ -55,6 +57,12 @@ def holding(simulator: Simulator, policy: Policy) -> Holding:
 def for_any_size(initial: Initial, state: Shape) -> Initial:
     """The same law, in a form from which a population of any size is drawn."""
     return start_from(initial, state, 1, None)
+
+
+def with_particles(simulator: Simulator, particles: int) -> Simulator:
+    other = copy.copy(simulator)
+    other.particles = particles
+    return other
 
 
 def is_normal(initial: Initial, state: Shape) -> bool:

@@ -9,11 +9,13 @@ from .._dynamics.system import action_leaves
 from .._graph import calculus
 from .._graph.arrays import AnyGraph, Graph, Shape, average, entries, leaves, shape_of
 from .._graph.calculus import degree
-from .._graph.derivatives import gradient
+from .._graph.derivatives import gradient, pullback
 from .._graph.expression import Expr, leaf, lift
+from .._graph.interpreter import Values, evaluate
 from .._graph.quadrature import rule as quadrature_rule
 from .._kernel.function import CompiledFunction
 from .._policies import Policy, PolicyGraphs
+from .._step.step import TIME
 from .._tracing.arguments import Arguments, Namespace, Withheld
 from .._tracing.probes import REAL as SCENE_POINTS
 from .._tracing.probes import Scene
@@ -24,6 +26,7 @@ from .._types import UserFunction
 
 __all__ = [
     "SCENE_POINTS",
+    "TIME",
     "AnyGraph",
     "CompiledFunction",
     "Expr",
@@ -33,16 +36,19 @@ __all__ = [
     "Scene",
     "Shape",
     "UserFunction",
+    "Values",
     "Withheld",
     "action_leaves",
     "average",
     "degree",
     "entries",
+    "evaluate",
     "gradient",
     "joint_law",
     "leaf",
     "leaves",
     "lift",
+    "pullback",
     "quadrature_rule",
     "shape_of",
     "substitute",
