@@ -7,6 +7,7 @@ from ._critic import Critic
 from ._loop import learn
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
+from ._particles.critic import ParticleCritic
 from ._polynomial import PolynomialCritic
 from ._result import Diverged, Result
 from ._settings import Rates, Settings
@@ -16,6 +17,7 @@ __all__ = [
     "Diverged",
     "NeuralCritic",
     "ParametricCritic",
+    "ParticleCritic",
     "PolynomialCritic",
     "Rates",
     "Result",

@@ -27,8 +27,8 @@ Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Critic(abc.ABC):
-    """The base of `ParametricCritic`, `PolynomialCritic` and `NeuralCritic`: a family for the value J and the
-    q-function q0. Name it where any will do. Learning does not change it, so one serves many runs.
+    """The base of `ParticleCritic`, `ParametricCritic`, `PolynomialCritic` and `NeuralCritic`: a family for the
+    value J and the q-function q0. Name it where any will do. Learning does not change it, so one serves many runs.
 
     >>> critics: list[learners.Critic] = [learners.PolynomialCritic(degree=degree) for degree in (2, 4)]
     >>> isinstance(critics[0], learners.Critic)
@@ -40,6 +40,10 @@ class Critic(abc.ABC):
     @abc.abstractmethod
     def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
         """What the episodes should hold."""
+
+
+class CriticOfLaws(Critic):
+    """One that takes a population's transition as one equation, and explores by test policies."""
 
     @abc.abstractmethod
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Approximator":
@@ -59,6 +63,7 @@ class Approximator(abc.ABC):
     target: np.ndarray
     covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    controlled: bool = False  # it takes the common noise out of G
     actor_states: ClassVar[int] = 4096  # the most that the actor climbs on; its cost is in proportion
 
     @abc.abstractmethod

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
+from mfparticles.internal.policies import DIALS
 from mfparticles.internal.simulation import Initial, is_normal, moments_of, noise
 from mfparticles.internal.symbolic import entries, lift
 
@@ -55,6 +56,11 @@ def initial_laws(
     shifts[len(paths) - kept :] = 0
     means, covariances = mean + width * shifts[:, 1:], covariance * 2.0 ** shifts[:, :1, None]
     return Normal(means.reshape(-1, *state), covariances.reshape(-1, *state, *state))
+
+
+def dial_draws(seed: int, paths: range, components: int) -> np.ndarray:
+    """Uniform, by (path, component, dial)."""
+    return _draws("uniform", seed, _POLICIES, paths, components * len(DIALS)).reshape(len(paths), components, -1)
 
 
 def fixed_test_policies(settings: Settings, phi: np.ndarray, episode: int, seed: int, paths: range) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfparticles.internal.symbolic import Expr, entries, gradient, leaf, leaves, substitute
 
+from ._controls import Controls, cross_fitted
 from ._critic import Approximator, Objective
 from ._states import States, Transitions
 from ._symbols import OnStates, Symbols, T
@@ -19,6 +20,13 @@ class Equations(NamedTuple):
     tests: np.ndarray  # xi by (parameter, transition)
     slopes: np.ndarray  # dG by (parameter, transition)
     more_tests: np.ndarray  # the change of dJ/dtheta over the interval at a frozen law
+
+    def noisy(self) -> np.ndarray:
+        """All that depends on the interval's own noise."""
+        return np.vstack([self.differences, self.slopes])
+
+    def with_quiet(self, rows: np.ndarray) -> "Equations":
+        return self._replace(differences=rows[0], slopes=rows[1:])
 
     def widened(self) -> "Equations":
         """With the further test functions. Any that are known at the interval's start are valid; xi alone leaves
@@ -63,6 +71,10 @@ class CriticGraphs:
         return self._symbols.compile(outputs, self._shared, by_row)
 
     @functools.cached_property
+    def controls(self) -> Controls:
+        return Controls(self._symbols)
+
+    @functools.cached_property
     def objective(self) -> OnStates:
         s = self._symbols
         regularised = self._q + s.bonus(s.trial)
@@ -92,13 +104,21 @@ class GraphApproximator(Approximator):
         return np.concatenate([self.theta, self.psi, self.target])
 
     def equations(self, transitions: Transitions) -> Equations:
-        states, ends, rewards, _ = transitions
+        states, ends, rewards, *_ = transitions
         rows = np.concatenate([states.rows(), ends.reshape(len(ends), -1), rewards[:, None]], axis=1)
         out = self.graphs.equations(self._shared(), rows, states.atoms)
         size, discounts = len(self.theta) + len(self.psi), self.discounts(states)
         tests, slopes, more = out[1 : size + 1], out[size + 1 : 2 * size + 1], out[2 * size + 1 :]
         tests *= discounts
         return Equations(out[0], tests, slopes, more * discounts)
+
+    def quietened(self, transitions: Transitions) -> Equations:
+        """With the common noise taken out by a fit to these transitions, where that is wanted."""
+        equations = self.equations(transitions)
+        if not self.controlled:
+            return equations
+        controls = self.graphs.controls(transitions, np.empty((0, len(transitions.rewards))))
+        return equations.with_quiet(cross_fitted(controls, equations.noisy(), transitions.paths))
 
     def differences(self, transitions: Transitions) -> np.ndarray:
         return self.equations(transitions).differences

@@ -53,7 +53,7 @@ def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> Soluti
     chunks = chunks_of(batch, critic.layout)
 
     def narrow(chunk: Transitions, point: np.ndarray) -> Equations:
-        return critic.at(point, target).equations(chunk)
+        return critic.at(point, target).quietened(chunk)
 
     def wide(chunk: Transitions, point: np.ndarray) -> Equations:
         return narrow(chunk, point).widened()

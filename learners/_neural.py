@@ -9,7 +9,9 @@ the networks themselves are in `_networks`, which alone imports JAX.
 
 import copy
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -28,7 +30,8 @@ from mfparticles.internal.symbolic import (
     substitute,
 )
 
-from ._critic import Approximator, Critic, Objective
+from ._controls import Controls, cross_fitted
+from ._critic import Approximator, CriticOfLaws, Objective
 from ._polynomial import higher_moments
 from ._states import Layout, States, Transitions
 from ._symbols import Symbols
@@ -39,7 +42,7 @@ if TYPE_CHECKING:
 _PATHS_AT_ONCE = 2048  # their table of actions at every atom and node takes about 100 MB
 
 
-class NeuralCritic(Critic):
+class NeuralCritic(CriticOfLaws):
     """A critic of small networks N, Phi and Psi, for a model without a closed form. It needs the extra `neural`.
 
         J  = payoff(mu) + (T - t) N(t, mu)
@@ -80,6 +83,7 @@ class NeuralCritic(Critic):
             target=policy.parameters,
             choice=self,
             actions=_Actions(layout),
+            controls=functools.cache(lambda: Controls(Symbols(layout))),
             random=np.random.default_rng(seed),
         )
 
@@ -124,6 +128,7 @@ class Neural(Approximator):
 
     choice: NeuralCritic
     actions: _Actions
+    controls: Callable[[], Controls]
     random: np.random.Generator
     networks: "Networks | None" = None
     training: "Training | None" = None
@@ -138,7 +143,7 @@ class Neural(Approximator):
 
     def _table(self, transitions: Transitions, target: np.ndarray) -> dict[str, np.ndarray]:
         """Everything that G needs, by (path, interval)."""
-        states, ends, rewards, paths = transitions
+        states, ends, rewards, paths, _ = transitions
         acting, acting_entropy = self._joint(states, states.acting[:, : len(target)])
         evaluated, entropy = self._joint(states, target)
         table = {
@@ -153,9 +158,14 @@ class Neural(Approximator):
         starts, choice = range(0, len(batch), _PATHS_AT_ONCE), self.choice
         networks, training, random = self.networks, self.training, copy.deepcopy(self.random)
         for start in starts:
-            table = self._table(self.layout.transitions(batch[start : start + _PATHS_AT_ONCE]), target)
+            transitions = self.layout.transitions(batch[start : start + _PATHS_AT_ONCE])
+            table = self._table(transitions, target)
             networks = networks or Networks(self.layout, table, self.actions.weights)
             training = training or networks.init(choice._width, choice._features, random)
+            if self.controlled:  # the noise is that of G at the weights so far, and is taken out of the rewards
+                noisy = networks.differences(training.weights, table).reshape(1, -1).astype(float)
+                quiet = cross_fitted(self.controls()(transitions, noisy[:0]), noisy, transitions.paths)
+                table["rewards"] = table["rewards"] + (quiet - noisy).reshape(transitions.paths, -1) / self.layout.step
             training = networks.train(training, table, -(-choice._iterations // len(starts)), random)
         assert training
         theta, psi = training.flat_weights()

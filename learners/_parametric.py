@@ -22,14 +22,14 @@ from mfparticles.internal.symbolic import (
     trace,
 )
 
-from ._critic import Critic
+from ._critic import CriticOfLaws
 from ._graph_critic import CriticGraphs, GraphApproximator
 from ._least_squares import solve
 from ._states import Layout
 from ._symbols import Symbols, T
 
 
-class ParametricCritic(Critic):
+class ParametricCritic(CriticOfLaws):
     """The value J and the q-function q0 in closed form. They are plain functions, whose gradients are derived for you.
 
     value: J, as `f(t, mu, theta)`. It must equal the terminal reward at the horizon.

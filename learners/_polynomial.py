@@ -33,7 +33,7 @@ from mfparticles.internal.symbolic import (
     lift,
 )
 
-from ._critic import Critic
+from ._critic import CriticOfLaws
 from ._graph_critic import CriticGraphs, GraphApproximator
 from ._least_squares import chunks_of, whitener
 from ._states import Layout
@@ -89,8 +89,8 @@ def higher_moments(d: int, degree: int) -> dict[str, UserFunction]:
     }
 
 
-class PolynomialCritic(Critic):
-    """A critic for a model without a closed form, and the default one:
+class PolynomialCritic(CriticOfLaws):
+    """A critic for a model without a closed form, on the population's moments:
 
         J  = payoff(mu) + (T - t) sum theta_i f_i(t, mu)
         q0 = sum psi_i (g_i(t, mu, h) - g_i(t, mu, pi)) - temperature * entropy(pi)
@@ -226,7 +226,7 @@ class Polynomial(GraphApproximator):
         products = np.zeros((2, tested, tested + size + 1))  # for even and for odd paths
         with np.errstate(all="ignore"):
             for chunk in chunks_of(batch, self.layout)():
-                differences, tests, slopes, _ = at_zero.equations(chunk).widened()
+                differences, tests, slopes, _ = at_zero.quietened(chunk).widened()
                 table = np.vstack([tests, slopes, differences]).reshape(tested + size + 1, chunk.paths, -1)
                 for fold in range(2):
                     half = table[:, fold::2].reshape(len(table), -1)

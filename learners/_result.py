@@ -1,22 +1,27 @@
 """What a learning run returns, or raises."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mfparticles import Error, Policy
+from mfparticles import Error, Estimate, Policy
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     """What `learn` found.
 
-    policy: the family at the learnt parameters phi.
+    policy: the family, or the free policy, at the learnt parameters phi.
     theta, psi: the critic's weights, of J and of q0.
     history: "theta", "psi" and "phi" by (episode, parameter), from the start. A critic without a closed form keeps
         only "phi".
     covariance: of theta and then psi. It comes from the least-squares algorithm.
     warnings: what should be known before relying on it.
+    improved: whether the policy beat the start on fresh paths. If not, it is the start. None if nothing was checked.
+    gains: by episode, the value less the start's, on the paths of the checks.
+    left: what a `ParticleCritic` expects that more episodes would gain, in the policy's own parameters.
+    left_beyond: what it expects from one step to a mean action of any form.
 
     >>> problem = models.get("systemic-risk")
     >>> settings = learners.Settings(episodes=2, test_policies=64)
@@ -32,6 +37,10 @@ class Result:
     history: dict[str, np.ndarray]
     covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    improved: bool | None = None
+    gains: Mapping[int, Estimate] = field(default_factory=dict)
+    left: Estimate | None = None
+    left_beyond: Estimate | None = None
 
     @property
     def standard_errors(self) -> np.ndarray | None:

@@ -6,8 +6,10 @@ import numpy as np
 
 from mfparticles import SimulationError
 from mfparticles.internal.episodes import Paths
+from mfparticles.internal.policies import Exploring
 
-from ._exploration import Neighbourhood, fixed_test_policies, initial_laws
+from ._exploration import Neighbourhood, dial_draws, fixed_test_policies, initial_laws
+from ._particles import exploration
 from ._settings import Settings
 from ._sources import Request, Source, observe
 from ._task import Budget, State, Task, follows
@@ -43,6 +45,8 @@ def paths_until(task: Task, episode: int) -> int:
 
 def request(task: Task, state: State, paths: range, tests: int) -> Request:
     """The first `tests` paths run test policies, and the rest the current policy."""
+    if state.widths.size:
+        return exploring(task, state, paths)
     settings, parameters = task.settings, np.tile(state.phi, (len(paths), 1))
     if tests and state.neighbourhood and state.visited:
         around = state.neighbourhood
@@ -51,6 +55,18 @@ def request(task: Task, state: State, paths: range, tests: int) -> Request:
         parameters[:tests] = fixed_test_policies(settings, state.phi, state.episode, task.seed, paths[:tests])
     initial = initial_laws(settings, task.initial, task.source, task.seed, paths, len(paths) - tests)
     return Request(task.policy, parameters, initial, task.seed, settings.mirrored, task.record)
+
+
+def exploring(task: Task, state: State, paths: range, *, widely: bool = False) -> Request:
+    """Every particle acts around the policy. `widely` is for a batch that must serve policies far from this one: its
+    shifts last as long as the horizon, and its initial laws are scattered."""
+    settings, source, policy, components = task.settings, task.source, state.policy(task), len(state.widths)
+    widths, step = (np.ones(components), source.horizon) if widely else (state.widths, source.horizon / source.steps)
+    parameters = exploration.parameters(policy, state.spread * widths, dial_draws(task.seed, paths, components), step)
+    scattered = widely or settings.initial_laws
+    initial = initial_laws(settings, task.initial, source, task.seed, paths) if scattered else task.initial
+    how = task.seed, settings.mirrored, task.record, task.budget.particles
+    return Request(Exploring(policy, components), parameters, initial, *how)
 
 
 def _fetch(task: Task, state: State, paths: range, tests: int) -> Paths:
@@ -67,7 +83,7 @@ def starting_at(task: Task, phi: np.ndarray) -> State:
 
 def next_episode(task: Task, state: State, spread: float = 1.0) -> tuple[Paths, State]:
     """Its paths, and the state that has seen them. `spread` narrows test policies that follow the policy."""
-    _, tests, own, rereads = task.budget
+    _, tests, own, rereads, _ = task.budget
     first = 0 if rereads else paths_until(task, state.episode)
     state, tried = state._replace(episode=state.episode + 1, spread=spread), spread
     while True:
@@ -77,7 +93,7 @@ def next_episode(task: Task, state: State, spread: float = 1.0) -> tuple[Paths, 
             if not task.follows or tried <= 0.5**_RETREATS:
                 raise
             tried /= 2
-            note = f"episode {state.episode} was run again with half the spread of test policies, after: {error}"
-            state = state._replace(notes=(*state.notes, note))
+            note = f"episode {state.episode} was run again with half the exploration, after: {error}"
+            state = state.noting(note)
         else:
             return batch, state._replace(visited=batch[tests:] if own else batch[: min(len(batch), _MOST_VISITED)])

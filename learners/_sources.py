@@ -1,17 +1,17 @@
 """Where a learner's episodes come from: a simulator, or a batch that was stored; and what it is shown of them."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mfparticles import Episodes, Policy, Record, Simulator
-from mfparticles.internal.episodes import Paths
+from mfparticles import Episodes, Policy, Record, SimulationError, Simulator
+from mfparticles.internal.episodes import Json, Paths, fields
 from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial
+from mfparticles.internal.simulation import Initial, declared_terms, resized
 from mfparticles.internal.symbolic import Shape, shape_of
 
+_PATHS_OF_A_TRIAL = 2**16
 _READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
 # Of the episodes' settings. The model's name, parameters and fingerprint are truths, and the seed would give the noise.
 _SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path")
@@ -24,6 +24,30 @@ class Request(NamedTuple):
     seed: int
     mirrored: bool
     record: Record
+    particles: int | None = None  # of a population, if not the simulator's
+
+    def run(self, simulator: Simulator, paths: range, **how: object) -> Episodes:
+        """`how` are further arguments of `Simulator.run`, or other ones."""
+        given: Json = self._asdict() | how
+        if particles := given.pop("particles"):
+            simulator, given["initial"] = resized(simulator, given["initial"], particles)
+        return simulator.run(paths=len(paths), first_path=paths.start, **given)
+
+
+class Check(NamedTuple):
+    """Run `policy` itself on these `paths`, counted from `first`. `trial` is its number in the learning run."""
+
+    trial: int
+    paths: range
+    first: int
+    policy: Policy
+    initial: Initial | None
+    seed: int
+
+    @property
+    def labels(self) -> np.ndarray:
+        """One for each path, by which a file gives it back."""
+        return self.trial * _PATHS_OF_A_TRIAL + np.array(self.paths, float)
 
 
 class Exhausted(Exception):
@@ -33,13 +57,21 @@ class Exhausted(Exception):
 class Source(Protocol):
     state: Shape
     action: Shape
-    has_particles: bool
+    particles: int | None
+    steps: int
+    horizon: float
+    terms: int  # the numbers that a particle has beside its state, which take room in its episodes
+    can_check: bool
+    has_transitions: bool  # of single particles
     has_walls: bool  # so that a start must not be moved
     threads: int | None  # the most that learning may take
     off_policy: int  # the number of paths in a batch that was not made for this run; otherwise 0
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         """The paths with these numbers. `request` says how to make them, should that be needed."""
+
+    def returns(self, check: Check) -> np.ndarray:
+        """For each of its paths. They are NaN if the policy cannot be simulated."""
 
 
 class _Observed:
@@ -60,33 +92,57 @@ def observe(source: Source, paths: range, request: Callable[[], Request]) -> Pat
 
 
 class Live:
-    """A learner gets the sizes of the state and the action from here, whether there are walls, and episodes. It gets
-    nothing else of the model."""
+    """A learner gets the sizes of things from here, the horizon, whether there are walls, and episodes. It gets nothing
+    else of the model."""
 
-    off_policy = 0
+    off_policy, can_check = 0, True
 
     def __init__(self, simulator: Simulator, executor: Executor | None = None) -> None:
-        self._run = functools.partial(simulator.run, executor=executor)
-        self.has_particles, self.has_walls = simulator.particles is not None, bool(simulator.model.boundary)
+        self._simulator, self._executor, model = simulator, executor, simulator.model
+        self.particles, self.steps, self.horizon = simulator.particles, simulator.steps, model.horizon
+        self.has_transitions = bool(simulator.particles)
+        self.has_walls, self.terms = bool(model.boundary), declared_terms(simulator)
         self.threads: int | None = simulator.threads
-        self.state, self.action = shape_of(simulator.model.dimension), shape_of(simulator.model.action_dimension)
+        self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
-        return self._run(paths=len(paths), first_path=paths.start, **request()._asdict())
+        return request().run(self._simulator, paths, executor=self._executor)
+
+    def checked(self, check: Check) -> Episodes | None:
+        """None if the policy cannot be simulated."""
+        paths = range(check.first + check.paths.start, check.first + check.paths.stop)
+        how = {"first_path": paths.start, "executor": self._executor}
+        try:
+            return self._simulator.run(check.policy, check.initial, len(paths), check.seed, **how)  # type: ignore[arg-type]
+        except SimulationError:
+            return None
+
+    def returns(self, check: Check) -> np.ndarray:
+        episodes = self.checked(check)
+        return np.full(len(check.paths), np.nan) if episodes is None else episodes.returns()
 
 
 class Recorded:
-    """Stored episodes. If `own`, they are what this very run consumed, in order."""
+    """Stored episodes. If `own`, they are what this very run consumed, in order, and `checks` are the returns
+    that it was given, by their labels."""
 
     threads: int | None = None
-    has_walls = False  # it chooses no start
+    has_walls, terms = False, 0  # it chooses no start and no size
 
-    def __init__(self, episodes: Paths, own: bool = False) -> None:
+    def __init__(self, episodes: Paths, own: bool = False, checks: Mapping[float, float] | None = None) -> None:
+        self._checks, self.can_check = checks or {}, checks is not None
         self._held, self._range = episodes[0:1], range(1)
         settings = self._held.settings
         self._episodes, self.off_policy = episodes, 0 if own else len(episodes)
         self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
-        self.has_particles = settings["particles"] is not None
+        self.has_transitions = fields.OWN_REWARD.name in self._held.arrays
+        self.particles: int | None = settings["particles"]
+        self.steps, self.horizon = len(self._held.times) - 1, settings["horizon"]
+
+    def returns(self, check: Check) -> np.ndarray:
+        if not all(label in self._checks for label in check.labels):
+            raise Exhausted
+        return np.array([self._checks[label] for label in check.labels])
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if paths.stop > len(self._episodes):

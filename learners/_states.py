@@ -40,6 +40,7 @@ class Transitions(NamedTuple):
     ends: np.ndarray
     rewards: np.ndarray  # averaged over the images
     paths: int
+    noise: np.ndarray  # dB, by (transition, component)
 
 
 class Layout:
@@ -130,6 +131,7 @@ class Layout:
             np.stack(ends, axis=2).reshape(rewards.size, self.images, -1),
             rewards.ravel(),
             len(batch),
+            batch.common_noise.reshape(rewards.size, -1),
         )
 
     def mixture(self, first: States, second: States, rho: float) -> States:

@@ -1,17 +1,20 @@
 """What an algorithm is given, and the state that it hands from one episode to the next."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mfparticles import Episodes, InputError, Policy, Record
+from mfparticles import Episodes, FreePolicy, InputError, Policy, Record
 from mfparticles.internal.episodes import Paths
 from mfparticles.internal.simulation import Initial
 
-from ._critic import Approximator, Critic
+from ._critic import Approximator, Critic, CriticOfLaws
 from ._exploration import Neighbourhood
 from ._parametric import ParametricCritic
+from ._particles.fit import Fitted
+from ._particles.left import Left
 from ._settings import Settings
 from ._sources import Source
 from ._updates import Preconditioner
@@ -24,6 +27,7 @@ class Budget(NamedTuple):
     tests: int  # paths of an episode that each run a test policy
     own: int  # further ones that run the current policy
     rereads: bool = False  # every episode is the same stored batch
+    particles: int | None = None  # of a population, if not the simulator's
 
 
 class Runaway(Exception):
@@ -42,10 +46,16 @@ class Task(NamedTuple):
     budget: Budget
     record: Record
     notes: tuple[str, ...] = ()  # what is known against the source beforehand
+    controls: bool = True  # False only to repeat a run that was stored without them
 
     @property
     def follows(self) -> bool:
         return follows(self.settings, self.source)
+
+    @property
+    def is_judged(self) -> bool:
+        """Rates are the paper's way, which has no checks."""
+        return self.source.can_check and not self.settings.rates
 
     @property
     def starting_weights(self) -> dict[str, np.ndarray]:
@@ -53,12 +63,21 @@ class Task(NamedTuple):
         critic = self.critic
         return {"theta": critic.theta, "psi": critic.psi} if isinstance(critic, ParametricCritic) else {}
 
+    def listed(self, phi: np.ndarray) -> np.ndarray:
+        """What has a history. A free policy's weights belong to knots that move, so they have none."""
+        return phi[:0] if isinstance(self.policy, FreePolicy) else phi
+
     def start_critic(self, batch: Paths) -> Approximator:
-        return self.critic._start(batch[0:1], self.policy, self.seed)
+        assert isinstance(self.critic, CriticOfLaws)
+        critic = self.critic._start(batch[0:1], self.policy, self.seed)
+        return dataclasses.replace(critic, controlled=self.controls and critic.layout.images == 1)
 
     def sound(self, critic: Approximator) -> Approximator:
-        for name in ("theta", "psi"):
-            check_bounded(name, getattr(critic, name), self.starting_weights.get(name))
+        for name, part in (("theta", "value function"), ("psi", "q-function")):
+            if name in self.starting_weights:
+                check_bounded(name, getattr(critic, name), self.starting_weights[name])
+            elif not np.isfinite(getattr(critic, name)).all():
+                raise Runaway(f"the critic's {part}", "is not finite")
         return critic
 
     def optimal_policy(self, psi: np.ndarray) -> np.ndarray:
@@ -81,12 +100,27 @@ class State(NamedTuple):
     neighbourhood: Neighbourhood | None = None
     spread: float = 1.0  # the latest test policies', as a share of the usual one
     notes: tuple[str, ...] = ()
+    origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
+    # Of a critic on particles.
+    fitted: Fitted | None = None
+    window: tuple[Episodes, ...] = ()  # the episodes that it is fitted to
+    widths: np.ndarray = np.empty(0)  # of the exploration, for each component of the action
+    unidentified: tuple[int, ...] = ()  # the parameters that moved no action there
+
+    def noting(self, note: str) -> "State":
+        return self._replace(notes=(*self.notes, note))
+
+    def policy(self, task: Task) -> Policy:
+        origin = self.origin or task.policy
+        return origin if self.phi is origin.parameters else origin.with_parameters(self.phi)
 
 
 class Algorithm(NamedTuple):
     budget: Callable[[Critic, Settings, Source], Budget]
     init: Callable[[Task], State]
     step: Callable[[Task, State], State]  # one episode
+    checks_each: bool = False  # its steps are few and long, so each is checked. Otherwise some are only watched
+    left: Callable[[Task, State], Left | None] = lambda task, state: None
 
 
 def follows(settings: Settings, source: Source) -> bool:
@@ -94,8 +128,8 @@ def follows(settings: Settings, source: Source) -> bool:
     return settings.box is None and settings.scaling is None and not source.off_policy
 
 
-def check_bounded(name: str, values: np.ndarray, start: np.ndarray | None) -> None:
-    limit = np.finfo(float).max if start is None else _RUNAWAY * np.maximum(1, np.abs(start))
+def check_bounded(name: str, values: np.ndarray, start: np.ndarray) -> None:
+    limit = _RUNAWAY * np.maximum(1, np.abs(start))
     if not (sound := np.abs(values) <= limit).all():
         index = int(sound.argmin())
         raise Runaway(f"{name}[{index}]", f"became {values[index]:.3g}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from mfparticles import Episodes
 
+from ._controls import Regression
 from ._critic import Approximator
 from ._graph_critic import GraphApproximator
 from ._least_squares import whitener
@@ -21,12 +22,13 @@ _FORGETTING = 3  # the average weights episode n like n^3, which keeps about the
 
 
 class Preconditioner(NamedTuple):
-    """The latest iterate, and running averages of xi xi', xi dG' and xi G."""
+    """The latest iterate, and running averages of xi xi', xi dG' and xi G; and the fit of the common noise so far."""
 
     iterate: np.ndarray
     gram: np.ndarray = np.zeros(())
     jacobian: np.ndarray = np.zeros(())
     unmet: np.ndarray = np.zeros(())
+    noise: Regression = Regression()
 
 
 def update(
@@ -56,8 +58,14 @@ def _preconditioned(
 ) -> tuple[GraphApproximator, Preconditioner]:
     """Multiply sum xi G by the damped inverse of a running average of its Jacobian, and cap the step. The critic is
     given a running average of the iterates, which removes most of their noise."""
-    iterate, gram, jacobian, unmet = memory
-    differences, tests, slopes, _ = critic.at(iterate, target).equations(critic.layout.transitions(batch)).widened()
+    iterate, gram, jacobian, unmet, noise = memory
+    transitions = critic.layout.transitions(batch)
+    equations = critic.at(iterate, target).equations(transitions)
+    if critic.controlled:
+        controls, noisy = critic.graphs.controls(transitions, equations.tests), equations.noisy()
+        equations = equations.with_quiet(noise.removed(controls, noisy))
+        noise = noise.including(controls, noisy, 1 - _MEMORY)
+    differences, tests, slopes, _ = equations.widened()
     if episode > 1:  # the Jacobian is from earlier episodes only: one that shared this noise would bias the step
         iterate = iterate + _newton_step(memory, tests @ differences, episode)
     share = max(_MEMORY, 1 / episode)
@@ -66,6 +74,7 @@ def _preconditioned(
         gram=gram + share * (tests @ tests.T - gram),
         jacobian=jacobian + share * (tests @ slopes.T - jacobian),
         unmet=unmet + max(2 * _MEMORY, share) * (tests @ differences - unmet),
+        noise=noise,
     )
     average = critic.weights + (_FORGETTING + 1) / (episode + _FORGETTING) * (iterate - critic.weights)
     sound = np.isfinite(slopes).all(axis=1) & np.isfinite(memory.gram).all()

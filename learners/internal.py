@@ -13,32 +13,38 @@ from . import _paper as paper
 from ._algorithms import ALGORITHMS
 from ._critic import Critic
 from ._graph_critic import CriticValues
-from ._loop import Plan, plan, run
+from ._loop import Plan, plan, run, usual_critic
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
+from ._particles.critic import ParticleCritic
 from ._polynomial import PolynomialCritic
-from ._sampling import paths_until, request
-from ._sources import Live, Recorded, Request, Source, observe
+from ._sampling import exploring, paths_until, request
+from ._sources import Check, Exhausted, Live, Recorded, Request, Source, observe
 from ._states import Layout
 from ._task import State, Task
 
 __all__ = [
     "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
+    "Check", "Exhausted", "usual_critic",
 ]  # fmt: skip
 
-CRITICS: dict[str, Callable[[], Critic]] = {"polynomial": PolynomialCritic, "neural": NeuralCritic}
+CRITICS: dict[str, Callable[[], Critic]] = {"particle": ParticleCritic, "polynomial": PolynomialCritic, "neural": NeuralCritic}
 
 
 def explorer(planned: Plan) -> Callable[[range], Request]:
     """From any paths to how the run's first episode would simulate them, each under its own test policy."""
     algorithm, task = planned
     state = algorithm.init(task)._replace(episode=1)
+    if state.widths.size:
+        return lambda paths: exploring(task, state, paths, widely=True)
     return lambda paths: request(task, state, paths, len(paths))
 
 
 def initial_value(task: Task, state: State) -> float | None:
     """The critic's J at the initial law, if the run has paths of its own that start there."""
+    if state.fitted and not task.budget.rereads:
+        return state.fitted.initial_value()
     if not (state.critic and state.visited and task.budget.own):
         return None
     states = state.critic.layout.states(state.visited)
@@ -47,9 +53,11 @@ def initial_value(task: Task, state: State) -> float | None:
 
 def residuals(task: Task, state: State, source: Source, paths: range) -> np.ndarray:
     """The sum of exp(-discount t) G along each of some further paths, under test policies like the last ones."""
-    critic = state.critic
+    batch, critic = observe(source, paths, lambda: request(task, state, paths, len(paths)))[:], state.critic
+    if state.fitted:
+        return state.fitted.residuals(state.fitted.found.like(batch))
     assert critic
-    transitions = critic.layout.transitions(observe(source, paths, lambda: request(task, state, paths, len(paths)))[:])
+    transitions = critic.layout.transitions(batch)
     differences = critic.discounts(transitions.states) * critic.differences(transitions)
     return np.asarray(differences.reshape(len(paths), -1).sum(axis=1))
 

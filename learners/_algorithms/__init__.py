@@ -5,9 +5,10 @@ from mfparticles.internal import checks
 
 from .._critic import Critic
 from .._parametric import ParametricCritic
+from .._particles.critic import ParticleCritic
 from .._settings import Settings
 from .._task import Algorithm
-from . import actor_critic, least_squares, optimal_q, policy_iteration
+from . import actor_critic, gibbs, least_squares, optimal_q, policy_iteration
 
 ALGORITHMS = {
     "optimal-q": optimal_q.ALGORITHM,
@@ -20,7 +21,9 @@ def algorithm_for(name: str, critic: Critic, settings: Settings) -> Algorithm:
     algorithm = ALGORITHMS[checks.choice("algorithm", name, ALGORITHMS)]
     if algorithm is optimal_q.ALGORITHM and not critic.policy_parameters:
         raise InputError("optimal-q needs a critic that gives the optimal policy in closed form: use actor-critic")
-    if not isinstance(critic, ParametricCritic):
+    if isinstance(critic, ParticleCritic):
+        algorithm = gibbs.ALGORITHM
+    elif not isinstance(critic, ParametricCritic):
         algorithm = policy_iteration.ALGORITHM
     rates = settings.rates
     if rates and not (algorithm is optimal_q.ALGORITHM or (algorithm is actor_critic.ALGORITHM and rates.phi)):

@@ -38,7 +38,7 @@ def step(task: Task, state: State) -> State:
     best = actor.climb(task, state, critic, batch)
     if state.neighbourhood and state.visited:
         best = state.neighbourhood.tempered(state.visited, state.phi, best)
-    return state._replace(phi=state.phi + (best - state.phi) / max(1, late), critic=critic)
+    return state._replace(phi=state.phi + (best - state.phi) / max(1, late), origin=state.policy(task), critic=critic)
 
 
-ALGORITHM = Algorithm(budget, init, step)
+ALGORITHM = Algorithm(budget, init, step, checks_each=True)

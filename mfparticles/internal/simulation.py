@@ -7,10 +7,11 @@ import numpy as np
 
 from .._boundaries import Periodic, has
 from .._description import describe
+from .._dynamics.walls import ALIVE
 from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
-from .._laws import Initial, start_from
+from .._laws import Initial, Normal, start_from
 from .._machine import noise
 from .._model import Model, stored_values
 from .._policies import Policy
@@ -22,7 +23,7 @@ from .._starts import NORMAL, matrix_power
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
-    "with_particles",
+    "declared_terms", "resized",
 ]  # fmt: skip
 
 
@@ -59,10 +60,21 @@ def for_any_size(initial: Initial, state: Shape) -> Initial:
     return start_from(initial, state, 1, None)
 
 
-def with_particles(simulator: Simulator, particles: int) -> Simulator:
+def declared_terms(simulator: Simulator) -> int:
+    """How many numbers a particle has beside its state: for statistics, for interactions and for being absorbed."""
+    system = simulator._system(None)
+    declared = (*system.statistics.values(), *system.interactions.values())
+    return sum(graph.size for graph in declared) + (system.alive is ALIVE)
+
+
+def resized(simulator: Simulator, initial: Initial, particles: int) -> tuple[Simulator, Initial]:
+    """For a population of another size. One that was given particle by particle becomes a law to draw from."""
+    if particles == simulator.particles:
+        return simulator, initial
     other = copy.copy(simulator)
     other.particles = particles
-    return other
+    by_path = isinstance(initial, Normal)  # it may have a mean for each path
+    return other, initial if by_path else for_any_size(initial, shape_of(simulator.model.dimension))
 
 
 def is_normal(initial: Initial, state: Shape) -> bool:

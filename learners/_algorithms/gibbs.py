@@ -1,0 +1,102 @@
+"""Policy iteration with a critic on particles.
+
+    for each episode n:
+        run small populations whose particles act around the policy
+        critic: fit dJ/dmu and dq0/dh of the policy, on the later part of all episodes so far
+        actor: take the Gibbs step, or the nearest one that the policy can
+
+The fit is off-policy, so earlier episodes serve too, and the noise falls as the run goes on.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from mfparticles import FreePolicy, InputError
+from mfparticles.internal import policies
+from mfparticles.internal.episodes import join, slabs
+from mfparticles.internal.machine import available_threads
+
+from .. import _sampling as sampling
+from .._critic import Critic
+from .._particles import exploration
+from .._particles.critic import ParticleCritic
+from .._particles.fit import Fitted, Map
+from .._particles.gibbs import Objective, Sample, points_of
+from .._particles.left import Left, left_to_gain
+from .._particles.metric import best_parameters, metric_of
+from .._particles.populations import Populations
+from .._particles.response import Inputs, Response
+from .._settings import Settings
+from .._sources import Source
+from .._task import Algorithm, Budget, Runaway, State, Task
+
+_EPISODES = 12
+_KEPT = 0.6  # of the episodes so far. The earlier ones are far from where the policy now goes
+_UNCHECKED = 0.5  # of a step, where no simulator can check it. A full one overshoots from a poor start
+_MOST_BYTES = 2**29  # that are read of a stored batch
+
+
+def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
+    assert isinstance(critic, ParticleCritic)
+    if not source.particles:
+        raise InputError("a critic on particles needs the particle simulator: use that, or the polynomial critic")
+    if settings.box is not None or settings.scaling:
+        raise InputError("a critic on particles explores actions, not parameters: leave out the box and the scaling")
+    episodes = settings.episodes or _EPISODES
+    if source.off_policy:
+        return Budget(episodes, source.off_policy, own=0, rereads=True)
+    particles, paths = critic._sizes(source, max(episodes, _EPISODES), settings.mirrored)
+    return Budget(episodes, settings.test_policies or paths, own=0, particles=particles)
+
+
+def init(task: Task) -> State:
+    """A family first explores by its own spread. A free policy may have none, and gives no units but 1."""
+    return State(task.policy.parameters, widths=np.full(math.prod(task.source.action), isinstance(task.policy, FreePolicy) * 1.0))
+
+
+@contextlib.contextmanager
+def _threads() -> Iterator[Map]:
+    with ThreadPoolExecutor(available_threads(), initializer=lambda: np.seterr(all="ignore")) as pool:
+        yield pool.map
+
+
+def step(task: Task, state: State) -> State:
+    policy, (batch, state) = state.policy(task), sampling.next_episode(task, state)
+    if not task.budget.rereads:
+        state = state._replace(window=(*state.window, batch[:])[-math.ceil(_KEPT * state.episode) :])
+    elif not state.window:
+        state = state._replace(window=(batch[max(0, len(batch) - slabs(batch, _MOST_BYTES)[0].stop) :],))
+    inputs = Inputs(episodes := join(state.window))
+
+    with _threads() as spread:
+        critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread)
+    sample = Sample.of(critic, critic.found)
+    if not all(np.isfinite(each).all() for each in sample.advantage):
+        raise Runaway("the critic's q-function", "is not finite")
+
+    points = points_of(response, sample)
+    objective = Objective(sample, points.law(points.outputs(state.phi)), critic.scales, critic.temperature)
+    if isinstance(policy, FreePolicy):
+        horizon, discount = (episodes.settings[name] for name in ("horizon", "discount"))
+        policy = policies.placed(policy, sample.cloud, inputs.read, horizon, discount)
+        points = points if policy is response.policy else points_of(Response(policy, inputs), sample)
+    metric = metric_of(objective, points, critic.scales)
+    best = best_parameters(objective, points, metric)
+
+    widths = exploration.next_widths(critic, objective, points.law(points.outputs(best)).mean, state.widths)
+    phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
+    return state._replace(phi=phi, origin=policy, fitted=critic, widths=widths, unidentified=metric.unidentified)
+
+
+def left(task: Task, state: State) -> Left | None:
+    if not state.fitted:
+        return None
+    with _threads() as spread, np.errstate(all="ignore"):
+        return left_to_gain(state.fitted.found, Response(state.policy(task), state.fitted.response.inputs), spread)
+
+
+ALGORITHM = Algorithm(budget, init, step, checks_each=True, left=left)

@@ -1,0 +1,1 @@
+"""The critic on particles, and the Gibbs step that it leads to."""

@@ -1,0 +1,46 @@
+"""How widely particles act around the policy. Too narrow, and the actions' effects drown in noise; too wide, and dq0/dh
+is no longer a low polynomial over the range."""
+
+import numpy as np
+
+from mfparticles import Policy
+from mfparticles.internal import policies
+
+from .fit import Fitted
+from .gibbs import Objective
+
+_SIGNAL = 0.5  # the width is such that an action's effect is this share of the noise in one particle's target
+_MOST_CUBIC = 0.25  # of the slope's and the curvature's effects together, over one width
+_OF_THE_STEP = 0.4  # the least width, as a share of the latest step. The next one may be as long
+_FASTEST = (1 / 3, 4.0)  # by which the width may change from one episode to the next
+_BY_PATH = (0.6, 1.4)  # the range of a path's width. Their differences show what the spread does to the others
+_TURNS = (0.3, 3.0)  # radians for each interval. A shift that soon turns shows the mean action's effect, and no other
+
+
+def parameters(policy: Policy, widths: np.ndarray, uniforms: np.ndarray, step: float) -> np.ndarray:
+    """Those of `Exploring(policy)` by path, from `uniforms` by (path, component, dial). `step` is an interval's length."""
+    low, high = np.transpose([_BY_PATH, (0, 1), np.divide(_TURNS, step), (0, 2 * np.pi)])
+    dials = low + (high - low) * uniforms
+    dials[:, :, policies.DIALS.index("width")] *= widths
+    return np.hstack([dials.reshape(len(dials), -1), np.tile(policy.parameters, (len(dials), 1))])
+
+
+def next_widths(fitted: Fitted, objective: Objective, means: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """By component. `means` are the new mean actions at the sample's points, and `latest` the widths so far."""
+    sample, old = objective.sample, objective.old
+
+    def size(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(sample.mean(values**2)))
+
+    slope, curvature, cubic, _ = sample.advantage
+    slope, curvature, cubic = size(slope), size(np.einsum("iin->in", curvature)), size(cubic)
+    noise = np.average([each.noise for each in fitted.intervals], weights=sample.cloud.weights)
+    # The positive roots of  slope w + curvature w^2 = signal,  and of  cubic w^3 / 6 = most (slope w + curvature w^2 / 2).
+    wanted = 2 * _SIGNAL * noise / (slope + np.sqrt(slope**2 + 4 * curvature * _SIGNAL * noise) + 1e-300)
+    half = _MOST_CUBIC * curvature / 2
+    widest = 3 * (half + np.sqrt(half**2 + 2 / 3 * cubic * _MOST_CUBIC * slope)) / (cubic + 1e-300)
+    wanted = np.maximum(wanted, _OF_THE_STEP * size(means - old.mean))
+    wanted = np.minimum(wanted, np.minimum(widest, np.maximum(size(means), 1.0)))
+    before = np.where(latest > 0, latest, fitted.scales)
+    wanted = np.clip(wanted, *np.multiply.outer(_FASTEST, before))
+    return np.where(fitted.explored, wanted, np.maximum(size(means) / 2, 1.0 * (size(means) == 0)))

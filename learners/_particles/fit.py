@@ -1,0 +1,181 @@
+"""Fit dJ/dmu and dq0/dh of one policy, backwards in time, from particles that acted around it.
+
+With d a particle's action less the policy's mean, and V the policy's covariance, each interval has two regressions.
+*Within* the populations, whose own means are taken off:
+
+    (r + temperature entropy) dt + exp(-discount dt) U'(x')  =  B . own  +  (slope . d + curvature : (d d' - V) / 2) dt
+
+*Between* them, what is left of each population's mean target is fitted on F(z) and on its mean actions. That gives what
+the law of the states and the law of the actions do to everyone, which no contrast within a population can show.
+Both have the observed common noise as a control.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mfparticles.internal.episodes import discounted_length, fields
+
+from .populations import Populations, by_entry
+from .response import Inputs, Response
+from .terms import Between, Moves, Within
+from .value import Bases, Frame, Value
+
+_CHUNK = 4096  # particles. Their features stay in the cache, and no sum depends on the number of threads
+_WITHIN_MEMORY, _BETWEEN_MEMORY = 0.5, 0.8  # what an interval keeps of the next one's evidence on the actions' terms
+_SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
+Map = Callable[..., Iterator[object]]
+
+
+class Interval(NamedTuple):
+    """The weights of one interval's regressions. `noise` is the deviation of the first one's residual, as a rate."""
+
+    frame: Frame
+    within: np.ndarray
+    between: np.ndarray
+    noise: float
+
+
+class _Sums(NamedTuple):
+    """Of some paths. gram: of the features within, and lastly their target.
+    means, design: of those features and of the ones between, by (feature, path). levels: the targets between.
+    """
+
+    gram: np.ndarray
+    means: np.ndarray
+    design: np.ndarray
+    levels: np.ndarray
+
+
+class _Prior(NamedTuple):
+    """The next interval's weights, towards which this one's are drawn, and the evidence that it hands on."""
+
+    weights: np.ndarray
+    evidence: np.ndarray | float = 0.0
+
+
+class Fitted:
+    """The critic of the policy behind `response`, on the populations that were `found`."""
+
+    def __init__(self, found: Populations, response: Response, spread: Map = map) -> None:
+        self.found, self.response, self.bases, self._map = found, response, Bases.of(found), spread
+        self._inputs = Inputs(found.episodes)
+        settings, self._times = found.episodes.settings, found.episodes.times
+        self.temperature, step = settings["temperature"], self._times[1]
+        self.length, self._decay = discounted_length(settings["discount"], step), math.exp(-settings["discount"] * step)
+        size = max(1, _CHUNK // found.particles)
+        self._chunks = [slice(start, start + size) for start in range(0, found.paths, size)]
+        self.scales = self._scales()
+        frame = Frame(found, self.bases, found.times - 1)
+        self.within, self.between = Within(frame, self.scales), Between(frame, self.scales)
+        self.intervals, self.values = self._backwards(frame)
+
+    def moves(self, time: int, paths: slice, scales: np.ndarray | None = None) -> tuple[Moves, np.ndarray]:
+        """With the policy's entropy, by (path, particle)."""
+        table = self._inputs.table(slice(time, time + 1), paths, slice(None))
+        points = self.response.at(self._times[time : time + 1], table)
+        law, actions = points.law(points.outputs(self.response.policy.parameters)), self.found.episodes.actions
+        taken = by_entry(actions[paths, time])
+        alive = self.found.episodes.arrays[fields.ALIVE.name][paths, time] > 0 if self.found.absorbs else True
+        scales = (self.scales if scales is None else scales)[:, None, None]
+        d = np.where(alive, taken - law.mean.reshape(taken.shape), 0) / scales
+        covariance = np.where(alive, law.covariance.reshape(len(d), *d.shape), 0) / (scales * scales[:, None])
+        return Moves(d, covariance), np.where(alive, law.entropy.reshape(d.shape[1:]), 0)
+
+    def _scales(self) -> np.ndarray:
+        times = np.unique(np.linspace(0, self.found.times - 2, 6).astype(int))
+        d = np.array([self.moves(k, self._chunks[-1], np.ones(self.response.size))[0].d for k in times])
+        sizes = np.sqrt(np.mean(d**2, axis=(0, 2, 3)))
+        self.explored = sizes > 1e-9 * np.abs(self.found.episodes.actions[self._chunks[-1]]).max()
+        return np.where(self.explored, sizes, 1.0)
+
+    def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
+        within, between = (_Prior(np.zeros(terms.size)) for terms in (self.within, self.between))
+        value, values, intervals, caution = None, [], [], 0.0
+        for time in reversed(range(self.found.times)):
+            frame = Frame(self.found, self.bases, time) if value else frame
+            sums = self.sums(frame, time, value, within.weights)
+            step, evidence = _solved(sums.gram, self.within.ridge(caution), within, self.within.state)
+            within = _Prior(within.weights + step, _WITHIN_MEMORY * evidence * bool(value))
+            count = sums.levels.size * (self.found.particles - 1) or 1
+            unmet = max(sums.gram[-1, -1] - 2 * step @ sums.gram[:-1, -1] + step @ sums.gram[:-1, :-1] @ step, 0)
+            state = self.within.state
+            signal = step[:state] @ sums.gram[:state, :state] @ step[:state]
+            caution = unmet / (signal + 1e-3 * unmet + 1e-300) if value else 0.0
+            table = np.vstack([sums.design, self.levels(sums, within.weights) - between.weights @ sums.design])
+            step, evidence = _solved(table @ table.T, self.between.ridge(), between, self.between.state)
+            between = _Prior(between.weights + step, _BETWEEN_MEMORY * evidence * bool(value))
+            if value:
+                intervals.append(Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length))
+            value = Value(frame, within.weights[: self.within.state], between.weights[: self.between.state])
+            values.append(value)
+        return intervals[::-1], values[::-1]
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of J and those of q0, at the first time."""
+        first, value = self.intervals[0], self.values[0]
+        return np.concatenate([value.own, value.shared]), first.within[self.within.state : self.within.own]
+
+    def initial_value(self) -> float:
+        crowd = self.found.crowd(0, slice(None))
+        return float(self.values[0].on(crowd, np.zeros(()))[1].mean())
+
+    def residuals(self, found: Populations) -> np.ndarray:
+        """The sum of exp(-discount t) G along each path of other episodes."""
+        other, total = copy.copy(self), np.zeros(found.paths)
+        other.found, other._inputs, other._chunks, other._map = found, Inputs(found.episodes), [slice(None)], map
+        for time, (frame, within, between, _) in enumerate(self.intervals):
+            sums = other.sums(frame, time, self.values[time + 1], within)
+            total += self._decay**time * (self.levels(sums, within) - between @ sums.design)
+        return total
+
+    def levels(self, sums: _Sums, weights: np.ndarray) -> np.ndarray:
+        """The populations' targets, less what their particles' own states and actions explain."""
+        return np.asarray(sums.levels - weights[: self.within.own] @ sums.means[: self.within.own])
+
+    def sums(self, frame: Frame, time: int, later: Value | None, weights: np.ndarray) -> _Sums:
+        """The target within is less what `weights` predict, so single precision is enough for it."""
+
+        def of(paths: slice) -> _Sums:
+            view = frame.view(self.found.crowd(time, paths))
+            if later:
+                (moves, entropy), noise = self.moves(time, paths), self.found.noise(time, paths)
+                targets, levels = self._targets(time, paths, later, entropy)
+            else:
+                targets = self.found.episodes.arrays[fields.OWN_TERMINAL_REWARD.name][paths]
+                levels, moves = targets.mean(axis=1), Moves.none(len(self.scales), targets.shape)
+                noise = 0 * self.found.noise(0, paths)
+            table = self.within.table(frame, view, moves, noise)
+            means = table[:-1].mean(axis=2, dtype=float)
+            table[:-1] -= means[:, :, None].astype(np.float32)
+            table[-1] = targets - targets.mean(axis=1, keepdims=True)
+            flat = table.reshape(len(table), -1)
+            flat[-1] -= weights.astype(np.float32) @ flat[:-1]
+            return _Sums((flat @ flat.T).astype(float), means, self.between.table(view, moves, noise), levels)
+
+        parts: Sequence[_Sums] = list(self._map(of, self._chunks))  # type: ignore[arg-type]
+        gram, *by_path = zip(*parts, strict=True)
+        return _Sums(np.sum(gram, axis=0), *(np.concatenate(each, axis=-1) for each in by_path))
+
+    def _targets(self, time: int, paths: slice, later: Value, entropy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, arrays = self.found, self.found.episodes.arrays
+        earlier = later.frame.terms(found.crowd(time, paths))[1]
+        ends = [later.on(found.crowd(time + 1, paths, mirror=bool(i)), earlier) for i in range(found.images)]
+        own, levels = (self._decay * np.mean(each, axis=0) for each in zip(*ends, strict=True))
+        rates = [arrays[fields.Field(fields.REWARD, mirror=bool(i)).name][paths, time] for i in range(found.images)]
+        bonus = self.temperature * entropy
+        own += self.length * (arrays[fields.OWN_REWARD.name][paths, time] + bonus)
+        return own, levels + self.length * (np.mean(rates, axis=0) + bonus.mean(axis=1))
+
+
+def _solved(gram: np.ndarray, ridge: np.ndarray, prior: _Prior, state: int) -> tuple[np.ndarray, np.ndarray]:
+    """The change of the weights, and the evidence on all but the first `state` of them. Those are not pooled over
+    time, since a lag in the value would act like a coarser grid."""
+    normal = gram[:-1, :-1].copy()
+    normal[state:, state:] += prior.evidence
+    evidence = normal[state:, state:].copy()
+    normal[np.diag_indices_from(normal)] += ridge + _SINGLE * normal.diagonal()
+    return np.linalg.solve(normal, gram[:-1, -1]), evidence
