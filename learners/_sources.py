@@ -11,6 +11,8 @@ from mfparticles.internal.machine import Executor
 from mfparticles.internal.simulation import Initial, declared_terms, resized
 from mfparticles.internal.symbolic import Shape, shape_of
 
+from ._particles.compact import compacted
+
 _PATHS_OF_A_TRIAL = 2**16
 _READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
 # Of the episodes' settings. The model's name, parameters and fingerprint are truths, and the seed would give the noise.
@@ -31,7 +33,8 @@ class Request(NamedTuple):
         given: Json = self._asdict() | how
         if particles := given.pop("particles"):
             simulator, given["initial"] = resized(simulator, given["initial"], particles)
-        return simulator.run(paths=len(paths), first_path=paths.start, **given)
+        episodes = simulator.run(paths=len(paths), first_path=paths.start, **given)
+        return compacted(episodes) if given["record"].transitions else episodes
 
 
 class Check(NamedTuple):
@@ -60,6 +63,7 @@ class Source(Protocol):
     particles: int | None
     steps: int
     horizon: float
+    discount: float
     terms: int  # the numbers that a particle has beside its state, which take room in its episodes
     can_check: bool
     has_transitions: bool  # of single particles
@@ -92,14 +96,15 @@ def observe(source: Source, paths: range, request: Callable[[], Request]) -> Pat
 
 
 class Live:
-    """A learner gets the sizes of things from here, the horizon, whether there are walls, and episodes. It gets nothing
+    """A learner gets the sizes of things from here, the horizon and the discount, whether there are walls, and episodes. It gets nothing
     else of the model."""
 
     off_policy, can_check = 0, True
 
     def __init__(self, simulator: Simulator, executor: Executor | None = None) -> None:
         self._simulator, self._executor, model = simulator, executor, simulator.model
-        self.particles, self.steps, self.horizon = simulator.particles, simulator.steps, model.horizon
+        self.particles, self.steps = simulator.particles, simulator.steps
+        self.horizon, self.discount = model.horizon, model.discount
         self.has_transitions = bool(simulator.particles)
         self.has_walls, self.terms = bool(model.boundary), declared_terms(simulator)
         self.threads: int | None = simulator.threads
@@ -137,7 +142,7 @@ class Recorded:
         self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
         self.has_transitions = fields.OWN_REWARD.name in self._held.arrays
         self.particles: int | None = settings["particles"]
-        self.steps, self.horizon = len(self._held.times) - 1, settings["horizon"]
+        self.steps, self.horizon, self.discount = len(self._held.times) - 1, settings["horizon"], settings["discount"]
 
     def returns(self, check: Check) -> np.ndarray:
         if not all(label in self._checks for label in check.labels):

@@ -103,7 +103,7 @@ class State(NamedTuple):
     origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
     # Of a critic on particles.
     fitted: Fitted | None = None
-    window: tuple[Episodes, ...] = ()  # the episodes that it is fitted to
+    window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored
     widths: np.ndarray = np.empty(0)  # of the exploration, for each component of the action
     unidentified: tuple[int, ...] = ()  # the parameters that moved no action there
 

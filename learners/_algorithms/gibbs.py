@@ -2,7 +2,7 @@
 
     for each episode n:
         run small populations whose particles act around the policy
-        critic: fit dJ/dmu and dq0/dh of the policy, on the later part of all episodes so far
+        critic: fit dJ/dmu and dq0/dh of the policy, on the latest episodes
         actor: take the Gibbs step, or the nearest one that the policy can
 
 The fit is off-policy, so earlier episodes serve too, and the noise falls as the run goes on.
@@ -15,9 +15,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from mfparticles import FreePolicy, InputError
+from mfparticles import Episodes, FreePolicy, InputError, Policy
 from mfparticles.internal import policies
-from mfparticles.internal.episodes import join, slabs
+from mfparticles.internal.episodes import Paths, join, slabs
 from mfparticles.internal.machine import available_threads
 
 from .. import _sampling as sampling
@@ -28,14 +28,16 @@ from .._particles.fit import Fitted, Map
 from .._particles.gibbs import Objective, Sample, points_of
 from .._particles.left import Left, left_to_gain
 from .._particles.metric import best_parameters, metric_of
-from .._particles.populations import Populations
+from .._particles.populations import Populations, by_entry
 from .._particles.response import Inputs, Response
 from .._settings import Settings
 from .._sources import Source
 from .._task import Algorithm, Budget, Runaway, State, Task
 
 _EPISODES = 12
-_KEPT = 0.6  # of the episodes so far. The earlier ones are far from where the policy now goes
+_KEPT = 2 / 3  # of the episodes so far, at most. Each fit costs in proportion
+_NEAR = 0.35  # of the exploration. Under a policy that is further off, the law goes where this one's does not
+_COMPARED = 16  # paths, on which that is measured
 _UNCHECKED = 0.5  # of a step, where no simulator can check it. A full one overshoots from a poor start
 _MOST_BYTES = 2**29  # that are read of a stored batch
 
@@ -64,13 +66,34 @@ def _threads() -> Iterator[Map]:
         yield pool.map
 
 
+def _window(task: Task, state: State, policy: Policy, batch: Paths) -> tuple[tuple[Policy, Episodes], ...]:
+    """The latest episodes, as far back as their policies are near this one."""
+    if task.budget.rereads:
+        return state.window or ((policy, batch[max(0, len(batch) - slabs(batch, _MOST_BYTES)[0].stop) :]),)
+    window = [(policy, batch[:])]
+    inputs = Inputs(window[0][1])
+    cloud = inputs.cloud(slice(_COMPARED), slice(_COMPARED // 4))
+    taken = by_entry(inputs.episodes.actions[:_COMPARED, :, : _COMPARED // 4].swapaxes(0, 1), 3)
+
+    def means(of: Policy) -> np.ndarray:
+        points = Response(of, inputs).at(cloud.times, cloud.inputs)
+        return points.law(points.outputs(of.parameters)).mean.reshape(taken.shape)
+
+    def size(moves: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(np.mean(moves**2, axis=(2, 3)) @ cloud.weights))
+
+    now = means(policy)
+    for earlier in state.window[::-1][: math.ceil(_KEPT * state.episode) - 1]:
+        if not (size(means(earlier[0]) - now) <= _NEAR * size(taken - now)).all():
+            break
+        window.insert(0, earlier)
+    return tuple(window)
+
+
 def step(task: Task, state: State) -> State:
     policy, (batch, state) = state.policy(task), sampling.next_episode(task, state)
-    if not task.budget.rereads:
-        state = state._replace(window=(*state.window, batch[:])[-math.ceil(_KEPT * state.episode) :])
-    elif not state.window:
-        state = state._replace(window=(batch[max(0, len(batch) - slabs(batch, _MOST_BYTES)[0].stop) :],))
-    inputs = Inputs(episodes := join(state.window))
+    state = state._replace(window=_window(task, state, policy, batch))
+    inputs = Inputs(episodes := join([each for _, each in state.window]))
 
     with _threads() as spread:
         critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread)

@@ -34,6 +34,12 @@ class Bumps(NamedTuple):
         gaps = np.sort(np.linalg.norm(centres[:, None] - centres, axis=2), axis=1)
         return cls(tuple(axes), centres, float(_OVERLAP * np.median(gaps[:, 1])))
 
+    @classmethod
+    def round_a_circle(cls, count: int) -> "Bumps":
+        """In a cosine and a sine."""
+        angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+        return cls((0, 1), np.column_stack([np.cos(angles), np.sin(angles)]), _OVERLAP * angles[1])
+
     def fill(self, v: np.ndarray, out: np.ndarray) -> None:
         own, centres = v[list(self.axes)] / self.width, self.centres / self.width
         rows = np.column_stack([centres, -np.sum(centres**2, axis=1) / 2, np.ones(len(centres))])

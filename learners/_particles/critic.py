@@ -8,10 +8,14 @@ from mfparticles.internal.symbolic import Shape
 
 from .._critic import Critic
 from .._sources import Source
+from .compact import kept_steps
 
-_NUMBERS = 10_800_000  # in all episodes of a run: 86 MB, which leaves room for its checks under 100 MB
-_SIZES = (128, 64, 32, 16)  # of a population. One of N biases the feedback by 1 / N, and so the value by 1 / N^2
-_ENOUGH_PATHS, _FEWEST_PATHS = 64, 24  # in an episode. The law's effects have one point for each path
+_BYTES = 90e6  # in all episodes of a run, which leaves room for its checks under 100 MB
+_TRANSITIONS = 2_600_000  # in all of them, where those bytes allow: about half a minute's fitting
+# A population of N biases the feedback by 1 / N, and so the value by 1 / N^2. But the law's effects have only one point
+# for each path. So each size comes with the paths that it must leave for an episode.
+_SIZES = {128: 96, 64: 64, 32: 32, 16: 0}
+_FEWEST_PATHS = 24
 
 
 class ParticleCritic(Critic):
@@ -43,9 +47,11 @@ class ParticleCritic(Critic):
         own = images * (d + source.terms) + math.prod(source.action) + 1
         shared = images * (d * d + 4 * d + source.terms + 4)
 
-        def paths(particles: int) -> int:
-            return _NUMBERS // (episodes * (source.steps + 1) * (particles * own + shared))
+        times = episodes * (kept_steps(source.steps, source.horizon, source.discount) + 1)
 
-        chosen = self._particles or next((size for size in _SIZES if paths(size) >= _ENOUGH_PATHS), _SIZES[-1])
+        def paths(particles: int) -> int:
+            return int(min(_BYTES / (4 * particles * own + 8 * shared), _TRANSITIONS / particles) / times)
+
+        chosen = self._particles or next(size for size, least in _SIZES.items() if paths(size) >= least)
         particles = min(chosen, source.particles or chosen)
         return particles, max(_FEWEST_PATHS, paths(particles))

@@ -9,7 +9,7 @@ from mfparticles.internal import policies
 from .fit import Fitted
 from .gibbs import Objective
 
-_SIGNAL = 0.5  # the width is such that an action's effect is this share of the noise in one particle's target
+_SIGNAL = 0.3  # the width is such that an action's effect is this share of the noise in one particle's target
 _MOST_CUBIC = 0.25  # of the slope's and the curvature's effects together, over one width
 _OF_THE_STEP = 0.4  # the least width, as a share of the latest step. The next one may be as long
 _FASTEST = (1 / 3, 4.0)  # by which the width may change from one episode to the next

@@ -19,13 +19,15 @@ import numpy as np
 
 from mfparticles.internal.episodes import discounted_length, fields
 
-from .populations import Populations, by_entry
+from .populations import ROUNDING, Populations, by_entry
 from .response import Inputs, Response
 from .terms import Between, Moves, Within
 from .value import Bases, Frame, Value
 
 _CHUNK = 4096  # particles. Their features stay in the cache, and no sum depends on the number of threads
-_WITHIN_MEMORY, _BETWEEN_MEMORY = 0.5, 0.8  # what an interval keeps of the next one's evidence on the actions' terms
+# What an interval keeps of the next one's evidence on the actions' terms. It makes them lag, and so must be the same in
+# both regressions: at the optimum a particle's own slope and its effect on the others cancel.
+_MEMORY = 0.5
 _SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
 Map = Callable[..., Iterator[object]]
 
@@ -89,7 +91,7 @@ class Fitted:
         times = np.unique(np.linspace(0, self.found.times - 2, 6).astype(int))
         d = np.array([self.moves(k, self._chunks[-1], np.ones(self.response.size))[0].d for k in times])
         sizes = np.sqrt(np.mean(d**2, axis=(0, 2, 3)))
-        self.explored = sizes > 1e-9 * np.abs(self.found.episodes.actions[self._chunks[-1]]).max()
+        self.explored = sizes > ROUNDING * np.abs(self.found.episodes.actions[self._chunks[-1]]).max()
         return np.where(self.explored, sizes, 1.0)
 
     def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
@@ -99,7 +101,7 @@ class Fitted:
             frame = Frame(self.found, self.bases, time) if value else frame
             sums = self.sums(frame, time, value, within.weights)
             step, evidence = _solved(sums.gram, self.within.ridge(caution), within, self.within.state)
-            within = _Prior(within.weights + step, _WITHIN_MEMORY * evidence * bool(value))
+            within = _Prior(within.weights + step, _MEMORY * evidence * bool(value))
             count = sums.levels.size * (self.found.particles - 1) or 1
             unmet = max(sums.gram[-1, -1] - 2 * step @ sums.gram[:-1, -1] + step @ sums.gram[:-1, :-1] @ step, 0)
             state = self.within.state
@@ -107,7 +109,7 @@ class Fitted:
             caution = unmet / (signal + 1e-3 * unmet + 1e-300) if value else 0.0
             table = np.vstack([sums.design, self.levels(sums, within.weights) - between.weights @ sums.design])
             step, evidence = _solved(table @ table.T, self.between.ridge(), between, self.between.state)
-            between = _Prior(between.weights + step, _BETWEEN_MEMORY * evidence * bool(value))
+            between = _Prior(between.weights + step, _MEMORY * evidence * bool(value))
             if value:
                 intervals.append(Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length))
             value = Value(frame, within.weights[: self.within.state], between.weights[: self.between.state])
@@ -145,7 +147,7 @@ class Fitted:
                 (moves, entropy), noise = self.moves(time, paths), self.found.noise(time, paths)
                 targets, levels = self._targets(time, paths, later, entropy)
             else:
-                targets = self.found.episodes.arrays[fields.OWN_TERMINAL_REWARD.name][paths]
+                targets = self.found.episodes.arrays[fields.OWN_TERMINAL_REWARD.name][paths].astype(float)
                 levels, moves = targets.mean(axis=1), Moves.none(len(self.scales), targets.shape)
                 noise = 0 * self.found.noise(0, paths)
             table = self.within.table(frame, view, moves, noise)

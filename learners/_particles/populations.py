@@ -11,6 +11,7 @@ from mfparticles.internal.episodes import fields
 _SEAM = 0.8  # of the distance between two walls: only a particle that goes round a circle moves this far in one interval
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
+ROUNDING = 1e-6  # relative: differences below it may be those of single precision
 _SEEN = 256  # paths, from which all that is decided
 
 
@@ -65,6 +66,7 @@ class Populations:
     """periods: of each coordinate of the state; infinite unless it is an angle.
     leads: which of the averages of a crowd's place and marks differ between paths by far more than chance.
     follows: which entries of the place are measured from their mean, since that moves the whole population.
+    is_angle: the whole state is one.
     common: the components of the common noise, if it moves anything.
     """
 
@@ -80,7 +82,7 @@ class Populations:
         self._marked = [fields.Field(fields.OWN_STATISTIC, name) for name in sorted(episodes.statistics)]
         self.absorbs = fields.ALIVE.name in episodes.arrays
         self.interacts = any(name.startswith(fields.OWN_INTERACTION.name) for name in episodes.arrays)
-        states = by_entry(episodes.snapshots[seen], 3)
+        states = by_entry(episodes.snapshots[seen], 3).astype(float)
         _refuse_samples(states, by_entry(episodes.mean[seen]), by_entry(episodes.variance[seen]))
         low, high = (self._wall(kind, side, seen) for kind, side in ((fields.LOWER_WALL, -1), (fields.UPPER_WALL, 1)))
         lengths = (high - low).max(axis=(1, 2))
@@ -88,9 +90,10 @@ class Populations:
         crowds = [self.crowd(k, seen) for k in np.unique(np.linspace(1, self.times - 1, 12).astype(int))]
         values = np.array([np.concatenate(crowd[:2]) for crowd in crowds]).swapaxes(0, 1)
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
-        chance = np.sqrt(values.var(axis=3).mean(axis=2) / self.particles) + 1e-9 * np.abs(averages).max(axis=2)
+        chance = np.sqrt(values.var(axis=3).mean(axis=2) / self.particles) + ROUNDING * np.abs(averages).max(axis=2)
         self.leads = np.mean(averages.std(axis=2) > _LEADING * chance, axis=1) > 0.3
         is_open = np.repeat(np.isinf(low).all(axis=(1, 2)) & np.isinf(high).all(axis=(1, 2)), 1 + (self.periods < np.inf))
+        self.is_angle = self.size == 2 and len(self.periods) == 1
         self.follows = self.leads[: self.size] & is_open
         knees = Warp.of(values[: self.size].reshape(self.size, len(crowds), -1)).knees
         self.own_warp = Warp(np.where(self.follows, np.inf, knees))
@@ -120,7 +123,7 @@ class Populations:
         """A mirror image is of the interval that ends at this `time`."""
 
         def read(field: fields.Field) -> np.ndarray:
-            return by_entry(self._arrays[field._replace(mirror=mirror).name][paths, time - mirror])
+            return by_entry(self._arrays[field._replace(mirror=mirror).name][paths, time - mirror]).astype(float)
 
         place = []
         for x, period in zip(read(fields.Field(fields.SNAPSHOTS)), self.periods, strict=True):
@@ -138,7 +141,7 @@ class Populations:
 
 def _refuse_samples(states: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
     """A sample would hide a part of what moves the others, and so understate every externality."""
-    if (np.abs(states.mean(axis=3) - means) > 1e-6 * (np.abs(means) + np.sqrt(variances))).any():
+    if (np.abs(states.mean(axis=3) - means) > ROUNDING * (np.abs(means) + np.sqrt(variances))).any():
         raise InputError(
             "a critic on particles needs whole populations, and these snapshots hold a part of each: "
             "simulate about 64 particles, with Record(snapshots=True, transitions=True)"

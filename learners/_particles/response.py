@@ -105,7 +105,7 @@ class Points:
     def __init__(self, response: Response, times: np.ndarray, table: dict[Expr, np.ndarray]) -> None:
         self.response, shape = response, next(iter(table.values())).shape
         self.each, self.count = shape[1] * shape[2], int(np.prod(shape))
-        self._values: Values = {node: values.ravel() for node, values in table.items()}
+        self._values: Values = {node: values.astype(float).ravel() for node, values in table.items()}
         self._values[TIME] = np.repeat(times, self.each) if len(times) > 1 else times[0]
         if layout := response.layout:
             operands = self._on(response.operands, {}).reshape(-1, len(times), self.each).swapaxes(0, 1)

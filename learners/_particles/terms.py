@@ -138,7 +138,7 @@ class Between:
 
     def __init__(self, frame: Frame, scales: np.ndarray) -> None:
         found, self._bases, self._scales = frame.found, frame.bases, scales
-        self._reads, self._u = bool(found.episodes.action_statistics), found.size
+        self._reads, self._u, self._named = bool(found.episodes.action_statistics), found.size, len(found.leads)
         self._pairs = list(itertools.combinations_with_replacement(range(len(scales)), 2))
         law = self._bases.law
         self._loaded = Basis(self._bases.leads, [], law.bumps[: len(self._bases.leads)] if found.common == 1 else [])
@@ -153,7 +153,8 @@ class Between:
 
     def _factors(self, view: View) -> np.ndarray:
         u = view.variables[: self._u]
-        return np.concatenate([_ones(view), view.variables, bent(u) ** 2]) if self._reads else _ones(view)
+        named = _spread_out(view.law[: self._named], view)
+        return np.concatenate([_ones(view), u, bent(u) ** 2, named]) if self._reads else _ones(view)
 
     def table(self, view: View, moves: Moves, noise: np.ndarray) -> np.ndarray:
         """By (feature, path)."""

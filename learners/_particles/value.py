@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .basis import Basis, Bumps, pairs_of
-from .populations import Crowd, Populations
+from .populations import ROUNDING, Crowd, Populations
 
 _ON_AN_AXIS = (17, 15, 11, 7)  # bumps, by the number of the state's entries. The first are 0.4 deviations apart
+_ON_A_CIRCLE = 24
 _JOINT = 64  # bumps in all variables together. A fit costs the square of the features
 _ON_A_LEAD, _ON_TWO_LEADS = 13, 20  # bumps. They have one point for each path
 _MOST_LEADS = 3  # beyond which J is only quadratic in them
@@ -40,11 +41,13 @@ class Bases(NamedTuple):
         u, leads = list(range(found.size)), np.flatnonzero(found.leads).tolist()
         of_leads = [len(u) + i for i in range(len(leads))]
         axes = [Bumps.over([i], _ON_AN_AXIS[len(u) - 1]) for i in u] if len(u) <= len(_ON_AN_AXIS) else []
+        axes = [Bumps.round_a_circle(_ON_A_CIRCLE)] if found.is_angle else axes
         smooth = Basis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
         together = [*u, *of_leads[:_MOST_LEADS]]
-        own = smooth._replace(bumps=[*axes, Bumps.over(together, _JOINT)]) if len(together) > 1 else smooth
+        own = smooth._replace(bumps=[*axes, Bumps.over(together, _JOINT)]) if len(together) > 1 + found.is_angle else smooth
         counts = {1: 6 if found.interacts else 3, 2: 9 if found.interacts else 0}
         bumps = [Bumps.over(u, counts[len(u)], _SHAPE_REACH)] if counts.get(len(u)) else []
+        bumps = [Bumps.round_a_circle(8)] if found.is_angle and found.interacts else bumps
         shape = Basis([], pairs_of(u), bumps)
         return cls(own, smooth, shape, _law_basis(len(found.leads), shape.size, leads, found.paths), leads)
 
@@ -87,6 +90,8 @@ class Frame:
         living = self._unscaled(crowd)[:, crowd.alive > 0] if crowd.alive is not None and crowd.alive.any() else None
         own = self._unscaled(crowd).reshape(found.size, -1) if living is None else living
         self._centre, self._scale = own.mean(axis=1), _usable(own.std(axis=1), np.abs(crowd.place).max(axis=(1, 2)))
+        if found.is_angle:  # its bumps go round the whole circle
+            self._centre, self._scale = np.zeros(2), np.ones(2)
         terms = self.terms(crowd)[1]
         z = terms.mean(axis=2)
         warped = self._warped(z)
@@ -151,7 +156,7 @@ class Frame:
 
 def _usable(scales: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """A quantity that differs only by rounding is a constant."""
-    return np.where(scales > 1e-9 * sizes, scales, np.maximum(sizes, 1.0))
+    return np.where(scales > ROUNDING * sizes, scales, np.maximum(sizes, 1.0))
 
 
 class Value(NamedTuple):

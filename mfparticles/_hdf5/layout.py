@@ -47,7 +47,7 @@ def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def path_bytes(arrays: Mapping[str, np.ndarray]) -> int:
-    return sum(8 * math.prod(value.shape[1:]) for name, value in arrays.items() if field_named(name).by_path)
+    return sum(v.itemsize * math.prod(v.shape[1:]) for name, v in arrays.items() if field_named(name).by_path)
 
 
 def slabs(episodes: Slabs, most: int | None = None) -> list[slice]:

@@ -24,6 +24,10 @@ def _open(path: Path) -> h5py.File:
     return h5py.File(path, "r")  # this process has it open elsewhere, and HDF5 insists on the same flags
 
 
+def _precision(dataset: h5py.Dataset) -> type:
+    return np.float32 if dataset.dtype == np.float32 else np.float64
+
+
 class OpenFile:
     def __init__(self, path: Path) -> None:
         if not stat.S_ISREG(path.stat().st_mode):  # one look, since a merge can take the file away between two
@@ -44,7 +48,7 @@ class OpenFile:
     def arrays(self, leg: str, span: slice) -> Arrays:
         """An empty array is not stored."""
         found = {
-            name: np.asarray(dataset[span if field_named(name).by_path else ()], np.float64)
+            name: np.asarray(dataset[span if field_named(name).by_path else ()], _precision(dataset))
             for name, dataset in self.legs[leg].datasets.items()
         }
         return {POLICY_PARAMETERS.name: np.empty((span.stop - span.start, 0)), **found}

@@ -75,7 +75,7 @@ def _write_leg(group: h5py.Group, episodes: Slabs, target: Sink, **attributes: o
             continue
         field = field_named(name)
         shape = (len(episodes), *value.shape[1:]) if field.by_path else value.shape
-        dataset = datasets[name] = create(name, shape, "<f8")
+        dataset = datasets[name] = create(name, shape, "<f4" if value.dtype == np.float32 else "<f8")
         for i, axis in enumerate(field.axes(len(shape))):
             if axis not in scales:
                 scales[axis] = create(axis, (shape[i],), "<f8" if axis in coordinates else "<i8")
