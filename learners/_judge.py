@@ -6,6 +6,7 @@ more while its sign is in doubt.
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from mfparticles import Estimate, Policy
 from ._sources import Check
 from ._task import State, Task
 
-_CHECKS, _VERDICT = 2**30, 2**30 + 2**20  # the first paths of each. No episode has them, and they share none
+_WATCHED, _VERDICT, _STEPS = (2**30 + 2**16 * i for i in range(3))  # the first paths of each. No episode has them, and they share none
 _FEWEST, _MOST, _MOST_AT_THE_END = 16, 256, 2048  # paths
+_WATCHED_PATHS = 32
 _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which is asked often; and to act
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
 _SHORTEST, _LONGEST = 1 / 64, 8.0  # of a step
@@ -40,9 +42,9 @@ class _Trial:
         return self.known[:paths]
 
 
-def _gain(trial: _Trial, over: _Trial, most: int = _MOST, negligible: float = 0.0) -> Estimate:
+def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST, negligible: float = 0.0) -> Estimate:
     """A policy that blows up loses to any other, and to one that blows up too."""
-    paths = _FEWEST
+    paths = fewest
     while True:
         ours, theirs = trial.returns(paths), over.returns(paths)
         if trial.fails or over.fails:
@@ -60,6 +62,13 @@ def _wins(gain: Estimate) -> bool:
     return gain.estimate > _SIGNIFICANT * gain.standard_error
 
 
+def _loses(gain: Estimate) -> bool:
+    return gain.estimate < -_SIGNIFICANT * gain.standard_error
+
+
+Line = Callable[[float], _Trial]  # from the length of a step
+
+
 class Judge:
     """All that it holds follows from the returns that the source gave it.
 
@@ -68,60 +77,60 @@ class Judge:
 
     def __init__(self, task: Task, start: State) -> None:
         self._task, self._numbers = task, itertools.count()
-        self._start = self._kept = self._best = self._trial(start.policy(task))
-        self._before: Policy | None = None  # what was kept before the latest step
+        self._start = self._best = self._trial(start.policy(task), _WATCHED)
         self._best_gain, self.gains = 0.0, {0: Estimate(0.0, 0.0)}
 
-    def _trial(self, policy: Policy, first: int = _CHECKS) -> _Trial:
+    def _trial(self, policy: Policy, first: int) -> _Trial:
         return _Trial(self._task, policy, next(self._numbers), first)
 
     def _over(self, trial: _Trial, other: _Trial) -> Estimate:
         return _gain(trial, other, negligible=_NEGLIGIBLE * self._best_gain if self._best_gain < math.inf else 0.0)
 
-    def vetted(self, state: State) -> State:
-        """With the episode's step made shorter or longer, or taken back."""
-        self._numbers = itertools.count(_TRIALS * state.episode)
-        previous, origin = self._kept, state.origin or self._kept.policy
-        kept = self._searched(origin, state.phi - origin.parameters, previous)
-        # Parallel tangents: two steps in a row point along the valley that each of them crosses.
-        if kept is not previous and self._before and origin is previous.policy:
-            kept = self._stretched(kept.policy, (kept.policy.parameters - self._before.parameters) / 2, kept, 0.0)
-        self._before = previous.policy if kept is not previous and origin is previous.policy else None
-        self._keep(kept, state.episode)
-        return state._replace(phi=kept.policy.parameters, origin=kept.policy)
+    def vetted(self, before: State, state: State) -> State:
+        """With the episode's step made shorter or longer, or taken back. Each episode has paths of its own, or a chance
+        against one direction would block it for good."""
+        self._numbers, first = itertools.count(_TRIALS * state.episode), _STEPS + _MOST * state.episode
+        previous = self._trial(before.policy(self._task), first)
+        origin = state.origin or previous.policy
 
-    def _searched(self, origin: Policy, step: np.ndarray, kept: _Trial) -> _Trial:
+        def along(begin: np.ndarray, step: np.ndarray) -> Line:
+            return lambda length: self._trial(origin.with_parameters(begin + length * step), first)
+
+        kept = self._searched(along(origin.parameters, state.phi - origin.parameters), previous)
+        if kept is not previous and state.earlier is not None and state.episode > 1:
+            # Parallel tangents: two steps in a row point along the valley that each of them crosses.
+            phi = kept.policy.parameters
+            kept = self._stretched(along(phi, (phi - state.earlier) / 2), kept, 1.0)
+        state = state._replace(phi=kept.policy.parameters, origin=kept.policy)
+        self.watch(state)
+        return state
+
+    def _searched(self, line: Line, previous: _Trial) -> _Trial:
         """A step whose gain is lost in the noise is taken, since near the top the critic sees more than a check."""
-        length, trial = 1.0, self._trial(origin.with_parameters(origin.parameters + step))
-        gain = self._over(trial, kept)
-        if _wins(gain) and (longer := self._stretched(origin, step, trial, 1.0)) is not trial:
+        length, trial = 1.0, line(1.0)
+        gain = self._over(trial, previous)
+        if _wins(gain) and (longer := self._stretched(line, trial, 2.0)) is not trial:
             return longer
         while length > _SHORTEST:
-            shorter = self._trial(origin.with_parameters(origin.parameters + length / 2 * step))
-            if gain.estimate >= -gain.standard_error and not _wins(self._over(shorter, trial)):
+            shorter = line(length := length / 2)
+            if not _loses(gain) and not _wins(self._over(shorter, trial)):
                 break
-            length, trial, gain = length / 2, shorter, self._over(shorter, kept)
-        return trial if gain.estimate >= -gain.standard_error else kept
+            trial, gain = shorter, self._over(shorter, previous)
+        return previous if _loses(gain) else trial
 
-    def _stretched(self, origin: Policy, step: np.ndarray, trial: _Trial, length: float) -> _Trial:
-        """`trial` is at this `length` along the step."""
-        while (length := max(1.0, 2 * length)) <= _LONGEST:
-            longer = self._trial(origin.with_parameters(origin.parameters + length * step))
-            if not _wins(self._over(longer, trial)):
-                break
-            trial = longer
+    def _stretched(self, line: Line, trial: _Trial, length: float) -> _Trial:
+        """Go to this `length`, and double it, for as long as that gains."""
+        while length <= _LONGEST and _wins(self._over(longer := line(length), trial)):
+            trial, length = longer, 2 * length
         return trial
 
     def watch(self, state: State) -> None:
-        """Note the policy's value, and leave it as it is."""
-        self._numbers = itertools.count(_TRIALS * state.episode)
-        self._keep(self._trial(state.policy(self._task)), state.episode)
-
-    def _keep(self, trial: _Trial, episode: int) -> None:
-        gain = _gain(trial, self._start, _MOST // 4) if trial is not self._start else Estimate(0.0, 0.0)
-        if trial is not self._best and _wins(gain) and self._over(trial, self._best).estimate > 0:
+        """Note the policy's value. All episodes share these paths, so the values can be compared."""
+        self._numbers = itertools.count(_TRIALS * (state.episode + 1) - 5)
+        trial = self._trial(state.policy(self._task), _WATCHED)
+        gain = self.gains[state.episode] = _gain(trial, self._start, _WATCHED_PATHS, _WATCHED_PATHS)
+        if gain.estimate > self._best_gain:
             self._best, self._best_gain = trial, gain.estimate
-        self._kept, self.gains[episode] = trial, gain
 
     def verdict(self, state: State) -> tuple[Policy, bool]:
         """On fresh paths: the last policy, unless the best one seen beats it; and whether that beats the start. If it
@@ -132,5 +141,5 @@ class Judge:
         is_other = self._best is not self._start and not np.array_equal(best.policy.parameters, last.parameters)
         if is_other and _wins(self._over(best, chosen)):
             chosen = best
-        improved = _wins(_gain(chosen, start, _MOST_AT_THE_END))
+        improved = _wins(_gain(chosen, start, most=_MOST_AT_THE_END))
         return chosen.policy if improved else start.policy, improved

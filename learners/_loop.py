@@ -103,7 +103,7 @@ def _episode(algorithm: Algorithm, task: Task, state: State, judge: Judge | None
         raise Runaway(changed, f"has led to a policy that cannot be simulated ({error})") from None
     check_bounded("phi", task.listed(after.phi), start)
     if judge and algorithm.checks_each:
-        return judge.vetted(after)
+        return judge.vetted(state, after)
     if judge and after.episode >= _FIRST_WATCHED and after.episode.bit_count() == 1:
         judge.watch(after)
     return after

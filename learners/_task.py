@@ -101,6 +101,7 @@ class State(NamedTuple):
     spread: float = 1.0  # the latest test policies', as a share of the usual one
     notes: tuple[str, ...] = ()
     origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
+    earlier: np.ndarray | None = None  # where the step before it began, as parameters of `origin`
     # Of a critic on particles.
     fitted: Fitted | None = None
     window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored

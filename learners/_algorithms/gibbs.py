@@ -92,7 +92,8 @@ def _window(task: Task, state: State, policy: Policy, batch: Paths) -> tuple[tup
 
 def step(task: Task, state: State) -> State:
     policy, (batch, state) = state.policy(task), sampling.next_episode(task, state)
-    state = state._replace(window=_window(task, state, policy, batch))
+    before = state.window[-1][0] if state.window else policy
+    state, earlier = state._replace(window=_window(task, state, policy, batch)), before.parameters
     inputs = Inputs(episodes := join([each for _, each in state.window]))
 
     with _threads() as spread:
@@ -106,13 +107,15 @@ def step(task: Task, state: State) -> State:
     if isinstance(policy, FreePolicy):
         horizon, discount = (episodes.settings[name] for name in ("horizon", "discount"))
         policy = policies.placed(policy, sample.cloud, inputs.read, horizon, discount)
+        assert isinstance(before, FreePolicy)
+        earlier = policies.weights_like(before, policy, sample.cloud, inputs.read)
         points = points if policy is response.policy else points_of(Response(policy, inputs), sample)
     metric = metric_of(objective, points, critic.scales)
     best = best_parameters(objective, points, metric)
 
     widths = exploration.next_widths(critic, objective, points.law(points.outputs(best)).mean, state.widths)
     phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
-    return state._replace(phi=phi, origin=policy, fitted=critic, widths=widths, unidentified=metric.unidentified)
+    return state._replace(phi=phi, origin=policy, earlier=earlier, fitted=critic, widths=widths, unidentified=metric.unidentified)
 
 
 def left(task: Task, state: State) -> Left | None:

@@ -9,9 +9,9 @@ from mfparticles.internal import policies
 from .fit import Fitted
 from .gibbs import Objective
 
-_SIGNAL = 0.3  # the width is such that an action's effect is this share of the noise in one particle's target
+_SIGNAL = 0.4  # the width is such that an action's effect is this share of the noise in one particle's target
 _MOST_CUBIC = 0.25  # of the slope's and the curvature's effects together, over one width
-_OF_THE_STEP = 0.4  # the least width, as a share of the latest step. The next one may be as long
+_OF_THE_SLOPE = 0.25  # what a slope's effect counts for. Most of one is noise, or will be gone after the step
 _FASTEST = (1 / 3, 4.0)  # by which the width may change from one episode to the next
 _BY_PATH = (0.6, 1.4)  # the range of a path's width. Their differences show what the spread does to the others
 _TURNS = (0.3, 3.0)  # radians for each interval. A shift that soon turns shows the mean action's effect, and no other
@@ -27,7 +27,7 @@ def parameters(policy: Policy, widths: np.ndarray, uniforms: np.ndarray, step: f
 
 def next_widths(fitted: Fitted, objective: Objective, means: np.ndarray, latest: np.ndarray) -> np.ndarray:
     """By component. `means` are the new mean actions at the sample's points, and `latest` the widths so far."""
-    sample, old = objective.sample, objective.old
+    sample = objective.sample
 
     def size(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.sqrt(sample.mean(values**2)))
@@ -36,10 +36,10 @@ def next_widths(fitted: Fitted, objective: Objective, means: np.ndarray, latest:
     slope, curvature, cubic = size(slope), size(np.einsum("iin->in", curvature)), size(cubic)
     noise = np.average([each.noise for each in fitted.intervals], weights=sample.cloud.weights)
     # The positive roots of  slope w + curvature w^2 = signal,  and of  cubic w^3 / 6 = most (slope w + curvature w^2 / 2).
-    wanted = 2 * _SIGNAL * noise / (slope + np.sqrt(slope**2 + 4 * curvature * _SIGNAL * noise) + 1e-300)
+    lasting = _OF_THE_SLOPE * slope
+    wanted = 2 * _SIGNAL * noise / (lasting + np.sqrt(lasting**2 + 4 * curvature * _SIGNAL * noise) + 1e-300)
     half = _MOST_CUBIC * curvature / 2
     widest = 3 * (half + np.sqrt(half**2 + 2 / 3 * cubic * _MOST_CUBIC * slope)) / (cubic + 1e-300)
-    wanted = np.maximum(wanted, _OF_THE_STEP * size(means - old.mean))
     wanted = np.minimum(wanted, np.minimum(widest, np.maximum(size(means), 1.0)))
     before = np.where(latest > 0, latest, fitted.scales)
     wanted = np.clip(wanted, *np.multiply.outer(_FASTEST, before))

@@ -28,6 +28,7 @@ _CHUNK = 4096  # particles. Their features stay in the cache, and no sum depends
 # What an interval keeps of the next one's evidence on the actions' terms. It makes them lag, and so must be the same in
 # both regressions: at the optimum a particle's own slope and its effect on the others cancel.
 _MEMORY = 0.5
+_FIRM = 10.0  # times the paths: a penalty that outweighs any evidence
 _SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
 Map = Callable[..., Iterator[object]]
 
@@ -108,13 +109,22 @@ class Fitted:
             signal = step[:state] @ sums.gram[:state, :state] @ step[:state]
             caution = unmet / (signal + 1e-3 * unmet + 1e-300) if value else 0.0
             table = np.vstack([sums.design, self.levels(sums, within.weights) - between.weights @ sums.design])
-            step, evidence = _solved(table @ table.T, self.between.ridge(), between, self.between.state)
+            gram = table @ table.T
+            step, evidence = _solved(gram, self.between.ridge(), between, self.between.state, self._unread(sums, time))
             between = _Prior(between.weights + step, _MEMORY * evidence * bool(value))
             if value:
                 intervals.append(Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length))
             value = Value(frame, within.weights[: self.within.state], between.weights[: self.between.state])
             values.append(value)
         return intervals[::-1], values[::-1]
+
+    def _unread(self, sums: _Sums, time: int) -> np.ndarray | None:
+        """A penalty that holds those weights between at zero which the law of the control cannot have."""
+        recorded = self.found.episodes.action_statistics.values()
+        if not recorded or time == self.found.times - 1:
+            return None
+        statistics = np.concatenate([by_entry(each[:, time], 1) for each in recorded])
+        return _FIRM * self.found.paths * self.between.unread(sums.design, statistics)
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of J and those of q0, at the first time."""
@@ -173,11 +183,13 @@ class Fitted:
         return own, levels + self.length * (np.mean(rates, axis=0) + bonus.mean(axis=1))
 
 
-def _solved(gram: np.ndarray, ridge: np.ndarray, prior: _Prior, state: int) -> tuple[np.ndarray, np.ndarray]:
+def _solved(gram: np.ndarray, ridge: np.ndarray, prior: _Prior, state: int, penalty: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The change of the weights, and the evidence on all but the first `state` of them. Those are not pooled over
     time, since a lag in the value would act like a coarser grid."""
     normal = gram[:-1, :-1].copy()
     normal[state:, state:] += prior.evidence
     evidence = normal[state:, state:].copy()
     normal[np.diag_indices_from(normal)] += ridge + _SINGLE * normal.diagonal()
-    return np.linalg.solve(normal, gram[:-1, -1]), evidence
+    if penalty is None:
+        return np.linalg.solve(normal, gram[:-1, -1]), evidence
+    return np.linalg.solve(normal + penalty, gram[:-1, -1] - penalty @ prior.weights), evidence

@@ -86,7 +86,7 @@ class Response:
     def _scene(self, phi: list[Expr]) -> symbolic.Scene:
         cloud = self.inputs.cloud(slice(symbolic.SCENE_POINTS), slice(1))
         points = cloud.points(slice(None), symbolic.SCENE_POINTS)
-        values = {node: np.resize(each, symbolic.SCENE_POINTS) for node, each in points.items() if node is not TIME}
+        values = {node: np.resize(each, symbolic.SCENE_POINTS).astype(float) for node, each in points.items() if node is not TIME}
         return symbolic.Scene(values | dict(zip(phi, self.policy.parameters, strict=False)), {TIME: cloud.times})
 
     @functools.cached_property

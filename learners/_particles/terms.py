@@ -151,6 +151,18 @@ class Between:
         of_law = self._bases.law.by_kind(_LAW_LINEAR, _LAW_PAIR, _LAW_BUMP)
         return np.concatenate([of_law, [1e-9], np.full(self.size - self.state, _LAW_ACTING / 64)])
 
+    def unread(self, design: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+        """The projection on those combinations of the actions' averages that no action statistic is made of. The model
+        cannot feel them, and a fit would only find noise there. `statistics` are by (entry, path)."""
+        size, result = len(self._scales), np.zeros((self.size, self.size))
+        tilts = np.arange(*self._ends[:2]).reshape(size, -1)[:, : 1 + 2 * self._u]
+        acting = np.concatenate([tilts.ravel(), np.arange(*self._ends[1:3])])
+        known = design[: self._ends[2]]
+        made_of = np.linalg.solve(known @ known.T + np.diag(self.ridge()[: len(known)] / 10), known @ statistics.T)[acting]
+        made_of /= np.linalg.norm(made_of, axis=0) + 1e-300
+        result[np.ix_(acting, acting)] = np.eye(len(acting)) - made_of @ np.linalg.pinv(made_of, 1e-2)
+        return result
+
     def _factors(self, view: View) -> np.ndarray:
         u = view.variables[: self._u]
         named = _spread_out(view.law[: self._named], view)

@@ -105,6 +105,12 @@ class FreePolicy(Policy):
         layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
         return self if layout is self._layout else self._laid_out(layout, weights)
 
+    def _like(self, other: FreePolicy, found: Cloud, read: Read) -> np.ndarray:
+        """The weights with which `other` would have this feedback."""
+        if other._layout == self._layout:
+            return self.parameters
+        return placement.carried_over(self._layout, self.parameters, other._layout, found, read)
+
     @classmethod
     def _restored(cls, model_name: str, layout: Layout, weights: np.ndarray) -> Self:
         policy = object.__new__(cls)

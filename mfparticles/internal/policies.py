@@ -1,5 +1,7 @@
 """Policies in files; a policy that explores around another; and a free policy's knots and weights."""
 
+import numpy as np
+
 from .._exploring import DIALS, Exploring, action_moments, can_widen
 from .._free.features import Read
 from .._free.files import StoredPolicy, stored_form
@@ -11,12 +13,17 @@ from .._survey import Cloud
 
 __all__ = [
     "DIALS", "TOLERANCE", "Cloud", "Exploring", "Layout", "Read", "StoredPolicy", "action_moments", "can_widen",
-    "gram", "layout_of", "placed", "shares_of", "stored_form",
+    "gram", "layout_of", "placed", "shares_of", "stored_form", "weights_like",
 ]  # fmt: skip
 
 
 def layout_of(policy: FreePolicy) -> Layout:
     return policy._layout
+
+
+def weights_like(policy: FreePolicy, other: FreePolicy, found: Cloud, read: Read) -> np.ndarray:
+    """Those with which `other` has the feedback of `policy`."""
+    return policy._like(other, found, read)
 
 
 def placed(policy: FreePolicy, found: Cloud, read: Read, horizon: float, discount: float) -> FreePolicy:
