@@ -17,8 +17,8 @@ from ._task import State, Task
 
 _WATCHED, _VERDICT, _STEPS = (2**30 + 2**16 * i for i in range(3))  # the first paths of each. No episode has them, and they share none
 _FEWEST, _MOST, _MOST_AT_THE_END = 16, 256, 2048  # paths
-_WATCHED_PATHS = 32
 _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which is asked often; and to act
+_WATCHED_CLEAR = 20.0  # the same for the values that are noted, which are drawn and compared
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
 _SHORTEST, _LONGEST = 1 / 64, 8.0  # of a step
 _TRIALS = 64  # numbers for each episode; the last few are the verdict's
@@ -42,7 +42,7 @@ class _Trial:
         return self.known[:paths]
 
 
-def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST, negligible: float = 0.0) -> Estimate:
+def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST, negligible: float = 0.0, clear: float = _CLEAR) -> Estimate:
     """A policy that blows up loses to any other, and to one that blows up too."""
     paths = fewest
     while True:
@@ -53,7 +53,7 @@ def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST,
         size = np.abs(ours - theirs).max() or 1.0
         unit = Estimate.of((ours - theirs) / size)
         gain = Estimate(unit.estimate * size, unit.standard_error * size)
-        if paths >= most or gain.standard_error <= max(negligible, abs(gain.estimate) / _CLEAR):
+        if paths >= most or gain.standard_error <= max(negligible, abs(gain.estimate) / clear):
             return gain
         paths *= 2
 
@@ -128,7 +128,7 @@ class Judge:
         """Note the policy's value. All episodes share these paths, so the values can be compared."""
         self._numbers = itertools.count(_TRIALS * (state.episode + 1) - 5)
         trial = self._trial(state.policy(self._task), _WATCHED)
-        gain = self.gains[state.episode] = _gain(trial, self._start, _WATCHED_PATHS, _WATCHED_PATHS)
+        gain = self.gains[state.episode] = _gain(trial, self._start, len(self._start.known) or _FEWEST, clear=_WATCHED_CLEAR)
         if gain.estimate > self._best_gain:
             self._best, self._best_gain = trial, gain.estimate
 

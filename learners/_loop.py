@@ -66,7 +66,7 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
         history = {name: [values] for name, values in {**task.starting_weights, "phi": task.listed(state.phi)}.items()}
         judge, improved = Judge(task, state) if task.is_judged else None, None
         try:
-            while state.episode < task.budget.episodes:
+            while not state.is_done(task.budget):
                 try:
                     state = _episode(algorithm, task, state, judge, history["phi"][0])
                 except Runaway as runaway:

@@ -83,7 +83,7 @@ def starting_at(task: Task, phi: np.ndarray) -> State:
 
 def next_episode(task: Task, state: State, spread: float = 1.0) -> tuple[Paths, State]:
     """Its paths, and the state that has seen them. `spread` narrows test policies that follow the policy."""
-    _, tests, own, rereads, _ = task.budget
+    _, tests, own, rereads, *_ = task.budget
     first = 0 if rereads else paths_until(task, state.episode)
     state, tried = state._replace(episode=state.episode + 1, spread=spread), spread
     while True:

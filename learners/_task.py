@@ -28,6 +28,7 @@ class Budget(NamedTuple):
     own: int  # further ones that run the current policy
     rereads: bool = False  # every episode is the same stored batch
     particles: int | None = None  # of a population, if not the simulator's
+    work: int | None = None  # it ends early once it has fitted this many episodes, counting each as often as it is fitted
 
 
 class Runaway(Exception):
@@ -105,8 +106,12 @@ class State(NamedTuple):
     # Of a critic on particles.
     fitted: Fitted | None = None
     window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored
+    work: int = 0
     widths: np.ndarray = np.empty(0)  # of the exploration, for each component of the action
     unidentified: tuple[int, ...] = ()  # the parameters that moved no action there
+
+    def is_done(self, budget: Budget) -> bool:
+        return self.episode >= budget.episodes or (budget.work is not None and self.work >= budget.work)
 
     def noting(self, note: str) -> "State":
         return self._replace(notes=(*self.notes, note))

@@ -34,7 +34,8 @@ from .._settings import Settings
 from .._sources import Source
 from .._task import Algorithm, Budget, Runaway, State, Task
 
-_EPISODES = 12
+_EPISODES = 12  # and up to twice as many, if there is room for them and the policy is still on the move
+_WORK = 44  # a policy that settles at once takes eleven episodes to reach it
 _KEPT = 2 / 3  # of the episodes so far, at most. Each fit costs in proportion
 _NEAR = 0.35  # of the exploration. Under a policy that is further off, the law goes where this one's does not
 _COMPARED = 16  # paths, on which that is measured
@@ -48,11 +49,12 @@ def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
         raise InputError("a critic on particles needs the particle simulator: use that, or the polynomial critic")
     if settings.box is not None or settings.scaling:
         raise InputError("a critic on particles explores actions, not parameters: leave out the box and the scaling")
-    episodes = settings.episodes or _EPISODES
     if source.off_policy:
-        return Budget(episodes, source.off_policy, own=0, rereads=True)
-    particles, paths = critic._sizes(source, max(episodes, _EPISODES), settings.mirrored)
-    return Budget(episodes, settings.test_policies or paths, own=0, particles=particles)
+        return Budget(settings.episodes or _EPISODES, source.off_policy, own=0, rereads=True)
+    particles, paths, room = critic._sizes(source, _EPISODES, settings.mirrored)
+    paths = settings.test_policies or paths
+    episodes = settings.episodes or max(_EPISODES, min(2 * _EPISODES, room // paths))
+    return Budget(episodes, paths, own=0, particles=particles, work=None if settings.episodes else _WORK)
 
 
 def init(task: Task) -> State:
@@ -115,7 +117,8 @@ def step(task: Task, state: State) -> State:
 
     widths = exploration.next_widths(critic, objective, points.law(points.outputs(best)).mean, state.widths)
     phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
-    return state._replace(phi=phi, origin=policy, earlier=earlier, fitted=critic, widths=widths, unidentified=metric.unidentified)
+    state = state._replace(fitted=critic, widths=widths, work=state.work + len(state.window))
+    return state._replace(phi=phi, origin=policy, earlier=earlier, unidentified=metric.unidentified)
 
 
 def left(task: Task, state: State) -> Left | None:

@@ -11,7 +11,7 @@ from .._sources import Source
 from .compact import kept_steps
 
 _BYTES = 90e6  # in all episodes of a run, which leaves room for its checks under 100 MB
-_TRANSITIONS = 2_600_000  # in all of them, where those bytes allow: about half a minute's fitting
+_TRANSITIONS = 2_600_000  # in all of them, where those bytes allow: half a minute's fitting. A vector state has fewer
 # A population of N biases the feedback by 1 / N, and so the value by 1 / N^2. But the law's effects have only one point
 # for each path. So each size comes with the paths that it must leave for an episode.
 _SIZES = {128: 96, 64: 64, 32: 32, 16: 0}
@@ -41,17 +41,19 @@ class ParticleCritic(Critic):
     def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
         return Record(snapshots=True, transitions=True)
 
-    def _sizes(self, source: Source, episodes: int, mirrored: bool) -> tuple[int, int]:
-        """The particles and the paths of an episode."""
+    def _sizes(self, source: Source, episodes: int, mirrored: bool) -> tuple[int, int, int]:
+        """The particles and the paths of each of so many `episodes`, and the paths that there is room for in all."""
         d, images = math.prod(source.state), 1 + mirrored
         own = images * (d + source.terms) + math.prod(source.action) + 1
         shared = images * (d * d + 4 * d + source.terms + 4)
+        times = kept_steps(source.steps, source.horizon, source.discount) + 1
 
-        times = episodes * (kept_steps(source.steps, source.horizon, source.discount) + 1)
+        def room(particles: int) -> int:
+            return int(_BYTES / (4 * particles * own + 8 * shared) / times)
 
         def paths(particles: int) -> int:
-            return int(min(_BYTES / (4 * particles * own + 8 * shared), _TRANSITIONS / particles) / times)
+            return min(room(particles), int(_TRANSITIONS / math.sqrt(d) / particles / times)) // episodes
 
         chosen = self._particles or next(size for size, least in _SIZES.items() if paths(size) >= least)
         particles = min(chosen, source.particles or chosen)
-        return particles, max(_FEWEST_PATHS, paths(particles))
+        return particles, max(_FEWEST_PATHS, paths(particles)), room(particles)

@@ -34,7 +34,9 @@ def next_widths(fitted: Fitted, objective: Objective, means: np.ndarray, latest:
 
     slope, curvature, cubic, _ = sample.advantage
     slope, curvature, cubic = size(slope), size(np.einsum("iin->in", curvature)), size(cubic)
-    noise = np.average([each.noise for each in fitted.intervals], weights=sample.cloud.weights)
+    noises = np.array([each.noise for each in fitted.intervals])
+    order = np.argsort(noises)  # the median over time, since a poor fit at some times is no reason to go wider
+    noise = noises[order[np.searchsorted(np.cumsum(sample.cloud.weights[order]), sample.cloud.weights.sum() / 2)]]
     # The positive roots of  slope w + curvature w^2 = signal,  and of  cubic w^3 / 6 = most (slope w + curvature w^2 / 2).
     lasting = _OF_THE_SLOPE * slope
     wanted = 2 * _SIGNAL * noise / (lasting + np.sqrt(lasting**2 + 4 * curvature * _SIGNAL * noise) + 1e-300)

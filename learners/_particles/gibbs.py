@@ -77,7 +77,8 @@ class Objective:
         self._falling, rising = _concave(curvature)
         self._together = _concave(np.moveaxis(together, 0, -1))[0]
         self.stiffness, diagonal = self._falling + rising, np.diag_indices(len(scales))
-        steep = np.abs(self.slope) / (_RADIUS * scales[:, None])
+        self.reach = _RADIUS * scales
+        steep = np.abs(self.slope) / self.reach[:, None]
         least = _FLATTEST * sample.mean(self.stiffness[diagonal] + steep)[:, None] + 1e-300
         self.stiffness[diagonal] = np.maximum(self.stiffness[diagonal], np.maximum(steep, least))
         # Where more spread would gain, the gain is taken as linear in the entropy, so that it stays bounded.

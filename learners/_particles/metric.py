@@ -10,6 +10,7 @@ from .gibbs import Objective, ascend
 from .response import ActionLaw, Points
 
 _FAINT = 1e-4  # a parameter is held back if a change of its own size moves actions by under 1% of the exploration
+_DAMPING = 0.1  # Marquardt's, of a step that is as long as it may be
 _COLLINEAR = 1e-7  # of the largest eigenvalue, at a unit diagonal: below it parameters do the same, and are left alone
 _ROUGH = 2e-4  # the weight of a spline's roughness beside its points: that of about one point at a time
 _SATURATING = 0.02  # a squeezed output costs this share of what its action would, so that it can come back from a bound
@@ -45,6 +46,9 @@ class _OfFamily(Metric):
         usual = np.einsum("iin,i,n->", objective.stiffness, scales**2, weights)
         # A parameter of the spread alone is measured by the entropy, which has no units.
         self._ridge = _FAINT * usual / np.maximum(1, np.abs(phi)) ** 2 * (np.diagonal(of_mean) > 0)
+        # A long step leaves the states on which two parameters did the same, so it may not set them against each other.
+        pace = objective.sample.mean(objective.slope**2 / np.einsum("iin->in", objective.stiffness) ** 2) / objective.reach**2
+        self._ridge += _DAMPING * min(1.0, pace.max()) * of_mean.diagonal()
         sizes = np.sqrt(matrix.diagonal())
         self.unidentified = tuple(np.flatnonzero(~(sizes > 0)).tolist())
         units = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)

@@ -14,6 +14,8 @@ _COARSE = 6  # bumps of a curvature. It only sets the length of a step, and the 
 # Ridges, in points. A polynomial is all but free, and so explains what it can before any bump does.
 _POLYNOMIAL, _BUMP, _ACTING = 1e-4, 0.02, 0.3
 _LAW_LINEAR, _LAW_PAIR, _LAW_BUMP, _LAW_ACTING = 0.05, 1.0, 0.05, 0.3
+# Times the paths: the ridge on the law's shape. Without interactions, only a rank, a quantile or a step can read that.
+_DECLARED, _UNDECLARED = 0.01, 0.3
 
 
 class Moves(NamedTuple):
@@ -140,7 +142,7 @@ class Between:
         found, self._bases, self._scales = frame.found, frame.bases, scales
         self._reads, self._u, self._named = bool(found.episodes.action_statistics), found.size, len(found.leads)
         self._pairs = list(itertools.combinations_with_replacement(range(len(scales)), 2))
-        law = self._bases.law
+        law, self._doubt = self._bases.law, (_DECLARED if found.interacts else _UNDECLARED) * found.paths
         self._loaded = Basis(self._bases.leads, [], law.bumps[: len(self._bases.leads)] if found.common == 1 else [])
         view = frame.view(found.crowd(0, slice(1)))
         self.state = law.size + 1
@@ -149,6 +151,8 @@ class Between:
 
     def ridge(self) -> np.ndarray:
         of_law = self._bases.law.by_kind(_LAW_LINEAR, _LAW_PAIR, _LAW_BUMP)
+        linear, bumps = len(self._bases.law.linear), self._bases.shape.size - len(self._bases.shape.pairs)
+        of_law[linear - bumps : linear] += self._doubt
         return np.concatenate([of_law, [1e-9], np.full(self.size - self.state, _LAW_ACTING / 64)])
 
     def unread(self, design: np.ndarray, statistics: np.ndarray) -> np.ndarray:
