@@ -8,7 +8,7 @@ import numpy as np
 from mfparticles import Episodes, Policy, Record, SimulationError, Simulator
 from mfparticles.internal.episodes import Json, Paths, fields
 from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial, declared_terms, resized
+from mfparticles.internal.simulation import Initial, declared_terms, is_periodic, resized
 from mfparticles.internal.symbolic import Shape, shape_of
 
 from ._particles.compact import compacted
@@ -19,9 +19,13 @@ _READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
 _SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path")
 
 
+def _is_angle(simulator: Simulator) -> bool:
+    return not simulator.model.dimension and is_periodic(simulator.model)
+
+
 class Request(NamedTuple):
-    policy: Policy
-    policy_parameters: np.ndarray
+    policy: Policy | None
+    policy_parameters: np.ndarray | None
     initial: Initial | None
     seed: int
     mirrored: bool
@@ -34,7 +38,7 @@ class Request(NamedTuple):
         if particles := given.pop("particles"):
             simulator, given["initial"] = resized(simulator, given["initial"], particles)
         episodes = simulator.run(paths=len(paths), first_path=paths.start, **given)
-        return compacted(episodes) if given["record"].transitions else episodes
+        return compacted(episodes, is_angle=_is_angle(simulator)) if given["record"].transitions else episodes
 
 
 class Check(NamedTuple):
@@ -106,25 +110,20 @@ class Live:
         self.particles, self.steps = simulator.particles, simulator.steps
         self.horizon, self.discount = model.horizon, model.discount
         self.has_transitions = bool(simulator.particles)
-        self.has_walls, self.terms = bool(model.boundary), declared_terms(simulator)
+        self.has_walls, self.terms = bool(model.boundary), declared_terms(simulator, statistics=not _is_angle(simulator))
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         return request().run(self._simulator, paths, executor=self._executor)
 
-    def checked(self, check: Check) -> Episodes | None:
-        """None if the policy cannot be simulated."""
-        paths = range(check.first + check.paths.start, check.first + check.paths.stop)
-        how = {"first_path": paths.start, "executor": self._executor}
-        try:
-            return self._simulator.run(check.policy, check.initial, len(paths), check.seed, **how)  # type: ignore[arg-type]
-        except SimulationError:
-            return None
-
     def returns(self, check: Check) -> np.ndarray:
-        episodes = self.checked(check)
-        return np.full(len(check.paths), np.nan) if episodes is None else episodes.returns()
+        asked = Request(check.policy, None, check.initial, check.seed, mirrored=False, record=Record())
+        paths = range(check.first + check.paths.start, check.first + check.paths.stop)
+        try:
+            return asked.run(self._simulator, paths, executor=self._executor).returns()
+        except SimulationError:
+            return np.full(len(paths), np.nan)
 
 
 class Recorded:

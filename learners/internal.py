@@ -13,20 +13,20 @@ from . import _paper as paper
 from ._algorithms import ALGORITHMS
 from ._critic import Critic
 from ._graph_critic import CriticValues
-from ._loop import Plan, plan, run, usual_critic
+from ._loop import Plan, plan, run
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
 from ._particles.critic import ParticleCritic
 from ._polynomial import PolynomialCritic
 from ._sampling import exploring, paths_until, request
-from ._sources import Check, Exhausted, Live, Recorded, Request, Source, observe
+from ._sources import Check, Live, Recorded, Request, Source, observe
 from ._states import Layout
-from ._task import State, Task
+from ._task import Budget, State, Task
 
 __all__ = [
     "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
-    "Check", "Exhausted", "usual_critic",
+    "Budget", "Check",
 ]  # fmt: skip
 
 CRITICS: dict[str, Callable[[], Critic]] = {"particle": ParticleCritic, "polynomial": PolynomialCritic, "neural": NeuralCritic}

@@ -7,21 +7,23 @@ example:
   mfparticles direct-search --model examples/double_well.py
 """
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Live, Task, paths_until, run
+from learners.internal import Check, Live, Request, Task, run
 from mfparticles.internal.display import literal, progress_bar
 from mfparticles.internal.episodes import (
     Json,
+    Paths,
 )
 from mfparticles.internal.machine import Executor
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option, whole
-from studies._estimators.assessment import PATHS, fresh_returns
+from studies._estimators.assessment import fresh_paths, fresh_returns
 from studies._figures import Axes, Panels, numbers, panels
 from studies._findings import Findings, figure, table
 from studies._learning.choices import plan_for, usual_grid
@@ -43,6 +45,22 @@ class _Options(shared.Saving, shared.Simulating, shared.Modelling):
     paths: int = option(256, "M", whole(), "paths behind each of the search's values")
     evaluations: int = option(1000, "N", whole(), "the most values that the search may take")
     episodes: int | None = option(None, "N", whole(), "the learner's episodes (default: as for `learn`)")
+
+
+class _Counted(Live):
+    """paths: simulated so far. A mirrored one counts twice, and one of a smaller population by its share."""
+
+    paths = 0.0
+
+    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
+        asked = request()
+        share = asked.particles / self.particles if asked.particles and self.particles else 1.0
+        self.paths += len(paths) * (1 + asked.mirrored) * share
+        return super().fetch(paths, lambda: asked)
+
+    def returns(self, check: Check) -> np.ndarray:
+        self.paths += len(check.paths)
+        return super().returns(check)
 
 
 def _search(simulator: mf.Simulator, task: Task, options: _Options, executor: Executor | None) -> list[np.ndarray]:
@@ -92,7 +110,7 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     ax.set_yscale("symlog", linthresh=1e-3)
     ax.set(
         xscale="log",
-        xlabel="paths simulated (a mirrored one counts twice)",
+        xlabel="paths simulated (by their particles; mirrored ones twice)",
         ylabel="value below the search's final one",
     )
     ax.set_title(literal(summary["settings"]["model"]))
@@ -114,19 +132,20 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     steps, substeps = usual_grid(subject, choices, options.simulator)
     simulator = options.simulator_for(subject.problem.model, options.steps or steps, options.substeps or substeps)
     executor = options.executor(workspace)
-    algorithm, task = plan_for(Live(simulator, executor), subject, choices, options.seed)
+    algorithm, task = plan_for(counted := _Counted(simulator, executor), subject, choices, options.seed)
     summary: Json = {"settings": subject.describe(simulator, task.policy, options.seed)}
     workspace.open()
     learnt = list(run(algorithm, task, progress=True)[0].history["phi"][1:])
     searched = _search(simulator, task, options, executor)
-    reference, rows = fresh_returns(task, searched[-1], simulator, executor), []
+    at = task.policy.with_parameters
+    reference, rows = fresh_returns(task, at(searched[-1]), simulator, executor), []
     spent = {
-        "q_learning": paths_until(task, task.budget.episodes) * (1 + task.settings.mirrored),
+        "q_learning": round(counted.paths),
         "direct_search": len(searched) * options.paths,
     }
     for (name, paths), history in zip(spent.items(), (learnt, searched), strict=True):
         points = np.unique(np.geomspace(1, len(history), _POINTS).round().astype(int))
-        samples = [fresh_returns(task, history[point - 1], simulator, executor) for point in points]
+        samples = [fresh_returns(task, at(history[point - 1]), simulator, executor) for point in points]
         value, gaps = mf.Estimate.of(samples[-1]), [mf.Estimate.of(each - reference) for each in samples]
         curve = {"paths": points * paths / len(history), "difference": [gap.estimate for gap in gaps]}
         summary[name] = {
@@ -135,7 +154,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         }  # fmt: skip
         rows.append([name.replace("_", " "), value, gaps[-1] if name == "q_learning" else None, f"{paths:,}"])
     lines = table(
-        ["method", f"value on {PATHS:,} fresh paths", "less the search's, path by path", "paths simulated"], rows
+        ["method", f"value on {fresh_paths(simulator):,} fresh paths", "less the search's, path by path", "paths simulated"], rows
     )
     return Findings(summary, lines, {"direct_search": figure(plot, summary)})
 

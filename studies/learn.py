@@ -1,29 +1,25 @@
-"""Learn a model's optimal policy by continuous-time q-learning, and store the episodes that were learnt from.
+"""Learn a model's optimal policy by continuous-time q-learning, and store the episodes that were learnt from. A
+model file with no policy gets a free one.
 
 example:
   mfparticles learn --model log-utility --algorithm actor-critic --inner-iterations 1
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import mfparticles as mf
-from learners.internal import Live, Recorded, Request, paths_until
-from mfparticles.internal.episodes import (
-    MAIN,
-    Appender,
-    Paths,
-    Store,
-    refuse_fewer,
-)
-from mfparticles.internal.machine import Executor
+from learners import ParticleCritic, Result
+from learners.internal import Live, State, paths_until
+from mfparticles.internal.episodes import MAIN, Json, refuse_fewer
 from studies._commands import shared
 from studies._commands.front import study_of
-from studies._commands.options import option, whole
-from studies._estimators.assessment import assess
+from studies._commands.options import flag, option, whole
+from studies._estimators.assessment import assess, left_by_solving
 from studies._findings import POLICY, Findings
-from studies._learning.choices import Learning, critic_for, plan_for, usual_grid
-from studies._learning.report import carry_out, plot
+from studies._learning.choices import Learning, critic_for, described, plan_for, usual_grid, with_a_policy
+from studies._learning.figure import plot
+from studies._learning.report import carry_out
+from studies._learning.storing import Storing
+from studies._solving.portraits import portraits
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
@@ -31,28 +27,31 @@ __all__ = ["plot", "study"]
 
 @dataclass(frozen=True, kw_only=True)
 class _Options(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
+    needs_policy = False
     usual_particles = 1000
     usual_algorithm = "optimal-q where it can be used, else actor-critic"
     steps: int | None = option(
-        None, "K", whole(), "intervals of the action grid (default 30, and 40 without a closed form)"
+        None, "K", whole(), "intervals of the action grid (default: 30, or 40 without a closed form; more for a long horizon)"
     )
     substeps: int | None = option(
-        None, "J", whole(), "integration steps in each (default 1, and 8 without a closed form)"
+        None, "J", whole(), "integration steps in each (default: 1, or without a closed form 2 to 8)"
     )
     paths: int | None = option(None, "M", whole(), "the same as the test policies, since each has one path")
+    free: bool = flag("learn a free policy, even if the model comes with a family")
+    solve: bool = flag("say what is left to gain by `solve` from the learnt policy, which does see the model")
 
 
 @study_of("learn", _Options)
 def study(options: _Options, workspace: Workspace) -> Findings:
     """Learn a policy as `learners.learn` does, and assess it on fresh paths: its gain in value, the martingale
-    residual, and the regret where the optimum is known. The report's `policy` is the learnt one.
+    residual, what is left to gain, and the regret where the optimum is known. The report's `policy` is the learnt one.
 
     >>> report = studies.learn.study("log-utility", simulator="moment", algorithm="least-squares", paths=500)
     >>> report.summary["improved"], report.summary["regret"] < 1e-3, report.policy
     (True, True, ExponentialPolicy(parameters=[...]))
     """
-    subject, choices = options.equipped(*options.subjects()), options.choices()
-    closed = critic_for(subject, choices).policy_parameters and not options.inner_iterations
+    subject, choices = options.equipped(with_a_policy(*options.subjects(), free=options.free)), options.choices()
+    closed = (critic := critic_for(subject, choices)) and critic.policy_parameters and not options.inner_iterations
     choices["algorithm"] = options.algorithm or ("optimal-q" if closed else "actor-critic")
     choices["test_policies"] = options.test_policies or options.paths
     steps, substeps = usual_grid(subject, choices, options.simulator)
@@ -62,38 +61,26 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     task = plan.task
     # With a critic in closed form no episode depends on how many follow, so a resumed run may ask for more.
     choices["episodes"] = None if task.starting_weights else task.budget.episodes
-    settings = subject.describe(simulator, task.policy, options.seed) | choices
+    settings = described(subject, simulator, task.policy, options.seed) | choices | {"checked": True}
+    if isinstance(task.critic, ParticleCritic):  # its sizes follow from the simulator, which a replay does not have
+        settings["budget"] = task.budget._asdict()
     store = workspace.store(settings, POLICY)
     refuse_fewer(store, MAIN, paths_until(task, task.budget.episodes))
-    source = _Storing(simulator, executor, store)
-    findings = carry_out(
-        "learn",
-        plan._replace(task=task._replace(source=source)),
-        subject.problem,
-        settings,
-        finish=source.appender.finish,
-        assess=lambda start, state: assess(task, start, state, simulator, executor),
-    )
-    return findings._replace(store=store)
+    source = Storing(simulator, executor, store)
 
+    def measured(result: Result, state: State) -> tuple[Json, list[str]]:
+        start = task.policy.with_parameters(first) if len(first := result.history["phi"][0]) else task.policy
+        summary, lines = assess(task, start, state, simulator, executor)
+        if options.solve:
+            left, said = left_by_solving(task, result.policy, simulator, executor)
+            summary, lines = summary | left, [*lines, *said]
+        if simulator.particles:
+            initial = subject.initial_for_any_size()
+            summary |= portraits(simulator, (start, result.policy), simulator.steps, initial, options.seed, options.particles)
+        return summary, lines
 
-class _Storing(Live):
-    """Gives back what an earlier run committed, and then simulates and commits. Learning from the stored episodes
-    rebuilds the learner's state, so none of that has to be stored."""
-
-    def __init__(self, simulator: mf.Simulator, executor: Executor | None, store: Store) -> None:
-        super().__init__(simulator, executor)
-        self.appender = Appender(store, MAIN)
-        earlier = store.earlier_paths(MAIN)
-        self._earlier = Recorded(earlier, own=True) if earlier else None
-        self._stored = len(earlier or ())
-
-    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
-        if self._earlier and paths.stop <= self._stored:
-            return self._earlier.fetch(paths, request)
-        episodes = super().fetch(paths, request)[:]
-        self.appender.append(episodes)
-        return episodes
+    stored = plan._replace(task=task._replace(source=source))
+    return carry_out("learn", stored, subject.problem, settings, finish=source.finish, assess=measured)._replace(store=store)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ from studies._estimators.scores import true_parameters
 from studies._figures import Panels, numbers, panels
 from studies._findings import Findings, figure, table
 from studies._learning.experiments import VARIANTS, Experiment, perform
-from studies._learning.report import SYMBOLS, draw_parameters
+from studies._learning.figure import SYMBOLS, draw_parameters
 from studies._subjects import ModelChoice, values_of
 from studies._workspace import Workspace
 
@@ -45,7 +45,7 @@ class _Options(shared.Saving, shared.Simulating, shared.Modelling):
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
     algorithms: Sequence[str] = option(tuple(VARIANTS), "A,B,...", several(one_of(VARIANTS)), "which algorithms to run")
-    settings: Sequence[str] = option(_SETTINGS, "A,B", several(one_of(_SETTINGS)), "which settings to run")
+    settings: Sequence[str] = option(_SETTINGS, "A,B", several(one_of((*_SETTINGS, "plain"))), "which to run of paper, default, and plain: the default without mirroring")
     seeds: int = option(5, "N", whole(), "runs of each, with the seeds from the given one upwards")
     episodes: int | None = option(None, "N", whole(), "episodes (default: the settings' own)")
     paths: int | None = option(None, "M", whole(), "test policies in an episode (default: the settings' own)")

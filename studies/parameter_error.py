@@ -120,11 +120,8 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         request = explorer(plan_for(Live(simulator), subject, _SOLVE, options.seed))
 
         def simulate(paths: range) -> mf.Episodes:
-            how = request(paths)._replace(record=mf.Record(shocks=True))._asdict()
-            common = math.lcm(*grids)
-            return simulator.run(
-                paths=len(paths), first_path=paths.start, common_steps=common, executor=executor, **how
-            )
+            how = {"record": mf.Record(shocks=True), "common_steps": math.lcm(*grids), "executor": executor}
+            return request(paths).run(simulator, paths, **how)
 
         return Batches(options.paths, simulate, steps)
 

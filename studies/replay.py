@@ -1,8 +1,8 @@
 """Learn from stored episodes, with no simulator.
 
 A file from `learn` repeats that run, to the same parameters. With a learning option that differs from that
-run's, or on any other file, the episodes feed the learner off-policy. Files hold no code, so your own model's policy
-family comes from --model.
+run's, or on any other file, the episodes feed the learner off-policy. Files hold no code, so your own policy family
+comes from --model. A free policy needs none.
 
 example:
   mfparticles replay data/mean_variance.h5 --algorithm least-squares
@@ -10,22 +10,28 @@ example:
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 
 import mfparticles as mf
-from learners.internal import Recorded, paths_until
+from learners import ParticleCritic, Settings
+from learners.internal import Budget, Recorded, Task, paths_until
+from mfparticles import models
 from mfparticles.internal.episodes import (
     Json,
     Leg,
     Stored,
 )
+from mfparticles.internal.policies import Exploring, StoredPolicy
 from mfparticles.internal.simulation import is_made_by
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option
 from studies._findings import Findings
-from studies._learning.choices import CHOICES, Learning, plan_for
-from studies._learning.report import carry_out, plot
-from studies._subjects import ModelChoice, behind
+from studies._learning.choices import CHOICES, FREE, Learning, plan_for, with_a_policy
+from studies._learning.figure import plot
+from studies._learning.report import carry_out
+from studies._learning.storing import CHECKS, stored_checks
+from studies._subjects import ModelChoice, Subject, behind
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
@@ -62,6 +68,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     """
     leg: Leg
     run: Json
+    checks = None
     if isinstance(options.file, mf.Episodes):
         leg, run, origin = options.file, {}, "this batch"
     elif options.file is None:
@@ -69,28 +76,58 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     else:
         stored = workspace.cleanup.enter_context(Stored(options.file))
         leg, run, origin = stored.leg(options.leg), stored.run, str(stored.path)
-    if (subject := behind(leg.settings, run, options.model, options.policy)) is None:
+        checks = stored_checks(stored.legs.get(CHECKS)) if run.get("checked") else None
+    if (subject := _subject(options, leg, run, origin)) is None:
         fix = "name its file with --model FILE.py" if workspace.of_command else "give its model and its policy"
         raise mf.InputError(f"{origin} is of your own model {leg.settings['model']!r}: {fix}")
-    problem, lines = subject.problem, []
-    if subject.is_own and not is_made_by(leg[0:1], problem.model, problem.policy):
-        lines.append("warning: the model or the policy that was given is not the one that made these episodes")
     choices, repeats = _choices(options, run)
-    if repeats and problem.policy:
+    source = Recorded(leg, own=repeats, checks=checks if repeats else None)
+    problem, lines = (with_a_policy(subject) if source.has_transitions else subject).problem, []
+    if subject.is_own and (options.model or FREE not in run) and not _made_by(leg, problem, explored=source.has_transitions):
+        lines.append("warning: the model or the policy that was given is not the one that made these episodes")
+    if repeats and problem.policy and FREE not in run:
         problem = dataclasses.replace(problem, policy=problem.policy.with_parameters(run["policy_parameters"]))
-    subject = options.equipped(subject._replace(problem=problem))
-    plan = plan_for(Recorded(leg, own=repeats), subject, choices, leg.settings["seed"])
-    task, budget = plan.task, plan.task.budget
-    if repeats and task.starting_weights:  # such a run does not say how many episodes it had
-        episodes = (len(leg) - paths_until(task, 0)) // (budget.tests + budget.own)
-        task = task._replace(budget=budget._replace(episodes=episodes))
-    if not repeats and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all():
+    plan = plan_for(source, options.equipped(subject._replace(problem=problem)), choices, leg.settings["seed"])
+    task = plan.task
+    if repeats:
+        task = _as_stored(task, run, len(leg))
+    elif not isinstance(task.critic, ParticleCritic) and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all():
         note = "all these paths ran one policy, so they say little about any other: simulate with --explore"
         task = task._replace(notes=(note,))
     workspace.open()
     settings = {**leg.settings, **choices, "off_policy": not repeats}
     findings = carry_out("replay", plan._replace(task=task), problem, settings)
     return findings._replace(lines=[*lines, *findings.lines])
+
+
+def _subject(options: _Options, leg: Leg, run: Json, origin: str) -> Subject | None:
+    """Episodes that end early under a discount have a shorter horizon than their model."""
+    horizon = run.get("parameters", {}).get("horizon", leg.settings["horizon"])
+    subject = behind(leg.settings | {"horizon": horizon}, run, options.model, options.policy)
+    if FREE not in run or options.policy:
+        return subject
+    policy = StoredPolicy.of(run[FREE], Path(origin)).free
+    if subject is None:
+        return Subject(models.Problem(mf.Model(name=leg.settings["model"]), policy, None))
+    critic = subject.critic if isinstance(subject.critic, ParticleCritic) else None
+    problem = models.Problem(subject.problem.model, policy, subject.problem.initial)
+    return Subject(problem, critic, subject.settings if subject.is_own else Settings())
+
+
+def _made_by(leg: Leg, problem: models.Problem, *, explored: bool) -> bool:
+    model, policy = problem.model, problem.policy
+    around = [Exploring(policy, model.action_dimension or 1)] if policy and explored else []
+    return any(is_made_by(leg[0:1], model, each) for each in (*around, policy))
+
+
+def _as_stored(task: Task, run: Json, paths: int) -> Task:
+    """A run from before there were checks had no controls either."""
+    budget = task.budget
+    if isinstance(task.critic, ParticleCritic) and "budget" in run:
+        budget = Budget(**run["budget"])
+    elif task.starting_weights:  # such a run does not say how many episodes it had
+        budget = budget._replace(episodes=(paths - paths_until(task, 0)) // (budget.tests + budget.own))
+    return task._replace(budget=budget, controls=bool(run.get("checked")))
 
 
 def _choices(options: _Options, run: Json) -> tuple[Json, bool]:

@@ -9,20 +9,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import mfparticles as mf
-from learners.internal import Live, explorer
+from learners.internal import CRITICS, Live, Request, explorer
 from mfparticles.internal.episodes import (
     MAIN,
     Batches,
-    Json,
     fill,
 )
 from studies._commands import shared
 from studies._commands.front import study_of
-from studies._commands.options import flag, option, whole
+from studies._commands.options import flag, one_of, option, whole
 from studies._estimators.pieces import by_path
 from studies._figures import panels
 from studies._findings import Findings, table
-from studies._learning.choices import plan_for
+from studies._learning.choices import described, plan_for, with_a_policy
 from studies._subjects import Subject
 from studies._workspace import Workspace
 
@@ -35,12 +34,23 @@ _DRAWN_PARTICLES, _DRAWN_NUMBERS = 4096, 2**21  # for smooth 5% quantiles, withi
 @dataclass(frozen=True, kw_only=True)
 class _Options(shared.Resuming, shared.Simulating, shared.Acting):
     usual_particles = 10_000
+
+    @property
+    def needs_policy(self) -> bool:  # type: ignore[override]
+        return not self.explore
+
     paths: int = option(256, "M", whole(), "paths of the common noise")
     steps: int = option(50, "K", whole(), "intervals of the action grid")
     substeps: int = option(1, "J", whole(), "integration steps in each interval")
     relaxed: bool = flag("run the relaxed dynamics, the limit of ever finer action grids")
     mirrored: bool = flag("also take each interval under the opposite noise")
     explore: bool = flag("give each path its own test policy and initial law, to learn from with `replay`")
+    critic: str | None = option(
+        None,
+        "NAME",
+        one_of(CRITICS),
+        "the critic that is to learn from an exploration (default: the model's own; particle for a free policy; or polynomial)",
+    )
     snapshots: int = option(0, "N", whole(0), "store the states of this many particles")
     batch: int | None = option(None, "M", whole(), "paths in each committed batch (default: about a second's worth)")
 
@@ -54,27 +64,28 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     3.0
     """
     (subject,) = options.subjects()
+    if options.explore and subject.lacks_policy:
+        subject = with_a_policy(subject)
     simulator = options.simulator_for(subject.problem.model, options.steps, options.substeps)
     given = options.policy or options.policy_parameters
     policy = subject.problem.policy if options.explore and not given else options.policy_for(subject.problem)
-    settings = subject.describe(simulator, policy, options.seed)
+    settings = described(subject, simulator, policy, options.seed) if options.explore else subject.describe(simulator, policy, options.seed)
+    settings |= {"critic": options.critic} if options.critic else {}
     settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
     request, executor = _requests(options, subject, simulator, policy), options.executor(workspace)
 
     def simulate(paths: range, **changes: object) -> mf.Episodes:
-        how: Json = request(paths) | changes
-        return simulator.run(
-            paths=len(paths), first_path=paths.start, relaxed=options.relaxed, executor=executor, **how
-        )
+        return request(paths).run(simulator, paths, relaxed=options.relaxed, executor=executor, **changes)
 
     store = workspace.store(settings)
     fill(store, {MAIN: Batches(options.paths, simulate)}, options.threads, executor, options.batch)
     with store.read() as run:
         value = mf.Estimate.of(by_path(run.leg(MAIN), mf.Episodes.returns))
+        particles = run.leg(MAIN).settings["particles"]
     header = ["model", "particles", "paths", "mean value of the test policies" if options.explore else "value"]
-    lines = table(header, [[settings["model"], simulator.particles, options.paths, value]])
+    lines = table(header, [[settings["model"], particles, options.paths, value]])
     sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))
-    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False)
+    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False, particles=None)
     summary = {
         "paths": options.paths,
         "value": value.estimate,
@@ -86,19 +97,22 @@ def study(options: _Options, workspace: Workspace) -> Findings:
 
 def _requests(
     options: _Options, subject: Subject, simulator: mf.Simulator, policy: mf.Policy | None
-) -> Callable[[range], Json]:
-    """The function from a range of paths to the arguments that simulate them."""
+) -> Callable[[range], Request]:
+    """The function from a range of paths to how they are simulated."""
     if not options.explore:
-        fixed = {"policy": policy, "initial": subject.problem.initial, "seed": options.seed}
-        return lambda paths: {**fixed, "mirrored": options.mirrored, "record": mf.Record(snapshots=options.snapshots)}
+        if options.critic:
+            raise mf.InputError("--critic says whom an exploration is for: add --explore, or leave it out")
+        record = mf.Record(snapshots=options.snapshots)
+        return lambda paths: Request(policy, None, subject.problem.initial, options.seed, options.mirrored, record)
     if policy is None or options.relaxed or options.snapshots:
         raise mf.InputError(
             "--explore needs a policy, and records what a learner needs: leave out --relaxed and --snapshots"
         )
     problem = dataclasses.replace(subject.problem, policy=policy)
     learner = subject._replace(problem=problem, settings=subject.settings.replace(mirrored=options.mirrored))
-    request = explorer(plan_for(Live(simulator), learner, {"algorithm": "least-squares"}, options.seed))
-    return lambda paths: request(paths)._asdict()
+    usual = None if subject.critic or isinstance(policy, mf.FreePolicy) else "polynomial"
+    choices = {"algorithm": "least-squares", "critic": options.critic or usual}
+    return explorer(plan_for(Live(simulator), learner, choices, options.seed))
 
 
 if __name__ == "__main__":

@@ -86,7 +86,8 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     for name in ("gain", "grid_error", "left"):
         summary[name] = vars(estimate) if (estimate := getattr(found, name)) else None
     summary |= {name: getattr(found, name) for name in ("converged", "steps", "particles", "history")}
-    summary |= {"settings": settings, **portraits(simulator, start, found, initial, options.seed, options.particles)}
+    summary |= portraits(simulator, (start, found.policy), found.steps, initial, options.seed, options.particles)
+    summary["settings"] = settings
     lines = [f"{model.name}: {found.policy!r}", "", *repr(found).splitlines()]
     if not found.converged and workspace.on_disk:
         lines.append(f"To go on from here: --resume --effort {2 * options.effort:g}")

@@ -14,12 +14,17 @@ def kept_steps(steps: int, horizon: float, discount: float) -> int:
     return min(steps, max(2, math.ceil(steps * _FELT / (discount * horizon)))) if discount > 0 else steps
 
 
-def compacted(episodes: Episodes) -> Episodes:
+def compacted(episodes: Episodes, *, is_angle: bool) -> Episodes:
     """The particles' own arrays are in single precision, whose rounding is far below their noise. Under a discount the
-    paths end where it has all but vanished, and the terminal reward is then the last reward rate, held for ever."""
+    paths end where it has all but vanished, and the terminal reward is then the last reward rate, held for ever.
+
+    is_angle: the state is one. The critic has its harmonics, so a particle's terms of the statistics are left out.
+    """
     settings, arrays = episodes.settings, {}
     steps = kept_steps(settings["steps"], settings["horizon"], settings["discount"])
     for name, values in episodes.arrays.items():
+        if is_angle and fields.field_named(name).kind == fields.OWN_STATISTIC:
+            continue
         axes = fields.field_named(name).leading
         values = values[:, : steps + ("time" in axes)] if {"time", "interval"} & set(axes) else values
         arrays[name] = np.ascontiguousarray(values, np.float32 if "particle" in axes else float)

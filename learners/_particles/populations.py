@@ -12,6 +12,7 @@ _SEAM = 0.8  # of the distance between two walls: only a particle that goes roun
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
 ROUNDING = 1e-6  # relative: differences below it may be those of single precision
+_FOR_LONG = 0.1  # of the times, at which it must do so
 _SEEN = 256  # paths, from which all that is decided
 
 
@@ -79,7 +80,8 @@ class Populations:
         self.episodes, self._arrays, seen = episodes, episodes.arrays, slice(-_SEEN, None)
         self.paths, self.times, self.particles = episodes.snapshots.shape[:3]
         self.images = 2 if fields.Field(fields.SNAPSHOTS, mirror=True).name in episodes.arrays else 1
-        self._marked = [fields.Field(fields.OWN_STATISTIC, name) for name in sorted(episodes.statistics)]
+        declared = (fields.Field(fields.OWN_STATISTIC, name) for name in sorted(episodes.statistics))
+        self._marked = [field for field in declared if field.name in episodes.arrays]
         self.absorbs = fields.ALIVE.name in episodes.arrays
         self.interacts = any(name.startswith(fields.OWN_INTERACTION.name) for name in episodes.arrays)
         states = by_entry(episodes.snapshots[seen], 3).astype(float)
@@ -91,7 +93,7 @@ class Populations:
         values = np.array([np.concatenate(crowd[:2]) for crowd in crowds]).swapaxes(0, 1)
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
         chance = np.sqrt(values.var(axis=3).mean(axis=2) / self.particles) + ROUNDING * np.abs(averages).max(axis=2)
-        self.leads = np.mean(averages.std(axis=2) > _LEADING * chance, axis=1) > 0.3
+        self.leads = np.mean(averages.std(axis=2) > _LEADING * chance, axis=1) > _FOR_LONG
         is_open = np.repeat(np.isinf(low).all(axis=(1, 2)) & np.isinf(high).all(axis=(1, 2)), 1 + (self.periods < np.inf))
         self.is_angle = self.size == 2 and len(self.periods) == 1
         self.follows = self.leads[: self.size] & is_open

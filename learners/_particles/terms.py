@@ -192,4 +192,4 @@ class Between:
             together[i, j] += weight
             together[j, i] += weight
         curvature = np.diag(2 * squares / self._scales**2 if self._reads else np.zeros(size))[:, :, None, None]
-        return Advantage(slope / scales, curvature, np.zeros(()), together / np.outer(self._scales, self._scales))
+        return Advantage(slope * self._reads / scales, curvature, np.zeros(()), together / np.outer(self._scales, self._scales))

@@ -60,10 +60,10 @@ def for_any_size(initial: Initial, state: Shape) -> Initial:
     return start_from(initial, state, 1, None)
 
 
-def declared_terms(simulator: Simulator) -> int:
+def declared_terms(simulator: Simulator, *, statistics: bool) -> int:
     """How many numbers a particle has beside its state: for statistics, for interactions and for being absorbed."""
     system = simulator._system(None)
-    declared = (*system.statistics.values(), *system.interactions.values())
+    declared = (*(system.statistics.values() if statistics else ()), *system.interactions.values())
     return sum(graph.size for graph in declared) + (system.alive is ALIVE)
 
 

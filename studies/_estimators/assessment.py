@@ -8,44 +8,63 @@ from mfparticles.internal.episodes import Json
 from mfparticles.internal.machine import Executor
 
 FRESH = 2**31  # the number of the first path that no learner has seen
-PATHS = 1024  # about one episode's worth, for a critic without a closed form
+_PATHS, _FEWEST_PATHS = 1024, 128  # the former on up to `_SUBSTEPS` in all; the latter under pair interactions
+_SUBSTEPS = 320
 _RESIDUAL_PATHS = 256  # each also takes a test policy, a mirror image and the critic
 
 
-def fresh_returns(task: Task, phi: np.ndarray, simulator: mf.Simulator, executor: Executor | None) -> np.ndarray:
-    policy = task.policy.with_parameters(phi)
-    return simulator.run(policy, task.initial, PATHS, task.seed, first_path=FRESH, executor=executor).returns()
+def fresh_paths(simulator: mf.Simulator) -> int:
+    """Fewer where each is dear."""
+    share = 0.0 if simulator.model.interactions else min(1.0, _SUBSTEPS / (simulator.steps * simulator.substeps))
+    return max(_FEWEST_PATHS, int(share * _PATHS))
 
 
-def _entry(estimate: mf.Estimate) -> dict[str, float]:
-    return {"estimate": estimate.estimate, "standard_error": estimate.standard_error}
+def fresh_returns(task: Task, policy: mf.Policy, simulator: mf.Simulator, executor: Executor | None) -> np.ndarray:
+    paths = fresh_paths(simulator)
+    return simulator.run(policy, task.initial, paths, task.seed, first_path=FRESH, executor=executor).returns()
 
 
 def assess(
-    task: Task, start: np.ndarray, state: State, simulator: mf.Simulator, executor: Executor | None
+    task: Task, start: mf.Policy, state: State, simulator: mf.Simulator, executor: Executor | None
 ) -> tuple[Json, list[str]]:
-    """The value at the parameters `start` and in the last `state`, on fresh paths under the same noise, and the
-    martingale residual on fresh episodes: as entries of a summary, and in words."""
-    try:
-        before, after = (fresh_returns(task, phi, simulator, executor) for phi in (start, state.phi))
-        unseen = range(FRESH + PATHS, FRESH + PATHS + _RESIDUAL_PATHS)
-        differences = residuals(task, state, Live(simulator, executor), unseen)
-    except mf.SimulationError as error:
-        return {"improved": None}, ["", f"The learnt policy could not be assessed on fresh paths: {error}"]
-    found = {
-        "value_before": before,
-        "value_after": after,
-        "improvement": after - before,
-        "martingale_residual": differences,
-    }
+    """The value of `start` and of the last `state`, on fresh paths under the same noise, and the martingale residual
+    on fresh episodes: as entries of a summary, and in words."""
+    found, lines, paths = {}, [""], fresh_paths(simulator)
+    for name, policy in (("before", start), ("after", state.policy(task))):
+        try:
+            found[f"value_{name}"] = fresh_returns(task, policy, simulator, executor)
+        except mf.SimulationError as error:
+            which = "starting" if name == "before" else "learnt"
+            return {"improved": None}, ["", f"The {which} policy could not be assessed on fresh paths: {error}"]
     estimates = {name: mf.Estimate.of(samples) for name, samples in found.items()}
-    gain = estimates["improvement"]
-    lines = [
-        "",
-        f"value on {PATHS:,} fresh paths: {estimates['value_before']} before, {estimates['value_after']} after",
+    gain = estimates["improvement"] = mf.Estimate.of(found["value_after"] - found["value_before"])
+    lines += [
+        f"value on {paths:,} fresh paths: {estimates['value_before']} before, {estimates['value_after']} after",
         f"gain under the same noise: {gain}",
-        f"martingale residual on {len(unseen)} paths that were not learnt from: {estimates['martingale_residual']}",
     ]
+    unseen = range(FRESH + _PATHS, FRESH + _PATHS + min(paths, _RESIDUAL_PATHS))
+    try:
+        with np.errstate(all="ignore"):
+            differences = residuals(task, state, Live(simulator, executor), unseen)
+            residual = estimates["martingale_residual"] = mf.Estimate.of(differences)
+        lines.append(f"martingale residual on {len(unseen)} paths that were not learnt from: {residual}")
+    except mf.SimulationError as error:
+        lines.append(f"There is no martingale residual, since exploring around the policy fails: {error}")
     if not (improved := gain.estimate > 2 * gain.standard_error):
         lines.append("The policy did not improve: the gain is not above two standard errors.")
-    return {**{name: _entry(estimate) for name, estimate in estimates.items()}, "improved": improved}, lines
+    return {**{name: vars(estimate) for name, estimate in estimates.items()}, "improved": improved}, lines
+
+
+def left_by_solving(
+    task: Task, learnt: mf.Policy, simulator: mf.Simulator, executor: Executor | None
+) -> tuple[Json, list[str]]:
+    """What `solve` gains from the learnt policy, on the same grid and population. It does see the model."""
+    assert task.initial is not None
+    sizes: Json = {"steps": simulator.steps, "particles": simulator.particles}
+    try:
+        solved = mf.solve(simulator, learnt, task.initial, seed=task.seed, executor=executor, **sizes).policy
+        before, after = (fresh_returns(task, policy, simulator, executor) for policy in (learnt, solved))
+    except (mf.ModelError, mf.SimulationError) as error:
+        return {"left_by_solve": None}, [f"`solve` cannot say what is left: {error}"]
+    gain = mf.Estimate.of(after - before)
+    return {"left_by_solve": vars(gain)}, [f"left to gain, by `solve` from the learnt policy: {gain}"]

@@ -35,6 +35,7 @@ class Experiment(NamedTuple):
 def perform(experiment: Experiment) -> Json:
     e, subject = experiment, built_in(experiment.model, dict(experiment.changes))
     choices = {**VARIANTS[e.variant], "settings": e.settings, "episodes": e.episodes, "test_policies": e.paths}
+    choices["plain"] = e.settings == "plain"
     steps = e.steps or usual_grid(subject, choices, e.simulator)[0]
     simulator = SIMULATORS[e.simulator](subject.problem.model, e.particles, steps, scheme=e.scheme, threads=1)
     try:

@@ -1,55 +1,21 @@
 """Carry a learning run through, and report on it: a table, summary.json, policy.json and a figure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from learners import Diverged, Result
+from learners import Diverged, ParticleCritic, Result
 from learners.internal import Plan, State, Task, initial_value, run
-from mfparticles.internal.display import literal
+from mfparticles import FreePolicy
 from mfparticles.internal.episodes import Json
+from mfparticles.internal.policies import stored_form
 from mfparticles.models import Problem
 from studies._estimators.scores import curves, true_parameters
-from studies._figures import Axes, Panels, numbers, panels
 from studies._findings import POLICY, Findings, figure, table, with_error
+from studies._learning.choices import FREE
+from studies._learning.figure import plot
 
-Assess = Callable[[np.ndarray, State], tuple[Json, list[str]]]  # from the starting parameters and the last state
-SYMBOLS = {"theta": r"\theta", "psi": r"\psi", "phi": r"\phi"}
-
-
-def draw_parameters(ax: Axes, history: Json, name: str, truth: Sequence[float] | None, style: Json) -> None:
-    """One line for each parameter, and a dotted one at its true value."""
-    for i, values in enumerate(numbers(history[name]).T):
-        ax.plot(history["episode"], values, color=f"C{i}", **{"label": f"${SYMBOLS[name]}[{i}]$", **style})
-        if truth is not None:
-            ax.axhline(truth[i], color=f"C{i}", linestyle=":", linewidth=0.8)
-    ax.set_xlabel("episode")
-
-
-def plot(summary: Json, axes: Panels | None = None) -> Panels:
-    """Draw the `summary` on `axes` or on new ones, and return them: one for each of theta, psi and phi that has a
-    history, and one for the scores if the truth is known.
-
-    >>> report = studies.learn.study("log-utility", simulator="moment", episodes=2)
-    >>> len(studies.learn.plot(report.summary))
-    4
-    """
-    history, truth = summary["history"], summary["truth"]
-    names, scores = ([name for name in group if name in history] for group in (SYMBOLS, ("regret", "value_error")))
-    axes = panels(axes, 1, len(names) + bool(scores), (3.9, 3.5) if len(names) > 1 else (5.5, 3.8))
-    for ax, name in zip(axes, names, strict=False):
-        draw_parameters(ax, history, name, truth.get(name), {"marker": "." * (len(history["episode"]) < 30)})
-        title = {"theta": "value function", "psi": "q-function", "phi": "policy"}[name]
-        ax.set_title(
-            f"{literal(summary['settings']['model'])}: {title}" + " (dotted: true)" * bool(truth), fontsize="medium"
-        )
-    for name in scores:
-        axes[-1].semilogy(history["episode"], numbers(history[name]), label=name.replace("_", " "))
-        axes[-1].set_xlabel("episode")
-    for ax in axes:
-        ax.legend(fontsize="small")
-        ax.xaxis.get_major_locator().set_params(integer=True, nbins=6)
-    return axes
+Assess = Callable[[Result, State], tuple[Json, list[str]]]
 
 
 def _parameter_rows(result: Result, truth: Json) -> list[list[object]]:
@@ -80,6 +46,22 @@ def _scores(problem: Problem, task: Task, state: State | None, history: Json) ->
     return scores, ["", line + ("" if error is None else f"; value error {error:.3g}")]
 
 
+def _left(result: Result) -> tuple[Json, list[str]]:
+    if not (result.left and result.left_beyond):
+        return {}, []
+    lines = [f"left to gain, by the critic's own q: {result.left}"]
+    if not isinstance(result.policy, FreePolicy):
+        lines.append(f"and by one step to a feedback outside this family: {result.left_beyond}")
+    return {"left": vars(result.left), "left_beyond": vars(result.left_beyond)}, lines
+
+
+def _heading(problem: Problem, task: Task, result: Result, algorithm: str) -> str:
+    episodes, paths = len(result.history["phi"]) - 1, task.budget.tests
+    if isinstance(task.critic, ParticleCritic):
+        return f"{problem.model.name}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
+    return f"{problem.model.name}, {algorithm}: {episodes:,} × {paths:,} (episodes × test policies)"
+
+
 def carry_out(
     name: str,
     plan: Plan,
@@ -98,18 +80,23 @@ def carry_out(
         diverged, result = error, error.result
     finish()
     truth, history = true_parameters(problem), curves(problem, result.history)
-    size = f"{len(result.history['phi']) - 1:,} × {plan.task.budget.tests:,} (episodes × test policies)"
-    lines = [f"{problem.model.name}, {settings['algorithm']}: {size}", ""]
-    lines += table(["parameter", "start", "learnt", *["true"] * bool(truth)], _parameter_rows(result, truth))
+    lines = [_heading(problem, plan.task, result, settings["algorithm"]), ""]
+    if isinstance(result.policy, FreePolicy):
+        lines.append(repr(result.policy))
+    else:
+        lines += table(["parameter", "start", "learnt", *["true"] * bool(truth)], _parameter_rows(result, truth))
     summary: Json = {"theta": result.theta, "psi": result.psi, "policy_parameters": result.policy.parameters}
     if result.standard_errors is not None:
         theta, psi = np.split(result.standard_errors, [len(result.theta)])
         summary["standard_errors"] = {"theta": theta, "psi": psi}
     scores, scored = _scores(problem, plan.task, state, history)
-    measures, measured = assess(result.history["phi"][0], state) if assess and state else ({}, [])
-    lines += [*scored, *measured, *(f"warning: {warning}" for warning in result.warnings)]
-    summary |= {**scores, **measures, "diverged": diverged and str(diverged), "warnings": result.warnings}
-    summary |= {"settings": settings, "truth": truth, "history": history}
-    learnt = None if diverged else {"model": problem.model.name, "policy_parameters": result.policy.parameters}
+    measures, measured = assess(result, state) if assess and state else ({"improved": result.improved}, [])
+    left, said = _left(result)
+    lines += [*scored, *measured, *said, *(f"warning: {warning}" for warning in result.warnings)]
+    summary |= {**scores, **measures, **left, "diverged": diverged and str(diverged), "warnings": result.warnings}
+    gains = {name: [getattr(gain, name) for gain in result.gains.values()] for name in ("estimate", "standard_error")}
+    summary |= {"truth": truth, "history": history, "gains": {"episode": list(result.gains), **gains}}
+    summary["settings"] = {name: value for name, value in settings.items() if name != FREE}
+    learnt = None if diverged else stored_form(result.policy, problem.model.name)
     figures = {name: figure(plot, summary)}
     return Findings(summary, lines, figures, policy=result.policy, files={POLICY: learnt}, failure=diverged)

@@ -8,27 +8,31 @@ from studies._figures import Axes, Panels, numbers, panels
 
 
 def draw(summary: Json, axes: Panels | None) -> np.ndarray:
-    axes, settings = panels(axes, 1, 3), summary["settings"]
-    state, action = _entry("x", summary["coordinate"]), _entry("a", summary["component"])
+    axes = panels(axes, 1, 3)
     _value(axes[0], summary)
+    _titled(axes[0], f"{literal(summary['settings']['model'])}: the value on fresh paths")
+    draw_portraits(summary, *axes[1:])
+    return axes
+
+
+def draw_portraits(summary: Json, feedback: Axes, population: Axes) -> None:
+    state, action = _entry("x", summary["coordinate"]), _entry("a", summary["component"])
     for curve in summary["feedback"]:
         is_point = np.ptp(curve["states"]) == 0
-        axes[1].plot(curve["states"], curve["actions"], "o" if is_point else "-", label=f"t = {curve['time']:.3g}")
-    axes[1].set(xlabel=state, ylabel=f"mean of {action}")
+        feedback.plot(curve["states"], curve["actions"], "o" if is_point else "-", label=f"t = {curve['time']:.3g}")
+    feedback.set(xlabel=state, ylabel=f"mean of {action}")
     for name, found in summary["population"].items():
-        _bands(axes[2], found, name, "grey" if name == "before" else "C0")
-    axes[2].set(xlabel="time", ylabel=state)
-    titles = (
-        f"{literal(settings['model'])}: the value on fresh paths",
-        "the feedback, along one path",
-        "median, 25–75% and 5–95%",
-    )
-    for ax, title in zip(axes, titles, strict=False):
-        ax.set_title(title, fontsize="medium")
-        ax.grid(alpha=0.25)
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(frameon=False, fontsize="small")
-    return axes
+        _bands(population, found, name, "grey" if name == "before" else "C0")
+    population.set(xlabel="time", ylabel=state)
+    _titled(feedback, "the feedback, along one path")
+    _titled(population, "median, 25–75% and 5–95%")
+
+
+def _titled(ax: Axes, title: str) -> None:
+    ax.set_title(title, fontsize="medium")
+    ax.grid(alpha=0.25)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
 
 
 def _entry(name: str, index: int | None) -> str:

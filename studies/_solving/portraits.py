@@ -47,16 +47,16 @@ def _mean_actions(
 
 
 def portraits(
-    like: mf.Simulator, start: mf.Policy, found: mf.Solution, initial: Initial, seed: int, particles: int | None
+    like: mf.Simulator, policies: tuple[mf.Policy, mf.Policy], steps: int, initial: Initial, seed: int, particles: int | None
 ) -> Json:
-    """Along one path of the common noise, for the coordinate that the policy changes most. A start that blows up
-    has none."""
-    model, sizes = like.model, {"steps": found.steps, "substeps": like.substeps, "threads": like.threads}
+    """Along one path of the common noise, for the coordinate that differs most between the `policies` before and
+    after. One that blows up has none."""
+    model, sizes = like.model, {"steps": steps, "substeps": like.substeps, "threads": like.threads}
     size = particles or (_WITH_PAIRS if model.interactions else _PARTICLES)
     simulator = mf.ParticleSimulator(model, size, scheme=like.scheme if like.particles else None, **sizes)
-    kept = max(_GROUPS, _MOST_NUMBERS // (found.steps * (model.dimension or 1)))
+    kept = max(_GROUPS, _MOST_NUMBERS // (steps * (model.dimension or 1)))
     record, drawn = mf.Record(snapshots=kept, actions=True), {}
-    for name, policy in (("before", start), ("after", found.policy)):
+    for name, policy in zip(("before", "after"), policies, strict=True):
         try:
             drawn[name] = _mean_actions(simulator, policy, initial, seed, record)
         except mf.SimulationError:

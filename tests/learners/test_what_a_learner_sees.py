@@ -42,7 +42,7 @@ def test_the_true_parameters_change_no_bit(case):
     assert weights(told) == weights(misled)
 
     planned = internal.plan(internal.Live(SIMULATOR), PROBLEM.policy, PROBLEM.initial, seed=0, **how)
-    stored = SIMULATOR.run(paths=200, **internal.explorer(planned)(range(200))._asdict())
+    stored = internal.explorer(planned)(range(200)).run(SIMULATOR, range(200))
     bare = mf.Episodes(stored.arrays, {k: v for k, v in stored.settings.items() if k not in ("parameters", "model")})
     assert weights(learn(stored, PROBLEM.policy, **how)) == weights(learn(bare, PROBLEM.policy, **how))
 
