@@ -3,8 +3,8 @@
     G  -  Z . dB  -  Gamma : (dB dB' - dt)
 
 has the mean of G against anything known at the interval's start, whatever Z and Gamma are, if they too are known
-then. They are fitted by least squares on *loadings*: summaries of the law and of the acting policy, times polynomials in
-time. A fit is never used on the paths that it was made from, so it adds no bias.
+then. They are fitted by least squares on *loadings*: summaries of the law and of the acting policy, times polynomials
+in time. A fit is never used on the paths that it was made from, so it adds no bias.
 """
 
 from typing import NamedTuple

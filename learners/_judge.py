@@ -15,12 +15,15 @@ from mfparticles import Estimate, Policy
 from ._sources import Check
 from ._task import State, Task
 
-_WATCHED, _VERDICT, _STEPS = (2**30 + 2**16 * i for i in range(3))  # the first paths of each. No episode has them, and they share none
+_WATCHED, _VERDICT, _STEPS = (
+    2**30 + 2**16 * i for i in range(3)
+)  # the first paths of each. No episode has them, and they share none
 _FEWEST, _MOST, _MOST_AT_THE_END = 16, 256, 2048  # paths
 _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which is asked often; and to act
 _WATCHED_CLEAR = 20.0  # the same for the values that are noted, which are drawn and compared
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
 _SHORTEST, _LONGEST = 1 / 64, 8.0  # of a step
+_MUCH, _WARY = 0.1, 2  # of the gain so far, and episodes: see `_after_refusal`
 _TRIALS = 64  # numbers for each episode; the last few are the verdict's
 
 
@@ -42,7 +45,14 @@ class _Trial:
         return self.known[:paths]
 
 
-def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST, negligible: float = 0.0, clear: float = _CLEAR) -> Estimate:
+def _gain(
+    trial: _Trial,
+    over: _Trial,
+    fewest: int = _FEWEST,
+    most: int = _MOST,
+    negligible: float = 0.0,
+    clear: float = _CLEAR,
+) -> Estimate:
     """A policy that blows up loses to any other, and to one that blows up too."""
     paths = fewest
     while True:
@@ -50,7 +60,7 @@ def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST,
         if trial.fails or over.fails:
             return Estimate(-math.inf if trial.fails else math.inf, 0.0)
         # Scaled first, since the squares of a ruinous policy's returns would overflow.
-        size = np.abs(ours - theirs).max() or 1.0
+        size = float(np.abs(ours - theirs).max()) or 1.0
         unit = Estimate.of((ours - theirs) / size)
         gain = Estimate(unit.estimate * size, unit.standard_error * size)
         if paths >= most or gain.standard_error <= max(negligible, abs(gain.estimate) / clear):
@@ -59,7 +69,7 @@ def _gain(trial: _Trial, over: _Trial, fewest: int = _FEWEST, most: int = _MOST,
 
 
 def _wins(gain: Estimate) -> bool:
-    return gain.estimate > _SIGNIFICANT * gain.standard_error
+    return bool(gain.estimate > _SIGNIFICANT * gain.standard_error)
 
 
 def _loses(gain: Estimate) -> bool:
@@ -77,6 +87,8 @@ class Judge:
 
     def __init__(self, task: Task, start: State) -> None:
         self._task, self._numbers = task, itertools.count()
+        self._trail: list[Policy] = []  # from which steps were taken
+        self._wary_until = 0
         self._start = self._best = self._trial(start.policy(task), _WATCHED)
         self._best_gain, self.gains = 0.0, {0: Estimate(0.0, 0.0)}
 
@@ -97,13 +109,28 @@ class Judge:
             return lambda length: self._trial(origin.with_parameters(begin + length * step), first)
 
         kept = self._searched(along(origin.parameters, state.phi - origin.parameters), previous)
-        if kept is not previous and state.earlier is not None and state.episode > 1:
+        if kept is previous:
+            return self._at(state, self._after_refusal(previous.policy, state))
+        if state.episode <= self._wary_until:
+            kept = along(origin.parameters, kept.policy.parameters - origin.parameters)(0.5)
+        elif state.earlier is not None and state.episode > 1:
             # Parallel tangents: two steps in a row point along the valley that each of them crosses.
             phi = kept.policy.parameters
             kept = self._stretched(along(phi, (phi - state.earlier) / 2), kept, 1.0)
-        state = state._replace(phi=kept.policy.parameters, origin=kept.policy)
-        self.watch(state)
+        self._trail.append(previous.policy)
+        return self._at(state, kept.policy)
+
+    def _at(self, state: State, policy: Policy) -> State:
+        self.watch(state := state._replace(phi=policy.parameters, origin=policy))
         return state
+
+    def _after_refusal(self, policy: Policy, state: State) -> Policy:
+        """If the critic expects much and even its shortest step loses, the search has stopped at the edge of a cliff,
+        such as a mean that is about to tip over. It goes back a step, and takes the next ones at half their length."""
+        if not self._trail or not state.expected > _MUCH * self._best_gain:
+            return policy
+        self._wary_until = state.episode + _WARY
+        return self._trail.pop()
 
     def _searched(self, line: Line, previous: _Trial) -> _Trial:
         """A step whose gain is lost in the noise is taken, since near the top the critic sees more than a check."""
@@ -128,7 +155,9 @@ class Judge:
         """Note the policy's value. All episodes share these paths, so the values can be compared."""
         self._numbers = itertools.count(_TRIALS * (state.episode + 1) - 5)
         trial = self._trial(state.policy(self._task), _WATCHED)
-        gain = self.gains[state.episode] = _gain(trial, self._start, len(self._start.known) or _FEWEST, clear=_WATCHED_CLEAR)
+        gain = self.gains[state.episode] = _gain(
+            trial, self._start, len(self._start.known) or _FEWEST, clear=_WATCHED_CLEAR
+        )
         if gain.estimate > self._best_gain:
             self._best, self._best_gain = trial, gain.estimate
 

@@ -83,7 +83,9 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
             state = state.noting(f"the stored run is unfinished: it ends after {state.episode} episodes")
         if improved is False:
             state = state.noting("nothing that was tried beat the starting policy, so that is the result")
-        result = dataclasses.replace(_result(task, state, history), improved=improved, gains=judge.gains if judge else {})
+        result = dataclasses.replace(
+            _result(task, state, history), improved=improved, gains=judge.gains if judge else {}
+        )
         if left := algorithm.left(task, state):
             result = dataclasses.replace(result, left=left.within, left_beyond=left.beyond)
     return result, state

@@ -8,7 +8,7 @@ import numpy as np
 from mfparticles import Episodes, Policy, Record, SimulationError, Simulator
 from mfparticles.internal.episodes import Json, Paths, fields
 from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial, declared_terms, is_periodic, resized
+from mfparticles.internal.simulation import Initial, declared_terms, has_common_noise, is_periodic, resized
 from mfparticles.internal.symbolic import Shape, shape_of
 
 from ._particles.compact import compacted
@@ -69,6 +69,7 @@ class Source(Protocol):
     horizon: float
     discount: float
     terms: int  # the numbers that a particle has beside its state, which take room in its episodes
+    has_common_noise: bool  # so that it needs more paths
     can_check: bool
     has_transitions: bool  # of single particles
     has_walls: bool  # so that a start must not be moved
@@ -100,8 +101,8 @@ def observe(source: Source, paths: range, request: Callable[[], Request]) -> Pat
 
 
 class Live:
-    """A learner gets the sizes of things from here, the horizon and the discount, whether there are walls, and episodes. It gets nothing
-    else of the model."""
+    """A learner gets episodes and returns from here; the sizes of things, the horizon and the discount; and whether
+    there are walls and common noise. It gets nothing else of the model."""
 
     off_policy, can_check = 0, True
 
@@ -109,8 +110,11 @@ class Live:
         self._simulator, self._executor, model = simulator, executor, simulator.model
         self.particles, self.steps = simulator.particles, simulator.steps
         self.horizon, self.discount = model.horizon, model.discount
-        self.has_transitions = bool(simulator.particles)
-        self.has_walls, self.terms = bool(model.boundary), declared_terms(simulator, statistics=not _is_angle(simulator))
+        self.has_transitions, self.has_common_noise = bool(simulator.particles), has_common_noise(simulator)
+        self.has_walls, self.terms = (
+            bool(model.boundary),
+            declared_terms(simulator, statistics=not _is_angle(simulator)),
+        )
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
 
@@ -131,7 +135,7 @@ class Recorded:
     that it was given, by their labels."""
 
     threads: int | None = None
-    has_walls, terms = False, 0  # it chooses no start and no size
+    has_walls, has_common_noise, terms = False, False, 0  # it chooses no start and no size
 
     def __init__(self, episodes: Paths, own: bool = False, checks: Mapping[float, float] | None = None) -> None:
         self._checks, self.can_check = checks or {}, checks is not None

@@ -28,7 +28,9 @@ class Budget(NamedTuple):
     own: int  # further ones that run the current policy
     rereads: bool = False  # every episode is the same stored batch
     particles: int | None = None  # of a population, if not the simulator's
-    work: int | None = None  # it ends early once it has fitted this many episodes, counting each as often as it is fitted
+    work: int | None = (
+        None  # it ends early once it has fitted this many episodes, counting each as often as it is fitted
+    )
 
 
 class Runaway(Exception):
@@ -103,6 +105,7 @@ class State(NamedTuple):
     notes: tuple[str, ...] = ()
     origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
     earlier: np.ndarray | None = None  # where the step before it began, as parameters of `origin`
+    expected: float = 0.0  # the gain of the latest step, by the critic
     # Of a critic on particles.
     fitted: Fitted | None = None
     window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored

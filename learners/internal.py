@@ -29,7 +29,11 @@ __all__ = [
     "Budget", "Check",
 ]  # fmt: skip
 
-CRITICS: dict[str, Callable[[], Critic]] = {"particle": ParticleCritic, "polynomial": PolynomialCritic, "neural": NeuralCritic}
+CRITICS: dict[str, Callable[[], Critic]] = {
+    "particle": ParticleCritic,
+    "polynomial": PolynomialCritic,
+    "neural": NeuralCritic,
+}
 
 
 def explorer(planned: Plan) -> Callable[[range], Request]:

@@ -154,7 +154,13 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         }  # fmt: skip
         rows.append([name.replace("_", " "), value, gaps[-1] if name == "q_learning" else None, f"{paths:,}"])
     lines = table(
-        ["method", f"value on {fresh_paths(simulator):,} fresh paths", "less the search's, path by path", "paths simulated"], rows
+        [
+            "method",
+            f"value on {fresh_paths(simulator):,} fresh paths",
+            "less the search's, path by path",
+            "paths simulated",
+        ],
+        rows,
     )
     return Findings(summary, lines, {"direct_search": figure(plot, summary)})
 

@@ -31,7 +31,10 @@ class _Options(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
     usual_particles = 1000
     usual_algorithm = "optimal-q where it can be used, else actor-critic"
     steps: int | None = option(
-        None, "K", whole(), "intervals of the action grid (default: 30, or 40 without a closed form; more for a long horizon)"
+        None,
+        "K",
+        whole(),
+        "intervals of the action grid (default: 30, or 40 without a closed form; more for a long horizon)",
     )
     substeps: int | None = option(
         None, "J", whole(), "integration steps in each (default: 1, or without a closed form 2 to 8)"
@@ -76,11 +79,15 @@ def study(options: _Options, workspace: Workspace) -> Findings:
             summary, lines = summary | left, [*lines, *said]
         if simulator.particles:
             initial = subject.initial_for_any_size()
-            summary |= portraits(simulator, (start, result.policy), simulator.steps, initial, options.seed, options.particles)
+            summary |= portraits(
+                simulator, (start, result.policy), simulator.steps, initial, options.seed, options.particles
+            )
         return summary, lines
 
     stored = plan._replace(task=task._replace(source=source))
-    return carry_out("learn", stored, subject.problem, settings, finish=source.finish, assess=measured)._replace(store=store)
+    return carry_out("learn", stored, subject.problem, settings, finish=source.finish, assess=measured)._replace(
+        store=store
+    )
 
 
 if __name__ == "__main__":

@@ -45,7 +45,12 @@ class _Options(shared.Saving, shared.Simulating, shared.Modelling):
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
     algorithms: Sequence[str] = option(tuple(VARIANTS), "A,B,...", several(one_of(VARIANTS)), "which algorithms to run")
-    settings: Sequence[str] = option(_SETTINGS, "A,B", several(one_of((*_SETTINGS, "plain"))), "which to run of paper, default, and plain: the default without mirroring")
+    settings: Sequence[str] = option(
+        _SETTINGS,
+        "A,B",
+        several(one_of((*_SETTINGS, "plain"))),
+        "which to run of paper, default, and plain: the default without mirroring",
+    )
     seeds: int = option(5, "N", whole(), "runs of each, with the seeds from the given one upwards")
     episodes: int | None = option(None, "N", whole(), "episodes (default: the settings' own)")
     paths: int | None = option(None, "M", whole(), "test policies in an episode (default: the settings' own)")

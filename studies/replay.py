@@ -83,7 +83,11 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     choices, repeats = _choices(options, run)
     source = Recorded(leg, own=repeats, checks=checks if repeats else None)
     problem, lines = (with_a_policy(subject) if source.has_transitions else subject).problem, []
-    if subject.is_own and (options.model or FREE not in run) and not _made_by(leg, problem, explored=source.has_transitions):
+    if (
+        subject.is_own
+        and (options.model or FREE not in run)
+        and not _made_by(leg, problem, explored=source.has_transitions)
+    ):
         lines.append("warning: the model or the policy that was given is not the one that made these episodes")
     if repeats and problem.policy and FREE not in run:
         problem = dataclasses.replace(problem, policy=problem.policy.with_parameters(run["policy_parameters"]))
@@ -91,7 +95,10 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     task = plan.task
     if repeats:
         task = _as_stored(task, run, len(leg))
-    elif not isinstance(task.critic, ParticleCritic) and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all():
+    elif (
+        not isinstance(task.critic, ParticleCritic)
+        and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all()
+    ):
         note = "all these paths ran one policy, so they say little about any other: simulate with --explore"
         task = task._replace(notes=(note,))
     workspace.open()

@@ -49,7 +49,7 @@ class _Options(shared.Resuming, shared.Simulating, shared.Acting):
         None,
         "NAME",
         one_of(CRITICS),
-        "the critic that is to learn from an exploration (default: the model's own; particle for a free policy; or polynomial)",
+        "the critic to explore for (default: the model's own; particle for a free policy; or else polynomial)",
     )
     snapshots: int = option(0, "N", whole(0), "store the states of this many particles")
     batch: int | None = option(None, "M", whole(), "paths in each committed batch (default: about a second's worth)")
@@ -69,7 +69,11 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     simulator = options.simulator_for(subject.problem.model, options.steps, options.substeps)
     given = options.policy or options.policy_parameters
     policy = subject.problem.policy if options.explore and not given else options.policy_for(subject.problem)
-    settings = described(subject, simulator, policy, options.seed) if options.explore else subject.describe(simulator, policy, options.seed)
+    settings = (
+        described(subject, simulator, policy, options.seed)
+        if options.explore
+        else subject.describe(simulator, policy, options.seed)
+    )
     settings |= {"critic": options.critic} if options.critic else {}
     settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
     request, executor = _requests(options, subject, simulator, policy), options.executor(workspace)

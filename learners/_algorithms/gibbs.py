@@ -59,7 +59,9 @@ def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
 
 def init(task: Task) -> State:
     """A family first explores by its own spread. A free policy may have none, and gives no units but 1."""
-    return State(task.policy.parameters, widths=np.full(math.prod(task.source.action), isinstance(task.policy, FreePolicy) * 1.0))
+    return State(
+        task.policy.parameters, widths=np.full(math.prod(task.source.action), isinstance(task.policy, FreePolicy) * 1.0)
+    )
 
 
 @contextlib.contextmanager
@@ -115,9 +117,12 @@ def step(task: Task, state: State) -> State:
     metric = metric_of(objective, points, critic.scales)
     best = best_parameters(objective, points, metric)
 
-    widths = exploration.next_widths(critic, objective, points.law(points.outputs(best)).mean, state.widths)
+    law = points.law(points.outputs(best))
+    widths = exploration.next_widths(critic, objective, law.mean, state.widths)
     phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
-    state = state._replace(fitted=critic, widths=widths, work=state.work + len(state.window))
+    state = state._replace(
+        fitted=critic, widths=widths, expected=objective(law)[0], work=state.work + len(state.window)
+    )
     return state._replace(phi=phi, origin=policy, earlier=earlier, unidentified=metric.unidentified)
 
 

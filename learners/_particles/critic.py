@@ -14,8 +14,8 @@ _BYTES = 90e6  # in all episodes of a run, which leaves room for its checks unde
 _TRANSITIONS = 2_600_000  # in all of them, where those bytes allow: half a minute's fitting. A vector state has fewer
 _TIMES = 64  # on a longer grid there are more, by the root of its length, or each time would have too few paths
 # A population of N biases the feedback by 1 / N, and so the value by 1 / N^2. But the law's effects have only one point
-# for each path. So each size comes with the paths that it must leave for an episode.
-_SIZES = {128: 96, 64: 64, 32: 32, 16: 0}
+# for each path. So each size comes with the paths that it must leave for an episode: without and with common noise.
+_SIZES = {128: (64, 96), 64: (32, 64), 32: (24, 32), 16: (0, 0)}
 _FEWEST_PATHS = 24
 
 
@@ -53,8 +53,13 @@ class ParticleCritic(Critic):
             return int(_BYTES / (4 * particles * own + 8 * shared) / times)
 
         def paths(particles: int) -> int:
-            return min(room(particles), int(_TRANSITIONS * math.sqrt(max(1, times / _TIMES) / d) / particles / times)) // episodes
+            return (
+                min(room(particles), int(_TRANSITIONS * math.sqrt(max(1, times / _TIMES) / d) / particles / times))
+                // episodes
+            )
 
-        chosen = self._particles or next(size for size, least in _SIZES.items() if paths(size) >= least)
+        chosen = self._particles or next(
+            size for size, least in _SIZES.items() if paths(size) >= least[source.has_common_noise]
+        )
         particles = min(chosen, source.particles or chosen)
         return particles, max(_FEWEST_PATHS, paths(particles)), room(particles)

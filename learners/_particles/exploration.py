@@ -18,7 +18,7 @@ _TURNS = (0.3, 3.0)  # radians for each interval. A shift that soon turns shows 
 
 
 def parameters(policy: Policy, widths: np.ndarray, uniforms: np.ndarray, step: float) -> np.ndarray:
-    """Those of `Exploring(policy)` by path, from `uniforms` by (path, component, dial). `step` is an interval's length."""
+    """Those of `Exploring(policy)` by path, from `uniforms` by (path, component, dial). `step` is an interval."""
     low, high = np.transpose([_BY_PATH, (0, 1), np.divide(_TURNS, step), (0, 2 * np.pi)])
     dials = low + (high - low) * uniforms
     dials[:, :, policies.DIALS.index("width")] *= widths
@@ -37,7 +37,8 @@ def next_widths(fitted: Fitted, objective: Objective, means: np.ndarray, latest:
     noises = np.array([each.noise for each in fitted.intervals])
     order = np.argsort(noises)  # the median over time, since a poor fit at some times is no reason to go wider
     noise = noises[order[np.searchsorted(np.cumsum(sample.cloud.weights[order]), sample.cloud.weights.sum() / 2)]]
-    # The positive roots of  slope w + curvature w^2 = signal,  and of  cubic w^3 / 6 = most (slope w + curvature w^2 / 2).
+    # The positive roots of  slope w + curvature w^2 = signal,
+    # and of  cubic w^3 / 6 = most (slope w + curvature w^2 / 2).
     lasting = _OF_THE_SLOPE * slope
     wanted = 2 * _SIGNAL * noise / (lasting + np.sqrt(lasting**2 + 4 * curvature * _SIGNAL * noise) + 1e-300)
     half = _MOST_CUBIC * curvature / 2

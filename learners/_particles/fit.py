@@ -113,7 +113,9 @@ class Fitted:
             step, evidence = _solved(gram, self.between.ridge(), between, self.between.state, self._unread(sums, time))
             between = _Prior(between.weights + step, _MEMORY * evidence * bool(value))
             if value:
-                intervals.append(Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length))
+                intervals.append(
+                    Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length)
+                )
             value = Value(frame, within.weights[: self.within.state], between.weights[: self.between.state])
             values.append(value)
         return intervals[::-1], values[::-1]
@@ -183,7 +185,9 @@ class Fitted:
         return own, levels + self.length * (np.mean(rates, axis=0) + bonus.mean(axis=1))
 
 
-def _solved(gram: np.ndarray, ridge: np.ndarray, prior: _Prior, state: int, penalty: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _solved(
+    gram: np.ndarray, ridge: np.ndarray, prior: _Prior, state: int, penalty: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The change of the weights, and the evidence on all but the first `state` of them. Those are not pooled over
     time, since a lag in the value would act like a coarser grid."""
     normal = gram[:-1, :-1].copy()

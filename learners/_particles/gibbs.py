@@ -1,7 +1,7 @@
 """The paper's Gibbs step, within a family or a free policy.
 
-With dq0/dh quadratic in the action, the Gibbs policy is normal: its mean moves by -slope / curvature, and its variance is
--temperature / curvature. A policy that cannot be that one climbs the same objective,
+With dq0/dh quadratic in the action, the Gibbs policy is normal: its mean moves by -slope / curvature, and its variance
+is -temperature / curvature. A policy that cannot be that one climbs the same objective,
 
     sum over particles of exp(-discount t) (E[dq0/dh] + temperature entropy) dt  +  the mean action's own curvature.
 """
@@ -83,7 +83,9 @@ class Objective:
         self.stiffness[diagonal] = np.maximum(self.stiffness[diagonal], np.maximum(steep, least))
         # Where more spread would gain, the gain is taken as linear in the entropy, so that it stays bounded.
         self._by_entropy = temperature + np.einsum("ijn,ijn->n", rising, old.covariance) / len(scales)
-        self.of_entropy = (temperature + np.einsum("ijn,ijn->n", self.stiffness, old.covariance) / len(scales)) / len(scales)
+        self.of_entropy = (temperature + np.einsum("ijn,ijn->n", self.stiffness, old.covariance) / len(scales)) / len(
+            scales
+        )
 
     def __call__(self, law: ActionLaw) -> tuple[float, ActionLaw]:
         """With its derivatives in the law at each point."""

@@ -47,7 +47,10 @@ class _OfFamily(Metric):
         # A parameter of the spread alone is measured by the entropy, which has no units.
         self._ridge = _FAINT * usual / np.maximum(1, np.abs(phi)) ** 2 * (np.diagonal(of_mean) > 0)
         # A long step leaves the states on which two parameters did the same, so it may not set them against each other.
-        pace = objective.sample.mean(objective.slope**2 / np.einsum("iin->in", objective.stiffness) ** 2) / objective.reach**2
+        pace = (
+            objective.sample.mean(objective.slope**2 / np.einsum("iin->in", objective.stiffness) ** 2)
+            / objective.reach**2
+        )
         self._ridge += _DAMPING * min(1.0, pace.max()) * of_mean.diagonal()
         sizes = np.sqrt(matrix.diagonal())
         self.unidentified = tuple(np.flatnonzero(~(sizes > 0)).tolist())
@@ -71,7 +74,9 @@ class _OfFreePolicy(Metric):
 
         self._layout, self._points, self._roughness = layout, points, _ROUGH * layout.basis.roughness()
         slopes, weights, size = _slopes(points, points.outputs(phi)), objective.weights, points.response.size
-        stiffness = np.einsum("iin,ikn->kn", objective.stiffness, slopes[:-1] ** 2) + 2 * objective.of_entropy * slopes[-1] ** 2
+        stiffness = (
+            np.einsum("iin,ikn->kn", objective.stiffness, slopes[:-1] ** 2) + 2 * objective.of_entropy * slopes[-1] ** 2
+        )
         stiffness[2 * size :] = np.einsum("iin->n", objective.stiffness) / size  # the factor's lower triangle
         self._drag = np.zeros_like(stiffness)
         if layout.link.is_bounded:

@@ -8,7 +8,9 @@ import numpy as np
 from mfparticles import Episodes, InputError
 from mfparticles.internal.episodes import fields
 
-_SEAM = 0.8  # of the distance between two walls: only a particle that goes round a circle moves this far in one interval
+_SEAM = (
+    0.8  # of the distance between two walls: only a particle that goes round a circle moves this far in one interval
+)
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
 ROUNDING = 1e-6  # relative: differences below it may be those of single precision
@@ -30,7 +32,7 @@ class Crowd(NamedTuple):
 
 
 class Warp(NamedTuple):
-    """asinh(x / knee), which is a logarithm above the knee and is defined below it. An infinite knee leaves x as it is."""
+    """asinh(x / knee), a logarithm above the knee that is defined below it too. An infinite knee leaves x alone."""
 
     knees: np.ndarray
 
@@ -94,7 +96,9 @@ class Populations:
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
         chance = np.sqrt(values.var(axis=3).mean(axis=2) / self.particles) + ROUNDING * np.abs(averages).max(axis=2)
         self.leads = np.mean(averages.std(axis=2) > _LEADING * chance, axis=1) > _FOR_LONG
-        is_open = np.repeat(np.isinf(low).all(axis=(1, 2)) & np.isinf(high).all(axis=(1, 2)), 1 + (self.periods < np.inf))
+        is_open = np.repeat(
+            np.isinf(low).all(axis=(1, 2)) & np.isinf(high).all(axis=(1, 2)), 1 + (self.periods < np.inf)
+        )
         self.is_angle = self.size == 2 and len(self.periods) == 1
         self.follows = self.leads[: self.size] & is_open
         knees = Warp.of(values[: self.size].reshape(self.size, len(crowds), -1)).knees

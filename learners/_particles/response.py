@@ -1,7 +1,7 @@
 """A policy at given particles: the mean, the covariance and the entropy of its action, and their derivatives.
 
-A user's family and a free policy meet here. Each has *outputs* that are linear in its parameters, and a graph from those
-to the action's law. A family's outputs are its parameters, and a free policy's are the values of its spline or network.
+A user's family and a free policy meet here. Each has *outputs* that are linear in its parameters, and a graph from
+those to the action's law. A family's outputs are its parameters, and a free policy's are its spline's or network's.
 """
 
 import functools
@@ -45,7 +45,9 @@ class Inputs:
             for source, field in self._fields.items()
         }
         offered = {source[3:]: graph for source, graph in self.graphs.items() if source != "x"}
-        self.mu = Namespace("mu", {"absorbed": symbolic.lift(0), "quantile": _UNRECORDED, "rank": _UNRECORDED, **offered})
+        self.mu = Namespace(
+            "mu", {"absorbed": symbolic.lift(0), "quantile": _UNRECORDED, "rank": _UNRECORDED, **offered}
+        )
 
     def read(self, source: str, index: int) -> Expr:
         return entries(self.graphs["x"] if source == "x" else self.mu[source[3:]])[index]
@@ -77,7 +79,10 @@ class Response:
         arguments = {"t": TIME, "x": inputs.graphs["x"], "mu": inputs.mu, "phi": phi}
         graphs = symbolic.trace_policy(policy, arguments, inputs.action, lambda: self._scene(entries(phi)))
         if self.layout:
-            graphs, self.operands = self.layout.link.graphs(self.outputs, inputs.action), self.layout.operands(inputs.read)
+            graphs, self.operands = (
+                self.layout.link.graphs(self.outputs, inputs.action),
+                self.layout.operands(inputs.read),
+            )
         mean, covariance = policies.action_moments(graphs)
         self.size, self.nodes = len(mean), [*mean, *covariance, graphs.entropy]
         if not self.layout:
@@ -86,7 +91,11 @@ class Response:
     def _scene(self, phi: list[Expr]) -> symbolic.Scene:
         cloud = self.inputs.cloud(slice(symbolic.SCENE_POINTS), slice(1))
         points = cloud.points(slice(None), symbolic.SCENE_POINTS)
-        values = {node: np.resize(each, symbolic.SCENE_POINTS).astype(float) for node, each in points.items() if node is not TIME}
+        values = {
+            node: np.resize(each, symbolic.SCENE_POINTS).astype(float)
+            for node, each in points.items()
+            if node is not TIME
+        }
         return symbolic.Scene(values | dict(zip(phi, self.policy.parameters, strict=False)), {TIME: cloud.times})
 
     @functools.cached_property

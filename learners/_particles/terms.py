@@ -78,7 +78,9 @@ class Within:
         view = frame.view(found.crowd(0, slice(1)))
         own = frame.features(view)
         self.state = len(own)
-        self._ends = np.cumsum([self.state, *(size * len(each) for each in self._factors(view, own)), len(self._crossed)])
+        self._ends = np.cumsum(
+            [self.state, *(size * len(each) for each in self._factors(view, own)), len(self._crossed)]
+        )
         self.own = int(self._ends[-1])
         self.size = len(self.table(frame, view, Moves.none(size, own.shape[1:]), found.noise(0, slice(1)))) - 1
         self._bumps = np.pad(bases.own.by_kind(0, 0, 1), (0, self.state - bases.own.size))
@@ -92,7 +94,11 @@ class Within:
         """Those of d, of its square and of its cube."""
         of_law = _spread_out(np.concatenate([view.law[: self._named], self._of_leads.values(view.law)]), view)
         bends = np.concatenate([_ones(view), self._bend.values(bent(view.variables))])
-        return np.concatenate([_ones(view), own[: self._sloped], of_law]), bends, bends[: 1 + self._u * (len(bends) > 1)]
+        return (
+            np.concatenate([_ones(view), own[: self._sloped], of_law]),
+            bends,
+            bends[: 1 + self._u * (len(bends) > 1)],
+        )
 
     def table(self, frame: Frame, view: View, moves: Moves, noise: np.ndarray) -> np.ndarray:
         """By (feature, path, particle), with a last row that is left for the target."""
@@ -128,7 +134,9 @@ class Within:
         curvature[np.diag_indices(size)] = 2 * square
         for weight, (i, j) in zip(crossed, self._crossed, strict=True):
             curvature[i, j] = curvature[j, i] = weight
-        return Advantage(slope / scales, curvature / scales / scales[:, None], 6 * cube / scales**3, np.zeros((size, size)))
+        return Advantage(
+            slope / scales, curvature / scales / scales[:, None], 6 * cube / scales**3, np.zeros((size, size))
+        )
 
 
 class Between:
@@ -146,7 +154,9 @@ class Between:
         self._loaded = Basis(self._bases.leads, [], law.bumps[: len(self._bases.leads)] if found.common == 1 else [])
         view = frame.view(found.crowd(0, slice(1)))
         self.state = law.size + 1
-        self._ends = np.cumsum([self.state, len(scales) * len(self._factors(view)), len(scales) * self._reads, len(self._pairs)])
+        self._ends = np.cumsum(
+            [self.state, len(scales) * len(self._factors(view)), len(scales) * self._reads, len(self._pairs)]
+        )
         self.size = len(self.table(view, Moves.none(len(scales), view.variables.shape[1:]), found.noise(0, slice(1))))
 
     def ridge(self) -> np.ndarray:
@@ -162,7 +172,9 @@ class Between:
         tilts = np.arange(*self._ends[:2]).reshape(size, -1)[:, : 1 + 2 * self._u]
         acting = np.concatenate([tilts.ravel(), np.arange(*self._ends[1:3])])
         known = design[: self._ends[2]]
-        made_of = np.linalg.solve(known @ known.T + np.diag(self.ridge()[: len(known)] / 10), known @ statistics.T)[acting]
+        made_of = np.linalg.solve(known @ known.T + np.diag(self.ridge()[: len(known)] / 10), known @ statistics.T)[
+            acting
+        ]
         made_of /= np.linalg.norm(made_of, axis=0) + 1e-300
         result[np.ix_(acting, acting)] = np.eye(len(acting)) - made_of @ np.linalg.pinv(made_of, 1e-2)
         return result
@@ -192,4 +204,6 @@ class Between:
             together[i, j] += weight
             together[j, i] += weight
         curvature = np.diag(2 * squares / self._scales**2 if self._reads else np.zeros(size))[:, :, None, None]
-        return Advantage(slope * self._reads / scales, curvature, np.zeros(()), together / np.outer(self._scales, self._scales))
+        return Advantage(
+            slope * self._reads / scales, curvature, np.zeros(()), together / np.outer(self._scales, self._scales)
+        )

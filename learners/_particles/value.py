@@ -4,8 +4,8 @@
     U(x, mu) = B(u, leads) . own  +  prices(mu) . phi(x)  +  a constant
 
 u is the standardised state. The averages z are of the state, of the declared statistics, and of some squares and bumps;
-the *leads* are those that differ most between paths. The price of an average is the derivative of J in it, which is what
-one particle's position is worth to all the others.
+the *leads* are those that differ most between paths. The price of an average is the derivative of J in it, which is
+what one particle's position is worth to all the others.
 """
 
 import itertools
@@ -44,7 +44,11 @@ class Bases(NamedTuple):
         axes = [Bumps.round_a_circle(_ON_A_CIRCLE)] if found.is_angle else axes
         smooth = Basis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
         together = [*u, *of_leads[:_MOST_LEADS]]
-        own = smooth._replace(bumps=[*axes, Bumps.over(together, _JOINT)]) if len(together) > 1 + found.is_angle else smooth
+        own = (
+            smooth._replace(bumps=[*axes, Bumps.over(together, _JOINT)])
+            if len(together) > 1 + found.is_angle
+            else smooth
+        )
         counts = {1: 6 if found.interacts else 3, 2: 9 if found.interacts else 0}
         bumps = [Bumps.over(u, counts[len(u)], _SHAPE_REACH)] if counts.get(len(u)) else []
         bumps = [Bumps.round_a_circle(8)] if found.is_angle and found.interacts else bumps
@@ -83,7 +87,7 @@ class View(NamedTuple):
 
 
 class Frame:
-    """Standardises one time's variables. It moves with the population, so the bumps are always where the particles are."""
+    """Standardises one time's variables. It moves with the population, so the bumps are where the particles are."""
 
     def __init__(self, found: Populations, bases: Bases, time: int) -> None:
         self.found, self.bases, crowd = found, bases, found.crowd(time, slice(None))

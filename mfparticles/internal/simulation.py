@@ -8,6 +8,7 @@ import numpy as np
 from .._boundaries import Periodic, has
 from .._description import describe
 from .._dynamics.walls import ALIVE
+from .._free.features import Needs
 from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
@@ -23,7 +24,7 @@ from .._starts import NORMAL, matrix_power
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
-    "declared_terms", "resized",
+    "declared_terms", "has_common_noise", "resized",
 ]  # fmt: skip
 
 
@@ -65,6 +66,10 @@ def declared_terms(simulator: Simulator, *, statistics: bool) -> int:
     system = simulator._system(None)
     declared = (*(system.statistics.values() if statistics else ()), *system.interactions.values())
     return sum(graph.size for graph in declared) + (system.alive is ALIVE)
+
+
+def has_common_noise(simulator: Simulator) -> bool:
+    return Needs.of(simulator._system(None)).common_noise
 
 
 def resized(simulator: Simulator, initial: Initial, particles: int) -> tuple[Simulator, Initial]:

@@ -32,8 +32,8 @@ class Learning:
         None,
         "NAME",
         one_of(CRITICS, Critic),
-        f"{', '.join(CRITICS)} (default: the model's own, or else particle where that can be used)",
-        in_python=f"a `Critic`, or one of {', '.join(map(repr, CRITICS))} (default: the model's own, or else on particles)",
+        f"{', '.join(CRITICS)} (default: the model's own; or else particle, and polynomial on moments)",
+        in_python=f"a `Critic`, or one of {', '.join(map(repr, CRITICS))} (default: the model's own, or particle)",
     )
     settings: str | Settings | None = option(
         None,
@@ -46,7 +46,9 @@ class Learning:
     inner_iterations: int | None = option(
         None, "L", whole(), "the actor's steps in an episode; 1 is variant A (default 25)"
     )
-    episodes: int | None = option(None, "N", whole(), "episodes (default 2000 online, and about 12 without a closed form)")
+    episodes: int | None = option(
+        None, "N", whole(), "episodes (default 2000 online, and about 12 without a closed form)"
+    )
     test_policies: int | None = option(None, "M", whole(), "test policies in an episode (default 20 online)")
     rho: float | None = option(
         None, "R", number, "the test policy's share of the law that the actor climbs on (default 0.5)"

@@ -58,7 +58,9 @@ def _left(result: Result) -> tuple[Json, list[str]]:
 def _heading(problem: Problem, task: Task, result: Result, algorithm: str) -> str:
     episodes, paths = len(result.history["phi"]) - 1, task.budget.tests
     if isinstance(task.critic, ParticleCritic):
-        return f"{problem.model.name}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
+        return (
+            f"{problem.model.name}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
+        )
     return f"{problem.model.name}, {algorithm}: {episodes:,} × {paths:,} (episodes × test policies)"
 
 

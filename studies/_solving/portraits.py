@@ -47,7 +47,12 @@ def _mean_actions(
 
 
 def portraits(
-    like: mf.Simulator, policies: tuple[mf.Policy, mf.Policy], steps: int, initial: Initial, seed: int, particles: int | None
+    like: mf.Simulator,
+    policies: tuple[mf.Policy, mf.Policy],
+    steps: int,
+    initial: Initial,
+    seed: int,
+    particles: int | None,
 ) -> Json:
     """Along one path of the common noise, for the coordinate that differs most between the `policies` before and
     after. One that blows up has none."""
