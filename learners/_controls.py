@@ -47,20 +47,20 @@ class Controls:
 
 
 class Regression(NamedTuple):
-    """Sums over `count` transitions of the controls times themselves, and times the targets."""
+    """Sums over so many `transitions` of the controls times themselves, and times the targets."""
 
     gram: np.ndarray = np.zeros(())
     cross: np.ndarray = np.zeros(())
-    count: float = 0.0
+    transitions: float = 0.0
 
     def including(self, controls: np.ndarray, targets: np.ndarray, kept: float = 1.0) -> "Regression":
         """`kept` is the share of the earlier sums."""
-        added = controls @ controls.T, controls @ targets.T, controls.shape[1]
-        return Regression(*(kept * old + new for old, new in zip(self, added, strict=True)))  # type: ignore[arg-type]
+        gram, cross = kept * self.gram + controls @ controls.T, kept * self.cross + controls @ targets.T
+        return Regression(gram, cross, kept * self.transitions + controls.shape[1])
 
     def removed(self, controls: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The `targets`, by (target, transition), less what the controls explain."""
-        used = int(self.count / _POINTS_FOR_A_CONTROL)
+        used = int(self.transitions / _POINTS_FOR_A_CONTROL)
         if not used or not (np.isfinite(self.gram).all() and np.isfinite(self.cross).all()):
             return targets
         gram = self.gram[:used, :used]

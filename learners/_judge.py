@@ -12,6 +12,7 @@ import numpy as np
 
 from mfparticles import Estimate, Policy
 
+from ._exploration import initial_laws
 from ._sources import Check
 from ._task import State, Task
 
@@ -41,6 +42,8 @@ class _Trial:
         while len(self.known) < paths and not self.fails:
             task, more = self._task, range(len(self.known), max(_FEWEST, 2 * len(self.known)))
             check = Check(self._number, more, self._first, self.policy, task.initial, task.seed)
+            if task.initial is None:  # the settings may give each path a law of its own
+                check = check._replace(initial=initial_laws(task.settings, None, task.source, task.seed, check.numbers))
             self.known = np.concatenate([self.known, task.source.returns(check)])
         return self.known[:paths]
 

@@ -11,7 +11,7 @@ from mfparticles.internal.machine import Executor
 from mfparticles.internal.simulation import Initial, declared_terms, has_common_noise, is_periodic, resized
 from mfparticles.internal.symbolic import Shape, shape_of
 
-from ._particles.compact import compacted
+from ._compact import compacted
 
 _PATHS_OF_A_TRIAL = 2**16
 _READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
@@ -50,6 +50,10 @@ class Check(NamedTuple):
     policy: Policy
     initial: Initial | None
     seed: int
+
+    @property
+    def numbers(self) -> range:
+        return range(self.first + self.paths.start, self.first + self.paths.stop)
 
     @property
     def labels(self) -> np.ndarray:
@@ -123,11 +127,10 @@ class Live:
 
     def returns(self, check: Check) -> np.ndarray:
         asked = Request(check.policy, None, check.initial, check.seed, mirrored=False, record=Record())
-        paths = range(check.first + check.paths.start, check.first + check.paths.stop)
         try:
-            return asked.run(self._simulator, paths, executor=self._executor).returns()
+            return asked.run(self._simulator, check.numbers, executor=self._executor).returns()
         except SimulationError:
-            return np.full(len(paths), np.nan)
+            return np.full(len(check.paths), np.nan)
 
 
 class Recorded:

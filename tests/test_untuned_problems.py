@@ -1,16 +1,31 @@
-"""Problems on which no default of `solve` was tuned. Each has an optimum that is computed without particles."""
+"""Problems on which no default of `solve` or `learn` was tuned. Each has an optimum that is computed without particles."""
 
 import numpy as np
 import pytest
 
 import mfparticles as mf
 from tests.scoring import density_cost, normal
+from tests.test_learnt_benchmarks import learnt
 from tests.test_solved_benchmarks import show, timed
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("seed", range(3))]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.parametrize("seed", range(3)),
+    pytest.mark.parametrize("by", ["solve", "learn"]),
+]
+SLACK = {"solve": 1, "learn": 2}
 
 
-def test_a_switch_of_wells_under_a_bounded_action(seed):
+def optimised(by, model, initial, seed, low=None, high=None):
+    """The policy, and a function that prints its regret."""
+    if by == "learn":
+        report, seconds = learnt(model, mf.FreePolicy(model, initial, low=low, high=high), initial, seed=seed)
+        return report.policy, lambda name, left: print(f"\n{name}, seed {seed}: {left} left after {seconds:.0f} s")
+    found, seconds = timed(model, initial, seed, low=low, high=high)
+    return found.policy, lambda name, left: show(name, seed, left, found, seconds)
+
+
+def test_a_switch_of_wells_under_a_bounded_action(by, seed):
     """The best action is at a bound over much of the line. The reference is finite differences for the HJB equation."""
     model = mf.Model(
         drift=lambda t, x, mu, a, p: x - x**3 + a,
@@ -24,15 +39,15 @@ def test_a_switch_of_wells_under_a_bounded_action(seed):
         slope, bend = np.gradient(cost, h), np.pad(np.diff(cost, 2), 1) / h**2
         actions.append(a := np.clip(-10 * slope, -0.5, 1))
         cost = cost + 3 / steps * (0.05 * a**2 + (x - 1) ** 2 + (x - x**3 + a) * slope + 0.125 * bend)
-    found, seconds = timed(model, mf.Normal(-1, 0.1), seed, low=-0.5, high=1)
-    feedbacks = found.policy, lambda t, y: np.interp(y, x, actions[-1 - int(t / 3 * steps)]), lambda t, y: 0 * y
+    policy, tell = optimised(by, model, mf.Normal(-1, 0.1), seed, low=-0.5, high=1)
+    feedbacks = policy, lambda t, y: np.interp(y, x, actions[-1 - int(t / 3 * steps)]), lambda t, y: 0 * y
     ours, best, idle = (density_cost(model, each, normal(-1, 0.1), (-3, 3), cells=1000) for each in feedbacks)
     assert best == pytest.approx(np.average(cost, weights=normal(-1, 0.1)(x)), rel=2e-3)
-    show("two wells", seed, left := mf.Estimate((ours - best) / (idle - best), 0.0), found, seconds)
-    assert abs(left.estimate) < 0.01
+    tell("two wells", left := mf.Estimate((ours - best) / (idle - best), 0.0))
+    assert abs(left.estimate) < 0.01 * SLACK[by]
 
 
-def test_mertons_consumption(seed):
+def test_mertons_consumption(by, seed):
     """Log wealth x, and log utility. The action is the risky share and the rate of consumption, which is positive.
     The best share is 0.06 / 0.2^2, and the best rate is 1 / (6 - t). A fixed rate of 1 stands for no control."""
     model = mf.Model(
@@ -44,9 +59,9 @@ def test_mertons_consumption(seed):
         horizon=5,
         action_dimension=2,
     )
-    found, seconds = timed(model, mf.Normal(0, 0.25), seed, low=[-np.inf, 0])
+    policy, tell = optimised(by, model, mf.Normal(0, 0.25), seed, low=[-np.inf, 0])
     run = mf.ParticleSimulator(model, 16, 500).run(
-        found.policy, mf.Normal(0, 0.25), 256, 99, record=mf.Record(snapshots=True, actions=True)
+        policy, mf.Normal(0, 0.25), 256, 99, record=mf.Record(snapshots=True, actions=True)
     )
     ahead = 6 - run.times[:-1, None]
 
@@ -54,11 +69,11 @@ def test_mertons_consumption(seed):
         return 5 * np.mean(0.02 * ahead * (share - 1.5) ** 2 + ahead * rate - 1 - np.log(ahead * rate), axis=(-2, -1))
 
     left = mf.Estimate.of(regret(*np.moveaxis(run.actions, -1, 0)) / regret(0, 1))
-    show("Merton", seed, left, found, seconds)
-    assert left.estimate + 2 * left.standard_error < 0.01
+    tell("Merton", left)
+    assert left.estimate + 2 * left.standard_error < 0.01 * SLACK[by]
 
 
-def test_a_rotated_lattice_in_three_dimensions(seed):
+def test_a_rotated_lattice_in_three_dimensions(by, seed):
     """It takes the network. In rotated coordinates it is three scalar problems, each solved by Cole and Hopf."""
     turn = np.linalg.qr(np.random.default_rng(3).normal(size=(3, 3)))[0]
     model = mf.Model(
@@ -70,10 +85,10 @@ def test_a_rotated_lattice_in_three_dimensions(seed):
         action_dimension=3,
     )
     initial = mf.Normal(np.zeros(3), 0.5 * np.eye(3))
-    found, seconds = timed(model, initial, seed)
+    policy, tell = optimised(by, model, initial, seed)
     z, weights = np.polynomial.hermite_e.hermegauss(80)
     psi = np.exp(-np.cos(2 * (0.5**0.5 * z[:, None] + 0.7 * z)) / 0.49) @ weights / weights.sum()
     least, idle = -3 * 0.49 * np.average(np.log(psi), weights=weights), 3 * np.exp(-2 * 0.99)
-    costs = -mf.ParticleSimulator(model, 4096, 400).run(found.policy, initial, 64, 99).returns()
-    show("lattice", seed, left := mf.Estimate.of((costs - least) / (idle - least)), found, seconds)
-    assert left.estimate + 2 * left.standard_error < 0.05
+    costs = -mf.ParticleSimulator(model, 4096, 400).run(policy, initial, 64, 99).returns()
+    tell("lattice", left := mf.Estimate.of((costs - least) / (idle - least)))
+    assert left.estimate + 2 * left.standard_error < 0.05 * SLACK[by]

@@ -35,7 +35,7 @@ from .._sources import Source
 from .._task import Algorithm, Budget, Runaway, State, Task
 
 _EPISODES = 12  # and up to twice as many, if there is room for them and the policy is still on the move
-_WORK = 44  # a policy that settles at once takes eleven episodes to reach it
+_WORK = 36  # a policy that settles at once takes ten episodes to reach it
 _KEPT = 2 / 3  # of the episodes so far, at most. Each fit costs in proportion
 _NEAR = 0.35  # of the exploration. Under a policy that is further off, the law goes where this one's does not
 _COMPARED = 16  # paths, on which that is measured

@@ -24,10 +24,12 @@ from .response import Inputs, Response
 from .terms import Between, Moves, Within
 from .value import Bases, Frame, Value
 
-_CHUNK = 4096  # particles. Their features stay in the cache, and no sum depends on the number of threads
+# Particles in a chunk. Each costs some milliseconds of Python, and no sum may depend on the number of threads.
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 2048, 24_576
 # What an interval keeps of the next one's evidence on the actions' terms. It makes them lag, and so must be the same in
 # both regressions: at the optimum a particle's own slope and its effect on the others cancel.
 _MEMORY = 0.5
+_SCALED = 32  # paths, the latest, whose exploration gives the actions their unit
 _FIRM = 10.0  # times the paths: a penalty that outweighs any evidence
 _SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
 Map = Callable[..., Iterator[object]]
@@ -65,11 +67,14 @@ class Fitted:
 
     def __init__(self, found: Populations, response: Response, spread: Map = map) -> None:
         self.found, self.response, self.bases, self._map = found, response, Bases.of(found), spread
-        self._inputs = Inputs(found.episodes)
+        self._readable = Inputs(found.episodes)
         settings, self._times = found.episodes.settings, found.episodes.times
         self.temperature, step = settings["temperature"], self._times[1]
         self.length, self._decay = discounted_length(settings["discount"], step), math.exp(-settings["discount"] * step)
-        size = max(1, _CHUNK // found.particles)
+        points = found.paths * found.particles
+        size = math.ceil(
+            found.paths / (2 * math.ceil(points / (2 * _LARGEST_CHUNK)) if points >= 2 * _SMALLEST_CHUNK else 1)
+        )
         self._chunks = [slice(start, start + size) for start in range(0, found.paths, size)]
         self.scales = self._scales()
         frame = Frame(found, self.bases, found.times - 1)
@@ -78,7 +83,7 @@ class Fitted:
 
     def moves(self, time: int, paths: slice, scales: np.ndarray | None = None) -> tuple[Moves, np.ndarray]:
         """With the policy's entropy, by (path, particle)."""
-        table = self._inputs.table(slice(time, time + 1), paths, slice(None))
+        table = self._readable.table(slice(time, time + 1), paths, slice(None))
         points = self.response.at(self._times[time : time + 1], table)
         law, actions = points.law(points.outputs(self.response.policy.parameters)), self.found.episodes.actions
         taken = by_entry(actions[paths, time])
@@ -90,9 +95,10 @@ class Fitted:
 
     def _scales(self) -> np.ndarray:
         times = np.unique(np.linspace(0, self.found.times - 2, 6).astype(int))
-        d = np.array([self.moves(k, self._chunks[-1], np.ones(self.response.size))[0].d for k in times])
+        latest = slice(-_SCALED, None)
+        d = np.array([self.moves(k, latest, np.ones(self.response.size))[0].d for k in times])
         sizes = np.sqrt(np.mean(d**2, axis=(0, 2, 3)))
-        self.explored = sizes > ROUNDING * np.abs(self.found.episodes.actions[self._chunks[-1]]).max()
+        self.explored = sizes > ROUNDING * np.abs(self.found.episodes.actions[latest]).max()
         return np.where(self.explored, sizes, 1.0)
 
     def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
@@ -140,7 +146,7 @@ class Fitted:
     def residuals(self, found: Populations) -> np.ndarray:
         """The sum of exp(-discount t) G along each path of other episodes."""
         other, total = copy.copy(self), np.zeros(found.paths)
-        other.found, other._inputs, other._chunks, other._map = found, Inputs(found.episodes), [slice(None)], map
+        other.found, other._readable, other._chunks, other._map = found, Inputs(found.episodes), [slice(None)], map
         for time, (frame, within, between, _) in enumerate(self.intervals):
             sums = other.sums(frame, time, self.values[time + 1], within)
             total += self._decay**time * (self.levels(sums, within) - between @ sums.design)

@@ -1,6 +1,7 @@
 """The Gauss-Newton matrix of the actor's objective, and the penalty that holds still what the particles do not show."""
 
 import abc
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class _OfFamily(Metric):
     def __init__(self, objective: Objective, points: Points, phi: np.ndarray, scales: np.ndarray) -> None:
         slopes, weights = _slopes(points, phi), objective.weights
         pulls = np.einsum("ijn,jpn->ipn", objective.stiffness * weights, slopes[:-1])
-        of_mean = sum(slope @ pull.T for slope, pull in zip(slopes, pulls, strict=False))
+        of_mean = np.sum(slopes[:-1] @ pulls.swapaxes(1, 2), axis=0)
         matrix = of_mean + (slopes[-1] * 2 * objective.of_entropy * weights) @ slopes[-1].T
         usual = np.einsum("iin,i,n->", objective.stiffness, scales**2, weights)
         # A parameter of the spread alone is measured by the entropy, which has no units.
@@ -114,7 +115,7 @@ def metric_of(objective: Objective, points: Points, scales: np.ndarray) -> Metri
 def best_parameters(objective: Objective, points: Points, metric: Metric) -> np.ndarray:
     start = points.response.policy.parameters
 
-    def landscape(phi: np.ndarray):  # type: ignore[no-untyped-def]
+    def landscape(phi: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
         outputs, held = points.outputs(phi), metric.penalty(phi - start)
         height, slopes = objective(points.law(outputs))
         return height - (phi - start) @ held / 2, lambda: points.gathered(points.pulled(outputs, slopes)) - held

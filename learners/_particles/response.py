@@ -54,7 +54,7 @@ class Inputs:
 
     def table(self, times: Index, paths: Index, particles: Index) -> dict[Expr, np.ndarray]:
         """Each by (time, path, particle)."""
-        found = {}
+        found: dict[Expr, np.ndarray] = {}
         for source in sorted(self._fields, key=lambda source: source != "x"):
             field = self._fields[source]
             values = self.episodes.arrays[field.name][:, times][paths]

@@ -47,7 +47,7 @@ class OpenFile:
 
     def arrays(self, leg: str, span: slice) -> Arrays:
         """An empty array is not stored."""
-        found = {
+        found: Arrays = {
             name: np.asarray(dataset[span if field_named(name).by_path else ()], _precision(dataset))
             for name, dataset in self.legs[leg].datasets.items()
         }

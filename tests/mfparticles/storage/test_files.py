@@ -72,6 +72,18 @@ def test_format_version_1_opens_whole_and_its_paths_can_be_made_again():
     np.testing.assert_allclose(again.snapshots[0, :, :4], episodes.snapshots[2], rtol=1e-5)
 
 
+def test_format_version_3_opens_whole_in_the_precision_that_it_was_stored_in():
+    with Stored(ROOT / "data/format_v3.h5") as stored, h5py.File(ROOT / "data/format_v3.h5") as raw:
+        stored.verify()
+        assert (stored.version, list(stored.legs)) == (3, ["main", "checks"])
+        for leg, group in zip(stored.legs.values(), (raw, raw["checks"]), strict=True):
+            for name, values in leg[:].arrays.items():
+                np.testing.assert_array_equal(values, group[name] if values.size else values, strict=True)
+        episodes = stored.leg()[:]
+    assert episodes.snapshots.dtype == np.float32
+    np.testing.assert_allclose(episodes.arrays["own_reward"].mean(axis=2), episodes.reward, atol=1e-6)
+
+
 def test_format_version_2_opens_whole_and_its_paths_can_be_made_again():
     with Stored(ROOT / "data/format_v2.h5") as stored:
         stored.verify()
@@ -101,7 +113,7 @@ def virtual(raw):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda raw: raw.attrs.modify("format_version", 3), "newer format version 3.*upgrade"),
+        (lambda raw: raw.attrs.modify("format_version", 4), "newer format version 4.*upgrade"),
         (lambda raw: raw.attrs.pop("format"), "not one of mfparticles"),
         (lambda raw: raw.attrs.create("settings", "__import__('os').abort()"), "settings.*malformed"),
         (replaced(lambda raw: None), "lacks the dataset 'mean'"),

@@ -1,0 +1,167 @@
+"""The critic on particles, against closed forms. In each model dX = a dt + dW / 2, and the action costs a^2 / 2."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import mfparticles as mf
+from learners import ParticleCritic, PolynomialCritic, Settings, internal, learn
+from learners._particles.fit import Fitted
+from learners._particles.gibbs import Sample
+from learners._particles.populations import Populations
+from learners._particles.response import Inputs, Response
+from mfparticles.internal.machine import limited
+from tests.helpers import EXAMPLES, z_score
+from tests.test_benchmarks import example
+
+STEPS, START = 8, mf.Normal(1.0, 0.25)
+IDLE = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0] + phi[1] * x, variance=lambda *_: 0.0, parameters=[0, 0])
+
+
+def model_with(gain=lambda x, mu: 0, **more):
+    return mf.Model(
+        drift=lambda t, x, mu, a, p: a,
+        volatility=lambda t, x, mu, a, p: 0.5,
+        reward=lambda t, x, mu, a, p: gain(x, mu) - a**2 / 2,
+        **more,
+    )
+
+
+def survival_slope(t, x, m):
+    """Of the chance to outlive the horizon above 0, for an action that is held over the interval from t."""
+    spread = 0.5 * np.sqrt(1 - t)
+    return 2 * norm.pdf(x / spread) / spread
+
+
+# Each with the slope of dq0/dh at a = 0. What one particle's own reward would give instead is in the comment.
+SLOPES = {
+    "the mean": (model_with(terminal_reward=lambda x, mu, p: -(mu.mean**2)), lambda t, x, m: -2 * m),  # 0
+    "a pair": (  # half of it
+        model_with(lambda x, mu: -mu.apart, interactions={"apart": lambda x, y, p: (x - y) ** 2 / 2}),
+        lambda t, x, m: -2 * (1 - t - 1 / STEPS) * (x - m),
+    ),
+    "a statistic": (  # 0
+        model_with(terminal_reward=lambda x, mu, p: mu.wave, statistics={"wave": lambda x, p: np.sin(2 * x)}),
+        lambda t, x, m: 2 * np.cos(2 * x) * np.exp(-(1 - t) / 2),
+    ),
+    "the control's law": (model_with(lambda x, mu: x * mu.mean_action), lambda t, x, m: m),  # 0
+    "common noise": (  # 0
+        model_with(terminal_reward=lambda x, mu, p: np.sin(mu.mean), common_volatility=lambda *_: 0.6),
+        lambda t, x, m: np.cos(m) * np.exp(-(0.36 + 0.25 / 64) * (1 - t) / 2),
+    ),
+    "absorption": (
+        model_with(terminal_reward=lambda x, mu, p: -mu.absorbed, boundary=mf.Absorb(0.0, None)),  # 0
+        survival_slope,
+    ),
+}
+
+
+def explored(model, seed, *, mirrored=True, initial=START, paths=96):
+    settings = Settings(test_policies=paths, mirrored=mirrored)
+    source = internal.Live(mf.ParticleSimulator(model, 64, STEPS))
+    algorithm, task = internal.plan(source, IDLE, initial, None, "actor-critic", settings, seed)
+    state = algorithm.init(task)._replace(widths=np.array([0.3]))
+    return source.fetch(range(paths), lambda: internal.request(task, state, range(paths), 0))
+
+
+@pytest.mark.parametrize(("case", "mirrored"), [*((case, True) for case in SLOPES), ("common noise", False)])
+def test_the_slope_includes_what_a_particle_does_to_the_others(case, mirrored):
+    """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%."""
+    (model, exact), shares, curvatures = SLOPES[case], [], []
+    for seed in range(5):
+        initial = mf.Uniform(0.2, 1.5) if model.boundary else START
+        episodes = explored(model, seed, mirrored=mirrored, initial=initial)
+        with limited(1):
+            fitted = Fitted(Populations(episodes), Response(IDLE, inputs := Inputs(episodes)))
+        sample = Sample.of(fitted, fitted.found)
+        x, m = (sample.cloud.inputs[inputs.read(source, 0)] for source in ("x", "mu.mean"))
+        wanted = np.broadcast_to(exact(sample.cloud.times[:, None, None], x, m), x.shape).ravel()
+        shares.append(sample.mean(sample.advantage.slope[0] * wanted) / sample.mean(wanted**2))
+        curvatures.append(sample.mean(sample.advantage.curvature[0, 0]))
+    share = mf.Estimate.of(np.array(shares))
+    assert abs(share.estimate - 1) < 0.05 + 4 * share.standard_error < 0.25
+    if case in ("the mean", "the control's law"):  # the value is linear in each particle's state
+        assert z_score(np.array(curvatures), -1) < 6
+
+
+def test_the_gibbs_step_sets_the_variance_too():
+    """With the terminal reward X the best policy is Normal(1, temperature). The grid leaves that exact."""
+    model = model_with(terminal_reward=lambda x, mu, p: x, temperature=0.2)
+    settings = Settings(episodes=5, test_policies=32)
+    policy = learn(mf.ParticleSimulator(model, 64, 4), mf.FreePolicy(model, START), START, settings=settings).policy
+    x = np.array([1.0, 1.5, 2.0])
+    np.testing.assert_allclose([policy(0.5, x), policy.deviation(0.5, x) ** 2], [[1] * 3, [0.2] * 3], rtol=0.03)
+
+
+def test_a_vector_and_a_bound():
+    """The best actions are 1 and -2, and the second may not go below -1."""
+    model = mf.Model(
+        dimension=2,
+        action_dimension=2,
+        drift=lambda t, x, mu, a, p: a,
+        volatility=lambda t, x, mu, a, p: 0.3 * np.eye(2),
+        reward=lambda t, x, mu, a, p: -a @ a / 2,
+        terminal_reward=lambda x, mu, p: x[0] - 2 * x[1],
+    )
+    initial, settings = mf.Normal([0, 0], 0.1 * np.eye(2)), Settings(episodes=4, test_policies=32)
+    start = mf.FreePolicy(model, initial, low=[-np.inf, -1], size=4)
+    policy = learn(mf.ParticleSimulator(model, 32, 3), start, initial, settings=settings).policy
+    np.testing.assert_allclose(policy(1 / 3, [0.3, -0.3]), [1, -1], atol=0.05)
+
+
+def test_it_learns_from_episodes_alone_with_no_simulator():
+    """The reward -m^2 at the end, from m = 1, is best met by a = -2/3 throughout."""
+    model, constant = SLOPES["the mean"][0], IDLE.with_parameters([0, 0])
+    source = internal.Live(simulator := mf.ParticleSimulator(model, 64, STEPS))
+    planned = internal.plan(source, constant, START, None, "actor-critic", Settings(), 0)
+    stored = internal.explorer(planned)(range(256)).run(simulator, range(256))
+    result = learn(stored, constant)
+    value = simulator.run(result.policy, START, 256, seed=1).value()
+    assert result.improved is None
+    assert value.estimate > -1 / 3 - 0.5 / 64 - 0.02 - 4 * value.standard_error
+
+
+def test_what_is_left_is_the_regret_where_one_step_would_remove_it():
+    """The family cannot leave a = 0. The best action is 1, for a gain of 1/2."""
+    stuck = mf.GaussianPolicy(mean=lambda t, x, mu, phi: 0 * phi[0], variance=lambda *_: 0.25, parameters=[0])
+    simulator = mf.ParticleSimulator(model_with(terminal_reward=lambda x, mu, p: x), 32, 4)
+    result = learn(simulator, stuck, START, settings=Settings(episodes=1, test_policies=64))
+    assert result.left.estimate == 0
+    assert result.left_beyond.estimate == pytest.approx(0.5, abs=0.01 + 4 * result.left_beyond.standard_error)
+
+
+@pytest.mark.parametrize("name", sorted(file.stem for file in EXAMPLES.glob("*.py")))
+def test_a_default_run_has_room_under_100_megabytes(name):
+    from studies._learning.choices import usual_grid
+    from studies._subjects import subject_of
+
+    own, steps = example(name), usual_grid(subject_of(EXAMPLES / f"{name}.py"), {}, "particle")[0]
+    source = internal.Live(simulator := mf.ParticleSimulator(own["model"], 1000, steps))
+    algorithm, task = internal.plan(source, own["policy"], own["initial"], None, "actor-critic", Settings(), 0)
+    asked = internal.request(task, algorithm.init(task), range(2), 0)
+    if name == "log_utility":  # it needs substeps
+        simulator = mf.ParticleSimulator(own["model"], 1000, steps, 8)
+    two, one = (sum(v.nbytes for v in each.arrays.values()) for each in (e := asked.run(simulator, range(2)), e[:1]))
+    assert (two - one) * task.budget.tests * task.budget.episodes < 93e6
+
+
+SIMULATOR = mf.ParticleSimulator(SLOPES["the mean"][0], 32, 2)
+REFUSALS = {
+    "transitions=True": lambda: learn(SIMULATOR.run(IDLE, START, 8), IDLE, critic=ParticleCritic()),
+    "whole populations": lambda: learn(
+        SIMULATOR.run(IDLE, START, 8, record=mf.Record(snapshots=4, transitions=True)), IDLE
+    ),
+    "leave out the box": lambda: learn(
+        SIMULATOR, IDLE, START, critic=ParticleCritic(), settings=Settings(box=([0, 0], [1, 1]))
+    ),
+    "only the critic on particles": lambda: learn(
+        SIMULATOR, mf.FreePolicy(SIMULATOR.model, START), START, critic=PolynomialCritic()
+    ),
+    "particles must be": lambda: ParticleCritic(particles=1),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_a_refusal(message):
+    with pytest.raises(mf.InputError, match=message):
+        REFUSALS[message]()
