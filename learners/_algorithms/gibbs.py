@@ -47,6 +47,11 @@ def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
     assert isinstance(critic, ParticleCritic)
     if not source.particles:
         raise InputError("a critic on particles needs the particle simulator: use that, or the polynomial critic")
+    if not source.has_transitions:
+        raise InputError(
+            "a critic on particles needs episodes with Record(snapshots=True, transitions=True): "
+            "make them by `simulate --explore --critic particle`, or choose another critic"
+        )
     if settings.box is not None or settings.scaling:
         raise InputError("a critic on particles explores actions, not parameters: leave out the box and the scaling")
     if source.off_policy:

@@ -15,12 +15,16 @@ _DAMPING = 0.1  # Marquardt's, of a step that is as long as it may be
 _COLLINEAR = 1e-7  # of the largest eigenvalue, at a unit diagonal: below it parameters do the same, and are left alone
 _ROUGH = 2e-4  # the weight of a spline's roughness beside its points: that of about one point at a time
 _SATURATING = 0.02  # a squeezed output costs this share of what its action would, so that it can come back from a bound
+_FLAT, _FREED = 0.03, 2.0  # an output with this share of its usual say is trapped; at this value it has twice as much
 
 
 class Metric(abc.ABC):
-    """unidentified: the parameters that move no action."""
+    """unidentified: the parameters that move no action.
+    rescue: a force that draws outputs back to where they move the action, if that is at a bound and should leave it.
+    """
 
     unidentified: tuple[int, ...] = ()
+    rescue: np.ndarray | float = 0.0
 
     @abc.abstractmethod
     def direction(self, gradient: np.ndarray) -> np.ndarray:
@@ -74,7 +78,8 @@ class _OfFreePolicy(Metric):
         from scipy.linalg import cho_factor
 
         self._layout, self._points, self._roughness = layout, points, _ROUGH * layout.basis.roughness()
-        slopes, weights, size = _slopes(points, points.outputs(phi)), objective.weights, points.response.size
+        outputs = points.outputs(phi)
+        slopes, weights, size = _slopes(points, outputs), objective.weights, points.response.size
         stiffness = (
             np.einsum("iin,ikn->kn", objective.stiffness, slopes[:-1] ** 2) + 2 * objective.of_entropy * slopes[-1] ** 2
         )
@@ -84,6 +89,12 @@ class _OfFreePolicy(Metric):
             widths = np.subtract(layout.link.high, layout.link.low)
             rates = np.where(np.isfinite(widths) & (not layout.link.random), widths / 2, 1.0)
             self._drag[:size] = _SATURATING * np.einsum("iin,i->in", objective.stiffness, rates**2) * weights
+            u, moves = outputs[:size], np.zeros_like(outputs)
+            is_trapped = (np.einsum("iin->in", slopes[:size, :size]) < _FLAT * rates[:, None]) & (
+                objective.slope * u < 0
+            )
+            moves[:size] = np.where(is_trapped, (u / 2 if layout.link.random else np.clip(u, -_FREED, _FREED)) - u, 0)
+            self.rescue = points.gathered(self._drag * moves)
         stiffness = (stiffness * weights + self._drag).reshape(len(stiffness), -1, points.each)
         self._mass = points.shares @ stiffness.sum(axis=2).T + 1e-300  # by (knot, output)
         self._factors = []
@@ -118,6 +129,7 @@ def best_parameters(objective: Objective, points: Points, metric: Metric) -> np.
     def landscape(phi: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
         outputs, held = points.outputs(phi), metric.penalty(phi - start)
         height, slopes = objective(points.law(outputs))
-        return height - (phi - start) @ held / 2, lambda: points.gathered(points.pulled(outputs, slopes)) - held
+        height += float((phi - start) @ (metric.rescue - held / 2))
+        return height, lambda: points.gathered(points.pulled(outputs, slopes)) + metric.rescue - held
 
     return ascend(landscape, metric.direction, start)

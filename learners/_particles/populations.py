@@ -74,11 +74,6 @@ class Populations:
     """
 
     def __init__(self, episodes: Episodes) -> None:
-        if fields.OWN_REWARD.name not in episodes.arrays:
-            raise InputError(
-                "a critic on particles needs episodes with Record(snapshots=True, transitions=True): "
-                "make them by `simulate --explore --critic particle`, or choose another critic"
-            )
         self.episodes, self._arrays, seen = episodes, episodes.arrays, slice(-_SEEN, None)
         self.paths, self.times, self.particles = episodes.snapshots.shape[:3]
         self.images = 2 if fields.Field(fields.SNAPSHOTS, mirror=True).name in episodes.arrays else 1

@@ -142,7 +142,11 @@ def regret_left(example, critic, simulator_sizes, settings):
 def test_the_polynomial_critic_on_plain_model_files(example):
     """Log-utility starts so close to the optimum that 1% of its regret takes the default effort."""
     small = (500, 32, 8), Settings(episodes=6, test_policies=384)
-    assert 0 <= regret_left(example, None, *(((1000, 40, 8), None) if example == "log_utility" else small)) < 0.01
+    assert (
+        0
+        <= regret_left(example, PolynomialCritic(), *(((1000, 40, 8), None) if example == "log_utility" else small))
+        < 0.01
+    )
 
 
 def test_the_neural_critic_on_a_small_budget():

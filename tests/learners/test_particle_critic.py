@@ -28,9 +28,13 @@ def model_with(gain=lambda x, mu: 0, **more):
 
 
 def survival_slope(t, x, m):
-    """Of the chance to outlive the horizon above 0, for an action that is held over the interval from t."""
-    spread = 0.5 * np.sqrt(1 - t)
-    return 2 * norm.pdf(x / spread) / spread
+    """Of the chance to outlive the horizon above 0, in an action held over one interval. By Girsanov's theorem it is
+    the mean of that chance at the interval's end, times the displacement, over the variance."""
+    y, spread = np.linspace(0, 4, 401), 0.5 / np.sqrt(STEPS)
+    killed = norm.pdf(y, y[:, None], spread) - norm.pdf(y, -y[:, None], spread)
+    later = 2 * norm.cdf(y / (0.5 * np.sqrt(1 - t[:, 0] - 1 / STEPS) + 1e-9)) - 1
+    slopes = later @ (killed * (y - y[:, None])).T * y[1] / spread**2
+    return np.array([np.interp(each, y[:300], slope[:300], right=0) for each, slope in zip(x, slopes, strict=True)])
 
 
 # Each with the slope of dq0/dh at a = 0. What one particle's own reward would give instead is in the comment.
@@ -65,8 +69,10 @@ def explored(model, seed, *, mirrored=True, initial=START, paths=96):
 
 
 @pytest.mark.parametrize(("case", "mirrored"), [*((case, True) for case in SLOPES), ("common noise", False)])
-def test_the_slope_includes_what_a_particle_does_to_the_others(case, mirrored):
-    """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%."""
+def test_the_slope_includes_what_a_particle_does_to_the_others(monkeypatch, case, mirrored):
+    """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%. On so few
+    intervals, pooling them would too."""
+    monkeypatch.setattr("learners._particles.fit._MEMORY", 0.0)
     (model, exact), shares, curvatures = SLOPES[case], [], []
     for seed in range(5):
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START
@@ -110,15 +116,13 @@ def test_a_vector_and_a_bound():
 
 
 def test_it_learns_from_episodes_alone_with_no_simulator():
-    """The reward -m^2 at the end, from m = 1, is best met by a = -2/3 throughout."""
-    model, constant = SLOPES["the mean"][0], IDLE.with_parameters([0, 0])
-    source = internal.Live(simulator := mf.ParticleSimulator(model, 64, STEPS))
-    planned = internal.plan(source, constant, START, None, "actor-critic", Settings(), 0)
-    stored = internal.explorer(planned)(range(256)).run(simulator, range(256))
-    result = learn(stored, constant)
-    value = simulator.run(result.policy, START, 256, seed=1).value()
+    """Under the terminal reward -x^2 / 2 the best action is -x / (2 - t), also when it is held."""
+    model = model_with(terminal_reward=lambda x, mu, p: -(x**2) / 2)
+    simulator, start = mf.ParticleSimulator(model, 32, 4), mf.FreePolicy(model, START)
+    planned = internal.plan(internal.Live(simulator), start, START, None, "actor-critic", Settings(), 0)
+    result = learn(internal.explorer(planned)(range(128)).run(simulator, range(128)), start)
     assert result.improved is None
-    assert value.estimate > -1 / 3 - 0.5 / 64 - 0.02 - 4 * value.standard_error
+    np.testing.assert_allclose(result.policy([0, 0.5, 0.5], [1, 0.5, 1.5]), [-1 / 2, -1 / 3, -1], atol=0.02)
 
 
 def test_what_is_left_is_the_regret_where_one_step_would_remove_it():
@@ -137,11 +141,14 @@ def test_a_default_run_has_room_under_100_megabytes(name):
 
     own, steps = example(name), usual_grid(subject_of(EXAMPLES / f"{name}.py"), {}, "particle")[0]
     source = internal.Live(simulator := mf.ParticleSimulator(own["model"], 1000, steps))
-    algorithm, task = internal.plan(source, own["policy"], own["initial"], None, "actor-critic", Settings(), 0)
+    algorithm, task = internal.plan(
+        source, own.get("policy", IDLE), own["initial"], None, "actor-critic", Settings(), 0
+    )
     asked = internal.request(task, algorithm.init(task), range(2), 0)
     if name == "log_utility":  # it needs substeps
         simulator = mf.ParticleSimulator(own["model"], 1000, steps, 8)
-    two, one = (sum(v.nbytes for v in each.arrays.values()) for each in (e := asked.run(simulator, range(2)), e[:1]))
+    episodes = asked.run(simulator, range(2))
+    two, one = (sum(v.nbytes for v in each.arrays.values()) for each in (episodes, episodes[:1]))
     assert (two - one) * task.budget.tests * task.budget.episodes < 93e6
 
 

@@ -74,12 +74,15 @@ def test_explore_and_then_learn_with_no_model(cli):
 
 
 def test_solve_says_what_is_left(cli, tmp_path):
-    """After one episode the action is short of the bound, and `solve` gains the rest of 1.5."""
-    found = cli(f"learn {SMALL} --episodes 1 --test-policies 32 --solve").summary
-    total = found["improvement"]["estimate"] + found["left_by_solve"]["estimate"]
-    assert total == pytest.approx(1.5, abs=0.01)
-    (tmp_path / "own.py").write_text(MODEL.replace("2 * mu.mean", "x > 0"))
-    assert "`solve` cannot say what is left" in cli(f"learn {SMALL} --episodes 1 --test-policies 32 --solve").out
+    """The best action is 2, for a gain of 2. One step of the polynomial critic goes a part of the way."""
+    family = "policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0.01, parameters=[0])"
+    command = f"learn {SMALL} --episodes 1 --test-policies 32 --critic polynomial --solve"
+    (tmp_path / "own.py").write_text(MODEL + family)
+    found = cli(command).summary
+    assert found["left_by_solve"]["estimate"] > 0.1
+    assert found["improvement"]["estimate"] + found["left_by_solve"]["estimate"] == pytest.approx(2, abs=0.01)
+    (tmp_path / "own.py").write_text(MODEL.replace("2 * mu.mean", "x > 0") + family)
+    assert "`solve` cannot say what is left" in cli(command).out
 
 
 def test_a_stored_run_of_format_version_3_replays(cli):

@@ -73,7 +73,7 @@ def test_format_version_1_opens_whole_and_its_paths_can_be_made_again():
 
 
 def test_format_version_3_opens_whole_in_the_precision_that_it_was_stored_in():
-    with Stored(ROOT / "data/format_v3.h5") as stored, h5py.File(ROOT / "data/format_v3.h5") as raw:
+    with Stored(ROOT / "data/format_v3.h5") as stored, h5py.File(ROOT / "data/format_v3.h5", locking=False) as raw:
         stored.verify()
         assert (stored.version, list(stored.legs)) == (3, ["main", "checks"])
         for leg, group in zip(stored.legs.values(), (raw, raw["checks"]), strict=True):
