@@ -1,4 +1,9 @@
-"""A two-dimensional linear-quadratic model with a scalar action. The terminal reward is quadratic too."""
+"""A two-dimensional linear-quadratic model with a scalar action.
+
+The terminal reward is not a part of the problem's data: Lambda and Gamma are the solution of its Riccati equations.
+They stand for the value of going on for ever, so the best policy is the stationary one. A learner that sees this
+reward is thereby told the optimal value at the horizon, up to a constant.
+"""
 
 import numpy as np
 

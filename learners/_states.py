@@ -49,6 +49,11 @@ class Layout:
     def __init__(self, sample: Episodes, policy: Policy, use_samples: bool) -> None:
         settings, arrays = sample.settings, sample.arrays
         if sample.policy_parameters.shape[1] != len(policy.parameters):
+            if fields.OWN_REWARD.name in arrays:
+                raise InputError(
+                    "these episodes explored actions for the critic on particles, and hold no test policies: use that "
+                    "critic, or store others by `learn` or `simulate --explore` with --critic"
+                )
             raise InputError(
                 f"these episodes ran a policy with {sample.policy_parameters.shape[1]} parameters, and this one has "
                 f"{len(policy.parameters)}: use the policy family that made them"

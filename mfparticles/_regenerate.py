@@ -6,6 +6,8 @@ import numpy as np
 
 from ._episodes import Episodes
 from ._errors import InputError, SimulationError
+from ._exploring import Exploring
+from ._fields import OWN_REWARD
 from ._graph.expression import is_comparable
 from ._model import Model, stored_values
 from ._policies import Policy
@@ -17,6 +19,14 @@ from ._starts import Start
 _DOUBLE_ROUNDING = 1e-8
 # An earlier release rounded its single-precision noise otherwise on a processor without fused multiply-add.
 _SINGLE_ROUNDING = 1e-5
+
+
+def _acting(stored: Episodes, model: Model, policy: Policy | None) -> Policy | None:
+    """The policy that ran. A critic on particles explores around the user's."""
+    if policy and OWN_REWARD.name in stored.arrays:
+        wider = Exploring(policy, model.action_dimension or 1)
+        return wider if stored.policy_parameters.shape[1] == wider._inputs else policy
+    return policy
 
 
 def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
@@ -49,7 +59,7 @@ def _largest_gap(stored: Episodes, again: Episodes) -> tuple[float, str]:
 def is_made_by(stored: Episodes, model: Model, policy: Policy | None) -> bool:
     """Whether these are the functions behind the one path in `stored`. A fingerprint from an earlier release says
     nothing of today's graphs, so that path is made again."""
-    made = stored.settings
+    made, policy = stored.settings, _acting(stored, model, policy)
     if is_comparable(made["fingerprint"]):
         simulator = SIMULATORS[made["simulator"]](model, made["particles"], 1, scheme=made["scheme"])
         return bool(simulator._fingerprint(policy) == made["fingerprint"])
@@ -75,7 +85,10 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
     stored = episodes[path]
     if not stored.settings["particles"]:
         raise InputError("these episodes come from the moment simulator, which has no particles")
-    again = _again(stored, model, policy, particles=True)
+    acting = _acting(stored, model, policy)
+    if acting is not policy and acting and acting._has_weights:
+        raise InputError("a learner's file holds no weights of a free policy; it has all particles, as `snapshots`")
+    again = _again(stored, model, acting, particles=True)
     gap, name = _largest_gap(stored, again)
     if gap <= _DOUBLE_ROUNDING:
         return again

@@ -21,7 +21,7 @@ from mfparticles.internal.episodes import (
     Leg,
     Stored,
 )
-from mfparticles.internal.policies import Exploring, StoredPolicy
+from mfparticles.internal.policies import StoredPolicy
 from mfparticles.internal.simulation import is_made_by
 from studies._commands import shared
 from studies._commands.front import study_of
@@ -86,7 +86,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     if (
         subject.is_own
         and (options.model or FREE not in run)
-        and not _made_by(leg, problem, explored=source.has_transitions)
+        and not is_made_by(leg[0:1], problem.model, problem.policy)
     ):
         lines.append("warning: the model or the policy that was given is not the one that made these episodes")
     if repeats and problem.policy and FREE not in run:
@@ -119,12 +119,6 @@ def _subject(options: _Options, leg: Leg, run: Json, origin: str) -> Subject | N
     critic = subject.critic if isinstance(subject.critic, ParticleCritic) else None
     problem = models.Problem(subject.problem.model, policy, subject.problem.initial)
     return Subject(problem, critic, subject.settings if subject.is_own else Settings())
-
-
-def _made_by(leg: Leg, problem: models.Problem, *, explored: bool) -> bool:
-    model, policy = problem.model, problem.policy
-    around = [Exploring(policy, model.action_dimension or 1)] if policy and explored else []
-    return any(is_made_by(leg[0:1], model, each) for each in (*around, policy))
 
 
 def _as_stored(task: Task, run: Json, paths: int) -> Task:

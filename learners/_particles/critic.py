@@ -6,9 +6,9 @@ from mfparticles import Record
 from mfparticles.internal import checks
 from mfparticles.internal.symbolic import Shape
 
+from .._compact import kept_steps
 from .._critic import Critic
 from .._sources import Source
-from .._compact import kept_steps
 
 _BYTES = 90e6  # in all episodes of a run, which leaves room for its checks under 100 MB
 _TRANSITIONS = 2_600_000  # in all of them, where those bytes allow: half a minute's fitting. A vector state has fewer

@@ -200,6 +200,8 @@ def _solved(
     normal[state:, state:] += prior.evidence
     evidence = normal[state:, state:].copy()
     normal[np.diag_indices_from(normal)] += ridge + _SINGLE * normal.diagonal()
+    # Far from the policy that acted, d is partly a function of the state, and that part is no evidence.
+    evidence -= normal[state:, :state] @ np.linalg.solve(normal[:state, :state], normal[:state, state:])
     if penalty is None:
         return np.linalg.solve(normal, gram[:-1, -1]), evidence
     return np.linalg.solve(normal + penalty, gram[:-1, -1] - penalty @ prior.weights), evidence

@@ -13,7 +13,7 @@ _MOST_BENDS = 40  # likewise for the curvatures
 _COARSE = 6  # bumps of a curvature. It only sets the length of a step, and the variance
 # Ridges, in points. A polynomial is all but free, and so explains what it can before any bump does.
 _POLYNOMIAL, _BUMP, _ACTING = 1e-4, 0.02, 0.3
-_LAW_LINEAR, _LAW_PAIR, _LAW_BUMP, _LAW_ACTING = 0.05, 1.0, 0.05, 0.3
+_LAW_LINEAR, _LAW_PAIR, _LAW_BUMP, _LAW_ACTING = 0.01, 1.0, 0.1, 0.005
 # Times the paths: the ridge on the law's shape. Without interactions, only a rank, a quantile or a step can read that.
 _DECLARED, _UNDECLARED = 0.01, 0.3
 
@@ -161,9 +161,12 @@ class Between:
 
     def ridge(self) -> np.ndarray:
         of_law = self._bases.law.by_kind(_LAW_LINEAR, _LAW_PAIR, _LAW_BUMP)
+        leads = set(self._bases.leads)
+        for i, pair in enumerate(self._bases.law.pairs, len(self._bases.law.linear)):
+            of_law[i] = _LAW_LINEAR if leads.issuperset(pair) else _LAW_PAIR
         linear, bumps = len(self._bases.law.linear), self._bases.shape.size - len(self._bases.shape.pairs)
         of_law[linear - bumps : linear] += self._doubt
-        return np.concatenate([of_law, [1e-9], np.full(self.size - self.state, _LAW_ACTING / 64)])
+        return np.concatenate([of_law, [1e-9], np.full(self.size - self.state, _LAW_ACTING)])
 
     def unread(self, design: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         """The projection on those combinations of the actions' averages that no action statistic is made of. The model

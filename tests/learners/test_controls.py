@@ -1,6 +1,5 @@
 """The observed common noise as a control."""
 
-import numpy as np
 import pytest
 
 import mfparticles as mf

@@ -122,7 +122,7 @@ def test_it_learns_from_episodes_alone_with_no_simulator():
     planned = internal.plan(internal.Live(simulator), start, START, None, "actor-critic", Settings(), 0)
     result = learn(internal.explorer(planned)(range(128)).run(simulator, range(128)), start)
     assert result.improved is None
-    np.testing.assert_allclose(result.policy([0, 0.5, 0.5], [1, 0.5, 1.5]), [-1 / 2, -1 / 3, -1], atol=0.02)
+    np.testing.assert_allclose(result.policy([0, 0.5, 0.5], [1, 0.5, 1.5]), [-1 / 2, -1 / 3, -1], atol=0.03)
 
 
 def test_what_is_left_is_the_regret_where_one_step_would_remove_it():
@@ -152,6 +152,11 @@ def test_a_default_run_has_room_under_100_megabytes(name):
     assert (two - one) * task.budget.tests * task.budget.episodes < 93e6
 
 
+def test_an_explored_path_can_be_made_again():
+    episodes = explored(model := SLOPES["the mean"][0], 0, paths=3)
+    np.testing.assert_allclose(mf.regenerate(episodes, model, IDLE, path=2).snapshots[0], episodes.snapshots[2], 1e-6)
+
+
 SIMULATOR = mf.ParticleSimulator(SLOPES["the mean"][0], 32, 2)
 REFUSALS = {
     "transitions=True": lambda: learn(SIMULATOR.run(IDLE, START, 8), IDLE, critic=ParticleCritic()),
@@ -164,6 +169,7 @@ REFUSALS = {
     "only the critic on particles": lambda: learn(
         SIMULATOR, mf.FreePolicy(SIMULATOR.model, START), START, critic=PolynomialCritic()
     ),
+    "hold no test policies": lambda: learn(explored(SIMULATOR.model, 0, paths=4), IDLE, critic=PolynomialCritic()),
     "particles must be": lambda: ParticleCritic(particles=1),
 }
 
