@@ -1,4 +1,4 @@
-"""Problems on which no default of `solve` or `learn` was tuned. Each has an optimum that is computed without particles."""
+"""Problems on which no default of `solve` or `learn` was tuned. Each optimum is computed without particles."""
 
 import numpy as np
 import pytest
