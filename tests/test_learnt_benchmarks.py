@@ -5,11 +5,14 @@ Each run has one thread, so that two can go at once; its result does not depend 
 
 import time
 
+import numpy as np
 import pytest
 
+import mfparticles as mf
 import studies
 from mfparticles import models
 from tests.helpers import EXAMPLES
+from tests.scoring import density_cost, normal
 from tests.test_solved_benchmarks import LEAST, regret_left
 
 pytestmark = pytest.mark.slow
@@ -48,3 +51,31 @@ def test_a_family_with_a_known_best(name, critic, plain):
     before, after = truth.regret(history[0]), truth.regret(report.policy.parameters)
     print(f"\n{name}, {critic}, {'plain' if plain else 'mirrored'}: {before:.3g} to {after:.1e} in {seconds:.0f} s")
     assert after < (0.05 if plain else 0.01) * before
+
+
+@pytest.mark.parametrize("name", ["long_horizon", "sznajd"])
+def test_a_family_against_solve(name):
+    found = learnt(EXAMPLES / f"{name}.py", solve=True)[0].summary
+    gain, left = (mf.Estimate(**found[key]) for key in ("improvement", "left_by_solve"))
+    assert left.estimate + 2 * left.standard_error < 0.01 * gain.estimate
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_congestion_on_which_nothing_was_tuned(seed):
+    """A crowd that dislikes itself goes to a target. Both policies are scored by the Fokker-Planck equation."""
+    model = mf.Model(
+        drift=lambda t, x, mu, a, p: a,
+        volatility=lambda t, x, mu, a, p: 0.3,
+        reward=lambda t, x, mu, a, p: -(a**2) / 2 - 4 * mu.crowding,
+        terminal_reward=lambda x, mu, p: -((x - 1) ** 2),
+        interactions={"crowding": lambda x, y, p: np.exp(-((x - y) ** 2) / 0.2)},
+    )
+    initial = mf.Normal(0, 0.04)
+    report, seconds = learnt(model, None, initial, seed=seed)
+    solved = mf.solve(model, mf.FreePolicy(model, initial), initial, tolerance=1e-3, effort=0.3).policy
+    ours, best, idle = (
+        density_cost(model, each, normal(0, 0.04), (-3, 4), cells=400, steps=300)
+        for each in (report.policy, solved, lambda t, x: 0 * x)
+    )
+    print(f"\ncongestion, seed {seed}: {(ours - best) / (idle - best):.4f} left after {seconds:.0f} s")
+    assert ours - best < 0.02 * (idle - best)

@@ -122,7 +122,7 @@ def step(task: Task, state: State) -> State:
     metric = metric_of(objective, points, critic.scales)
     best = best_parameters(objective, points, metric)
 
-    law = points.law(points.outputs(best))
+    law = points.law(points.at(best).outputs(best))
     widths = exploration.next_widths(critic, objective, law.mean, state.widths)
     phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
     state = state._replace(

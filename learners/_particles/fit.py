@@ -159,6 +159,8 @@ class Fitted:
     def sums(self, frame: Frame, time: int, later: Value | None, weights: np.ndarray) -> _Sums:
         """The target within is less what `weights` predict, so single precision is enough for it."""
 
+        guide = later.own if later else weights[: self.within.state]
+
         def of(paths: slice) -> _Sums:
             view = frame.view(self.found.crowd(time, paths))
             if later:
@@ -168,7 +170,7 @@ class Fitted:
                 targets = self.found.episodes.arrays[fields.OWN_TERMINAL_REWARD.name][paths].astype(float)
                 levels, moves = targets.mean(axis=1), Moves.none(len(self.scales), targets.shape)
                 noise = 0 * self.found.noise(0, paths)
-            table = self.within.table(frame, view, moves, noise)
+            table = self.within.table(frame, view, moves, noise, guide)
             means = table[:-1].mean(axis=2, dtype=float)
             table[:-1] -= means[:, :, None].astype(np.float32)
             table[-1] = targets - targets.mean(axis=1, keepdims=True)

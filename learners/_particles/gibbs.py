@@ -44,7 +44,7 @@ class Sample(NamedTuple):
             view = frame.view(found.crowd(time, paths))
             living = None if view.alive is None else view.alive[:, kept]
             view = view._replace(variables=view.variables[:, :, kept], terms=view.terms[:, :, kept], alive=living)
-            own = fitted.within.advantage(frame, view, within / fitted.length)
+            own = fitted.within.advantage(frame, view, within / fitted.length, fitted.values[time + 1].own)
             direct = fitted.between.advantage(view, between / fitted.length)
             parts.append([a + b for a, b in zip(own, direct, strict=True)])
             alive.append(np.ones(own.slope.shape[1:]) if living is None else living)

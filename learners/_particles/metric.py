@@ -72,7 +72,7 @@ class _OfFamily(Metric):
 
 
 class _OfFreePolicy(Metric):
-    """Each knot in time and each output is treated alone. A network's hidden layer stays as it is."""
+    """Each knot in time and each output is treated alone, and so is a network's hidden layer."""
 
     def __init__(self, objective: Objective, points: Points, phi: np.ndarray, layout: policies.Layout) -> None:
         from scipy.linalg import cho_factor
@@ -97,6 +97,7 @@ class _OfFreePolicy(Metric):
             self.rescue = points.gathered(self._drag * moves)
         stiffness = (stiffness * weights + self._drag).reshape(len(stiffness), -1, points.each)
         self._mass = points.shares @ stiffness.sum(axis=2).T + 1e-300  # by (knot, output)
+        self._hidden = _hidden_factors(layout, points, phi, stiffness)
         self._factors = []
         for own, mass in zip(stiffness, self._mass.T, strict=True):
             grams = np.array([policies.gram(design, each) for design, each in zip(points.designs, own, strict=True)])
@@ -110,12 +111,32 @@ class _OfFreePolicy(Metric):
         for k, factors in enumerate(self._factors):
             for j, factor in enumerate(factors):
                 self._layout.by_time(result)[j, k] = cho_solve(factor, tables[j, k], check_finite=False)
+        if self._hidden:
+            (inputs, units), shared = self._hidden, self._layout.basis.shared
+            result[:shared] = (units @ gradient[:shared].reshape(len(units), -1) @ inputs).ravel()
         return result
 
     def penalty(self, step: np.ndarray) -> np.ndarray:
         result = self._points.gathered(self._drag * self._points.outputs(step)) if self._drag.any() else 0 * step
         self._layout.by_time(result)[:] += self._layout.by_time(step) @ self._roughness * self._mass[:, :, None]
         return result
+
+
+def _hidden_factors(
+    layout: policies.Layout, points: Points, phi: np.ndarray, stiffness: np.ndarray
+) -> list[np.ndarray]:
+    """The inverses of the two Kronecker factors of a hidden layer's block. There are none until the units have a say."""
+    basis, tables = layout.basis, np.tensordot(points.shares.T, layout.by_time(phi), 1)
+    if not isinstance(basis, policies.Network) or not basis.units or not tables.any():
+        return []
+    of_inputs = of_units = np.zeros(())
+    for operands, table, each in zip(
+        points.operands, tables[:, :, -basis.units :], stiffness.swapaxes(0, 1), strict=True
+    ):
+        inputs, _, gains = basis.hidden(phi, operands)
+        of_inputs = of_inputs + inputs.T @ inputs / points.count
+        of_units = of_units + gains.T @ gains / points.each * ((table.T * each.sum(axis=1)) @ table)
+    return [policies.ridged_inverse(of_inputs), policies.ridged_inverse(of_units)]
 
 
 def metric_of(objective: Objective, points: Points, scales: np.ndarray) -> Metric:
@@ -127,9 +148,9 @@ def best_parameters(objective: Objective, points: Points, metric: Metric) -> np.
     start = points.response.policy.parameters
 
     def landscape(phi: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
-        outputs, held = points.outputs(phi), metric.penalty(phi - start)
+        outputs, held = (here := points.at(phi)).outputs(phi), metric.penalty(phi - start)
         height, slopes = objective(points.law(outputs))
         height += float((phi - start) @ (metric.rescue - held / 2))
-        return height, lambda: points.gathered(points.pulled(outputs, slopes)) + metric.rescue - held
+        return height, lambda: here.gathered(points.pulled(outputs, slopes), phi) + metric.rescue - held
 
     return ascend(landscape, metric.direction, start)

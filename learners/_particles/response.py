@@ -1,9 +1,10 @@
 """A policy at given particles: the mean, the covariance and the entropy of its action, and their derivatives.
 
-A user's family and a free policy meet here. Each has *outputs* that are linear in its parameters, and a graph from
+A user's family and a free policy meet here. Each has *outputs* that are linear in its parameters, a hidden layer's apart, and a graph from
 those to the action's law. A family's outputs are its parameters, and a free policy's are its spline's or network's.
 """
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -117,9 +118,16 @@ class Points:
         self._values: Values = {node: values.astype(float).ravel() for node, values in table.items()}
         self._values[TIME] = np.repeat(times, self.each) if len(times) > 1 else times[0]
         if layout := response.layout:
-            operands = self._on(response.operands, {}).reshape(-1, len(times), self.each).swapaxes(0, 1)
-            self.designs = [layout.basis.design(response.policy.parameters, each) for each in operands]
+            self.operands = self._on(response.operands, {}).reshape(-1, len(times), self.each).swapaxes(0, 1)
+            self.designs = [layout.basis.design(response.policy.parameters, each) for each in self.operands]
             self.shares = policies.shares_of(layout.times, times)
+
+    def at(self, parameters: np.ndarray) -> "Points":
+        """With the hidden layer in these `parameters`, if the policy is a network."""
+        layout, other = self.response.layout, copy.copy(self)
+        if layout and layout.basis.shared:
+            other.designs = [layout.basis.design(parameters, each) for each in self.operands]
+        return other
 
     def _on(self, nodes: list[Expr], more: Values) -> np.ndarray:
         found = symbolic.evaluate(nodes, self._values | more)
@@ -144,11 +152,15 @@ class Points:
         given = dict(zip([*self.response.outputs, *seeds], [*outputs, *flows], strict=True))
         return np.nan_to_num(self._on(nodes, given), nan=0, posinf=0, neginf=0)
 
-    def gathered(self, adjoints: np.ndarray) -> np.ndarray:
-        """The adjoints of the parameters, from those of the outputs."""
+    def gathered(self, adjoints: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
+        """The adjoints of the parameters, from those of the outputs. A hidden layer has any only at given `parameters`."""
         if not (layout := self.response.layout):
             return np.asarray(adjoints.sum(axis=1))
         flows, result = adjoints.reshape(len(adjoints), -1, self.each).swapaxes(0, 1), np.zeros(layout.length)
         tables = [(design.T @ flow.T).T for design, flow in zip(self.designs, flows, strict=True)]
         layout.by_time(result)[:] = np.tensordot(self.shares, tables, 1)
+        if parameters is not None and layout.basis.shared:
+            outer = np.tensordot(self.shares.T, layout.by_time(parameters), 1)
+            for operands, flow, table in zip(self.operands, flows, outer, strict=True):
+                layout.basis.pull_design(parameters, result, operands, flow.T @ table)
         return result

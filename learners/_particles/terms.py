@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis, Bumps, bent
+from .basis import Basis, Bumps, bent, pairs_of
 from .value import Frame, View
 
 _MOST_SLOPES = 220  # features for all components together. A fit costs the square of the features
@@ -67,6 +67,7 @@ class Within:
     def __init__(self, frame: Frame, scales: np.ndarray) -> None:
         bases, found, size = frame.bases, frame.found, len(scales)
         self._scales, self._named, self._u = scales, len(found.leads), found.size
+        self._own = bases.own
         nested = (bases.own.size, bases.smooth.size, found.size)
         self._sloped = next((count for count in nested if size * count <= _MOST_SLOPES), found.size)
         self._of_leads = Basis([], [], bases.law.bumps if self._sloped == bases.own.size else [])
@@ -79,10 +80,17 @@ class Within:
         own = frame.features(view)
         self.state = len(own)
         self._ends = np.cumsum(
-            [self.state, *(size * len(each) for each in self._factors(view, own)), len(self._crossed)]
+            [
+                self.state,
+                *(size * len(each) for each in self._factors(view, own, np.zeros(len(own)))),
+                len(self._crossed),
+            ]
         )
         self.own = int(self._ends[-1])
-        self.size = len(self.table(frame, view, Moves.none(size, own.shape[1:]), found.noise(0, slice(1)))) - 1
+        self.size = (
+            len(self.table(frame, view, Moves.none(size, own.shape[1:]), found.noise(0, slice(1)), np.zeros(len(own))))
+            - 1
+        )
         self._bumps = np.pad(bases.own.by_kind(0, 0, 1), (0, self.state - bases.own.size))
 
     def ridge(self, caution: float) -> np.ndarray:
@@ -90,20 +98,25 @@ class Within:
         own = np.where(self._bumps, _BUMP * (1 + caution), _POLYNOMIAL)
         return np.concatenate([own, np.full(self.size - self.state, _ACTING)])
 
-    def _factors(self, view: View, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those of d, of its square and of its cube."""
+    def _factors(self, view: View, own: np.ndarray, guide: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of d, of its square and of its cube. Where there is no room for all of B among the slopes, they get the
+        gradient of the value with the weights `guide`: most of a slope is that, times the action's pull on the state."""
+        rich, guide = self._own.size, guide / (np.linalg.norm(guide) or 1.0)
+        guided = (
+            self._own.gradient(view.variables, own[:rich], guide[:rich])[: self._u] if self._sloped < rich else own[:0]
+        )
         of_law = _spread_out(np.concatenate([view.law[: self._named], self._of_leads.values(view.law)]), view)
         bends = np.concatenate([_ones(view), self._bend.values(bent(view.variables))])
         return (
-            np.concatenate([_ones(view), own[: self._sloped], of_law]),
+            np.concatenate([_ones(view), own[: self._sloped], guided, of_law]),
             bends,
             bends[: 1 + self._u * (len(bends) > 1)],
         )
 
-    def table(self, frame: Frame, view: View, moves: Moves, noise: np.ndarray) -> np.ndarray:
+    def table(self, frame: Frame, view: View, moves: Moves, noise: np.ndarray, guide: np.ndarray) -> np.ndarray:
         """By (feature, path, particle), with a last row that is left for the target."""
         own, d, size = frame.features(view), moves.d.astype(np.float32), len(moves.d)
-        slopes, bends, cubes = self._factors(view, own)
+        slopes, bends, cubes = self._factors(view, own, guide)
         u, shift = view.variables[: self._u], _spread_out(d.mean(axis=2), view)
         squares = np.array([moves.second(i, i) for i in range(size)], np.float32)
         crossed = np.array([moves.second(*pair) for pair in self._crossed], np.float32).reshape(-1, *d.shape[1:])
@@ -124,11 +137,11 @@ class Within:
                 np.multiply(first, seconds, out=table[row : (row := row + len(seconds))])
         return table
 
-    def advantage(self, frame: Frame, view: View, weights: np.ndarray) -> Advantage:
+    def advantage(self, frame: Frame, view: View, weights: np.ndarray, guide: np.ndarray) -> Advantage:
         """A particle's own, from `weights` as rates."""
         scales, size = self._scales[:, None, None], len(self._scales)
         _, *parts, crossed, _ = np.split(weights, self._ends)
-        factors = self._factors(view, frame.features(view))
+        factors = self._factors(view, frame.features(view), guide)
         slope, square, cube = (np.tensordot(w.reshape(size, -1), f, 1) for w, f in zip(parts, factors, strict=True))
         curvature = np.zeros((size, *slope.shape))
         curvature[np.diag_indices(size)] = 2 * square
@@ -151,7 +164,13 @@ class Between:
         self._reads, self._u, self._named = bool(found.episodes.action_statistics), found.size, len(found.leads)
         self._pairs = list(itertools.combinations_with_replacement(range(len(scales)), 2))
         law, self._doubt = self._bases.law, (_DECLARED if found.interacts else _UNDECLARED) * found.paths
-        self._loaded = Basis(self._bases.leads, [], law.bumps[: len(self._bases.leads)] if found.common == 1 else [])
+        leads, spreads = (
+            self._bases.leads,
+            [self._named + i for i, (j, k) in enumerate(self._bases.shape.pairs) if j == k],
+        )
+        self._loaded = (
+            Basis([*leads, *spreads], pairs_of(leads), law.bumps[: len(leads)]) if found.common == 1 else Basis(leads)
+        )
         view = frame.view(found.crowd(0, slice(1)))
         self.state = law.size + 1
         self._ends = np.cumsum(

@@ -18,7 +18,7 @@ from .populations import ROUNDING, Crowd, Populations
 
 _ON_AN_AXIS = (17, 15, 11, 7)  # bumps, by the number of the state's entries. The first are 0.4 deviations apart
 _ON_A_CIRCLE = 24
-_JOINT = 64  # bumps in all variables together. A fit costs the square of the features
+_JOINT, _JOINT_IN_SPACE = 64, 200  # bumps in all variables together: in up to two, and in more
 _ON_A_LEAD, _ON_TWO_LEADS = 13, 20  # bumps. They have one point for each path
 _MOST_LEADS = 3  # beyond which J is only quadratic in them
 _PATHS_FOR_A_FEATURE = 3  # with fewer, the richer features of the law are left out
@@ -45,7 +45,9 @@ class Bases(NamedTuple):
         smooth = Basis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
         together = [*u, *of_leads[:_MOST_LEADS]]
         own = (
-            smooth._replace(bumps=[*axes, Bumps.over(together, _JOINT)])
+            smooth._replace(
+                bumps=[*axes, Bumps.over(together, _JOINT if len(together) <= 2 or len(u) == 1 else _JOINT_IN_SPACE)]
+            )
             if len(together) > 1 + found.is_angle
             else smooth
         )

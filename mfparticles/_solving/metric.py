@@ -116,7 +116,7 @@ class FreeMetric(Metric):
         self._factors = [
             [cho_factor(gram + self._roughness, check_finite=False) for gram in row] for row in self._grams
         ]
-        self._hidden = [_ridged_inverse(np.average(part, 0, self._mass)) for part in zip(*hidden, strict=True)]
+        self._hidden = [ridged_inverse(np.average(part, 0, self._mass)) for part in zip(*hidden, strict=True)]
         self.blocks, self.duration = np.full(layout.length, basis.outputs), float(found.weights.sum())
         layout.by_time(self.blocks)[:] = np.arange(basis.outputs)[:, None]
 
@@ -176,5 +176,5 @@ def _link_slopes(layout: Layout, outputs: list[Expr]) -> list[Expr]:
     return [slope / first for slope, first in zip(replaced(slopes, pair_up(own, outputs)), at_start, strict=True)]
 
 
-def _ridged_inverse(gram: np.ndarray) -> np.ndarray:
+def ridged_inverse(gram: np.ndarray) -> np.ndarray:
     return np.linalg.inv(gram + _HIDDEN_RIDGE * (gram.diagonal().mean() or 1.0) * np.eye(len(gram)))
