@@ -16,15 +16,15 @@ from ._exploration import initial_laws
 from ._sources import Check
 from ._task import State, Task
 
-_WATCHED, _VERDICT, _STEPS = (
-    2**30 + 2**16 * i for i in range(3)
-)  # the first paths of each. No episode has them, and they share none
+# The first path of each kind of check. No episode has these paths, and the kinds share none.
+_WATCHED, _VERDICT, _STEPS = (2**30 + 2**16 * i for i in range(3))
 _FEWEST, _MOST, _MOST_AT_THE_END = 16, 256, 2048  # paths
 _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which is asked often; and to act
 _WATCHED_CLEAR = 20.0  # the same for the values that are noted, which are drawn and compared
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
 _SHORTEST, _LONGEST = 1 / 64, 8.0  # of a step
-_MUCH, _WARY = 0.1, 2  # of the gain so far, and episodes: see `_after_refusal`
+_MUCH = 0.1  # of the gain so far: a loss that is never put down to noise, or a gain that is not given up
+_WARY = 2  # episodes, after a step back, whose steps are halved
 _TRIALS = 64  # numbers for each episode; the last few are the verdict's
 
 
@@ -75,10 +75,6 @@ def _wins(gain: Estimate) -> bool:
     return bool(gain.estimate > _SIGNIFICANT * gain.standard_error)
 
 
-def _loses(gain: Estimate) -> bool:
-    return gain.estimate < -_SIGNIFICANT * gain.standard_error
-
-
 Line = Callable[[float], _Trial]  # from the length of a step
 
 
@@ -100,6 +96,10 @@ class Judge:
 
     def _over(self, trial: _Trial, other: _Trial) -> Estimate:
         return _gain(trial, other, negligible=_NEGLIGIBLE * self._best_gain if self._best_gain < math.inf else 0.0)
+
+    def _loses(self, gain: Estimate) -> bool:
+        """One ruinous path makes a loss of about one standard error, however large. So its size counts too."""
+        return gain.estimate < -min(_SIGNIFICANT * gain.standard_error, _MUCH * self._best_gain)
 
     def vetted(self, before: State, state: State) -> State:
         """With the episode's step made shorter or longer, or taken back. Each episode has paths of its own, or a chance
@@ -143,10 +143,10 @@ class Judge:
             return longer
         while length > _SHORTEST:
             shorter = line(length := length / 2)
-            if not _loses(gain) and not _wins(self._over(shorter, trial)):
+            if not self._loses(gain) and not _wins(self._over(shorter, trial)):
                 break
             trial, gain = shorter, self._over(shorter, previous)
-        return previous if _loses(gain) else trial
+        return previous if self._loses(gain) else trial
 
     def _stretched(self, line: Line, trial: _Trial, length: float) -> _Trial:
         """Go to this `length`, and double it, for as long as that gains."""
@@ -158,9 +158,8 @@ class Judge:
         """Note the policy's value. All episodes share these paths, so the values can be compared."""
         self._numbers = itertools.count(_TRIALS * (state.episode + 1) - 5)
         trial = self._trial(state.policy(self._task), _WATCHED)
-        gain = self.gains[state.episode] = _gain(
-            trial, self._start, len(self._start.known) or _FEWEST, clear=_WATCHED_CLEAR
-        )
+        paths = len(self._start.known) or _FEWEST
+        gain = self.gains[state.episode] = _gain(trial, self._start, paths, clear=_WATCHED_CLEAR)
         if gain.estimate > self._best_gain:
             self._best, self._best_gain = trial, gain.estimate
 
@@ -171,7 +170,7 @@ class Judge:
         last = state.policy(self._task)
         start, chosen, best = (self._trial(each, _VERDICT) for each in (self._start.policy, last, self._best.policy))
         is_other = self._best is not self._start and not np.array_equal(best.policy.parameters, last.parameters)
-        if is_other and _wins(self._over(best, chosen)):
+        if is_other and self._loses(self._over(chosen, best)):
             chosen = best
         improved = _wins(_gain(chosen, start, most=_MOST_AT_THE_END))
         return chosen.policy if improved else start.policy, improved

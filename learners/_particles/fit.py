@@ -19,10 +19,12 @@ import numpy as np
 
 from mfparticles.internal.episodes import discounted_length, fields
 
+from .between import Between
 from .populations import ROUNDING, Populations, by_entry
 from .response import Inputs, Response
-from .terms import Between, Moves, Within
+from .terms import Moves
 from .value import Bases, Frame, Value
+from .within import Within
 
 # Particles in a chunk. Each costs some milliseconds of Python, and no sum may depend on the number of threads.
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2048, 24_576

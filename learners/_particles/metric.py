@@ -125,7 +125,7 @@ class _OfFreePolicy(Metric):
 def _hidden_factors(
     layout: policies.Layout, points: Points, phi: np.ndarray, stiffness: np.ndarray
 ) -> list[np.ndarray]:
-    """The inverses of the two Kronecker factors of a hidden layer's block. There are none until the units have a say."""
+    """The inverses of the two Kronecker factors of a hidden layer's block, once its units have a say."""
     basis, tables = layout.basis, np.tensordot(points.shares.T, layout.by_time(phi), 1)
     if not isinstance(basis, policies.Network) or not basis.units or not tables.any():
         return []

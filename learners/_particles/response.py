@@ -1,7 +1,7 @@
 """A policy at given particles: the mean, the covariance and the entropy of its action, and their derivatives.
 
-A user's family and a free policy meet here. Each has *outputs* that are linear in its parameters, a hidden layer's apart, and a graph from
-those to the action's law. A family's outputs are its parameters, and a free policy's are its spline's or network's.
+A user's family and a free policy meet here. Each has *outputs*, and a graph from those to the action's law. A family's
+outputs are its parameters, and a free policy's are the values of its spline or network.
 """
 
 import copy
@@ -153,7 +153,7 @@ class Points:
         return np.nan_to_num(self._on(nodes, given), nan=0, posinf=0, neginf=0)
 
     def gathered(self, adjoints: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
-        """The adjoints of the parameters, from those of the outputs. A hidden layer has any only at given `parameters`."""
+        """The parameters' adjoints, from the outputs'. A hidden layer has any only at given `parameters`."""
         if not (layout := self.response.layout):
             return np.asarray(adjoints.sum(axis=1))
         flows, result = adjoints.reshape(len(adjoints), -1, self.each).swapaxes(0, 1), np.zeros(layout.length)

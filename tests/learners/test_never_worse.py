@@ -1,5 +1,7 @@
 """With a simulator, no learner ends below its start."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -92,6 +94,21 @@ def test_a_step_is_shortened_stretched_or_refused(monkeypatch, factor, expected)
     result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 0.0, **how)
     assert result.policy.parameters[0] == expected
     assert result.gains[1].estimate == pytest.approx(expected / 2, abs=4 * result.gains[1].standard_error)
+
+
+def test_a_step_that_is_ruinous_on_a_rare_path_is_shortened(monkeypatch):
+    """Beyond an action of 2, one path in a hundred loses a million. That is not two standard errors."""
+    ruin = dataclasses.replace(
+        PULL,
+        drift=lambda t, x, mu, a, p: 0.0,
+        common_volatility=lambda t, x, mu, a, p: 1.0,
+        reward=lambda t, x, mu, a, p: -1e6 * (mu.mean_action > 2) * (mu.mean > 2.1) - (a - 4) ** 2 / 100,
+    )
+    monkeypatch.setattr("learners._actor.climb", lambda *_: np.array([3.0, 0.0]))
+    monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
+    monkeypatch.setattr("learners._judge._FEWEST", 256)
+    how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
+    assert learn(mf.ParticleSimulator(ruin, 32, 4), constant(0.0, 0.0), 0.0, **how).policy.parameters[0] == 1.5
 
 
 def test_a_critic_that_breaks_down_leaves_the_best_policy_so_far(monkeypatch):
