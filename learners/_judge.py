@@ -18,7 +18,8 @@ from ._task import State, Task
 
 # The first path of each kind of check. No episode has these paths, and the kinds share none.
 _WATCHED, _VERDICT, _STEPS = (2**30 + 2**16 * i for i in range(3))
-_FEWEST, _MOST, _MOST_AT_THE_END = 16, 256, 2048  # paths
+_FEWEST, _MOST = 16, 256  # paths
+_AT_THE_END = 128, 2048  # likewise for the verdict, which must also see what is rare
 _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which is asked often; and to act
 _WATCHED_CLEAR = 20.0  # the same for the values that are noted, which are drawn and compared
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
@@ -51,7 +52,7 @@ class _Trial:
 def _gain(
     trial: _Trial,
     over: _Trial,
-    fewest: int = _FEWEST,
+    fewest: int,
     most: int = _MOST,
     negligible: float = 0.0,
     clear: float = _CLEAR,
@@ -95,7 +96,9 @@ class Judge:
         return _Trial(self._task, policy, next(self._numbers), first)
 
     def _over(self, trial: _Trial, other: _Trial) -> Estimate:
-        return _gain(trial, other, negligible=_NEGLIGIBLE * self._best_gain if self._best_gain < math.inf else 0.0)
+        return _gain(
+            trial, other, _FEWEST, negligible=_NEGLIGIBLE * self._best_gain if self._best_gain < math.inf else 0.0
+        )
 
     def _loses(self, gain: Estimate) -> bool:
         """One ruinous path makes a loss of about one standard error, however large. So its size counts too."""
@@ -170,7 +173,7 @@ class Judge:
         last = state.policy(self._task)
         start, chosen, best = (self._trial(each, _VERDICT) for each in (self._start.policy, last, self._best.policy))
         is_other = self._best is not self._start and not np.array_equal(best.policy.parameters, last.parameters)
-        if is_other and self._loses(self._over(chosen, best)):
+        if is_other and self._loses(_gain(chosen, best, _AT_THE_END[0])):
             chosen = best
-        improved = _wins(_gain(chosen, start, most=_MOST_AT_THE_END))
+        improved = _wins(_gain(chosen, start, *_AT_THE_END))
         return chosen.policy if improved else start.policy, improved
