@@ -24,8 +24,10 @@ _CLEAR, _SIGNIFICANT = 3.0, 2.0  # standard errors: to stop adding paths, which 
 _WATCHED_CLEAR = 20.0  # the same for the values that are noted, which are drawn and compared
 _NEGLIGIBLE = 2e-4  # of the gain so far. A comparison that is known to within this needs no more paths
 _SHORTEST, _LONGEST = 1 / 64, 8.0  # of a step
+_SHORT = 1 / 8  # of a step. Overshooting from a poor start costs less than this, so the critic was misled
 _MUCH = 0.1  # of the gain so far: a loss that is never put down to noise, or a gain that is not given up
-_WARY = 2  # episodes, after a step back, whose steps are halved
+_CRAWL = 0.03  # of the gain so far
+_WORTH = 0.01  # of the gain so far: myopic steps go on while they promise more
 _TRIALS = 64  # numbers for each episode; the last few are the verdict's
 
 
@@ -87,8 +89,6 @@ class Judge:
 
     def __init__(self, task: Task, start: State) -> None:
         self._task, self._numbers = task, itertools.count()
-        self._trail: list[Policy] = []  # from which steps were taken
-        self._wary_until = 0
         self._start = self._best = self._trial(start.policy(task), _WATCHED)
         self._best_gain, self.gains = 0.0, {0: Estimate(0.0, 0.0)}
 
@@ -114,42 +114,42 @@ class Judge:
         def along(begin: np.ndarray, step: np.ndarray) -> Line:
             return lambda length: self._trial(origin.with_parameters(begin + length * step), first)
 
-        kept = self._searched(along(origin.parameters, state.phi - origin.parameters), previous)
-        if kept is previous:
-            return self._at(state, self._after_refusal(previous.policy, state))
-        if state.episode <= self._wary_until:
+        kept, length = self._searched(along(origin.parameters, state.phi - origin.parameters), previous)
+        is_short, was_myopic = length <= _SHORT and state.expected > _MUCH * self._best_gain, state.myopic
+        if is_short and not was_myopic and not before.was_myopic:
+            # The best point of such a line is the edge of a cliff, such as a mean that is about to tip over.
+            return self._at(state._replace(myopic=True, was_myopic=False), previous.policy)
+        goes_on = was_myopic and length >= 1 / 2 and _wins(self._over(kept, previous))
+        state = state._replace(myopic=goes_on and state.expected > _WORTH * self._best_gain, was_myopic=was_myopic)
+        if is_short and kept is not previous:
             kept = along(origin.parameters, kept.policy.parameters - origin.parameters)(0.5)
-        elif state.earlier is not None and state.episode > 1:
+        elif kept is not previous and state.earlier is not None and self._is_crawling(kept, previous):
             # Parallel tangents: two steps in a row point along the valley that each of them crosses.
             phi = kept.policy.parameters
             kept = self._stretched(along(phi, (phi - state.earlier) / 2), kept, 1.0)
-        self._trail.append(previous.policy)
         return self._at(state, kept.policy)
+
+    def _is_crawling(self, kept: _Trial, previous: _Trial) -> bool:
+        """While steps still gain much, going further than the critic asked would only find the nearest cliff."""
+        return self._over(kept, previous).estimate < _CRAWL * self._best_gain
 
     def _at(self, state: State, policy: Policy) -> State:
         self.watch(state := state._replace(phi=policy.parameters, origin=policy))
         return state
 
-    def _after_refusal(self, policy: Policy, state: State) -> Policy:
-        """If the critic expects much and even its shortest step loses, the search has stopped at the edge of a cliff,
-        such as a mean that is about to tip over. It goes back a step, and takes the next ones at half their length."""
-        if not self._trail or not state.expected > _MUCH * self._best_gain:
-            return policy
-        self._wary_until = state.episode + _WARY
-        return self._trail.pop()
-
-    def _searched(self, line: Line, previous: _Trial) -> _Trial:
-        """A step whose gain is lost in the noise is taken, since near the top the critic sees more than a check."""
+    def _searched(self, line: Line, previous: _Trial) -> tuple[_Trial, float]:
+        """With its length, or 1 if it is longer. A step whose gain is lost in the noise is taken, since near the top
+        the critic sees more than a check."""
         length, trial = 1.0, line(1.0)
         gain = self._over(trial, previous)
         if _wins(gain) and (longer := self._stretched(line, trial, 2.0)) is not trial:
-            return longer
+            return longer, length
         while length > _SHORTEST:
-            shorter = line(length := length / 2)
+            shorter = line(length / 2)
             if not self._loses(gain) and not _wins(self._over(shorter, trial)):
                 break
-            trial, gain = shorter, self._over(shorter, previous)
-        return previous if self._loses(gain) else trial
+            length, trial, gain = length / 2, shorter, self._over(shorter, previous)
+        return (previous, 0.0) if self._loses(gain) else (trial, length)
 
     def _stretched(self, line: Line, trial: _Trial, length: float) -> _Trial:
         """Go to this `length`, and double it, for as long as that gains."""

@@ -106,6 +106,8 @@ class State(NamedTuple):
     origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
     earlier: np.ndarray | None = None  # where the step before it began, as parameters of `origin`
     expected: float = 0.0  # the gain of the latest step, by the critic
+    myopic: bool = False  # the next step should look only a short way ahead
+    was_myopic: bool = False  # the latest one did
     # Of a critic on particles.
     fitted: Fitted | None = None
     window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored

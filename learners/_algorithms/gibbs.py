@@ -106,7 +106,7 @@ def step(task: Task, state: State) -> State:
     inputs = Inputs(episodes := join([each for _, each in state.window]))
 
     with _threads() as spread:
-        critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread)
+        critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread, myopic=state.myopic)
     sample = Sample.of(critic, critic.found)
     if not all(np.isfinite(each).all() for each in sample.advantage):
         raise Runaway("the critic's q-function", "is not finite")

@@ -32,6 +32,7 @@ _SMALLEST_CHUNK, _LARGEST_CHUNK = 2048, 24_576
 # both regressions: at the optimum a particle's own slope and its effect on the others cancel.
 _MEMORY = 0.5
 _SCALED = 32  # paths, the latest, whose exploration gives the actions their unit
+_MYOPIA = 8.0  # over the horizon: a further discount, which outruns an instability that takes that long to show
 _FIRM = 10.0  # times the paths: a penalty that outweighs any evidence
 _SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
 Map = Callable[..., Iterator[object]]
@@ -65,14 +66,18 @@ class _Prior(NamedTuple):
 
 
 class Fitted:
-    """The critic of the policy behind `response`, on the populations that were `found`."""
+    """The critic of the policy behind `response`, on the populations that were `found`.
 
-    def __init__(self, found: Populations, response: Response, spread: Map = map) -> None:
+    myopic: discount the future further. Where the law is unstable, the true slopes are too steep to follow.
+    """
+
+    def __init__(self, found: Populations, response: Response, spread: Map = map, *, myopic: bool = False) -> None:
         self.found, self.response, self.bases, self._map = found, response, Bases.of(found), spread
         self._readable = Inputs(found.episodes)
         settings, self._times = found.episodes.settings, found.episodes.times
         self.temperature, step = settings["temperature"], self._times[1]
         self.length, self._decay = discounted_length(settings["discount"], step), math.exp(-settings["discount"] * step)
+        self._decay *= math.exp(-_MYOPIA / (found.times - 1)) if myopic else 1.0
         points = found.paths * found.particles
         size = math.ceil(
             found.paths / (2 * math.ceil(points / (2 * _LARGEST_CHUNK)) if points >= 2 * _SMALLEST_CHUNK else 1)

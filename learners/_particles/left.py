@@ -44,7 +44,8 @@ def left_to_gain(found: Populations, response: Response, spread: Map) -> Left | 
     actions = np.array([each.advantage.slope for each in samples])
     beyond = np.einsum("ain,bin->ab", actions * whole.weights / np.einsum("iin->in", whole.stiffness), actions) / 2
     # The policy was fitted to these paths, so their slopes sum to zero at its best: it is off by the noise of that sum.
-    return Left(_jackknife(within, noise=1.0), _jackknife(beyond, noise=-1.0))
+    left = Left(_jackknife(within, noise=1.0), _jackknife(beyond, noise=-1.0))
+    return left if np.isfinite([within, beyond]).all() else None
 
 
 def _jackknife(products: np.ndarray, noise: float) -> Estimate:
