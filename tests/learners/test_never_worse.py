@@ -30,6 +30,10 @@ def gain_on_other_paths(seed):
     model, policy, initial, options = random_problem(seed)
     simulator = mf.ParticleSimulator(model, SMALL["particles"], SMALL["steps"], SMALL["substeps"], threads=1)
     start = policy or mf.FreePolicy(model, initial)
+    try:
+        before = simulator.run(start, initial, 256, seed=10**6).returns()
+    except mf.SimulationError:
+        pytest.skip("the start itself blows up on this grid")
     if seed % 10:
         settings = Settings(
             episodes=SMALL["episodes"], test_policies=SMALL["test_policies"], mirrored=not options["plain"]
@@ -41,7 +45,7 @@ def gain_on_other_paths(seed):
     else:  # with the report, which takes twice as long
         report = studies.learn.study(model, policy, initial, seed=seed, **SMALL, **options)
         learnt, warnings = report.policy, report.summary["warnings"]
-    before, after = (simulator.run(each, initial, 256, seed=10**6).returns() for each in (start, learnt))
+    after = simulator.run(learnt, initial, 256, seed=10**6).returns()
     return mf.Estimate.of(after - before), warnings
 
 
@@ -50,6 +54,11 @@ def test_a_random_problem(seed):
     gain, warnings = gain_on_other_paths(seed)
     print(f"\nseed {seed}: gain {gain}", *(each for each in warnings if "phi[6]" not in each))
     assert gain.estimate >= -3 * gain.standard_error
+
+
+def test_a_start_that_blows_up_is_an_error_that_names_a_fix():
+    with pytest.raises(mf.SimulationError, match="more substeps"):
+        learn(mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: a - x**9), 32, 8), constant(0.0, 0.0), 9.0)
 
 
 def test_a_start_that_is_the_best_comes_back_with_a_warning():
