@@ -39,11 +39,11 @@ class Inputs:
         named["covariance"] = fields.Field(fields.COVARIANCE if settings["dimension"] else fields.VARIANCE)
         found = map(fields.field_named, arrays)
         named |= {f.member: f for f in found if f.kind in (fields.STATISTIC, fields.OWN_INTERACTION) and not f.mirror}
-        self._fields = {f"mu.{name}": field for name, field in named.items() if field.name in arrays}
-        self._fields["x"] = fields.Field(fields.SNAPSHOTS)
+        self._sources = {f"mu.{name}": field for name, field in named.items() if field.name in arrays}
+        self._sources["x"] = fields.Field(fields.SNAPSHOTS)
         self.graphs = {
             source: leaves(source, arrays[field.name].shape[len(field.leading) :], varying="particle" in field.leading)
-            for source, field in self._fields.items()
+            for source, field in self._sources.items()
         }
         offered = {source[3:]: graph for source, graph in self.graphs.items() if source != "x"}
         self.mu = Namespace(
@@ -56,8 +56,8 @@ class Inputs:
     def table(self, times: Index, paths: Index, particles: Index) -> dict[Expr, np.ndarray]:
         """Each by (time, path, particle)."""
         found: dict[Expr, np.ndarray] = {}
-        for source in sorted(self._fields, key=lambda source: source != "x"):
-            field = self._fields[source]
+        for source in sorted(self._sources, key=lambda source: source != "x"):
+            field = self._sources[source]
             values = self.episodes.arrays[field.name][:, times][paths]
             values = values[:, :, particles] if "particle" in field.leading else values[:, :, None]
             found |= dict(zip(entries(self.graphs[source]), by_entry(values.swapaxes(0, 1), 3), strict=True))

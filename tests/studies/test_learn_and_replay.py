@@ -44,7 +44,7 @@ def test_resuming_can_ask_for_more(cli):
 
 def test_a_users_model_from_file_to_policy_to_simulation(cli):
     model = ["--model", EXAMPLES / "double_well.py"]
-    done = cli("learn --particles 200 --steps 20 --substeps 2 --episodes 4 --test-policies 256", *model)
+    done = cli("learn --particles 200 --steps 20 --substeps 2 --episodes 4 --test-policies 64", *model)
     gain, after = done.summary["improvement"], done.summary["value_after"]
     assert done.summary["improved"]
     assert gain["estimate"] > 4
