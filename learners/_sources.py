@@ -115,10 +115,8 @@ class Live:
         self.particles, self.steps = simulator.particles, simulator.steps
         self.horizon, self.discount = model.horizon, model.discount
         self.has_transitions, self.has_common_noise = bool(simulator.particles), has_common_noise(simulator)
-        self.has_walls, self.terms = (
-            bool(model.boundary),
-            declared_terms(simulator, statistics=not _is_angle(simulator)),
-        )
+        self.has_walls = bool(model.boundary)
+        self.terms = declared_terms(simulator, statistics=not _is_angle(simulator))
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
 

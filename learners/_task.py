@@ -28,9 +28,7 @@ class Budget(NamedTuple):
     own: int  # further ones that run the current policy
     rereads: bool = False  # every episode is the same stored batch
     particles: int | None = None  # of a population, if not the simulator's
-    work: int | None = (
-        None  # it ends early once it has fitted this many episodes, counting each as often as it is fitted
-    )
+    work: int | None = None  # it ends once it has fitted this many episodes, counting each as often as it is fitted
 
 
 class Runaway(Exception):

@@ -26,7 +26,7 @@ from ._task import Budget, State, Task
 __all__ = [
     "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
-    "Budget", "Check", "request",
+    "Budget", "Check",
 ]  # fmt: skip
 
 CRITICS: dict[str, Callable[[], Critic]] = {

@@ -8,9 +8,7 @@ import numpy as np
 from mfparticles import Episodes, InputError
 from mfparticles.internal.episodes import fields
 
-_SEAM = (
-    0.8  # of the distance between two walls: only a particle that goes round a circle moves this far in one interval
-)
+_SEAM = 0.8  # of the distance between two walls: only a particle that goes round a circle moves so far at once
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
 ROUNDING = 1e-6  # relative: differences below it may be those of single precision
