@@ -24,6 +24,7 @@ from .operations import OPERATIONS, PREDICATES, Reach
 # The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
 _LARGEST_INPUT = 1e50
 _GENERATION = "2:"  # starts each fingerprint. Change it when the same functions get other graphs
+_FORMERLY = {"ndtri": ("call", "ndtri(d)#0")}  # the operation and the label that stored fingerprints have for it
 _OWN = Reach.PARTICLE  # every run traces again, and reading a member of an enum is slow
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
@@ -292,7 +293,12 @@ def _rebuild(rows: list[Row]) -> Expr:
 def fingerprint(roots: Iterable[Expr]) -> str:
     """A short digest of what the expressions compute, the same in every process. A fault's message names a line of
     the user's file, so it is left out."""
-    rows = [[(op, args, label * (op != "fault")) for op, args, label, *_ in _flatten(root)] for root in roots]
+
+    def row(op: str, args: list[int], label: str) -> tuple[str, list[int], str]:
+        op, label = _FORMERLY.get(op, (op, label))
+        return op, args, label * (op != "fault")
+
+    rows = [[row(*each[:3]) for each in _flatten(root)] for root in roots]
     return _GENERATION + hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
 
 

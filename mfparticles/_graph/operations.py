@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from .._machine import instructions, noise, vector_math
+from .._machine import instructions, noise, vector_functions, vector_math
 from .._machine.emitter import Value, constant
 from .._types import Real
 
@@ -88,7 +88,7 @@ def _flat(meaning: Callable[..., Real], lower: Callable[..., Value]) -> Operatio
 def _elementary(name: str, partials: Callable[..., Sequence[object]]) -> Operation:
     """It is NumPy's function of this name, or else Python's. Without vector code of ours, it is the C library's."""
     meaning = getattr(np, name, None) or np.vectorize(getattr(math, name), [float])
-    lower = getattr(vector_math, name, lambda e, *args: instructions.by_lane(e, name, *args))
+    lower = getattr(vector_math, name, None) or getattr(vector_functions, name, lambda e, *x: e.call_each(name, *x))
     return Operation(meaning, partials, lower, error=_FEW)
 
 
@@ -115,6 +115,12 @@ def _search(side: Literal["left", "right"], predicate: str) -> Operation:
         lambda table, last, x: np.where(np.isnan(x), 0.0, np.searchsorted(table, x, side)),
         lambda e, *args: instructions.count(e, predicate, *args),
     )
+
+
+def _normal_quantile(level: Real) -> Real:
+    from scipy import special  # it takes a fifth of a second to import
+
+    return special.ndtri(level)  # type: ignore[no-any-return]
 
 
 def _select(condition: Real, a: Real, b: Real) -> Real:
@@ -189,6 +195,12 @@ OPERATIONS: dict[str, Operation] = {
     "atanh": _elementary("atanh", lambda f, y, a: (1 / (1 - a * a),)),
     "erf": _elementary("erf", lambda f, y, a: (2 / math.sqrt(math.pi) * f("exp", -a * a),))._replace(bound=_small),
     "erfc": _elementary("erfc", lambda f, y, a: (-2 / math.sqrt(math.pi) * f("exp", -a * a),)),
+    "ndtri": Operation(
+        _normal_quantile,
+        lambda f, y, a: (math.sqrt(2 * math.pi) * f("exp", y * y / 2),),
+        vector_functions.ndtri,
+        error=_FEW,
+    ),
     "floor": _rounding("floor", slack=1),
     "ceil": _rounding("ceil", slack=1),
     "rint": _rounding("rint", slack=1),

@@ -3,13 +3,6 @@
 from .emitter import Emitter, Value, constant
 
 
-def by_lane(e: Emitter, function: str, *args: Value) -> Value:
-    """A function of the C library on each lane, unrolled."""
-    if not args[0].lanes:
-        return e.call(function, *args)
-    return e.gather([e.call(function, *(e.lane(arg, i) for arg in args)) for i in range(args[0].lanes)])
-
-
 def on_sorted(e: Emitter, routine: str, size: Value, result: Value, *operands: Value) -> Value:
     """Call a routine of `sorting`."""
     from . import sorting  # Numba takes a third of a second to import, and reading files does not need it

@@ -10,8 +10,8 @@ import math
 from . import jit
 from .emitter import Emitter, Operand, Value, constant
 
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
-_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
+ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 # exp(r) for |r| <= log(2) / 16: the Taylor series, shortened by Chebyshev economisation.
 _EXP = (
     1.0,
@@ -35,27 +35,27 @@ _SINE = (
     -7.643967205943067e-13,
     2.7314062368655316e-15,
 )
-_PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
+PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _PER_LN2 = (1.4426950408889634, 2.0355273740931033e-17)
 _PER_LN10 = (0.4342944819032518, 1.098319650216765e-17)
 _TWO_THIRDS = (0.6666666666666666, 3.700743415417188e-17)
 Pair = tuple[Value, Value]  # a number of twice the digits: a double, and what its rounding left
 
 
-def _number(like: Value, number: float) -> Value:
-    return constant(like.element, like.lanes, number)
+def number(like: Value, value: float) -> Value:
+    return constant(like.element, like.lanes, value)
 
 
-def _bits(e: Emitter, x: Value) -> Value:
+def bits_of(e: Emitter, x: Value) -> Value:
     return e.cast("bitcast", x, "i64")
 
 
 def _reduce(e: Emitter, x: Value, parts: int) -> tuple[Value, Value]:
     """The integer k and the small r with x = k log(2) / parts + r."""
-    rounded = e.fma(x, parts / math.log(2), _ROUNDER)
-    k = e.op("fsub", rounded, _ROUNDER)
-    r = e.fma(k, -_LN2[1] / parts, e.fma(k, -_LN2[0] / parts, x))
-    return e.op("sub", _bits(e, rounded), _bits(e, _number(x, _ROUNDER))), r
+    rounded = e.fma(x, parts / math.log(2), ROUNDER)
+    k = e.op("fsub", rounded, ROUNDER)
+    r = e.fma(k, -LN2[1] / parts, e.fma(k, -LN2[0] / parts, x))
+    return e.op("sub", bits_of(e, rounded), bits_of(e, number(x, ROUNDER))), r
 
 
 def _two_to(e: Emitter, k: Value) -> Value:
@@ -66,9 +66,9 @@ def _root_of_two(e: Emitter, k: Value) -> Value:
     """The bits of 2^((k % 8) / 8)."""
     roots = e.gather([constant("double", 0, 2 ** (j / 8)) for j in range(8)])
     if not k.lanes:
-        return _bits(e, e.lane(roots, e.op("and", k, 7)))
+        return bits_of(e, e.lane(roots, e.op("and", k, 7)))
     if jit.wide():
-        return _bits(e, e.look_up(roots, k))
+        return bits_of(e, e.look_up(roots, k))
     # Eight doubles overflow a shorter register, but their low halves fit in one and their high halves in another.
     words, index = e.cast("bitcast", roots, "i32", 16), e.cast("trunc", k, "i32")
     low, high = (e.look_up(e.shuffle(words, range(side, 16, 2)), index) for side in (0, 1))
@@ -85,15 +85,21 @@ def exp(e: Emitter, x: Value) -> Value:
     return e.op("fmul", scale, _two_to(e, e.op("sub", e.op("ashr", k, 3), half)))
 
 
+def parts_of_exp(e: Emitter, x: Value, shift: int = 0) -> Pair:
+    """2^(k + shift) and expm1(r), where x = k log(2) + r."""
+    k, r = _reduce(e, x, 1)
+    series = e.op("fmul", r, e.polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]))
+    return _two_to(e, e.op("add", k, shift)), series
+
+
 def tanh(e: Emitter, x: Value) -> Value:
     size = e.intrinsic("fabs", x)
-    k, r = _reduce(e, e.op("fmul", e.select(e.compare("ogt", size, 20.0), 20.0, size), 2.0), 1)
-    scale, series = _two_to(e, k), e.op("fmul", r, e.polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]))
+    scale, series = parts_of_exp(e, e.op("fmul", e.select(e.compare("ogt", size, 20.0), 20.0, size), 2.0))
     excess = e.fma(series, scale, e.op("fsub", scale, 1.0))
     return e.intrinsic("copysign", e.op("fdiv", excess, e.op("fadd", excess, 2.0)), x)
 
 
-def _fused(e: Emitter, a: Value, b: Operand, c: Operand) -> Value:
+def fused(e: Emitter, a: Value, b: Operand, c: Operand) -> Value:
     """a b + c, rounded once on every processor."""
     return e.intrinsic("fma", a, b, c)
 
@@ -105,29 +111,36 @@ def _exact_sum(e: Emitter, larger: Value, smaller: Value) -> Pair:
 
 def _times(e: Emitter, a: Pair, high: Operand, low: Operand | None = None) -> Pair:
     product = e.op("fmul", a[0], high)
-    rest = e.fma(a[1], high, _fused(e, a[0], high, e.negative(product)))
+    rest = e.fma(a[1], high, fused(e, a[0], high, e.negative(product)))
     return product, rest if low is None else e.fma(a[0], low, rest)
+
+
+def mantissa(e: Emitter, x: Value) -> Pair:
+    """For a normal x > 0, the k and the small f with x = 2^k (1 + f)."""
+    root_half = 0x3FE6A09E667F3BCD
+    shifted = e.op("sub", bits_of(e, x), root_half)
+    # AVX2 converts no 64-bit integer, so k + 2^11 is put into the last digits of a double.
+    digits = e.op("xor", e.op("lshr", shifted, 52), 0x4330000000000800)
+    k = e.op("fsub", e.cast("bitcast", digits, "double"), 2.0**52 + 2**11)
+    return k, e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 2**52 - 1), root_half), "double"), 1.0)
 
 
 def _long_log(e: Emitter, x: Value) -> Pair:
     """For a finite x > 0: x = 2^k m with m near 1, and log m = 2 s + 2 s^3 / 3 + ... with s = (m - 1) / (m + 1)."""
     tiny = e.compare("olt", x, 2.0**-1022)
-    root_half = 0x3FE6A09E667F3BCD
-    shifted = e.op("sub", _bits(e, e.select(tiny, e.op("fmul", x, 2.0**54), x)), root_half)
-    k = e.cast("sitofp", e.cast("trunc", e.op("ashr", shifted, 52), "i32"), "double")
+    k, f = mantissa(e, e.select(tiny, e.op("fmul", x, 2.0**54), x))
     k = e.select(tiny, e.op("fsub", k, 54.0), k)
-    f = e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 2**52 - 1), root_half), "double"), 1.0)
     s = e.op("fdiv", f, e.op("fadd", f, 2.0))
     square = e.op("fmul", s, s)
-    residual = _fused(e, e.negative(s), f, e.fma(s, -2.0, f))  # of the division; it moves the sum by 1 / (1 + s) of it
+    residual = fused(e, e.negative(s), f, e.fma(s, -2.0, f))  # of the division; it moves the sum by 1 / (1 + s) of it
     correction = e.op("fmul", residual, e.op("fmul", e.fma(s, -1.0, 1.0), e.op("fadd", square, 1.0)))
-    cube = _times(e, (square, _fused(e, s, s, e.negative(square))), s)
+    cube = _times(e, (square, fused(e, s, s, e.negative(square))), s)
     third, third_rest = _times(e, cube, *_TWO_THIRDS)
     tail = e.op("fmul", square, e.polynomial(square, [2 / (2 * n + 1) for n in range(2, 13)]))
-    high, first_rest = _exact_sum(e, e.op("fmul", k, _LN2[0]), e.op("fadd", s, s))
+    high, first_rest = _exact_sum(e, e.op("fmul", k, LN2[0]), e.op("fadd", s, s))
     high, second_rest = _exact_sum(e, high, third)
     rests = e.op("fadd", e.op("fadd", first_rest, second_rest), e.op("fadd", correction, third_rest))
-    return _exact_sum(e, high, e.fma(k, _LN2[1], e.fma(cube[0], tail, rests)))
+    return _exact_sum(e, high, e.fma(k, LN2[1], e.fma(cube[0], tail, rests)))
 
 
 def _logarithm(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -> Value:
@@ -139,32 +152,32 @@ def _logarithm(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -
 
 def _wave(e: Emitter, x: Value, phase: float, name: str) -> Value:
     """sin(x + phase * pi)."""
-    rounded = e.op("fadd", e.fma(x, 1 / math.pi, phase), _ROUNDER)
-    turns, r = e.op("fsub", e.op("fsub", rounded, _ROUNDER), phase), x
-    for part in _PI:
-        r = _fused(e, turns, -part, r)
+    rounded = e.op("fadd", e.fma(x, 1 / math.pi, phase), ROUNDER)
+    turns, r = e.op("fsub", e.op("fsub", rounded, ROUNDER), phase), x
+    for part in PI:
+        r = fused(e, turns, -part, r)
     series = e.polynomial(e.op("fmul", r, r), _SINE)
     sine = e.op("fmul", r, series)
     for predicate, end in (("ogt", 1.0), ("olt", -1.0)):  # rounding can pass 1, and arccos would make a NaN of that
         sine = e.select(e.compare(predicate, sine, end), end, sine)
-    signed = e.op("xor", _bits(e, sine), e.op("shl", _bits(e, rounded), 63))
+    signed = e.op("xor", bits_of(e, sine), e.op("shl", bits_of(e, rounded), 63))
     huge = e.compare("ogt", e.intrinsic("fabs", x), 2.0**40)  # beyond, x / pi is too coarse to find the nearest turn
     return e.except_where(huge, e.cast("bitcast", signed, "double"), lambda: e.call_each(name, x))
 
 
 def _long_exp(e: Emitter, z: Pair) -> Value:
     """For |z| < 700, rounded once."""
-    rounded = e.fma(z[0], 1 / math.log(2), _ROUNDER)
-    k = e.op("fsub", rounded, _ROUNDER)
-    r, r_rest = _exact_sum(e, e.fma(k, -_LN2[0], z[0]), e.fma(k, -_LN2[1], z[1]))
+    rounded = e.fma(z[0], 1 / math.log(2), ROUNDER)
+    k = e.op("fsub", rounded, ROUNDER)
+    r, r_rest = _exact_sum(e, e.fma(k, -LN2[0], z[0]), e.fma(k, -LN2[1], z[1]))
     half = e.op("fmul", r, 0.5)
     second = e.op("fmul", r, half)
-    total, first_rest = _exact_sum(e, _number(r, 1.0), r)
+    total, first_rest = _exact_sum(e, number(r, 1.0), r)
     total, second_rest = _exact_sum(e, total, second)
-    rests = e.op("fadd", e.op("fadd", first_rest, second_rest), _fused(e, r, half, e.negative(second)))
+    rests = e.op("fadd", e.op("fadd", first_rest, second_rest), fused(e, r, half, e.negative(second)))
     tail = e.op("fmul", r, e.polynomial(r, [2 / math.factorial(n) for n in range(3, 16)]))
     total = e.op("fadd", total, e.fma(second, tail, e.fma(r_rest, total, rests)))
-    return e.op("fmul", total, _two_to(e, e.op("sub", _bits(e, rounded), _bits(e, _number(r, _ROUNDER)))))
+    return e.op("fmul", total, _two_to(e, e.op("sub", bits_of(e, rounded), bits_of(e, number(r, ROUNDER)))))
 
 
 def power(e: Emitter, x: Value, y: Value) -> Value:
@@ -186,7 +199,7 @@ def fmod(e: Emitter, x: Value, y: Value) -> Value:
     """Exact. The rounded quotient is at most one too large."""
     size, modulus = e.intrinsic("fabs", x), e.intrinsic("fabs", y)
     quotient = e.intrinsic("floor", e.op("fdiv", size, modulus))
-    rest = _fused(e, e.negative(quotient), modulus, size)
+    rest = fused(e, e.negative(quotient), modulus, size)
     rest = e.select(e.compare("olt", rest, 0.0), e.op("fadd", rest, modulus), rest)
     rare = e.op("or", e.compare("oge", quotient, 2.0**52), e.compare("oeq", modulus, math.inf))
     return e.except_where(rare, e.intrinsic("copysign", rest, x), lambda: e.call_each("fmod", x, y))

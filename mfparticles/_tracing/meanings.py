@@ -261,7 +261,8 @@ def compute(ufunc: np.ufunc, loop: Sequence[np.dtype], *args: Expr) -> list[Expr
 
 def _is_standard(ufunc: np.ufunc) -> bool:
     """A user's own ufunc may have any name."""
-    return getattr(np, ufunc.__name__, None) is ufunc or ufunc.__name__ in ("clip", "erf", "erfc", "expit", "ndtr")
+    others = ("clip", "erf", "erfc", "expit", "ndtr", "ndtri")
+    return getattr(np, ufunc.__name__, None) is ufunc or ufunc.__name__ in others
 
 
 def compute_in_python(ufunc: np.ufunc, kinds: Sequence[Kind], *args: Expr) -> tuple[list[Expr], Kind]:
