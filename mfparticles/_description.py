@@ -44,5 +44,6 @@ def describe(simulator: Simulator, policy: Policy | None, initial: Initial) -> J
         "steps": simulator.steps,
         "substeps": simulator.substeps,
         "scheme": simulator.scheme,
+        **(simulator._interaction_options() if simulator.model.interactions and simulator._summing() else {}),
         "policy_parameters": policy.parameters if policy else np.empty(0),
     }

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 
 from ._dynamics.build import Recipe, build_step
 from ._dynamics.diagnosis import describe
+from ._dynamics.interactions import note_of_cost
 from ._dynamics.system import System
 from ._episodes import join_arrays
 from ._errors import SimulationError
@@ -95,15 +97,32 @@ def check_size(program: Program, schedule: Schedule, paths: int, threads: int, q
     fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
 
 
-def execute(job: Job, threads: int = 1, report: Callable[[int], object] = lambda steps: None) -> Arrays:
+def _warn(note: str) -> None:
+    warnings.warn(note, stacklevel=1)  # from one place, so that Python shows each note once
+
+
+def execute(
+    job: Job,
+    threads: int = 1,
+    report: Callable[[int], object] = lambda steps: None,
+    note: Callable[[str], object] = _warn,
+) -> Arrays:
     program, pieces = compiled_for(job.system, job.recipe).program, []
     size = _paths_at_once(job.schedule, job.paths, threads, job.quantiles)
     for piece in job.split(size) if size < job.paths else [job]:
-        recording = launch(program, piece.schedule, piece.given, threads, report)
+        recording = launch(
+            program, piece.schedule, piece.given, threads, report, lambda *cost: note(note_of_cost(*cost))
+        )
         if recording.fault:
             raise SimulationError(describe(recording.fault, job.system, program.step, piece.schedule, job.given.shared))
         pieces.append(arrange(program.step, recording, job.quantiles, threads))
     return join_arrays(pieces)
+
+
+def _on_worker(job: Job) -> tuple[Arrays, list[str]]:
+    """With its notes, which nobody would see there."""
+    notes: list[str] = []
+    return execute(job, note=notes.append), notes
 
 
 def distribute(job: Job, executor: Executor, report: Callable[[int], object]) -> Arrays:
@@ -111,11 +130,14 @@ def distribute(job: Job, executor: Executor, report: Callable[[int], object]) ->
     operations = work(compiled_for(job.system, job.recipe).program, job.schedule, job.paths)
     carried = job.given.by_particle.nbytes / 1e6 + megabytes(job.system.nodes())
     pieces = job.split(math.ceil(job.paths / tasks_for(executor, operations, carried)))
-    futures = [submit(executor, functools.partial(execute, piece)) for piece in pieces]
+    futures = [submit(executor, functools.partial(_on_worker, piece)) for piece in pieces]
     try:
         results = []
         for piece, future in zip(pieces, futures, strict=True):
-            results.append(result_of(future))
+            arrays, notes = result_of(future)
+            results.append(arrays)
+            for note in notes:
+                _warn(note)
             report(piece.paths * job.schedule.steps)
         return join_arrays(results)
     finally:

@@ -75,7 +75,7 @@ class Model:
     dimension, action_dimension: d and the length of `a`. Left out, the state or the action is a plain number.
     step: the model's own step, `f(t, x, mu, a, p, s)`, returning the new state.
     moments: `{scheme: f(t, mu, h, p, dt, dB)}`, returning the new mean and variance, for `MomentSimulator`.
-    scheme: the particle simulator's default: "euler", "tamed" or "exact" (the model's `step`, if it has one).
+    scheme: the particle simulator's default: "euler", "second-order", "tamed" or "exact" (the model's `step`).
     name: what files, tables and figures call it.
 
     >>> model = mf.Model(

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from ._dynamics.interactions import INTERACTION_OPTIONS
 from ._episodes import Episodes
 from ._errors import InputError, SimulationError
 from ._exploring import Exploring
@@ -14,6 +15,7 @@ from ._policies import Policy
 from ._record import Record
 from ._simulators import SIMULATORS
 from ._starts import Start
+from ._types import Json
 
 # Relative gaps. One machine repeats itself exactly; another processor or release may round doubles otherwise.
 _DOUBLE_ROUNDING = 1e-8
@@ -35,7 +37,8 @@ def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: 
     substeps = len(stored.times) > s["steps"] + 1
     if policy and not is_comparable(s["fingerprint"]):
         policy = policy._as_first_released()
-    return SIMULATORS[s["simulator"]](model, s["particles"], s["steps"], s["substeps"], scheme=s["scheme"]).run(
+    options: Json = {name: s.get(name, usual) for name, usual in INTERACTION_OPTIONS.items()} | {"scheme": s["scheme"]}
+    return SIMULATORS[s["simulator"]](model, s["particles"], s["steps"], s["substeps"], **options).run(
         policy,
         Start.stored_in(stored.arrays, s),
         seed=s["seed"],

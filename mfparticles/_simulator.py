@@ -10,6 +10,7 @@ from . import _checks as checks
 from . import _fields as fields
 from ._dynamics.build import Recipe, Sought
 from ._dynamics.drawing import table_drawing
+from ._dynamics.interactions import INTERACTION_OPTIONS, summing_for
 from ._dynamics.records import Keeping
 from ._dynamics.scene import scene_of
 from ._dynamics.start_check import check_start
@@ -21,6 +22,7 @@ from ._gradients.result import Gradient, batches, summarise
 from ._gradients.soundness import unsound_inputs
 from ._graph.arrays import shape_of
 from ._graph.expression import Expr
+from ._graph.pairs import Summing
 from ._job import Job, carry_out, check_size, compiled_for, execute
 from ._laws import Initial, Law, by_path, start_from
 from ._limits import available_threads
@@ -67,6 +69,8 @@ class Simulator:
     _kind: str
     particles: int | None
     scheme: str
+    interaction_error: float = 0.0
+    interaction_batch: int | None = None
 
     def __init__(self, model: Model, steps: int, substeps: int, threads: int | None) -> None:
         if type(self) is Simulator:
@@ -251,6 +255,7 @@ class Simulator:
                 actions=bool((record.actions or record.transitions) and self.particles),
                 transitions=bool(record.transitions and self.particles),
             ),
+            summing=self._summing(),
         )
 
     def _job(
@@ -328,6 +333,7 @@ class Simulator:
             "steps": self.steps,
             "substeps": self.substeps,
             "scheme": self.scheme,
+            **(self._interaction_options() if model.interactions else {}),
             "dynamics": "relaxed" if job.recipe.relaxed else "sampled",
             "seed": job.schedule.seed,
             "first_path": job.schedule.first_path,
@@ -335,6 +341,12 @@ class Simulator:
             "population": job.schedule.population,
             "initial_law": start.kind,
         }
+
+    def _summing(self) -> Summing | None:
+        return summing_for(self.particles or 0, self.interaction_error, self.interaction_batch)
+
+    def _interaction_options(self) -> Json:
+        return {name: getattr(self, name) for name in INTERACTION_OPTIONS if self.particles}
 
     def _scene(self, policy: Policy, initial: Initial) -> tuple[System, Scene]:
         """The graphs of a run, and the values of their inputs where it starts."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from . import _checks as checks
+from ._dynamics.interactions import LARGEST_ERROR
 from ._dynamics.schemes import SCHEMES
 from ._errors import InputError, ModelError
 from ._laws import Initial
@@ -10,6 +11,7 @@ from ._machine.noise import check_range
 from ._model import Model
 from ._simulator import Simulator
 from ._starts import NORMAL, Start
+from ._types import Json
 
 
 class ParticleSimulator(Simulator):
@@ -19,7 +21,10 @@ class ParticleSimulator(Simulator):
     particles: N.
     steps: intervals of the action grid. Each particle draws its action at the start of each, and holds it.
     substeps: integration steps in each interval.
-    scheme: "euler", "tamed" or "exact". The default is the model's.
+    scheme: "euler", "second-order", "tamed" or "exact". The default is the model's.
+    interaction_error: how far a smooth interaction may be from its sum over all pairs, as a share of its mean size.
+        Within that, it takes a time linear in N. With 0, all pairs are summed.
+    interaction_batch: estimate each interaction from random batches of this size, new at each step. It is biased.
     threads: results do not depend on them. The default is the number of cores.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: mu.mean - x, volatility=lambda t, x, mu, a, p: 1.0)
@@ -38,8 +43,15 @@ class ParticleSimulator(Simulator):
         *,
         scheme: str | None = None,
         threads: int | None = None,
+        interaction_error: float = 1e-6,
+        interaction_batch: int | None = None,
     ) -> None:
         super().__init__(model, steps, substeps, threads)
+        self.interaction_error = checks.number("interaction_error", interaction_error, 0)
+        if self.interaction_error > LARGEST_ERROR:
+            raise InputError(f"interaction_error is {interaction_error:g}: lower it to {LARGEST_ERROR:g} or less")
+        if interaction_batch is not None:
+            self.interaction_batch = checks.count("interaction_batch", interaction_batch, 2)
         self.particles = checks.count("particles", particles)
         check_range("particles", self.particles)
         self.scheme = checks.choice("scheme", scheme or model.scheme or ("exact" if model.step else "euler"), SCHEMES)
@@ -51,7 +63,7 @@ class MomentSimulator(Simulator):
     """Infinitely many particles, through the model's equations for its mean and variance.
 
     model: a `Model` of a scalar state, with `moments`.
-    particles: accepted and ignored, so that only the name of the constructor has to change.
+    particles, interaction_error, interaction_batch: ignored, so that only the constructor's name has to change.
     steps, substeps, threads: as for `ParticleSimulator`.
     scheme: one of the model's `moments`; the default is the first. The relaxed dynamics take the one named "euler".
 
@@ -71,6 +83,8 @@ class MomentSimulator(Simulator):
         *,
         scheme: str | None = None,
         threads: int | None = None,
+        interaction_error: float = 1e-6,
+        interaction_batch: int | None = None,
     ) -> None:
         super().__init__(model, steps, substeps, threads)  # type: ignore[arg-type]
         if not model.moments or model.dimension:
@@ -104,3 +118,8 @@ SIMULATORS: dict[str, type[ParticleSimulator] | type[MomentSimulator]] = {
     "particle": ParticleSimulator,
     "moment": MomentSimulator,
 }
+
+
+def options_of(simulator: Simulator) -> Json:
+    """The keywords that make another of its kind, for other sizes."""
+    return {"scheme": simulator.scheme, "threads": simulator.threads, **simulator._interaction_options()}

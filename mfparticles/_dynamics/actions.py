@@ -22,7 +22,8 @@ from .system import COEFFICIENTS, step_leaves
 Meaning = Callable[[Graph], Graph]  # from a graph in the input `a` to what it is to stand for
 
 
-def sampled(step: Step) -> Step:
+def sampled(step: Step, *, apart: bool = False) -> Step:
+    """apart: draw the actions in a stage of their own, for a scheme that tries other states under the same action."""
     control = step.control
     assert control
     holds = bool(step.phases.later)
@@ -40,7 +41,12 @@ def sampled(step: Step) -> Step:
         moving = {target: value for target, value in stage.assignments.items() if target not in control.frozen}
         return taking(control.a, {}, stage._replace(assignments=moving))
 
-    first = [taking(control.action, control.held, stage) for stage in step.phases.first]
+    opening = [stage.defining(control.entropy) for stage in step.phases.first]
+    if apart:
+        drawn = Stage({**pair_up(control.a, control.action), **control.held})
+        first = [drawn, *(taking(control.a, {}, stage) for stage in opening)]
+    else:
+        first = [taking(control.action, control.held, stage) for stage in opening]
     phases = step.phases._replace(first=first, later=[*map(holding, step.phases.later)])
     closed = dataclasses.replace(step, phases=phases, control=None)
     return closed.drawing(control.noise, control.noise_kind, Purpose.ACTION)
@@ -56,9 +62,8 @@ def relaxed(step: Step) -> Step:
     def relax(stage: Stage) -> Stage:
         if not stage.motion:
             return stage
-        return _acting(
-            stage, control, _relaxed_motion(stage.motion, over_policy), over_policy, _is_recorded(step, control)
-        )
+        motion = _relaxed_motion(stage.motion, over_policy)._replace(rates=control.entropy)
+        return _acting(stage, control, motion, over_policy, _is_recorded(step, control))
 
     return dataclasses.replace(step.with_stages(relax), control=None)
 
@@ -81,7 +86,9 @@ def _acting(stage: Stage, control: Control, motion: Motion, meaning: Meaning, st
     action = pair_up(control.a, only(control.active, motion.a)) if stores else {}
     law = averaged(control.law)  # after the policy's average, whose quadrature must not reach into other particles
     own = {node: lift(only(control.active, meaning(graph))) for node, graph in control.own.items()}
-    stage = stage.defining(averaged(control.averages) | own).defining(law)
+    averages = averaged(control.averages)
+    rates = {node: averages.pop(node) for node in list(averages) if node in control.rates}
+    stage, motion = stage.defining(averages).defining(law), motion._replace(rates={**motion.rates, **rates, **own})
     return Stage({**stage.assignments, **action}, motion.defining(law))
 
 

@@ -14,10 +14,10 @@ from collections.abc import Iterable, Sequence
 from .. import _fields as fields
 from .._errors import ModelError
 from .._fields import Field
-from .._graph.arrays import average, entries, plain, shaped
+from .._graph.arrays import Graph, average, entries, plain, shaped
 from .._graph.calculus import degree, pair_up, replaced
 from .._graph.expression import ONE, ZERO, Expr, apply, is_zero, leaf, lift, select, walk
-from .._step.step import DT, END, TIME, Check, Motion, Stage, Step
+from .._step.step import DT, END, TIME, Assignments, Check, Motion, Stage, Step
 from . import records
 from .particles import summaries
 from .population import law_leaves
@@ -41,7 +41,13 @@ def bounded(step: Step, system: System, *, continued: bool) -> Step:
         stage = stage.defining(pair_up(motion.moved, x))
         return stage._replace(assignments={**stage.assignments, **_counted(system, alive), **_in_order(later)})
 
-    step = step.with_stages(confined)
+    def placed(trial: Graph) -> Assignments:
+        """A model need have no meaning beyond its walls."""
+        assert anywhere
+        moved = zip(_at_start(entries(trial), later)[0], entries(system.x), strict=True)
+        return anywhere(shaped([select(system.alive, new, old) for new, old in moved], system.state))
+
+    anywhere, step = step.placed, dataclasses.replace(step.with_stages(confined), placed=placed)
     drawn, *rest = step.phases.start
     if continued:
         settled = Stage(_counted(system, system.alive))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .. import _fields as fields
 from .._graph.arrays import entries
+from .._graph.pairs import Summing
 from .._step.adjoint import adjoint
 from .._step.alarms import alarmed
 from .._step.mirror import mirrored
@@ -13,7 +14,7 @@ from .boundary import bounded
 from .moments import moment_step
 from .particles import particle_step
 from .records import Keeping
-from .schemes import SCHEMES
+from .schemes import SCHEMES, SECOND_ORDER
 from .shocks import with_shocks
 from .survey import surveyed
 from .system import System
@@ -38,6 +39,7 @@ class Recipe(NamedTuple):
     given_particles: bool
     continued: bool  # they are as an earlier run with a boundary left them
     keeping: Keeping
+    summing: Summing | None = None  # of the interactions; None is over all pairs
     surveyed: bool = False
     sought: Sought | None = None
 
@@ -46,10 +48,12 @@ def build_step(system: System, recipe: Recipe) -> Step:
     if system.moments is not None:  # the model's own equations take the place of the actions and the scheme
         step = moment_step(system, recipe.keeping, holds=recipe.holds, relaxed=recipe.relaxed)
     else:
-        step = particle_step(system, recipe.keeping, holds=recipe.holds, given_particles=recipe.given_particles)
+        step = particle_step(
+            system, recipe.keeping, recipe.summing, holds=recipe.holds, given_particles=recipe.given_particles
+        )
         if recipe.keeping.transitions:
             step = with_transitions(step, system)
-        step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step)
+        step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step, apart=recipe.scheme == SECOND_ORDER)
         if recipe.keeping.shocks:
             step = with_shocks(step, recipe.keeping.every_substep, system.alive)
         if system.walls:

@@ -7,37 +7,53 @@ import numpy as np
 
 from .. import _fields as fields
 from .._graph.arrays import Graph, average, entries, leaves, plain, shaped
-from .._graph.calculus import pair_up, replaced, substitute
-from .._graph.expression import ONE, Expr, apply, leaf, select
+from .._graph.calculus import pair_up, substitute
+from .._graph.expression import ONE, Expr, leaf, select
+from .._graph.pairs import ORDER, Summing
 from .._machine.noise import Purpose
-from .._step.step import Control, Phase, Phases, Stage, Step
+from .._step.step import Assignments, Control, Phase, Phases, Stage, Step
 from . import records
 from .drawing import initial_leaves, normal_drawing
-from .population import RANK, action_statistic_leaves, interaction_leaves, law_leaves
+from .interactions import neighbourhood
+from .population import action_statistic_leaves, law_leaves
 from .records import Keeping
 from .system import System
 from .walls import ABSORBED, ALIVE
 
+_FIRST_ORDER = leaf(
+    "place among the first batches", varying=True
+)  # the start shares its counter with the first substep
 
-def particle_step(system: System, keeping: Keeping, *, holds: bool, given_particles: bool) -> Step:
+
+def particle_step(
+    system: System, keeping: Keeping, summing: Summing | None, *, holds: bool, given_particles: bool
+) -> Step:
     """holds: an action outlasts a substep. given_particles: a run supplies the starting states."""
     policy, drawing = system.policy, system.start or normal_drawing(system.state)
-    integrands, neighbours = records.integrands(system), _neighbours(system)
+    integrands, neighbours = records.integrands(system), Stage(neighbourhood(system, summing))
     averages = {field: leaves(f"average {field.name}", graph.shape) for field, graph in integrands.items()}
     moved = summaries(system, system.motion.moved, law_leaves(system.state)["mean"])
     averaged = [(averages[field], graph) for field, graph in integrands.items()]
-    entropy, held, frozen = average(policy.entropy), {}, [records.holder(records.ENTROPY), records.ENTROPY_CHECK.state]
+    entropy, frozen = (
+        leaf("average entropy", finite=False),
+        [records.holder(records.ENTROPY), records.ENTROPY_CHECK.state],
+    )
+    held: dict[Expr, Expr] = {}
     if system.alive is ALIVE:  # each particle holds its own entropy, which it stops earning when it is absorbed
         own = leaf("held entropy", varying=policy.entropy.varying, finite=False)
-        entropy, held, frozen = leaf("average entropy", finite=False), {own: policy.entropy}, []
+        held, frozen = {own: policy.entropy}, []
         averaged.append((entropy, own))
+
+    def placed(x: Graph) -> Assignments:
+        found = summaries(system, x, law_leaves(system.state)["mean"])
+        return {**found, **neighbours.defining(found).assignments}
 
     def substep(opens: bool) -> Phase:
         return [Stage(moved | records.interval_records(system, averages, entropy, opens), system.motion), neighbours]
 
     start = summaries(system, system.x if given_particles else drawing.state, initial_leaves(system.state)[0])
     moves = Phases(
-        start=[Stage(start), neighbours],
+        start=[Stage(start), neighbours.defining({ORDER: _FIRST_ORDER})],
         first=substep(opens=True),
         later=substep(opens=keeping.every_substep) if holds else (),
     )
@@ -51,12 +67,16 @@ def particle_step(system: System, keeping: Keeping, *, holds: bool, given_partic
         held=held,
         law=[(action_statistic_leaves(name, graph.shape), graph) for name, graph in system.law_of_control.items()],
         averages=averaged,
+        rates=frozenset([*entries(averages[records.REWARD]), entropy]),
+        entropy={} if held else {entropy: average(policy.entropy)},
         active=system.alive,
         share=1 - ABSORBED if system.alive is ALIVE else ONE,
         frozen=frozenset(entries(frozen)),
     )
     step = step if given_particles else step.drawing(drawing.noise, drawing.noise_kind, Purpose.INITIAL)
-    return dataclasses.replace(step, control=control)
+    if summing and summing.batch:
+        step = step.drawing(plain([ORDER, _FIRST_ORDER]), "uniform", Purpose.BATCHES)
+    return dataclasses.replace(step, control=control, placed=placed)
 
 
 def summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:
@@ -71,14 +91,3 @@ def summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:
     moved = pair_up(system.x, x)
     statistics = {name: average(substitute(graph, moved)) for name, graph in system.statistics.items()}
     return {**moved, **result, **records.assign(records.family(fields.STATISTIC, statistics))}
-
-
-def _neighbours(system: System) -> Stage:
-    """Each particle's interactions and rank, as far as any function reads them."""
-    other = pair_up(system.y, [apply("other", x) for x in entries(system.x)])
-    values = {RANK: apply("rank", entries(system.x)[0])}
-    for name, kernel in system.interactions.items():
-        averages = [apply("pair_average", node) for node in replaced(entries(kernel), other)]
-        values |= pair_up(interaction_leaves(name, kernel.shape), averages)
-    read = set(system.nodes())
-    return Stage({target: value for target, value in values.items() if target in read})

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from .arrays import Graph, entries
-from .calculus import replaced
+from .calculus import pair_up, replaced
 from .calls import call, call_of, output_of
-from .expression import ONE, ZERO, Expr, apply, lift, reach_of, select, walk, with_operands
+from .expression import ONE, ZERO, Expr, apply, leaf, lift, reach_of, select, walk, with_operands
 from .layers import TALLY, Layer, pullback_of
 from .operations import OPERATIONS, Reach
 
@@ -60,6 +60,8 @@ def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *
             flows = _through_layer(node, {output_of(each): direct[each] for each in siblings})
         elif adjoint is ZERO:
             continue
+        elif node.op == "pair_sum":
+            flows = _through_pairs(node, adjoint, active, steep)
         else:
             adjoint = _swapped(adjoint) if reach_of(node) is Reach.OTHER else adjoint
             flows = _flows(node, adjoint, node in branched, steep)
@@ -74,6 +76,27 @@ def _through_layer(node: Expr, adjoints: dict[int, Expr]) -> list[Expr]:
     seeds = [adjoints.get(i, ZERO) for i in range(layer.outputs)]
     tallied, *features = call(pullback_of(layer, len(operands)), [weights, TALLY, *operands, *seeds])
     return [tallied, *[ZERO] * layer.settings, *(lift(layer.passed_on * each) for each in features)]
+
+
+def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) -> list[Expr]:
+    """A particle acts twice: on its own sum, and on those of all others, which is a sum with the kernel transposed."""
+    pairing, (weight, draw, *operands) = node.data, node.args
+    x, moved = operands[: pairing.coordinates], [each for each in pairing.reads if each in active]
+    local = {each: leaf(f"{each.label} at a pair", varying=True) for each in moved}  # or its slope would be averaged
+    inputs = [*pairing.own, *pairing.other, *local.values()]
+    slopes = pullback([(replaced([pairing.kernel], local)[0], ONE, True)], inputs, steep=steep)
+    slope = pair_up([*pairing.own, *pairing.other, *moved], replaced(slopes, {new: old for old, new in local.items()}))
+
+    def felt(kernel: Expr) -> Expr:
+        return lift(adjoint * pairing._replace(kernel=kernel).over(node.args))
+
+    def caused(kernel: Expr) -> Expr:
+        return lift(pairing._replace(kernel=kernel).transposed().over([adjoint, draw, *x]))
+
+    by_state = [
+        felt(slope[own]) + weight * caused(slope[other]) for own, other in zip(pairing.own, pairing.other, strict=True)
+    ]
+    return [caused(pairing.kernel), ZERO, *by_state, *(felt(slope.get(each, ZERO)) for each in pairing.reads)]
 
 
 def _flows(node: Expr, adjoint: Expr, branched: bool, steep: bool) -> list[Expr]:

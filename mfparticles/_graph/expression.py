@@ -33,7 +33,7 @@ class Expr:
     """One real number in a graph.
 
     label: an input's name, a constant in hexadecimal, a fault's message, or the digest of `data`.
-    data: a table's numbers, the routine of a call, or whether an input is known to be finite.
+    data: a table's numbers, the routine of a call, a pair sum's `Pairing`, or whether an input is known to be finite.
     bound: on its size. It is infinite if the value could be an infinity or a NaN.
     """
 
@@ -184,11 +184,13 @@ def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
     """The operation of `node` on other operands."""
     if node.op == "call":
         return intern("call", tuple(args), node.label, any(arg.varying for arg in args), node.data)
+    if node.op == "pair_sum":
+        return node.data.over(args)  # type: ignore[no-any-return]
     return apply(node.op, *args)
 
 
 def reach_of(node: Expr) -> Reach:
-    return OPERATIONS[node.op].reach if node.op in OPERATIONS else _OWN
+    return OPERATIONS[node.op].reach if node.op in OPERATIONS else Reach.PAIRS if node.op == "pair_sum" else _OWN
 
 
 def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Expr:

@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 
-from .expression import ZERO, Expr, apply, intern, reach_of, select, walk
+from .expression import ONE, ZERO, Expr, apply, intern, reach_of, select, walk
 from .operations import Reach
 
 _QUIET_NAN, _PAYLOAD = 0x7FF8 << 48, 2**32 - 1
@@ -41,6 +41,8 @@ def alarms(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) 
             of = [found.get(arg, ZERO) for arg in node.args]
             if node.op == "select":
                 found[node] = of[0] + select(node.args[0], of[1], of[2])
+            elif node.op == "pair_sum":
+                found[node] = node.data._replace(kernel=alarm([node.data.kernel])).over([ONE, *node.args[1:]])
             elif reach_of(node) is Reach.PARTICLE:
                 found[node] = sum(dict.fromkeys(of), ZERO)
             else:  # it passes from one particle to the others as their values do

@@ -10,6 +10,7 @@ from .expression import Expr, walk
 from .faults import code_of
 from .layers import Inline
 from .operations import OPERATIONS, Reach
+from .pairs import Pairing, shares
 
 Values = dict[Expr, Real]  # one number, or one for each point
 
@@ -22,10 +23,23 @@ def _outputs(node: Expr, operands: Sequence[Real]) -> list[np.ndarray]:
     return [np.reshape(output, columns[0].shape) for output in found]
 
 
+def _pair_sum(pairing: Pairing, operands: Sequence[Real], particles: int) -> Real:
+    """With no error, whatever is allowed. As in `pair_average`, the other particle has the first axis."""
+    weight, draws, *x = (each * np.ones((1, particles)) for each in operands[: 2 + pairing.coordinates])
+    inputs = zip(
+        [*pairing.own, *pairing.other, *pairing.reads], [*x, *(c.T for c in x), *operands[2 + len(x) :]], strict=True
+    )
+    terms = evaluate([pairing.kernel], dict(inputs))[pairing.kernel] * weight.T
+    counts = shares(draws[0], pairing.summing.batch or particles)
+    return np.where(counts > 0, counts * terms, 0).sum(axis=0, keepdims=True)  # type: ignore[no-any-return]
+
+
 def compute(node: Expr, *operands: Real, particles: int | None = None) -> Real:
     """The operation of `node` on these values. See `evaluate` for `particles`."""
     if node.op == "call":
         return _outputs(node, operands)[output_of(node)]
+    if node.op == "pair_sum":
+        return _pair_sum(node.data, operands, particles or 1)
     operation = OPERATIONS[node.op]
     if operation.reach is Reach.PARTICLE:
         return operation.meaning(*operands)

@@ -49,6 +49,7 @@ class Operation(NamedTuple):
     signed: tuple[int, ...] = ()  # the operands in which the sign of a zero can change the result
     reach: Reach = Reach.PARTICLE
     per_particle: bool = False  # it reaches other particles, and yet has a value for each
+    scratch: int = 0  # rows, for one that reaches the whole. A pointer to them follows those to its operands
 
 
 def _instruction(name: str) -> Callable[..., Value]:
@@ -274,7 +275,7 @@ OPERATIONS: dict[str, Operation] = {
     ),
     # The share of the particles at or below each one.
     "rank": _flat(lambda x: (x.swapaxes(-1, -2) <= x).mean(axis=-2, keepdims=True), _sorting("rank"))._replace(
-        reach=Reach.WHOLE, per_particle=True
+        reach=Reach.WHOLE, per_particle=True, scratch=1
     ),
     # It moves with the particle that it lies on, and particles that are tied there share that.
     "quantile": Operation(

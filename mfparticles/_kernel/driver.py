@@ -1,7 +1,7 @@
 """The one simulation loop. It is compiled once by Numba, cached, and reaches every model through function pointers.
 
-All that it runs is in this file, because Numba's cache does not notice edits elsewhere; the tests compare the
-constants below with their sources. It allocates nothing and raises nothing: faults are reported through the data.
+The tests compare the constants below with their sources.
+It allocates nothing and raises nothing: faults are reported through the data.
 
 Threads work in *teams*. With many paths each thread is a team of one and takes the next free path. With one large
 population all threads form one team: each takes a range of blocks, and each keeps its own, equal, registers.
@@ -16,13 +16,10 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.extending import intrinsic
 
 from .._machine.cache import compiled
+from .._machine.intrinsics import OPTIONS, at, call, copy, fetch_add, inner, read
 from .program import Code
 
 BLOCK, GROUP = 1024, 128
@@ -33,6 +30,7 @@ _SPINS = 4000  # a few microseconds; a thread that waits longer is waiting for o
 # Counters that threads share, and then one count of finished substeps for each thread; a cache line each.
 LINE = 8
 NEXT_PATH, ARRIVED, STOP, FAULTY, DONE = range(0, 5 * LINE, LINE)
+COSTLY = STOP + 1  # a note of cost: a group of pair sums, and after it the pairs that it sums for each particle
 # What a thread notes for itself: the barriers that it has passed, the group of common noise in hand, and its fault.
 PASSED, GROUP_IN_HAND, FAULT_PATH, FAULT_STEP, FAULT_CHECK = range(5)
 
@@ -81,119 +79,57 @@ class Workspace(NamedTuple):
     notes: np.ndarray
 
 
-# Numba calls an intrinsic once with its arguments' types, and then what that returns with their values.
-Emit = Callable[[BaseContext, ir.IRBuilder, object, tuple[ir.Value, ...]], ir.Value]
-Intrinsic = tuple[object, Emit]
-
-
-class _Callee(ir.FormattedConstant):
-    """A pointer with the type of the function behind it, which an opaque pointer lacks and a call needs."""
-
-    function_type: ir.FunctionType | None = None
-
-
-@intrinsic
-def _call(typing: object, function: types.Type, arguments: types.BaseTuple) -> Intrinsic:
-    """Call a function whose arguments are all integers or addresses."""
-
-    def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
-        words = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        callee = _Callee(ir.PointerType(), builder.inttoptr(values[0], ir.PointerType()).get_reference())
-        callee.function_type = ir.FunctionType(ir.VoidType(), [word.type for word in words])
-        builder.call(callee, words)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, arguments), emit
-
-
-@intrinsic
-def _fetch_add(typing: object, address: types.Type, amount: types.Type) -> Intrinsic:
-    def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
-        return builder.atomic_rmw("add", builder.inttoptr(values[0], ir.PointerType()), values[1], "seq_cst")
-
-    return types.int64(types.int64, types.int64), emit
-
-
-@intrinsic
-def _read(typing: object, address: types.Type) -> Intrinsic:
-    def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
-        return builder.load_atomic(builder.inttoptr(values[0], ir.PointerType()), "acquire", 8, typ=values[0].type)
-
-    return types.int64(types.int64), emit
-
-
-@intrinsic
-def _copy(typing: object, target: types.Type, source: types.Type, count: types.Type) -> Intrinsic:
-    """Doubles, between addresses."""
-
-    def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
-        pointers = (builder.inttoptr(value, cgutils.voidptr_t) for value in values[:2])
-        cgutils.raw_memcpy(builder, *pointers, values[2], 8)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64), emit
-
-
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-
-
-@_inner
-def _at(array: np.ndarray, index: int) -> np.int64:
-    return np.int64(array.ctypes.data) + index * array.itemsize
-
-
-@_inner
+@inner
 def _time(plan: Plan, step: int) -> float:
     """As `_grid.grid_times` gives it."""
     return plan.horizon if step == plan.fine_steps else step * plan.time_top / plan.time_bottom
 
 
-@_inner
+@inner
 def _meet(plan: Plan, control: np.ndarray, notes: np.ndarray) -> None:
     """Wait for the rest of the team."""
     if plan.team > 1:
         notes[PASSED] += 1
-        _fetch_add(_at(control, ARRIVED), 1)
+        fetch_add(at(control, ARRIVED), 1)
         spins = 0
-        while _read(_at(control, ARRIVED)) < notes[PASSED] * plan.team and not _read(_at(control, STOP)):
+        while read(at(control, ARRIVED)) < notes[PASSED] * plan.team and not read(at(control, STOP)):
             spins += 1
             if spins > _SPINS and plan.give_way:
-                _call(plan.give_way, (spins,))
+                call(plan.give_way, (spins,))
 
 
-@_inner
+@inner
 def _share(plan: Plan, member: int) -> tuple[int, int]:
     """The range of particles that a member of the team looks after."""
     blocks = (plan.particles + BLOCK - 1) // BLOCK
     return blocks * member // plan.team * BLOCK, min(blocks * (member + 1) // plan.team * BLOCK, plan.particles)
 
 
-@_inner
+@inner
 def _run(phase: int, step: int, path: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
-    registers, arrays, stride = _at(work.registers, 0), _at(work.arrays, 0), work.arrays.shape[1]
+    registers, arrays, stride = at(work.registers, 0), at(work.arrays, 0), work.arrays.shape[1]
     low, high = _share(plan, member)
     for index in range(code.phases[phase], code.phases[phase + 1]):
         kernel = code.kernels[index]
         if kernel.call != BLOCKS:
             if kernel.call != WHOLE_ONCE or member == 0:
-                _call(kernel.address, (registers, arrays, stride, low, plan.particles, arrays, arrays))
+                call(kernel.address, (registers, arrays, stride, low, plan.particles, arrays, at(data.control, STOP)))
             if kernel.call != SCALAR:
                 _meet(plan, data.control, work.notes)
             continue
         sums = work.sums[work.notes[PASSED] % 2]
         for first in range(low, high, BLOCK):
-            if _read(_at(data.control, STOP)):
+            if read(at(data.control, STOP)):
                 return
             size = min(BLOCK, high - first)
             for j in range(kernel.end_fill - kernel.first_fill):
                 fill = code.fills[kernel.first_fill + j]
                 ahead = arrays + 8 * (min(j, len(work.arrays) - 1) * stride + first)
-                buffer = _at(work.noise, j * BLOCK)
-                _call(fill.address, (buffer, first, size, step, path, fill.purpose | plan.population, plan.key, ahead))
-            totals = _at(sums[first // BLOCK], 0)
-            work.registers[TALLY_SLOT] = _at(work.tally, first // BLOCK * work.tally.shape[1])
-            _call(kernel.address, (registers, arrays, stride, first, size, _at(work.noise, 0), totals))
+                buffer = at(work.noise, j * BLOCK)
+                call(fill.address, (buffer, first, size, step, path, fill.purpose | plan.population, plan.key, ahead))
+            totals = at(sums[first // BLOCK], 0)
+            work.registers[TALLY_SLOT] = at(work.tally, first // BLOCK * work.tally.shape[1])
+            call(kernel.address, (registers, arrays, stride, first, size, at(work.noise, 0), totals))
         _meet(plan, data.control, work.notes)
         for j in range(kernel.end_sum - kernel.first_sum):
             total = 0.0
@@ -202,7 +138,7 @@ def _run(phase: int, step: int, path: int, member: int, code: Code, plan: Plan, 
             work.registers[code.sums[kernel.first_sum + j]] = total / plan.particles
 
 
-@_inner
+@inner
 def _draw_common(step: int, path: int, plan: Plan, work: Workspace) -> None:
     for j in range(plan.common):
         work.registers[COMMON_SLOT + j] = 0.0
@@ -211,13 +147,13 @@ def _draw_common(step: int, path: int, plan: Plan, work: Workspace) -> None:
         group = index // GROUP
         for j in range(plan.common):
             if group != work.notes[GROUP_IN_HAND]:
-                buffer = _at(work.common, j * GROUP)
-                _call(plan.common_fill, (buffer, group * GROUP, GROUP, 0, path, j << 16, plan.key, buffer))
+                buffer = at(work.common, j * GROUP)
+                call(plan.common_fill, (buffer, group * GROUP, GROUP, 0, path, j << 16, plan.key, buffer))
             work.registers[COMMON_SLOT + j] += scale * work.common[j, index % GROUP]
         work.notes[GROUP_IN_HAND] = group
 
 
-@_inner
+@inner
 def _record(row: int, time: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     if member == 0:
         for j in range(len(code.outputs)):
@@ -230,17 +166,17 @@ def _record(row: int, time: int, member: int, code: Code, plan: Plan, data: Data
                 data.samples[j, row, place, i] = work.arrays[code.sampled[j], i]
 
 
-@_inner
+@inner
 def _sound(row: int, step: int, code: Code, data: Data, work: Workspace) -> bool:
     for j in range(len(code.checked)):
         if not np.isfinite(work.registers[code.checked[j]]):
             work.notes[FAULT_PATH], work.notes[FAULT_STEP], work.notes[FAULT_CHECK] = row, step, j
             data.control[FAULTY] = 1
             return False
-    return not _read(_at(data.control, STOP))
+    return not read(at(data.control, STOP))
 
 
-@_inner
+@inner
 def _move(move: int, way: int, path: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     """`way` is 0 or BACKWARD."""
     step, phase = plan.first_step * plan.substeps + max(move - 1, 0), FINISH if move else START
@@ -252,7 +188,7 @@ def _move(move: int, way: int, path: int, member: int, code: Code, plan: Plan, d
     _run(phase + way, step, path, member, code, plan, data, work)
 
 
-@_inner
+@inner
 def _tape(place: int, saves: bool, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     """Save the state at a place of the tape, or restore it from there."""
     low, high = _share(plan, member)
@@ -262,13 +198,13 @@ def _tape(place: int, saves: bool, member: int, code: Code, plan: Plan, data: Da
         else:
             work.registers[code.taped[j]] = work.taped[place, j]
     for j in range(len(code.taped_rows)):
-        live = _at(work.arrays, code.taped_rows[j] * work.arrays.shape[1] + low)
-        kept = _at(work.taped_rows, (place * len(code.taped_rows) + j) * plan.particles + low)
-        _copy(kept if saves else live, live if saves else kept, high - low)
+        live = at(work.arrays, code.taped_rows[j] * work.arrays.shape[1] + low)
+        kept = at(work.taped_rows, (place * len(code.taped_rows) + j) * plan.particles + low)
+        copy(kept if saves else live, live if saves else kept, high - low)
     _meet(plan, data.control, work.notes)
 
 
-@_inner
+@inner
 def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     """On the first way forward. The last segment is kept whole, and so is not run again."""
     if move // plan.segment == (plan.steps * plan.substeps + 1) // plan.segment:
@@ -277,7 +213,7 @@ def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Work
         _tape(plan.segment + move // plan.segment, True, member, code, plan, data, work)
 
 
-@_inner
+@inner
 def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     path, moves, results = plan.first_path + row, plan.steps * plan.substeps + 2, len(code.results)
     low, high = _share(plan, member)
@@ -305,7 +241,7 @@ def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Wo
             data.derivatives[row, results + j] = work.tally[0, j] / plan.particles
 
 
-@_inner
+@inner
 def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> bool:
     member, path, registers = thread % plan.team, plan.first_path + row, work.registers
     low, high = _share(plan, member)
@@ -318,7 +254,7 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
             work.arrays[j, i] = data.loaded[row % len(data.loaded), j, i]
     _meet(plan, data.control, work.notes)
     begin, substeps = plan.first_step * plan.substeps, plan.steps * plan.substeps
-    registers[WEIGHTS_SLOT] = _at(data.weights, row % len(data.weights) * data.weights.shape[1])
+    registers[WEIGHTS_SLOT] = at(data.weights, row % len(data.weights) * data.weights.shape[1])
     work.notes[GROUP_IN_HAND] = -1
     for move in range(substeps + 1):
         done = begin + move
@@ -345,8 +281,8 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
 
 def _drive(thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     row = -1
-    while plan.team > 1 or not _read(_at(data.control, FAULTY)):
-        row = row + 1 if plan.team > 1 else _fetch_add(_at(data.control, NEXT_PATH), 1)
+    while plan.team > 1 or not read(at(data.control, FAULTY)):
+        row = row + 1 if plan.team > 1 else fetch_add(at(data.control, NEXT_PATH), 1)
         if row >= len(data.rows) or not _path(row, thread, code, plan, data, work):
             return
 
@@ -358,5 +294,5 @@ def driver(*arguments: tuple[object, ...]) -> Callable[..., None]:
     """The compiled loop. The arguments serve only as examples of its types."""
     if not _driver:
         signature = types.void(types.int64, *map(numba.typeof, arguments))
-        _driver.append(compiled(numba.njit, _drive, signature, nogil=True, **_OPTIONS))
+        _driver.append(compiled(numba.njit, _drive, signature, nogil=True, **OPTIONS))
     return _driver[0]

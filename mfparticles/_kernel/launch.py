@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _platform
 from .._errors import SimulationError
+from .._graph.pairs import Pairing
 from .._grid import step_ratio
 from .._limits import available_threads
 from .._machine import noise
@@ -37,9 +38,9 @@ def _writable(values: np.ndarray) -> np.ndarray:
     return np.array(values, np.float64, order="C", copy=None if values.flags.writeable else True)
 
 
-def work(program: Program, schedule: Schedule, paths: int) -> float:
+def work(program: Program, schedule: Schedule, paths: int, *, at_worst: bool = False) -> float:
     """Roughly, the operations of a run."""
-    per_particle = program.cost + program.pair_cost * schedule.particles
+    per_particle = program.cost + (program.pair_cost + at_worst * program.unsure_pair_cost) * schedule.particles
     per_step = schedule.particles * per_particle + _SLOT_COST * len(program.registers)
     return float(per_step * paths * (1 + schedule.steps * schedule.substeps)) * (2 if program.step.backward else 1)
 
@@ -57,11 +58,12 @@ def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
     moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
-    if work(program, schedule, paths) + _MOVE_COST * moves < _WORTH_THREADS:
+    if work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves < _WORTH_THREADS:
         return 1, 1
     blocks = -(-schedule.particles // BLOCK)
-    team = min(threads, available_threads(), blocks // (1 if program.pair_cost else _BLOCKS_EACH))
-    if team > 1 and (paths < 2 * threads or schedule.particles > _LARGE):
+    team = min(threads, available_threads(), blocks // (1 if program.pair_cost or program.pairings else _BLOCKS_EACH))
+    # A team waits while one member makes a grid, so with pair sums it is only for threads that would have no path.
+    if team > 1 and (paths < (1 if program.pairings else 2) * threads or schedule.particles > _LARGE):
         return team, team
     return min(threads, paths), 1
 
@@ -86,8 +88,10 @@ def launch(
     given: Inputs[np.ndarray],
     threads: int = 1,
     report: Callable[[int], object] = lambda steps: None,
+    note: Callable[[Pairing, int], object] = lambda pairing, pairs: None,
 ) -> Recording:
-    """`report` is told how many steps have been finished since its last call."""
+    """`report` is told how many steps have been finished since its last call. `note` is told, at most once and as
+    soon as it is known, of an interaction that takes many pairs for each particle."""
     from . import driver as d  # Numba takes a third of a second to import, and reading files does not need it
 
     s, code, paths = schedule, program.code, len(given.by_path)
@@ -142,12 +146,19 @@ def launch(
         notes[d.FAULT_PATH] = paths
         spaces.append(d.Workspace(arrays, sums, *tables, taped, _aligned((len(registers),)), buffer, common, notes))
     drive = d.driver(code, plan, data, spaces[0])
-    if work(program, s, paths) < 10 * _WORTH_THREADS and threads == 1:  # too short for Ctrl-C to matter
+    unnoted = [note]
+
+    def tell(steps: int) -> None:
+        if data.control[d.COSTLY + 1] and unnoted:
+            unnoted.pop()(program.pairings[data.control[d.COSTLY]], int(data.control[d.COSTLY + 1]))
+        report(steps)
+
+    if work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and threads == 1:  # too short for Ctrl-C to matter
         drive(0, code, plan, data, spaces[0])
-        report(paths * s.steps)
+        tell(paths * s.steps)
     else:
         shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
-        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, report)
+        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)
     noted = slice(d.FAULT_PATH, d.FAULT_CHECK + 1)
     first = min(spaces, key=lambda space: space.notes[noted].tolist())
     path, substep, check = first.notes[noted].tolist()

@@ -2,6 +2,7 @@
 
 Every kernel is `void (registers, arrays, stride, first, size, noise, sums)`. Uniform values live in `registers`;
 row r of `arrays` starts at r * stride and holds one varying value; a call handles `size` particles from `first`.
+A kernel on all particles at once has no sums. In their place is the flag that stops a run, and then its note of cost.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,11 +18,11 @@ LANES = 32  # four AVX-512 registers, so that four chains of operations hide one
 Locator = Callable[[Expr], int]  # from a node to its register or its row
 
 
-def _kernel() -> Emitter:
+def blank_kernel() -> Emitter:
     return Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr", "ptr"])
 
 
-def _inside(e: Emitter, start: Value, stop: Value, lanes: int) -> Value:
+def inside_of(e: Emitter, start: Value, stop: Value, lanes: int) -> Value:
     """Which lanes of the vector at `start` hold a particle."""
     return e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", stop, start), lanes))
 
@@ -34,7 +35,7 @@ def _add(e: Emitter, total: Value, average: Expr, values: Mapping[Expr, Value], 
 
 def scalar_kernel(loads: Sequence[Expr], stores: Sequence[tuple[int, Expr]], slot: Locator) -> Emitter:
     """Compute uniform values. Every load comes before any store."""
-    e = _kernel()
+    e = blank_kernel()
     registers = e.arguments[0]
     values = evaluate(e, [node for _, node in stores], {n: e.load("double", 0, registers, slot(n)) for n in loads})
     for place, node in stores:
@@ -51,7 +52,7 @@ def block_kernel(
     lanes: int,
 ) -> Emitter:
     """One pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane."""
-    e = _kernel()
+    e = blank_kernel()
     registers, arrays, stride, first, size, noise, sums = e.arguments
     shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
@@ -63,7 +64,7 @@ def block_kernel(
         given = {**shared, **{node: e.load("double", lanes, rows[row], i) for node, row in loads.items()}}
         for j, node in enumerate(noises):
             given[node] = e.cast("fpext", e.load("float", lanes, noise, e.op("add", i, j * BLOCK)), "double")
-        inside = _inside(e, i, size, lanes) if last else None
+        inside = inside_of(e, i, size, lanes) if last else None
         values = evaluate(e, [*(node for _, node in stores), *(node.args[0] for node in averages)], given, inside)
         for row, node in stores:
             # Or LLVM makes a masked store of one that may keep the old value, which AMD's processors run slowly.
@@ -91,7 +92,7 @@ def pair_kernel(
 ) -> Emitter:
     """For each particle of a block, average over all others. A tile of particles stays in the vector registers
     while the whole population streams past it. `particles` is the slot that holds the population's size."""
-    e = _kernel()
+    e = blank_kernel()
     registers, arrays, stride, first, size, _, _ = e.arguments
     lanes = LANES if jit.wide() else 8
     shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
@@ -104,7 +105,7 @@ def pair_kernel(
     sources = {node: row(index) for node, index in others.items()}
     with e.loop(first, e.op("add", first, size), lanes, []) as i:
         tile = {node: e.load("double", lanes, row(index), i) for node, index in own.items()}
-        totals, inside = [constant("double", lanes, 0.0)] * len(stores), _inside(e, i, everyone, lanes)
+        totals, inside = [constant("double", lanes, 0.0)] * len(stores), inside_of(e, i, everyone, lanes)
         with e.loop(0, everyone, 1, totals) as j:
             other = {node: e.splat(OPERATIONS[node.op].lower(e, source, j), lanes) for node, source in sources.items()}
             given = {**shared, **tile, **other}
@@ -115,9 +116,9 @@ def pair_kernel(
     return e
 
 
-def whole_kernel(node: Expr, place: Locator) -> Emitter:
-    """One operation on all particles at once. `size` is then their number."""
-    e = _kernel()
+def whole_kernel(node: Expr, place: Locator, scratch: int | None) -> Emitter:
+    """One operation on all particles at once. `size` is then their number. `scratch` is a row, if it needs any."""
+    e = blank_kernel()
     registers, arrays, stride, _, size, _, _ = e.arguments
     pointers = [
         e.offset(arrays, "double", e.op("mul", stride, place(each)))
@@ -125,5 +126,7 @@ def whole_kernel(node: Expr, place: Locator) -> Emitter:
         else e.offset(registers, "double", place(each))
         for each in (node, *node.args)
     ]
+    if scratch is not None:
+        pointers.append(e.offset(arrays, "double", e.op("mul", stride, scratch)))
     OPERATIONS[node.op].lower(e, size, *pointers)
     return e

@@ -29,7 +29,7 @@ class Pass:
 
 def operands(sweep: Expr) -> list[Expr]:
     """What a sweep loads: uniform values, varying ones, and those of the other particle."""
-    if reach_of(sweep) is Reach.WHOLE:
+    if sweep.op != "pair_average":
         return list(sweep.args)
     nodes = walk(sweep.args)
     ends = {node for node in nodes if not (node.varying and node.args and reach_of(node) is Reach.PARTICLE)}

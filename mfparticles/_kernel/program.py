@@ -12,11 +12,13 @@ import numpy as np
 from .._graph.expression import Expr, reach_of, walk
 from .._graph.faults import code_of
 from .._graph.layers import TALLY, WEIGHTS
-from .._graph.operations import Reach
+from .._graph.operations import OPERATIONS, Reach
+from .._graph.pairs import Pairing
 from .._machine import jit, noise
 from .._machine.emitter import Emitter
 from .._step.step import END, PARTICLES, TIME, Backward, Phases, Stage, Step
 from . import lowering
+from .pairs import calls
 from .passes import Pass, homes, operands, plan
 
 TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)  # the driver writes these
@@ -27,7 +29,8 @@ SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
 KERNEL = np.dtype([(name, np.int64) for name in ("call", "address", "first_fill", "end_fill", "first_sum", "end_sum")])
 FILL = np.dtype([("address", np.int64), ("purpose", np.int64)])
 # Rough costs, in operations for a particle. They only decide how many threads or tasks are worth starting.
-_DRAW_COST, _SORT_COST, _PAIR_NODE_COST = 20, 400, 3
+_DRAW_COST, _SORT_COST, _PAIR_NODE_COST = 20, 200, 3
+_PAIRS_EACH = 64  # what a pair sum costs a particle at best, in pairs
 
 
 class Code(NamedTuple):
@@ -56,7 +59,9 @@ class Program(NamedTuple):
     most_fills: int  # of any one kernel
     most_sums: int
     cost: int  # operations for a particle in the dearest phase
-    pair_cost: int  # and for a pair
+    pair_cost: int  # and for a pair that is sure to be summed
+    unsure_pair_cost: int  # or that a run may spare
+    pairings: Sequence[Pairing]  # one of each group of pair sums, by the number that a note of cost gives
 
 
 def compile_step(step: Step, lanes: int = lowering.LANES) -> Program:
@@ -76,12 +81,15 @@ class _Compiler:
         self._step, self._lanes = step, lanes
         self._common = [node for node, draw in step.draws.items() if draw.purpose == noise.Purpose.COMMON]
         self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, WEIGHTS, TALLY, *self._common])}
-        # A number stands for a row of scratch, which each stage uses anew.
-        self._rows: dict[Expr | int, int] = {node: i for i, node in enumerate(step.inputs.by_particle)}
+        # A number stands for a row of scratch, which each stage uses anew. So does a pair: see `_scratch`.
+        self._rows: dict[Expr | int | tuple[int, int], int] = {
+            node: i for i, node in enumerate(step.inputs.by_particle)
+        }
         self._kernels: list[_Kernel] = []
         self._fills: list[tuple[int, int]] = []
         self._sums: list[int] = []
-        self._cost = self._pair_cost = 0
+        self._cost = self._pair_cost = self._unsure_pair_cost = 0
+        self._pairings: list[Pairing] = []
 
     def program(self) -> Program:
         step, phases, costs = self._step, [0], []
@@ -122,13 +130,20 @@ class _Compiler:
             most_sums=max((len(kernel.sums) for kernel in self._kernels), default=0),
             cost=max(cost for cost, _ in costs),
             pair_cost=max(cost for _, cost in costs),
+            unsure_pair_cost=self._unsure_pair_cost,
+            pairings=self._pairings,
         )
 
     def _slot(self, node: Expr) -> int:
         return self._slots.setdefault(node, len(self._slots))
 
-    def _row(self, key: Expr | int) -> int:
+    def _row(self, key: Expr | int | tuple[int, int]) -> int:
         return self._rows.setdefault(key, len(self._rows))
+
+    def _scratch(self, count: int) -> int:
+        """The first of this many neighbouring rows, which are a sweep's own while it runs."""
+        size = next((key[0] for key in self._rows if isinstance(key, tuple) and key[0] >= count), count)
+        return min(self._row((size, i)) for i in range(size))
 
     def _add(self, call: int, source: Emitter, noises: Iterable[Expr] = (), sums: Iterable[Expr] = ()) -> None:
         first_fill, first_sum = len(self._fills), len(self._sums)
@@ -165,7 +180,9 @@ class _Compiler:
 
         for each in passes:
             self._add_pass(each, changed, row_of, ready)
-            self._add_pairs([node for node in each.sweeps if reach_of(node) is Reach.PAIRS], row_of, ready)
+            self._add_pairs([node for node in each.sweeps if node.op == "pair_average"], row_of, ready)
+            for group in calls.groups(each.sweeps):
+                self._add_pair_sums(group, row_of, ready)
             for node in each.sweeps:
                 if reach_of(node) is Reach.WHOLE:
                     self._add_whole(node, row_of, ready)
@@ -191,9 +208,19 @@ class _Compiler:
             self._add(BLOCKS, lowering.pair_kernel(uniforms, own, others, stores, PARTICLES_SLOT))
             self._pair_cost += _PAIR_NODE_COST * len(walk((node.args[0] for node in averages), loads))
 
+    def _add_pair_sums(self, group: calls.Group, row_of: lowering.Locator, ready: set[Expr]) -> None:
+        places = self._prepare(group.uniforms, ready), row_of, self._scratch(group.scratch), PARTICLES_SLOT
+        for call, source in zip((WHOLE_ONCE, BLOCKS), calls.kernels(group, *places, len(self._pairings)), strict=True):
+            self._add(call, source)
+        self._pairings.append(group.pairing)
+        cost = _PAIR_NODE_COST * len(walk(group.kernels, set(group.uniforms)))
+        self._cost += _SORT_COST + cost * (group.pairing.summing.batch or _PAIRS_EACH)
+        self._unsure_pair_cost = max(self._unsure_pair_cost, 0 if group.pairing.summing.batch else cost)
+
     def _add_whole(self, node: Expr, row_of: lowering.Locator, ready: set[Expr]) -> None:
         self._prepare((arg for arg in node.args if not arg.varying), ready)
-        source = lowering.whole_kernel(node, lambda each: row_of(each) if each.varying else self._slot(each))
+        scratch = self._scratch(rows) if (rows := OPERATIONS[node.op].scratch) else None
+        source = lowering.whole_kernel(node, lambda each: row_of(each) if each.varying else self._slot(each), scratch)
         self._add(WHOLE_ONCE if node.varying else WHOLE_EACH, source)
         ready.add(node)
         self._cost += _SORT_COST

@@ -1,10 +1,12 @@
 """Compile with Numba's cache where it works, and repair it where it is damaged.
 
 Numba checks nothing that it loads, and damaged machine code could crash or miscalculate. So the files are sealed
-with a digest after they are written, and removed if they no longer match it.
+with a digest after they are written, and removed if they no longer match it. Numba notices no edit of another file
+than the function's own, so the digest also covers the sources that it may call: those beside it, and those here.
 """
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -25,12 +27,14 @@ class _Files:
         self._folder = Path(numba.njit(cache=True)(function).stats.cache_path)
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
         self._seal = self._folder / f"{self._stem}seal"
+        folders = sorted({Path(function.__code__.co_filename).parent, Path(__file__).parent})
+        self._sources = [file for folder in folders for file in sorted(folder.glob("*.py"))]
 
     def _all(self) -> list[Path]:
         return sorted(self._folder.glob(f"{self._stem}*.nb[ic]"))
 
     def _digest(self) -> bytes:
-        return hashlib.sha256(b"".join(file.read_bytes() for file in self._all())).digest()
+        return hashlib.sha256(b"".join(file.read_bytes() for file in (*self._sources, *self._all()))).digest()
 
     def are_sealed(self) -> bool:
         return self._seal.exists() and self._seal.read_bytes() == self._digest()
@@ -63,3 +67,14 @@ def compiled(
             return compiler(signature, **options)(function)
         files.seal()
         return result
+
+
+@functools.cache
+def _routine(function: Callable[..., None], signature: object) -> "numba.core.ccallback.CFunc":
+    return compiled(numba.cfunc, function, signature, error_model="numpy")
+
+
+def address_of(function: Callable[..., None], signature: object) -> int:
+    """For emitted code to call."""
+    with jit.lock:
+        return int(_routine(function, signature).address)

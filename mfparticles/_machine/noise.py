@@ -42,6 +42,7 @@ class Purpose(enum.IntEnum):
     INITIAL = 3
     EXPLORATION = 4
     LEARNER = 5
+    BATCHES = 6
 
     def word(self, component: int = 0, population: int = 0) -> int:
         return self << 28 | component << 16 | population

@@ -14,7 +14,7 @@ from .._laws import Initial
 from .._policies import Policy
 from .._record import Record
 from .._simulator import Purpose, Simulator
-from .._simulators import SIMULATORS, ParticleSimulator
+from .._simulators import SIMULATORS, ParticleSimulator, options_of
 from .._survey import Survey, survey
 from .._types import Json
 from .._workers import Executor
@@ -56,7 +56,7 @@ class Slope(NamedTuple):
 
 @dataclass
 class Sampler:
-    """like: gives the model, the kind of simulator, its scheme, substeps and threads.
+    """like: gives the model, the kind of simulator, its options and its substeps.
     spent: operations, as `launch.work` counts them. last: those of the latest gradient.
     """
 
@@ -70,7 +70,7 @@ class Sampler:
     def simulator(self, sample: Sample) -> Simulator:
         like = self.like
         sizes = sample.particles, sample.steps, like.substeps
-        return SIMULATORS[like._kind](like.model, *sizes, scheme=like.scheme, threads=like.threads)
+        return SIMULATORS[like._kind](like.model, *sizes, **options_of(like))
 
     def slope(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> Slope:
         """The paths are a multiple of `GROUPS`. `common_steps` counts action intervals, here and below."""
@@ -109,7 +109,7 @@ class Sampler:
             _USUAL, self.seed, sample.first_path, common_steps and common_steps * simulator.substeps
         )
         job, start = simulator._job(policy, self.initial, sample.paths, schedule, _USUAL, purpose=purpose)
-        operations = work(compiled_for(job.system, job.recipe).program, schedule, sample.paths)
+        operations = work(compiled_for(job.system, job.recipe).program, schedule, sample.paths, at_worst=True)
         self.spent += operations
         self.last = operations if purpose == "climb" else self.last
         return job, simulator._settings(job, start)

@@ -42,6 +42,8 @@ class Motion(NamedTuple):
     """dX = drift dt + volatility dW + common_volatility dB under the action a, over one substep.
 
     own_step: the model's own new state, if it has one that serves.
+    rates: inputs that stand for what is earned in a unit of time, each with its value. A scheme defines them as their
+        averages over the substep.
     """
 
     x: Graph
@@ -50,13 +52,16 @@ class Motion(NamedTuple):
     volatility: Graph
     common_volatility: Graph
     own_step: Graph | None = None
+    rates: Assignments = {}
 
     def defining(self, meanings: Assignments) -> Motion:
         def defined(graph: Graph) -> Graph:
             return like(graph, replaced(entries(graph), meanings))
 
         own_step = None if self.own_step is None else defined(self.own_step)
-        return Motion(self.x, self.a, *map(defined, self[2:5]), own_step)  # type: ignore[call-arg]
+        rates = dict(zip(self.rates, replaced(self.rates.values(), meanings), strict=True))
+        drift, own, common = map(defined, self[2:5])
+        return Motion(self.x, self.a, drift, own, common, own_step, rates)
 
     @property
     def moved(self) -> Graph:
@@ -81,9 +86,11 @@ class Control(NamedTuple):
     held: further inputs that are computed with the action and held with it, each with its value.
     law: inputs that stand for the law of the control. Any coefficient may read them. Each has its integrand.
     averages: likewise, for what is only recorded. Their integrands may read the former.
+    rates: those of the averages that are earned over time. The others are taken where a substep starts.
+    entropy: an input that stands for the policy's mean entropy, with its value, unless that is among the averages.
     active: whether a particle acts. One that does not adds nothing to those averages. `share` of them do.
     frozen: the state that changes only when actions are drawn.
-    own: inputs that stand for a particle's own value of a graph in `a`, which is zero unless it acts.
+    own: inputs that stand for a particle's own rate, a graph in `a`, which is zero unless it acts.
     """
 
     a: Graph
@@ -94,6 +101,8 @@ class Control(NamedTuple):
     held: Assignments
     law: Sequence[tuple[Graph, Graph]]
     averages: Sequence[tuple[Graph, Graph]]
+    rates: frozenset[Expr]
+    entropy: Assignments
     active: Expr
     share: Expr
     frozen: frozenset[Expr]
@@ -160,7 +169,10 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """outputs: the state to record. Each field says its own kind and axes."""
+    """outputs: the state to record. Each field says its own kind and axes.
+    placed: from trial states within a substep to all that the coefficients would read there: the states, as far as
+        the walls allow them, and what follows from the whole population.
+    """
 
     inputs: Inputs[Sequence[Expr]]
     phases: Phases
@@ -169,6 +181,7 @@ class Step:
     checks: Sequence[Check] = ()
     control: Control | None = None
     backward: Backward | None = None
+    placed: Callable[[Graph], Assignments] | None = None
 
     def stages(self) -> Iterator[Stage]:
         return (stage for phase in self.phases for stage in phase)

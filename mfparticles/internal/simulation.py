@@ -7,6 +7,7 @@ import numpy as np
 
 from .._boundaries import Periodic, has
 from .._description import describe
+from .._dynamics.schemes import SECOND_ORDER
 from .._dynamics.walls import ALIVE
 from .._free.features import Needs
 from .._graph.arrays import Graph, Shape, entries, shape_of
@@ -18,13 +19,13 @@ from .._model import Model, stored_values
 from .._policies import Policy
 from .._record import policy_entropy
 from .._regenerate import is_made_by
-from .._simulators import SIMULATORS, Simulator
+from .._simulators import SIMULATORS, Simulator, options_of
 from .._starts import NORMAL, matrix_power
 
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
-    "declared_terms", "has_common_noise", "resized",
+    "declared_terms", "has_common_noise", "options_of", "resized",
 ]  # fmt: skip
 
 
@@ -49,7 +50,8 @@ def holding(simulator: Simulator, policy: Policy) -> Holding:
     # A model may consist of moment equations alone, which then hide its common volatility.
     hidden = by_moments and not simulator.model.common_volatility
     return Holding(
-        exact_motion=by_moments or (simulator.scheme == "euler" and constant_motion and not system.walls),
+        exact_motion=by_moments
+        or (simulator.scheme in ("euler", SECOND_ORDER) and constant_motion and not system.walls),
         constant_reward=is_constant(system.reward, system.alive),
         constant_entropy=is_constant(system.policy.entropy),
         moves_common_noise=hidden or not action.isdisjoint(walk(entries(motion.common_volatility))),

@@ -22,7 +22,7 @@ from studies._workspace import Workspace
 EXAMPLES = ("mean-variance", "log-utility")
 File = str | os.PathLike[str]
 Numbers = Sequence[float]
-_PAIRWISE_PARTICLES = 256  # the default, since the work grows with the square
+_PAIRWISE_PARTICLES = 256  # the default, since the work grows with the square unless the kernel is smooth
 _PATIENCE = 5  # seconds to wait for a scheduler, and six times that for its first worker
 
 
@@ -133,11 +133,20 @@ class Simulating(Running):
     usual_particles: ClassVar[int]
     simulator: str = option("particle", "NAME", one_of(SIMULATORS), "particle or moment")
     particles: int | None = option(None, "N", whole(), "particles in a population (default {usual_particles})")
-    scheme: str | None = option(None, "NAME", None, "euler, tamed or exact (default: the model's)")
+    scheme: str | None = option(None, "NAME", None, "euler, second-order, tamed or exact (default: the model's)")
+    interaction_error: float = option(
+        1e-6, "E", number, "the relative error that a smooth interaction may have; 0 sums all pairs"
+    )
+    interaction_batch: int | None = option(
+        None, "B", whole(2), "estimate interactions from random batches of this size, which is biased"
+    )
 
     def simulator_for(self, model: mf.Model, steps: int, substeps: int = 1) -> mf.Simulator:
         size = self.particles or (_PAIRWISE_PARTICLES if model.interactions else self.usual_particles)
-        return SIMULATORS[self.simulator](model, size, steps, substeps, scheme=self.scheme, threads=self.threads)
+        options = {
+            name: getattr(self, name) for name in ("scheme", "threads", "interaction_error", "interaction_batch")
+        }
+        return SIMULATORS[self.simulator](model, size, steps, substeps, **options)
 
 
 @dataclass(frozen=True, kw_only=True)

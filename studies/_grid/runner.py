@@ -6,12 +6,12 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial, moments_of, noise
+from mfparticles.internal.simulation import Initial, moments_of, noise, options_of
 from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, Leg
 
 
 class Runner(NamedTuple):
-    """like: a simulator with the study's model, kind, scheme and threads."""
+    """like: a simulator with the study's model, kind and options."""
 
     like: mf.Simulator
     policy: mf.Policy
@@ -21,8 +21,8 @@ class Runner(NamedTuple):
     def simulator_for(self, leg: Leg) -> mf.Simulator:
         like, grid = self.like, (leg.intervals, leg.steps // leg.intervals)
         kind = mf.ParticleSimulator if leg.particles else mf.MomentSimulator
-        scheme = like.scheme if isinstance(like, kind) else None
-        return kind(like.model, leg.particles or 0, *grid, scheme=scheme, threads=like.threads)
+        options = options_of(like) if isinstance(like, kind) else {"threads": like.threads}
+        return kind(like.model, leg.particles or 0, *grid, **options)
 
     def run(self, leg: Leg, executor: Executor | None = None, paths: range | None = None) -> mf.Episodes:
         paths = paths or range(leg.paths)

@@ -11,6 +11,7 @@ from llvmlite import ir
 import mfparticles as mf
 from mfparticles import _limits, _platform, models
 from mfparticles._kernel import driver, launch
+from mfparticles._machine import intrinsics
 from tests.helpers import COMMAND, ENVIRONMENT, POLICY, ROOT, START, assert_identical, banks, python
 
 
@@ -173,9 +174,9 @@ def test_the_driver_needs_no_typed_pointers(monkeypatch):
     words = builder.insert_value(ir.Constant(ir.ArrayType(address.type, 1), None), amount, 0)
     monkeypatch.delattr(ir.Type, "as_pointer")
     context = type("Context", (), {"get_dummy_value": lambda: None})
-    driver._fetch_add._defn(None, None, None)[1](context, builder, None, [address, amount])
-    driver._read._defn(None, None)[1](context, builder, None, [address])
-    driver._call._defn(None, None, types.UniTuple(types.int64, 1))[1](context, builder, None, [address, words])
+    intrinsics.fetch_add._defn(None, None, None)[1](context, builder, None, [address, amount])
+    intrinsics.read._defn(None, None)[1](context, builder, None, [address])
+    intrinsics.call._defn(None, None, types.UniTuple(types.int64, 1))[1](context, builder, None, [address, words])
     assert str(function).count("to ptr") == 3
     assert "*" not in str(function)
 

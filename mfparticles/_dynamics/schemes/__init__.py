@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 from ..._step.step import Step
-from . import euler, exact, tamed
+from . import euler, exact, second_order, tamed
 from .one_stage import one_stage
 
+SECOND_ORDER = "second-order"
 SCHEMES: dict[str, Callable[[Step], Step]] = {
     "euler": one_stage(euler.advance),
+    SECOND_ORDER: second_order.scheme,
     "tamed": one_stage(tamed.advance),
     "exact": one_stage(exact.advance),
 }

@@ -5,19 +5,21 @@ from collections.abc import Callable
 from ..._graph.arrays import Graph
 from ..._graph.calculus import pair_up
 from ..._machine.noise import Purpose, check_range
-from ..._step.step import Motion, Stage, Step
+from ..._step.step import Assignments, Motion, Stage, Step
 
 
 def one_stage(advance: Callable[[Motion], Graph]) -> Callable[[Step], Step]:
+    """Rates are taken where the substep starts."""
+    return lambda step: closed(step, lambda motion: {**pair_up(motion.moved, advance(motion)), **motion.rates})
+
+
+def closed(step: Step, meanings: Callable[[Motion], Assignments]) -> Step:
+    """With each motion's new state and rates defined."""
+
     def integrate(stage: Stage) -> Stage:
-        if not stage.motion:
-            return stage
-        return Stage(stage.defining(pair_up(stage.motion.moved, advance(stage.motion))).assignments)
+        return Stage(stage.defining(meanings(stage.motion)).assignments) if stage.motion else stage
 
-    def scheme(step: Step) -> Step:
-        for motion in [stage.motion for stage in step.stages() if stage.motion]:
-            check_range("noise components", motion.z.size)
-            step = step.drawing(motion.z, "normal", Purpose.OWN)
-        return step.with_stages(integrate)
-
-    return scheme
+    for motion in [stage.motion for stage in step.stages() if stage.motion]:
+        check_range("noise components", motion.z.size)
+        step = step.drawing(motion.z, "normal", Purpose.OWN)
+    return step.with_stages(integrate)

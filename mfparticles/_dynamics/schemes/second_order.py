@@ -1,0 +1,109 @@
+"""Weak order 2 without derivatives, after Platen's explicit scheme: Kloeden and Platen, "Numerical Solution of
+Stochastic Differential Equations", section 15.1.
+
+With L0 the generator, Lr the derivative along the loading s_r of noise r, and I_rj the iterated integrals,
+
+    x' = x + (b + b(Euler's x')) dt / 2 + sum_j (s_j + L0 s_j dt / 2) dW_j + sum_rj Lr s_j I_rj.
+
+Rates are averaged as the drift is. The derivatives are differences between *trial* populations. In each of those all
+particles move at once and the law is found anew, so they include the derivatives in the law. A coefficient that reads
+neither the state nor the law comes out the same in each, and costs nothing more.
+
+Time stands still at the substep's middle. That keeps the order, also if a coefficient jumps at grid times.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._graph.arrays import Graph, entries, like, plain, shaped
+from ..._graph.calculus import pair_up, replaced
+from ..._graph.expression import ONE, ZERO, Expr, apply, is_zero, lift, select, walk
+from ..._step.step import DT, END, TIME, Assignments, Motion, Step
+from . import euler
+from .one_stage import closed
+
+_FOR_TURNS, _FOR_SIDES = 0x85EBCA6B, 0xC2B2AE35  # MurmurHash3's multipliers, which mix the last digits well
+Placing = Callable[[Graph], Assignments]
+
+
+class _Noise(NamedTuple):
+    """loading: by coordinate.
+    turn: a random sign. The Levy area of two noises is stood in for by the product of theirs, times dt / 2.
+    side: another. Along own noise half of the particles try each side, or the whole law would be shifted.
+    """
+
+    loading: np.ndarray
+    increment: Expr
+    turn: Expr
+    side: Expr
+
+
+def _sign(draw: Expr, multiplier: int) -> Expr:
+    """From the last digits of a draw, which are independent of it on every scale above a millionth."""
+    return select(apply("spare", draw, multiplier) < 2 * math.log(2), -1, 1)
+
+
+def _noises(motion: Motion, reads_law: bool) -> list[_Noise]:
+    """Those that move anything. Only products of turns count, so that of the first common noise can be 1."""
+    own, common = (
+        plain(matrix).reshape(motion.x.size, -1).T for matrix in (motion.volatility, motion.common_volatility)
+    )
+    noises = [
+        _Noise(loading, dB, _sign(dB, _FOR_TURNS) if j else ONE, ONE)
+        for j, (loading, dB) in enumerate(zip(common, entries(motion.dB), strict=True))
+    ]
+    for loading, z in zip(own, entries(motion.z), strict=True):
+        noises.append(
+            _Noise(loading, np.sqrt(DT) * z, _sign(z, _FOR_TURNS), _sign(z, _FOR_SIDES) if reads_law else ONE)
+        )
+    return [noise for noise in noises if not all(map(is_zero, entries(noise.loading)))]
+
+
+def _iterated(noises: list[_Noise], r: int, j: int) -> Expr:
+    """With the moments of the integral of W_r dW_j that order 2 needs."""
+    area = -DT if r == j else (DT if r < j else -DT) * noises[r].turn * noises[j].turn
+    return lift((noises[r].increment * noises[j].increment + area) / 2)
+
+
+def _corrections(motion: Motion, placed: Placing) -> np.ndarray:
+    """By coordinate: what the change of the loadings within the substep adds to the move."""
+    x, read = plain(entries(motion.x)), set(walk([*entries(motion.volatility), *entries(motion.common_volatility)]))
+    of_law = set(placed(motion.x)) - set(x)
+    noises = _noises(motion, any(node in of_law or node.op in ("average", "quantile") for node in read))
+    loadings = plain([noise.loading for noise in noises])
+
+    def change(move: np.ndarray) -> np.ndarray:
+        trial = placed(shaped(list(x + move), motion.x.shape))
+        return plain(like(loadings, replaced(entries(loadings), trial))) - loadings  # type: ignore[no-any-return]
+
+    total = x * 0
+    for r, noise in enumerate(noises):
+        carried = plain(entries(motion.drift)) * (
+            ZERO if r else DT
+        )  # the first trials serve for the drift's part of L0
+        up, down = (change(carried + noise.loading * (sign * np.sqrt(DT)) * noise.side) for sign in (1, -1))
+        for j, moving in enumerate(noises):
+            total = total + (up[j] + down[j]) * (moving.increment / 4)
+            total = total + (up[j] - down[j]) * (0.5 / np.sqrt(DT)) * (noise.side * _iterated(noises, r, j))
+    return total
+
+
+def _meanings(motion: Motion, placed: Placing) -> Assignments:
+    motion = motion.defining({TIME: (TIME + END) / 2})
+    first = euler.advance(motion)
+    there = motion.defining(placed(first))
+    moved = first + (there.drift - motion.drift) * (DT / 2) + shaped(list(_corrections(motion, placed)), first.shape)
+    rates = {
+        node: rate if there.rates[node] is rate else (rate + there.rates[node]) / 2
+        for node, rate in motion.rates.items()
+    }
+    return pair_up(motion.moved, moved) | rates
+
+
+def scheme(step: Step) -> Step:
+    assert step.placed
+    return closed(step, functools.partial(_meanings, placed=step.placed))
