@@ -1,8 +1,8 @@
-"""Time the engine beside NumPy, an ordinary Numba loop, JAX, diffrax and torchsde, on the same work and in turns,
-and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls
-and other features, of storage, of a task on a cluster, of a gradient, and of solving a problem.
+"""Time the engine beside NumPy, Numba loops, JAX, diffrax, torchsde and KeOps, on the same work and in turns,
+and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls, functions and
+interactions, of reaching a given error, of storage, of a task on a cluster, of a gradient, and of solving a problem.
 
-Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about ten minutes.
+Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about a quarter of an hour.
 
 example:
   mfparticles speed --workloads mean-variance,episode --costs none
@@ -37,9 +37,21 @@ from studies._workspace import Workspace
 __all__ = ["plot", "study"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
-_COSTS = ("start-up", "memory", "growth", "features", "storage", "cluster", "gradient", "solving")
+_COSTS = (
+    "start-up",
+    "memory",
+    "growth",
+    "features",
+    "functions",
+    "interactions",
+    "accuracy",
+    "storage",
+    "cluster",
+    "gradient",
+    "solving",
+)
 _JAX_SECONDS = 400  # that the network may train for
-_PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde")
+_PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde", "pykeops")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +76,10 @@ def _machine(libraries: list[str]) -> Json:
     }
 
 
+def _engines(results: Json) -> list[str]:
+    return list(dict.fromkeys(name for result in results.values() for name in result["nanoseconds"]))
+
+
 def plot(summary: Json, ax: Panels | None = None) -> Axes:
     """Draw the `summary` on `ax` or on new axes, and return them.
 
@@ -71,14 +87,14 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     >>> studies.speed.plot(report.summary).get_xscale()
     'log'
     """
-    ax, results = panels(ax, 1, 1, (8.5, 4.6))[0], summary["workloads"]
-    engines = list(next(iter(results.values()))["nanoseconds"])
-    for i, (name, marker) in enumerate(zip(engines, "oo|sDD^vP", strict=False)):
+    ax, results = panels(ax, 1, 1, (8.5, 5.4))[0], summary["workloads"]
+    engines = _engines(results)
+    for i, (name, marker) in enumerate(zip(engines, "oo|sDDX^vP*", strict=False)):
         style = (
             {"color": "black", "fillstyle": "full" if name == "ours" else "none"} if i < 3 else {"color": f"C{i - 3}"}
         )
-        times = [result["nanoseconds"][name] for result in results.values()]
-        ax.semilogx(times, np.arange(len(results)) + (0.09 * (i - 5.5) if i > 2 else 0), marker, label=name, **style)
+        times = [result["nanoseconds"].get(name, np.nan) for result in results.values()]
+        ax.semilogx(times, np.arange(len(results)) + (0.08 * (i - 6.5) if i > 2 else 0), marker, label=name, **style)
     ax.set_yticks(range(len(results)), list(results))
     ax.set(xlabel="nanoseconds for one particle's step (less is better)", ylim=(len(results) - 0.5, -0.5))
     ax.set_title("{processor}, {cores} cores".format(**summary["machine"]), fontsize="medium")
@@ -89,16 +105,15 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
 
 def _races(results: Json) -> list[str]:
     def cell(result: Json, name: str) -> str:
+        if name not in result["nanoseconds"]:
+            return "-"
         lead = f" ({result['lead'][name]:.1f}×)" if name in result["lead"] else ""
         return f"{result['nanoseconds'][name]:.{2 if result['nanoseconds'][name] < 10 else 0}f}{lead}"
 
-    rows = [
-        [name, *(cell(result, name) for result in results.values())]
-        for name in next(iter(results.values()))["nanoseconds"]
-    ]
+    rows = [[name, *(cell(result, name) for result in results.values())] for name in _engines(results)]
     for title, key in {"gain from threads": "thread_gain", "step over noise": "step_over_noise"}.items():
         rows.append([title, *(f"{result[key]:.2f}" for result in results.values())])
-    legend = "In brackets: our lead, on one thread against NumPy and the Numba loop, and on all against the rest."
+    legend = "In brackets: our lead, on one thread against a peer of one thread, and on all against the rest."
     return [*table(["ns per particle-step", *results], rows), legend]
 
 
@@ -111,7 +126,8 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     >>> sorted(report.summary["workloads"]["episode"]["lead"])
     ['NumPy']
     """
-    from studies._speed import costs, features, race, solving  # they import Numba, which --help should not wait for
+    # They import Numba, which --help should not wait for.
+    from studies._speed import accuracy, costs, features, interactions, race, solving
 
     scale, threads = checks.number("--scale", options.scale, 0, strict=True), options.threads or available_threads()
     wanted = {
@@ -126,10 +142,15 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     large = _WORKLOADS["one-population"].scaled(scale)
     measures: dict[str, Callable[[], Json]] = {
         "start-up": lambda: costs.start_up(options.turns),
-        "memory": lambda: costs.memory(large, [name for name in field if "threads" not in name], threads),
+        "memory": lambda: costs.memory(
+            large, [n for n, peer in field.items() if "," not in n and peer.takes(large)], threads
+        ),
         "cluster": lambda: costs.cluster(options.turns),
         "growth": lambda: costs.growth(large.particles, options.turns),
         "features": lambda: features.features(max(100, round(100_000 * scale)), options.turns),
+        "functions": lambda: features.functions(max(100, round(100_000 * scale)), options.turns),
+        "interactions": lambda: interactions.interactions(scale, options.turns),
+        "accuracy": lambda: accuracy.accuracy(scale, threads, options.turns),
         "gradient": lambda: solving.gradients(scale, threads, options.turns, with_jax="JAX scan" in field),
         "solving": lambda: solving.time_to_solve(_JAX_SECONDS * scale, threads, with_jax=trains),
         "storage": lambda: costs.storage(max(100, round(20_000 * scale))),
@@ -147,6 +168,9 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         "memory": "megabytes",
         "growth": "ns by N",
         "features": "plain steps",
+        "functions": "plain steps",
+        "interactions": "plain steps by N",
+        "accuracy": "to a bias of 1e-4",
         "storage": "by paths",
         "cluster": "milliseconds",
         "gradient": "by paths × particles",
@@ -157,7 +181,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
             lines += ["", "skipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'"]
             continue
         found = summary[name.replace("-", "_")] = measures[name]()
-        columns = found if name in ("features", "storage", "gradient", "solving") else {"": found}
+        columns = found if isinstance(next(iter(found.values())), dict) else {"": found}
         lines.append("")
         lines += table(
             [f"{name} ({units[name]})", *columns],

@@ -128,7 +128,10 @@ def test_a_circle_is_seen():
             "matplotlib",
             ("mfparticles/_figures.py", "mfparticles/_episodes.py", "mfparticles/_free/", "studies/_figures.py"),
         ),
-        ("numba", ("mfparticles/_kernel/", "mfparticles/_machine/", "studies/_speed/loops.py")),
+        (
+            "numba",
+            ("mfparticles/_kernel/", "mfparticles/_machine/", "studies/_speed/loops.py", "studies/_speed/tuned.py"),
+        ),
         ("jax", ("learners/_networks.py", "studies/_speed/peers.py", "studies/_speed/differentiating.py")),
     ],
 )

@@ -2,13 +2,11 @@
 
 import functools
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _platform
-from .._errors import SimulationError
 from .._graph.pairs import Pairing
 from .._grid import step_ratio
 from .._limits import available_threads
@@ -16,8 +14,10 @@ from .._machine import noise
 from .._step.step import Fault, Inputs, Recording, Schedule
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
+from .threads import hurry, supervise
 
 _WORTH_THREADS = 3e7  # operations; about a millisecond
+_WORTH_A_HELPER = 4e6  # for each thread of a shorter run. One that waits wakes in about 50 µs
 _MOVE_COST = 6e3  # operations: the calls in a move, which take about 0.2 µs whatever the population
 _BLOCKS_EACH = 8  # the least that a member of a team takes, or it spends its time at barriers
 _LARGE = 2**21  # particles. A population beyond this leaves the cache, and threads share one to save memory
@@ -58,8 +58,9 @@ def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
     moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
-    if work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves < _WORTH_THREADS:
-        return 1, 1
+    operations = work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves
+    if operations < _WORTH_THREADS:
+        return max(1, min(threads, paths, int(operations / _WORTH_A_HELPER))), 1
     blocks = -(-schedule.particles // BLOCK)
     team = min(threads, available_threads(), blocks // (1 if program.pair_cost or program.pairings else _BLOCKS_EACH))
     # A team waits while one member makes a grid, so with pair sums it is only for threads that would have no path.
@@ -153,54 +154,14 @@ def launch(
             unnoted.pop()(program.pairings[data.control[d.COSTLY]], int(data.control[d.COSTLY + 1]))
         report(steps)
 
-    if work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and threads == 1:  # too short for Ctrl-C to matter
-        drive(0, code, plan, data, spaces[0])
+    shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
+    if work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and team == 1:  # too short for Ctrl-C to matter
+        hurry(shares)
         tell(paths * s.steps)
     else:
-        shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
-        _supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)
+        supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)
     noted = slice(d.FAULT_PATH, d.FAULT_CHECK + 1)
     first = min(spaces, key=lambda space: space.notes[noted].tolist())
     path, substep, check = first.notes[noted].tolist()
     fault = Fault(path, substep, check, first.registers[code.checked[check]]) if path < paths else None
     return Recording(data.out, data.samples, fault, data.derivatives)
-
-
-def _supervise(
-    shares: Sequence[Callable[[], None]],
-    stop: np.ndarray,
-    done: np.ndarray,
-    substeps: int,
-    report: Callable[[int], object],
-) -> None:
-    """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted.
-    A thread that fails leaves its paths unwritten, so it stops the others, and its error is raised here."""
-    failures: list[BaseException] = []
-
-    def carry_out(share: Callable[[], None]) -> None:
-        try:
-            share()
-        except BaseException as error:
-            failures.append(error)
-            stop[0] = 1
-
-    workers = [threading.Thread(target=carry_out, args=(share,)) for share in shares]
-    reported = 0
-    try:
-        for worker in workers:
-            try:
-                worker.start()
-            except RuntimeError:
-                raise SimulationError(f"the system will not start {len(workers)} threads: ask for fewer") from None
-        for worker in workers:
-            while worker.is_alive():
-                worker.join(0.1)
-                report((now := int(done.sum()) // substeps) - reported)
-                reported = now
-        report(int(done.sum()) // substeps - reported)
-    finally:
-        stop[0] = 1
-    if failures:
-        first = failures[0]
-        cause = f"{type(first).__name__}: {''.join(str(first).splitlines()[:1])}"
-        raise SimulationError(f"a thread of the simulator failed ({cause:.200}), so there is no result") from first

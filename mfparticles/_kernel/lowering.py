@@ -7,7 +7,7 @@ A kernel on all particles at once has no sums. In their place is the flag that s
 
 from collections.abc import Callable, Mapping, Sequence
 
-from .._graph.expression import Expr
+from .._graph.expression import Expr, walk
 from .._graph.operations import OPERATIONS
 from .._machine import jit
 from .._machine.emitter import Emitter, Value, constant, sequence
@@ -15,6 +15,8 @@ from .instructions import evaluate
 
 BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
+# Without AVX-512, this many sums leave no room in the registers, and one short vector at a time is a tenth faster.
+_MANY_SUMS, _SHORT = 12, 4
 Locator = Callable[[Expr], int]  # from a node to its register or its row
 
 
@@ -51,21 +53,26 @@ def block_kernel(
     averages: Sequence[Expr],
     lanes: int,
 ) -> Emitter:
-    """One pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane."""
+    """One pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane.
+
+    The lanes are taken a few at a time if all at once would overflow the processor's registers. That changes no sum.
+    """
     e = blank_kernel()
     registers, arrays, stride, first, size, noise, sums = e.arguments
-    shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
+    roots = [*(node for _, node in stores), *(node.args[0] for node in averages)]
+    calls = any(node.op == "call" for node in walk(roots, {*uniforms, *loads}))  # a tally is added up in its own order
+    width = _SHORT if len(averages) >= _MANY_SUMS and not (calls or jit.wide()) else lanes
+    shared = {node: e.splat(e.load("double", 0, registers, place), width) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
     rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}
-    zero = constant("double", lanes, 0.0)
-    totals = [zero] * len(averages)
+    by_lane, whole = e.scratch(lanes * len(averages)), e.op("and", size, -lanes)
 
-    def body(i: Value, last: bool) -> None:
-        given = {**shared, **{node: e.load("double", lanes, rows[row], i) for node, row in loads.items()}}
+    def body(i: Value, totals: list[Value], last: bool) -> None:
+        given = {**shared, **{node: e.load("double", width, rows[row], i) for node, row in loads.items()}}
         for j, node in enumerate(noises):
-            given[node] = e.cast("fpext", e.load("float", lanes, noise, e.op("add", i, j * BLOCK)), "double")
-        inside = inside_of(e, i, size, lanes) if last else None
-        values = evaluate(e, [*(node for _, node in stores), *(node.args[0] for node in averages)], given, inside)
+            given[node] = e.cast("fpext", e.load("float", width, noise, e.op("add", i, j * BLOCK)), "double")
+        inside = inside_of(e, i, size, width) if last else None
+        values = evaluate(e, roots, given, inside)
         for row, node in stores:
             # Or LLVM makes a masked store of one that may keep the old value, which AMD's processors run slowly.
             e.store(values[node], rows[row], i, volatile=node.op == "select")
@@ -73,13 +80,16 @@ def block_kernel(
             total = _add(e, totals[j], node, values, given)
             totals[j] = e.select(inside, total, totals[j]) if inside else total
 
-    whole = e.op("and", size, -lanes)
-    with e.loop(0, whole, lanes, totals) as i:
-        body(i, False)
-    with e.loop(whole, size, lanes, totals) as i:
-        body(i, True)
-    for j, total in enumerate(totals):
-        e.store(e.total(total), sums, j)
+    with e.loop(0, constant("i64", 0, lanes), width, []) as lane:
+        totals = [constant("double", width, 0.0)] * len(averages)
+        with e.loop(lane, whole, lanes, totals) as i:
+            body(i, totals, False)
+        with e.loop(e.op("add", whole, lane), size, lanes, totals) as i:
+            body(i, totals, True)
+        for j, total in enumerate(totals):
+            e.store(total, by_lane, e.op("add", lane, j * lanes))
+    for j in range(len(averages)):
+        e.store(e.total(e.load("double", lanes, by_lane, j * lanes)), sums, j)
     return e
 
 

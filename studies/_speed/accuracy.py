@@ -8,7 +8,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
-from studies._speed.race import in_turns
+from studies._speed.race import in_turns, warmed
 
 TARGET = 1e-4
 SCHEMES = ("euler", "second-order")
@@ -95,7 +95,7 @@ def accuracy(scale: float, threads: int, turns: int) -> dict[str, Json]:
             column |= {f"{scheme}: {key}": value for key, value in fitted.items()}
             simulator = mf.ParticleSimulator(exact.model, _TIMED, 1, fitted["steps"], scheme=scheme, threads=1)
             runs[scheme] = functools.partial(simulator.run, None, exact.initial)
-        seconds = {scheme: min(times) for scheme, times in in_turns(runs, turns).items()}
+        seconds = {scheme: min(times) for scheme, times in in_turns(warmed(runs), turns).items()}
         column |= {f"{scheme}: milliseconds": 1e3 * time for scheme, time in seconds.items()}
         found[name] = column | {"times sooner": seconds["euler"] / seconds["second-order"]}
     return found

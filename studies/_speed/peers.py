@@ -4,7 +4,9 @@ A peer takes a workload and the common noise by (path, step), and returns the fu
 means and variances. Peers record nothing on the way, and all but NumPy work wholly in single precision.
 """
 
+import functools
 import math
+import os
 from collections.abc import Callable
 
 import numpy as np
@@ -98,6 +100,26 @@ def diffrax_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
         return diffrax.diffeqsolve(Step(), diffrax.Euler(), 0, work.steps, 1, x, **options).ys[0]
 
     return _with_jax(work, family, solve)
+
+
+def keops_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
+    """For the pair kernel alone. It compiles its sum with the machine's C++ compiler."""
+    os.environ.setdefault("PYKEOPS_VERBOSE", "0")
+    os.environ.setdefault("KEOPS_VERBOSE", "0")
+    from pykeops.numpy import LazyTensor
+
+    shape, dt = (work.paths, work.particles), 1 / work.steps
+
+    def run() -> tuple[Array, ...]:
+        draw = functools.partial(np.random.default_rng(0).standard_normal, shape, np.float32)
+        x = family.mean + math.sqrt(family.variance) * draw()
+        for dB in common.T.astype(np.float32):
+            gaps = LazyTensor(x[:, None, :, None]) - LazyTensor(x[:, :, None, None])
+            pull = (gaps * (-gaps * gaps).exp()).sum(2)[..., 0] / work.particles
+            x = x + (pull + 0.5 * (draw() - x)) * dt + 0.5 * math.sqrt(dt) * draw() + 0.3 * dB[:, None]
+        return x.mean(-1), x.var(-1)
+
+    return run
 
 
 def torchsde_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles.internal.episodes import Json
-from studies._speed import loops, peers
+from studies._speed import loops, peers, tuned
 from studies._speed.workloads import FAMILIES, Workload, ours
 
 _LEAST_SECONDS = 0.1  # a fast function is called again and again for this long in each turn
+_MOST_PAIRS = 2**25  # a quarter of a gigabyte for each array of them
 _REPLICATES, _AGREEMENT = 16, 5.0  # standard deviations; a sound peer exceeds that once in several thousand comparisons
 
 
@@ -20,21 +21,36 @@ class Peer(NamedTuple):
     prepare: Callable[..., peers.Timed]
     needs: str
     one_core: bool
+    takes: Callable[[Workload], bool] = lambda work: True
+
+
+def _fits(work: Workload) -> bool:
+    """For a peer that holds all pairs in memory."""
+    return work.family != "pairwise" or work.paths * work.particles**2 <= _MOST_PAIRS
 
 
 def all_peers(threads: int) -> dict[str, Peer]:
     return {
-        "NumPy": Peer(peers.numpy_loop, "numpy", True),
+        "NumPy": Peer(peers.numpy_loop, "numpy", True, _fits),
         "Numba loop": Peer(loops.numba_loop, "numba", True),
         "Numba loop, threads": Peer(functools.partial(loops.numba_loop, threads=threads), "numba", False),
+        "Numba, our generator": Peer(tuned.with_our_generator, "numba", True, tuned.takes),
         "JAX scan": Peer(peers.jax_scan, "jax", False),
         "diffrax": Peer(peers.diffrax_euler, "diffrax", False),
-        "torchsde": Peer(peers.torchsde_euler, "torchsde", False),
+        "torchsde": Peer(peers.torchsde_euler, "torchsde", False, _fits),
+        "KeOps": Peer(peers.keops_loop, "pykeops", False, lambda work: work.family == "pairwise"),
     }
 
 
 def installed(peer: Peer) -> bool:
     return importlib.util.find_spec(peer.needs) is not None
+
+
+def warmed(functions: Mapping[str, Callable[[], object]]) -> Mapping[str, Callable[[], object]]:
+    """Each called once, so that no turn includes compiling."""
+    for function in functions.values():
+        function()
+    return functions
 
 
 def in_turns(functions: Mapping[str, Callable[[], object]], turns: int) -> dict[str, list[float]]:
@@ -60,7 +76,7 @@ def _statistic(moments: tuple[np.ndarray, ...], scale: np.ndarray) -> np.ndarray
 def race(work: Workload, field: Mapping[str, Peer], threads: int, turns: int) -> Json:
     """A peer's `deviation` is the distance of its final moments from ours, in standard deviations of ours over
     independent populations under the same common noise."""
-    family = FAMILIES[work.family]()
+    family, field = FAMILIES[work.family](), {name: peer for name, peer in field.items() if peer.takes(work)}
     replicates = [ours(work, family, threads, population) for population in range(_REPLICATES)]
     scale, common = np.sqrt(replicates[0].variance[:, -1].T), replicates[0].common_noise.reshape(work.paths, work.steps)
     usual = np.array([_statistic((each.mean[:, -1].T, each.variance[:, -1].T), scale) for each in replicates])
@@ -76,8 +92,6 @@ def race(work: Workload, field: Mapping[str, Peer], threads: int, turns: int) ->
     }
     own["noise alone"]()
     seconds = in_turns(own | runs, turns)
-    for name, more in in_turns(own, 3 * turns).items():  # their ratios are close to 1, and need more care
-        seconds[name] += more
     best = {name: min(times) for name, times in seconds.items()}
     return {
         "sizes": work._asdict(),

@@ -42,6 +42,7 @@ WORKLOADS = (
     Workload("linear-quadratic", "linear-quadratic", 32, 8192, 50),
     Workload("sines", "sines", 32, 8192, 50),
     Workload("pairwise", "pairwise", 4, 1024, 20),
+    Workload("pairwise-large", "pairwise", 1, 30_000, 4),
     Workload("episode", "mean-variance", 20, 1000, 10),
 )
 
