@@ -26,7 +26,7 @@ from studies._commands.options import option, whole
 from studies._estimators.assessment import fresh_paths, fresh_returns
 from studies._figures import Axes, Panels, numbers, panels
 from studies._findings import Findings, figure, table
-from studies._learning.choices import plan_for, usual_grid
+from studies._learning.choices import plan_for, simulator_for
 from studies._subjects import ModelChoice
 from studies._workspace import Workspace
 
@@ -129,8 +129,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     40
     """
     (subject,), choices = options.subjects(), {"algorithm": "actor-critic", "episodes": options.episodes}
-    steps, substeps = usual_grid(subject, choices, options.simulator)
-    simulator = options.simulator_for(subject.problem.model, options.steps or steps, options.substeps or substeps)
+    simulator = simulator_for(options, subject, choices, options.steps, options.substeps)
     executor = options.executor(workspace)
     algorithm, task = plan_for(counted := _Counted(simulator, executor), subject, choices, options.seed)
     summary: Json = {"settings": subject.describe(simulator, task.policy, options.seed)}

@@ -15,7 +15,7 @@ from studies._commands.front import study_of
 from studies._commands.options import flag, option, whole
 from studies._estimators.assessment import assess, left_by_solving
 from studies._findings import POLICY, Findings
-from studies._learning.choices import Learning, critic_for, described, plan_for, usual_grid, with_a_policy
+from studies._learning.choices import Learning, critic_for, described, plan_for, simulator_for, with_a_policy
 from studies._learning.figure import plot
 from studies._learning.report import carry_out
 from studies._learning.storing import Storing
@@ -37,7 +37,7 @@ class _Options(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
         "intervals of the action grid (default: 30, or 40 without a closed form; more for a long horizon)",
     )
     substeps: int | None = option(
-        None, "J", whole(), "integration steps in each (default: 1, or without a closed form 2 to 8)"
+        None, "J", whole(), "integration steps in each (default: 1, or up to 8 of Euler's where no better step serves)"
     )
     paths: int | None = option(None, "M", whole(), "the same as the test policies, since each has one path")
     free: bool = flag("learn a free policy, even if the model comes with a family")
@@ -57,8 +57,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     closed = (critic := critic_for(subject, choices)) and critic.policy_parameters and not options.inner_iterations
     choices["algorithm"] = options.algorithm or ("optimal-q" if closed else "actor-critic")
     choices["test_policies"] = options.test_policies or options.paths
-    steps, substeps = usual_grid(subject, choices, options.simulator)
-    simulator = options.simulator_for(subject.problem.model, options.steps or steps, options.substeps or substeps)
+    simulator = simulator_for(options, subject, choices, options.steps, options.substeps)
     executor = options.executor(workspace)
     plan = plan_for(Live(simulator), subject, choices, options.seed)
     task = plan.task

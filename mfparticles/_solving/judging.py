@@ -41,6 +41,7 @@ def judged(task: Task, state: State, paths: int | None) -> Solution:
         left=left,
         converged=state.aim == "done" and is_near,
         steps=sample.steps,
+        scheme=sampler.like.scheme,
         particles=sampler.like.particles and sample.particles,
         history=dict(zip(Round._fields, map(np.array, zip(*state.history, strict=True)), strict=True)),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._dynamics.schemes import SECOND_ORDER
 from .._episodes import Estimate
 from .._policies import Policy
 
@@ -20,7 +21,7 @@ class Solution:
     left: what further climbing could gain on this grid, by Newton's model of the value. It does not see other local
         optima, or what the policy's form cannot express.
     converged: False if the effort ran out before the tolerance was met.
-    steps, particles: the sizes behind `value`. The moment simulator has no particles.
+    steps, particles, scheme: those behind `value`. The moment simulator has no particles.
     history: arrays by round, from fresh paths as each began: "value", "standard_error", "left", "steps", "particles"
         and "paths".
 
@@ -39,9 +40,11 @@ class Solution:
     steps: int
     particles: int | None
     history: Mapping[str, np.ndarray]
+    scheme: str
 
     def __repr__(self) -> str:
-        sizes = f"{self.steps} steps" + (f" and {self.particles:,} particles" if self.particles else "")
+        sizes = f"{self.steps} {'second-order ' * (self.scheme == SECOND_ORDER)}steps"
+        sizes += f" and {self.particles:,} particles" if self.particles else ""
         rows = [
             ("value", self.value, f"on fresh paths, with {sizes}"),
             ("gain", self.gain, "over the starting policy"),

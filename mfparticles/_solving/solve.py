@@ -5,6 +5,7 @@ import json
 import os
 
 from .. import _checks as checks
+from .._choosing import for_solving
 from .._description import describe
 from .._episodes import Estimate
 from .._errors import InputError
@@ -49,7 +50,8 @@ def solve(
     It starts with few paths on a coarse grid, and adds paths, steps and particles while they show more to gain.
     A model whose gradient would be biased is refused, as by `Simulator.gradient`.
 
-    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
+    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do:
+        it is then given the scheme of second order where that saves time.
     policy: where to start: a `FreePolicy`, or a family of your own.
     initial: the initial law.
     seed: of all noise. The result does not depend on the threads or the executor.
@@ -77,6 +79,8 @@ def solve(
         raise InputError(f"solve needs a simulator or a Model first, not {simulator!r:.40}")
     if not isinstance(policy, Policy) or not len(policy.parameters):
         raise InputError("solve needs a policy with parameters to change: give FreePolicy(model, initial), or a family")
+    if isinstance(simulator, Model) and steps is None:
+        like = for_solving(like, policy)
     if initial is None:
         raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
     law = start_from(initial, shape_of(like.model.dimension), 1, None)  # for a population of any size

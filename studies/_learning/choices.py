@@ -10,7 +10,9 @@ from learners.internal import ALGORITHMS, CRITICS, Plan, Source, paper, plan
 from mfparticles import models
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.policies import stored_form
+from mfparticles.internal.simulation import without_substeps
 from studies._commands.options import flag, number, one_of, option, whole
+from studies._commands.shared import Simulating
 from studies._subjects import Subject
 
 _OF_SETTINGS = ("inner_iterations", "test_policies", "rho", "w_o", "w_c", "episodes")
@@ -95,6 +97,17 @@ def usual_grid(subject: Subject, choices: Json, simulator: str) -> tuple[int, in
     for_horizon = (_CLOSED_FORM_STEPS if is_closed else _STEPS) * math.sqrt(max(1.0, model.horizon))
     steps = min(_MOST_STEPS, round(max(for_horizon, _FOR_A_DISCOUNT * model.discount * model.horizon)))
     return steps, 1 if is_closed or simulator != "particle" else max(2, math.ceil(_SUBSTEPS_IN_ALL / steps))
+
+
+def simulator_for(
+    options: Simulating, subject: Subject, choices: Json, steps: int | None, substeps: int | None
+) -> mf.Simulator:
+    """On the usual grid, as far as `steps` and `substeps` are left open."""
+    usual, problem = usual_grid(subject, choices, options.simulator), subject.problem
+    simulator = options.simulator_for(problem.model, steps or usual[0], substeps or usual[1])
+    if options.scheme or substeps or problem.policy is None:
+        return simulator
+    return without_substeps(simulator, problem.policy, subject.initial_for_any_size())
 
 
 def with_a_policy(subject: Subject, *, free: bool = False) -> Subject:

@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg
 
 import mfparticles as mf
+from mfparticles.internal.simulation import without_substeps
 from tests.helpers import POLICY, START, assert_identical, banks, z_score
 
 SECOND = "second-order"
@@ -113,3 +114,36 @@ def test_threads_and_regenerating():
     one, two = (mf.ParticleSimulator(model, 40_000, 20, threads=threads).run(POLICY, START) for threads in (1, 2))
     assert_identical(one, two)
     assert mf.regenerate(one, model, POLICY).settings["scheme"] == SECOND
+
+
+def steered(pull, **more):
+    parts = {"volatility": lambda t, x, mu, a, p: 0.5, "reward": lambda t, x, mu, a, p: -(a**2) - x**2}
+    return mf.Model(drift=lambda t, x, mu, a, p: pull(x, mu) + a, **(parts | more))
+
+
+@pytest.mark.parametrize(
+    ("model", "scheme"),
+    [
+        (steered(lambda x, mu: np.sin(mu.mean - x)), SECOND),
+        (steered(lambda x, mu: -60 * x), "euler"),
+        (steered(lambda x, mu: -np.sign(x)), "euler"),
+        (steered(lambda x, mu: -np.log(9 + x)), "euler"),
+        (steered(lambda x, mu: -x, boundary=mf.Reflect(-9, 9)), "euler"),
+        (steered(lambda x, mu: -x, scheme="euler"), "euler"),
+    ],
+    ids=["smooth", "stiff", "with a jump", "with a domain", "with a wall", "by the model's wish"],
+)
+def test_it_takes_the_place_of_substeps_only_where_it_serves(model, scheme):
+    chosen = without_substeps(mf.ParticleSimulator(model, 100, 40, 8), POLICY, START)
+    assert (chosen.scheme, chosen.substeps) == (scheme, 1 if scheme == SECOND else 8)
+
+
+def test_solve_takes_it_unless_the_problem_is_pinned():
+    model = steered(lambda x, mu: -x)
+    asked = {"policy": POLICY, "initial": START, "tolerance": 0.1, "effort": 0.01}
+    found = (
+        mf.solve(model, **asked),
+        mf.solve(model, steps=4, **asked),
+        mf.solve(mf.ParticleSimulator(model, 1, 1), **asked),
+    )
+    assert [each.scheme for each in found] == [SECOND, "euler", "euler"]

@@ -62,17 +62,19 @@ def test_direct_search(cli):
 @pytest.mark.parametrize(
     ("peer", "names"),
     [
-        ("numba", ["Numba loop", "Numba loop, threads"]),
+        ("numba", ["Numba loop", "Numba loop, threads", "Numba, our generator"]),
         ("jax", ["JAX scan"]),
         ("diffrax", ["diffrax"]),
         ("torchsde", ["torchsde"]),
+        ("pykeops", ["KeOps"]),
     ],
 )
 def test_the_speed_studys_peers_agree(cli, peer, names):
     pytest.importorskip(peer)
     results = cli(f"speed --scale 0.01 --turns 1 --costs none --peers {peer}").summary["workloads"]
-    assert len(results) == 7
-    assert all((list(result["deviation"]), result["disagree"]) == (names, []) for result in results.values())
+    assert len(results) == 8
+    assert list(dict.fromkeys(name for result in results.values() for name in result["deviation"])) == names
+    assert not any(result["disagree"] for result in results.values())
 
 
 @pytest.fixture
@@ -85,14 +87,21 @@ def test_the_speed_study_skips_what_is_missing(cli, monkeypatch):
     monkeypatch.setattr("studies._speed.race.installed", lambda peer: peer.needs == "numpy")
     done = cli("speed --scale 0.001 --turns 1 --costs growth")
     assert "not installed: Numba loop" in done.out
-    assert len(done.summary["workloads"]) == 7
+    assert len(done.summary["workloads"]) == 8
     assert drawn("speed", done.summary, 1)
 
 
 @pytest.mark.usefixtures("quick_turns")
 def test_the_speed_study_gives_each_feature_as_a_ratio(cli):
     ratios = cli("speed --scale 0.001 --turns 1 --workloads none --costs features").summary["features"]
-    assert [(column["plain"], len(column)) for column in ratios.values()] == [(1, 10), (1, 10)]
+    assert [(column["plain"], len(column)) for column in ratios.values()] == [(1, 11), (1, 11)]
+
+
+@pytest.mark.usefixtures("quick_turns")
+def test_the_speed_study_measures_functions_and_interactions(cli):
+    found = cli("speed --scale 0.003 --turns 1 --workloads none --costs functions,interactions").summary
+    assert found["functions"]["plain"] == 1
+    assert 1e-12 < max(found["interactions"]["largest error"].values()) <= 1e-6
 
 
 @pytest.mark.usefixtures("quick_turns")

@@ -1,0 +1,80 @@
+"""Where the scheme of second order saves time over Euler's, for those who have asked for neither."""
+
+import copy
+import math
+
+import numpy as np
+
+from ._dynamics.schemes import SECOND_ORDER
+from ._dynamics.system import System
+from ._dynamics.walls import PERIODIC
+from ._errors import SimulationError
+from ._free.features import Needs
+from ._graph.arrays import entries, shape_of
+from ._graph.calculus import degree
+from ._graph.expression import Expr, walk
+from ._graph.jumps import switches
+from ._job import compiled_for
+from ._kernel.launch import work
+from ._laws import Initial, start_from
+from ._policies import Policy
+from ._record import Record
+from ._simulator import Simulator
+
+_PARTIAL = ("sqrt", "pow", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh", "call")
+_WORTH_IT = 0.75  # of the work of Euler's substeps
+_PILOT_PATHS, _PILOT_PARTICLES = 16, 1024
+_AGREES = 0.03  # of the final spread, for the mean and the spread. A stiff model is off by far more, or blows up
+
+
+def _with(simulator: Simulator, **changes: object) -> Simulator:
+    other = copy.copy(simulator)
+    vars(other).update(changes)
+    return other
+
+
+def _keeps_its_order(system: System) -> bool:
+    """It has no wall, no kink and no function that a trial state could leave the domain of."""
+    graphs = (*system.motion[2:5], system.reward, *system.statistics.values(), *system.interactions.values())
+    roots: list[Expr] = [node for graph in graphs for node in entries(graph)]
+    fixed = {*system.parameters, *entries(system.a)}
+    moving = [node for node in walk(roots) if node.op == "input" and node not in fixed]
+    is_partial = any(node.op in _PARTIAL and degree(node.args, moving) for node in walk(roots))
+    return all(wall.kind == PERIODIC for wall in system.walls) and not (is_partial or switches(roots))
+
+
+def _may_choose(simulator: Simulator, policy: Policy) -> bool:
+    is_usual = simulator.particles and simulator.scheme == "euler" and not simulator.model.scheme
+    return bool(is_usual) and _keeps_its_order(simulator._system(policy))
+
+
+def for_solving(simulator: Simulator, policy: Policy) -> Simulator:
+    """`solve` refines its grid until the error is small, so a scheme of second order lets it stop sooner. Under common
+    noise the paths set its time, and the dearer step is a loss."""
+    is_better = _may_choose(simulator, policy) and not Needs.of(simulator._system(policy)).common_noise
+    return _with(simulator, scheme=SECOND_ORDER) if is_better else simulator
+
+
+def without_substeps(simulator: Simulator, policy: Policy, initial: Initial) -> Simulator:
+    """One step of second order in place of Euler's substeps, if that is less work and a pilot run agrees with theirs.
+    The pilot's steps are twice as long, which leaves a margin for the policies that are still to come."""
+    if simulator.substeps == 1 or not _may_choose(simulator, policy):
+        return simulator
+    law, steps = start_from(initial, shape_of(simulator.model.dimension), 1, None), math.ceil(simulator.steps / 2)
+    fine = _with(simulator, particles=_PILOT_PARTICLES, steps=steps, substeps=2 * simulator.substeps)
+    coarse = _with(fine, scheme=SECOND_ORDER, substeps=1)
+
+    def operations(pilot: Simulator) -> float:
+        job = pilot._job(policy, law, 1, pilot._schedule(Record()), Record())[0]
+        return work(compiled_for(job.system, job.recipe).program, job.schedule, 1)
+
+    if 2 * operations(coarse) > _WORTH_IT * operations(fine):
+        return simulator
+    try:
+        runs = [each.run(policy, law, _PILOT_PATHS, common_steps=steps * fine.substeps) for each in (fine, coarse)]
+    except SimulationError:
+        return simulator
+    first, second = (np.array([run.mean[:, -1], np.sqrt(run.variance[:, -1])]) for run in runs)
+    gaps = second - first
+    allowed = _AGREES * first[1].mean(axis=0) + 3 * gaps.std(axis=1, ddof=1) / math.sqrt(_PILOT_PATHS)
+    return _with(simulator, scheme=SECOND_ORDER, substeps=1) if (abs(gaps.mean(axis=1)) <= allowed).all() else simulator
