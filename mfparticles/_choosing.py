@@ -44,8 +44,7 @@ def _keeps_its_order(system: System) -> bool:
 
 
 def _may_choose(simulator: Simulator, policy: Policy) -> bool:
-    is_usual = simulator.particles and simulator.scheme == "euler" and not simulator.model.scheme
-    return bool(is_usual) and _keeps_its_order(simulator._system(policy))
+    return simulator._any_scheme and _keeps_its_order(simulator._system(policy))
 
 
 def for_solving(simulator: Simulator, policy: Policy) -> Simulator:

@@ -69,6 +69,7 @@ class Simulator:
     _kind: str
     particles: int | None
     scheme: str
+    _any_scheme = False  # neither the caller nor the model has named one
     interaction_error: float = 0.0
     interaction_batch: int | None = None
 

@@ -55,6 +55,7 @@ class ParticleSimulator(Simulator):
         self.particles = checks.count("particles", particles)
         check_range("particles", self.particles)
         self.scheme = checks.choice("scheme", scheme or model.scheme or ("exact" if model.step else "euler"), SCHEMES)
+        self._any_scheme = not (scheme or model.scheme or model.step)
         if self.scheme == "exact" and not model.step:
             raise ModelError(f"{model.name} has no exact step: give the model a `step`, or use 'euler' or 'tamed'")
 

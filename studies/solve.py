@@ -11,7 +11,6 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.policies import TOLERANCE, stored_form
-from mfparticles.internal.simulation import for_solving
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, number, option, whole
@@ -78,12 +77,11 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     (subject,) = options.subjects()
     model, initial = subject.problem.model, subject.initial_for_any_size()
     simulator, start = options.simulator_for(model, 1, options.substeps), options.start_for(subject)
-    if not (options.scheme or options.steps):
-        simulator = for_solving(simulator, start)
     executor = options.executor(workspace)
     chosen = {name: getattr(options, name) for name in ("seed", "steps", "particles", "paths", "tolerance", "effort")}
     checkpoint = workspace.checkpoint(_CHECKPOINT, POLICY)
     found = mf.solve(simulator, start, initial, checkpoint=checkpoint, executor=executor, **chosen)
+    simulator.scheme = found.scheme
     settings = subject.describe(simulator, None, options.seed) | chosen | {"policy": repr(found.policy)}
     summary: Json = {"value": found.value.estimate, "standard_error": found.value.standard_error}
     for name in ("gain", "grid_error", "left"):

@@ -17,6 +17,7 @@ BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of wha
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
 # Without AVX-512, this many sums leave no room in the registers, and one short vector at a time is a tenth faster.
 _MANY_SUMS, _SHORT = 12, 4
+_ARITHMETIC = ("input", "add", "sub", "mul", "fma", "neg")  # the functions need eight lanes, and gain from more
 Locator = Callable[[Expr], int]  # from a node to its register or its row
 
 
@@ -60,8 +61,9 @@ def block_kernel(
     e = blank_kernel()
     registers, arrays, stride, first, size, noise, sums = e.arguments
     roots = [*(node for _, node in stores), *(node.args[0] for node in averages)]
-    calls = any(node.op == "call" for node in walk(roots, {*uniforms, *loads}))  # a tally is added up in its own order
-    width = _SHORT if len(averages) >= _MANY_SUMS and not (calls or jit.wide()) else lanes
+    computed = [node for node in walk(roots, {*uniforms, *loads}) if node not in uniforms and node not in loads]
+    is_crowded = len(averages) >= _MANY_SUMS and not jit.wide()
+    width = _SHORT if is_crowded and all(node.op in _ARITHMETIC for node in computed) else lanes
     shared = {node: e.splat(e.load("double", 0, registers, place), width) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
     rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}

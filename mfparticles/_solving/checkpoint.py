@@ -15,6 +15,7 @@ from .ascent import Curvature, Prospect
 from .samples import Sample
 from .state import Round, State
 
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 _VERSION = 1
 _POLICIES = ("policy", "safe")
 _AFRESH = "name another place, or remove it to start afresh"
@@ -29,6 +30,15 @@ def save_state(file: Path, state: State, run: Json) -> None:
         np.savez(target, text=np.frombuffer(text.encode(), np.uint8), **state.curvature._asdict())
 
 
+def scheme_in(file: Path) -> object:
+    """That of the run in a checkpoint, which goes on as it began. What is wrong with a file is for `load_state`."""
+    try:
+        with np.load(file) as stored:
+            return json.loads(stored["text"].tobytes())["run"]["scheme"]
+    except _UNREADABLE:
+        return None
+
+
 def load_state(file: Path, run: Json, family: Policy) -> State:
     try:
         with np.load(file) as stored:
@@ -37,7 +47,7 @@ def load_state(file: Path, run: Json, family: Policy) -> State:
                 Curvature(*(stored[name] for name in Curvature._fields)),
             )
         version, earlier, numbers = content["version"], content["run"], content["state"]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except _UNREADABLE:
         raise StorageError(f"{file} is not a checkpoint of `solve`, or is damaged: {_AFRESH}") from None
     if version > _VERSION:
         raise StorageError(f"{file} was written by a later release: upgrade mfparticles")

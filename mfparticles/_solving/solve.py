@@ -20,7 +20,7 @@ from .._simulators import ParticleSimulator, Simulator
 from .._types import Json
 from .._workers import Executor
 from . import rounds
-from .checkpoint import load_state, save_state
+from .checkpoint import load_state, save_state, scheme_in
 from .judging import judged
 from .result import Solution
 from .samples import Sampler
@@ -50,8 +50,8 @@ def solve(
     It starts with few paths on a coarse grid, and adds paths, steps and particles while they show more to gain.
     A model whose gradient would be biased is refused, as by `Simulator.gradient`.
 
-    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do:
-        it is then given the scheme of second order where that saves time.
+    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
+        If neither names a scheme, the one of second order is taken where it saves time.
     policy: where to start: a `FreePolicy`, or a family of your own.
     initial: the initial law.
     seed: of all noise. The result does not depend on the threads or the executor.
@@ -79,7 +79,8 @@ def solve(
         raise InputError(f"solve needs a simulator or a Model first, not {simulator!r:.40}")
     if not isinstance(policy, Policy) or not len(policy.parameters):
         raise InputError("solve needs a policy with parameters to change: give FreePolicy(model, initial), or a family")
-    if isinstance(simulator, Model) and steps is None:
+    file = None if checkpoint is None else checks.file_path(checkpoint)
+    if steps is None and like.substeps == 1 and not (file and scheme_in(file) == like.scheme):
         like = for_solving(like, policy)
     if initial is None:
         raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
@@ -94,7 +95,7 @@ def solve(
         particles=None if particles is None else checks.count("particles", particles),
     )
     paths = None if paths is None else checks.count("paths", paths, 2)
-    file, run = (None, {}) if checkpoint is None else (checks.file_path(checkpoint), _identity(task))
+    run = _identity(task) if file else {}
     with limited(like.threads), status_line("solving", progress) as show:
         state = rounds.resumed(task, load_state(file, run, policy)) if file and file.exists() else rounds.init(task)
         while state.aim not in ("done", "spent"):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._boundaries import Periodic, has
-from .._choosing import for_solving, without_substeps
+from .._choosing import without_substeps
 from .._description import describe
 from .._dynamics.schemes import SECOND_ORDER
 from .._dynamics.walls import ALIVE
@@ -26,7 +26,7 @@ from .._starts import NORMAL, matrix_power
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
-    "declared_terms", "has_common_noise", "for_solving", "without_substeps", "options_of", "resized",
+    "declared_terms", "has_common_noise", "without_substeps", "options_of", "resized",
 ]  # fmt: skip
 
 

@@ -105,7 +105,7 @@ def simulator_for(
     """On the usual grid, as far as `steps` and `substeps` are left open."""
     usual, problem = usual_grid(subject, choices, options.simulator), subject.problem
     simulator = options.simulator_for(problem.model, steps or usual[0], substeps or usual[1])
-    if options.scheme or substeps or problem.policy is None:
+    if substeps or problem.policy is None:
         return simulator
     return without_substeps(simulator, problem.policy, subject.initial_for_any_size())
 

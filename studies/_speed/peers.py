@@ -112,7 +112,7 @@ def keops_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
 
     def run() -> tuple[Array, ...]:
         draw = functools.partial(np.random.default_rng(0).standard_normal, shape, np.float32)
-        x = family.mean + math.sqrt(family.variance) * draw()
+        x: Array = family.mean + math.sqrt(family.variance) * draw()
         for dB in common.T.astype(np.float32):
             gaps = LazyTensor(x[:, None, :, None]) - LazyTensor(x[:, :, None, None])
             pull = (gaps * (-gaps * gaps).exp()).sum(2)[..., 0] / work.particles

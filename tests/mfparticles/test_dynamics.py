@@ -59,7 +59,7 @@ def test_a_pairwise_kernel_leaves_brownian_motion(d):
 def test_pairwise_averages_equal_numpy(particles):
     model = mf.Model(drift=lambda t, x, mu, a, p: mu.pull, interactions={"pull": lambda x, y, p: np.sin(2 * y - x)})
     x = np.random.default_rng(particles).normal(size=particles)
-    moved = mf.ParticleSimulator(model, particles, 1).step(0, x)[0].particles
+    moved = mf.ParticleSimulator(model, particles, 1, interaction_error=0).step(0, x)[0].particles
     np.testing.assert_allclose(moved, x + np.sin(2 * x - x[:, None]).mean(axis=1), atol=1e-13)
 
 

@@ -140,10 +140,10 @@ def test_it_takes_the_place_of_substeps_only_where_it_serves(model, scheme):
 
 def test_solve_takes_it_unless_the_problem_is_pinned():
     model = steered(lambda x, mu: -x)
-    asked = {"policy": POLICY, "initial": START, "tolerance": 0.1, "effort": 0.01}
+    asked = {"policy": mf.FreePolicy(model, START), "initial": START, "tolerance": 0.1, "effort": 0.01}
     found = (
         mf.solve(model, **asked),
         mf.solve(model, steps=4, **asked),
-        mf.solve(mf.ParticleSimulator(model, 1, 1), **asked),
+        mf.solve(mf.ParticleSimulator(model, 1, 1, scheme="euler"), **asked),
     )
     assert [each.scheme for each in found] == [SECOND, "euler", "euler"]

@@ -15,8 +15,8 @@ from ..._machine.emitter import Emitter, Value, constant
 from ..instructions import evaluate
 from ..lowering import LANES, Locator, blank_kernel, inside_of
 from . import products
+from .products import SAMPLE
 
-SAMPLE = 8  # the lanes of the narrow sum
 Slots = Mapping[Expr, int]
 
 

@@ -27,7 +27,7 @@ class Cells(NamedTuple):
 
 @inner
 def extent(values: np.ndarray) -> tuple[float, float]:
-    """In four chains, which do not wait for one another. It is not finite if a value is infinite."""
+    """In four chains, which do not wait for one another."""
     a = b = c = d = e = f = g = h = values[-1]
     for i in range(len(values) // 4):
         p, q, r, s = values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]

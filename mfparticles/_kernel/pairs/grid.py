@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._machine.intrinsics import at, call, inner, inner_allocating
-from .calls import SAMPLE
 from .cells import Cells, cells_of, extent
 from .chebyshev import POINTS, TO_SERIES, TO_WEIGHTS, change, error_of
-from .products import CHUNK, NODES
+from .products import CHUNK, NODES, SAMPLE
 from .spacing import spacing
-from .task import TILE, Task, add, is_stopped, task_at
+from .task import TILE, Task, add, are_finite, is_stopped, task_at
 
 # The widths of each next attempt. The first lowers the error about a hundredfold, which is what a guess may miss by.
 # The others are for a kernel that is rougher far out, as sin(x y) is.
@@ -164,10 +163,21 @@ def _attempt(task: Task, cells: Cells, box: np.ndarray, noises: np.ndarray, s: _
     return True
 
 
+@inner
+def _has_nan(task: Task, nodes: int) -> bool:
+    found = False
+    for row in range(task.given, len(task.room)):
+        for value in task.room[row, :nodes]:
+            found |= np.isnan(value)
+    return found
+
+
 def interpolate(words: int) -> None:
     task = task_at(words)
     box, widths, orders, noises = np.empty((2, 2)), np.ones(2), np.ones(2, np.int64), np.zeros(task.sums)
     task.order[-1] = 0
+    if not are_finite(task):
+        return
     for axis in range(task.coordinates):
         box[axis, 0], box[axis, 1] = extent(task.arrays[task.inputs[axis], : task.particles])
         if not box[axis, 1] - box[axis, 0] < np.inf:
@@ -183,6 +193,8 @@ def interpolate(words: int) -> None:
             return
         if _attempt(task, cells, box, noises, s):
             task.order[-1] = 1
+            return
+        if _has_nan(task, cells.places[-1]):  # no finer grid mends that
             return
         for axis in range(task.coordinates):
             widths[axis], orders[axis] = widths[axis] * (finer if orders[axis] == NODES else 1), NODES

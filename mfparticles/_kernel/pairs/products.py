@@ -8,6 +8,7 @@ from ..._machine.emitter import Emitter, constant
 
 CHUNK = 128  # particles. A basis then stays in the first cache
 NODES = 24  # the most along one side of a cell. More would cost each particle more than they spare in pairs of nodes
+SAMPLE = 8  # particles whose sums are checked: the lanes of the shortest vector
 _LANES, _NARROW, _TOGETHER = 32, 8, 4
 
 

@@ -70,6 +70,15 @@ def is_stopped(task: Task) -> bool:
 
 
 @inner
+def are_finite(task: Task) -> bool:
+    sound = True
+    for axis in range(task.coordinates):
+        for value in task.arrays[task.inputs[axis], : task.particles]:
+            sound &= abs(value) < np.inf
+    return sound
+
+
+@inner
 def arrange(task: Task) -> None:
     """Fill the cloud in the task's order."""
     order = task.order

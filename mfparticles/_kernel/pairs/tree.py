@@ -9,7 +9,7 @@ cut-off needs no declaring, and may have any shape.
 import numpy as np
 
 from ..._machine.intrinsics import at, call, inner, inner_allocating, view
-from .task import TILE, Task, add, arrange, take, task_at
+from .task import TILE, Task, add, are_finite, arrange, take, task_at
 
 _COSTLY = 1024  # pairs for each particle. Beyond, they cost some hundred plain steps, and the user is told
 _SAMPLE = 8  # tiles whose pairs are counted for that
@@ -83,15 +83,6 @@ def _next_reached(task: Task, boxes: np.ndarray, tile: int, node: int, answer: n
             return node
 
 
-@inner
-def _are_finite(task: Task) -> bool:
-    sound = True
-    for axis in range(task.coordinates):
-        for value in task.arrays[task.inputs[axis], : task.particles]:
-            sound &= abs(value) < np.inf
-    return sound
-
-
 @inner_allocating
 def _note_cost(task: Task, boxes: np.ndarray) -> None:
     tiles, reached, answer = -(-task.particles // TILE), 0, np.empty(1)
@@ -112,7 +103,7 @@ def plant(words: int) -> None:
     size, boxes = task.particles, _boxes(task)
     if task.has_grid and task.order[-1]:
         return
-    task.order[-1] = not _are_finite(task)
+    task.order[-1] = not are_finite(task)
     if task.order[-1]:  # the run stops at this step, and should blame the state
         for row in task.outputs:
             task.arrays[row, :size] = 0.0

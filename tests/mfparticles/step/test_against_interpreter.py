@@ -132,7 +132,8 @@ def test_a_team_of_threads(monkeypatch):
     monkeypatch.setattr(launch, "available_threads", lambda: 2)
     model = banks(drift=lambda t, x, mu, a, p: mu.pull + mu.rank, interactions={"pull": lambda x, y, p: np.tanh(y - x)})
     assert_agree(
-        mf.ParticleSimulator(model, 2100, 2, threads=2), {"policy": POLICY, "initial": START, "mirrored": True}
+        mf.ParticleSimulator(model, 2100, 2, threads=2, interaction_error=0),
+        {"policy": POLICY, "initial": START, "mirrored": True},
     )
 
 
