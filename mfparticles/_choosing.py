@@ -56,8 +56,14 @@ def for_solving(simulator: Simulator, policy: Policy) -> Simulator:
 
 def without_substeps(simulator: Simulator, policy: Policy, initial: Initial) -> Simulator:
     """One step of second order in place of Euler's substeps, if that is less work and a pilot run agrees with theirs.
-    The pilot's steps are twice as long, which leaves a margin for the policies that are still to come."""
+    The pilot's steps are twice as long, which leaves a margin for the policies that are still to come.
+
+    It is for a learner, who spends about a third of the time simulating under common noise, which takes many paths.
+    Without that or an interaction the share is nearer a tenth, and there is little to save.
+    """
     if simulator.substeps == 1 or not _may_choose(simulator, policy):
+        return simulator
+    if not (simulator.model.interactions or Needs.of(simulator._system(policy)).common_noise):
         return simulator
     law, steps = start_from(initial, shape_of(simulator.model.dimension), 1, None), math.ceil(simulator.steps / 2)
     fine = _with(simulator, particles=_PILOT_PARTICLES, steps=steps, substeps=2 * simulator.substeps)

@@ -2,7 +2,7 @@
 and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls, functions and
 interactions, of reaching a given error, of storage, of a task on a cluster, of a gradient, and of solving a problem.
 
-Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about a quarter of an hour.
+Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about twenty minutes.
 
 example:
   mfparticles speed --workloads mean-variance,episode --costs none

@@ -134,6 +134,8 @@ def steered(pull, **more):
     ids=["smooth", "stiff", "with a jump", "with a domain", "with a wall", "by the model's wish"],
 )
 def test_it_takes_the_place_of_substeps_only_where_it_serves(model, scheme):
+    assert without_substeps(mf.ParticleSimulator(model, 100, 40, 8), POLICY, START).scheme == "euler"
+    model = dataclasses.replace(model, common_volatility=lambda t, x, mu, a, p: 0.3)
     chosen = without_substeps(mf.ParticleSimulator(model, 100, 40, 8), POLICY, START)
     assert (chosen.scheme, chosen.substeps) == (scheme, 1 if scheme == SECOND else 8)
 

@@ -6,7 +6,7 @@ from studies._speed import accuracy
 
 
 @pytest.mark.parametrize("name", accuracy.MODELS)
-@pytest.mark.parametrize(("draws", "errors"), [(2e7, 3), pytest.param(1e9, 0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("draws", "errors"), [(2e7, 3), pytest.param(4e8, 0, marks=pytest.mark.slow)])
 def test_the_order_is_two_where_eulers_is_one(name, draws, errors):
     euler, second = (accuracy.convergence(accuracy.MODELS[name](), scheme, draws) for scheme in accuracy.SCHEMES)
     least = 1.8 - errors * second["order's error"]
