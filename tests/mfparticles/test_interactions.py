@@ -15,7 +15,7 @@ from mfparticles._graph.interpreter import evaluate
 from mfparticles._graph.intervals import enclosures
 from mfparticles._graph.operations import OPERATIONS
 from mfparticles._kernel import launch
-from tests.helpers import POLICY, START, assert_identical, banks, z_score
+from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, z_score
 from tests.mfparticles.helpers import interpreted
 
 pytestmark = pytest.mark.filterwarnings("error:the interaction")
@@ -299,3 +299,10 @@ def test_a_state_that_blows_up_is_blamed(way):
 def test_bad_options_are_named(options):
     with pytest.raises(mf.InputError, match=next(iter(options))):
         mf.ParticleSimulator(pulled(smooth), 10, 2, **options)
+
+
+def test_the_commands_pass_their_options_on(cli):
+    line = f"simulate --model {EXAMPLES / 'smooth_confidence.py'} --particles 500 --paths 2 --steps 2"
+    usual, batched = (cli(line, *more).summary for more in ([], ["--interaction-batch", 8]))
+    assert (usual["settings"]["interaction_error"], batched["settings"]["interaction_batch"]) == (1e-6, 8)
+    assert usual["value"] != batched["value"]
