@@ -31,6 +31,8 @@ FILL = np.dtype([("address", np.int64), ("purpose", np.int64)])
 # Rough costs, in operations for a particle. They only decide how many threads or tasks are worth starting.
 _DRAW_COST, _SORT_COST, _PAIR_NODE_COST = 20, 200, 3
 _PAIRS_EACH = 64  # what a pair sum costs a particle at best, in pairs
+# What a row holds. A number stands for scratch that each stage uses anew, and (size, place) for a sweep's own.
+_Row = Expr | int | tuple[int, int]
 
 
 class Code(NamedTuple):
@@ -81,10 +83,7 @@ class _Compiler:
         self._step, self._lanes = step, lanes
         self._common = [node for node, draw in step.draws.items() if draw.purpose == noise.Purpose.COMMON]
         self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, WEIGHTS, TALLY, *self._common])}
-        # A number stands for a row of scratch, which each stage uses anew. So does a pair: see `_scratch`.
-        self._rows: dict[Expr | int | tuple[int, int], int] = {
-            node: i for i, node in enumerate(step.inputs.by_particle)
-        }
+        self._rows: dict[_Row, int] = {node: i for i, node in enumerate(step.inputs.by_particle)}
         self._kernels: list[_Kernel] = []
         self._fills: list[tuple[int, int]] = []
         self._sums: list[int] = []
@@ -137,7 +136,7 @@ class _Compiler:
     def _slot(self, node: Expr) -> int:
         return self._slots.setdefault(node, len(self._slots))
 
-    def _row(self, key: Expr | int | tuple[int, int]) -> int:
+    def _row(self, key: _Row) -> int:
         return self._rows.setdefault(key, len(self._rows))
 
     def _scratch(self, count: int) -> int:

@@ -9,12 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfparticles as mf
+from mfparticles import _job
 from mfparticles._graph import intervals
 from mfparticles._graph.expression import apply, leaf, lift
 from mfparticles._graph.interpreter import evaluate
 from mfparticles._graph.intervals import enclosures
 from mfparticles._graph.operations import OPERATIONS
 from mfparticles._kernel import launch
+from mfparticles._machine import jit
+from mfparticles._recent import Recent
 from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, z_score
 from tests.mfparticles.helpers import interpreted
 
@@ -301,8 +304,22 @@ def test_bad_options_are_named(options):
         mf.ParticleSimulator(pulled(smooth), 10, 2, **options)
 
 
-def test_the_commands_pass_their_options_on(cli):
-    line = f"simulate --model {EXAMPLES / 'smooth_confidence.py'} --particles 500 --paths 2 --steps 2"
+def test_the_commands_pass_their_options_on(cli, tmp_path):
+    file = tmp_path / "idle.py"
+    file.write_text((EXAMPLES / "smooth_confidence.py").read_text() + "policy = None\n")
+    line = f"simulate --model {file} --particles 500 --paths 2 --steps 2"
     usual, batched = (cli(line, *more).summary for more in ([], ["--interaction-batch", 8]))
     assert (usual["settings"]["interaction_error"], batched["settings"]["interaction_batch"]) == (1e-6, 8)
     assert usual["value"] != batched["value"]
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_width_of_the_vectors_changes_no_bit(way, monkeypatch):
+    """The code for AVX-512 also runs without it, only more slowly."""
+    kernel, options = WAYS[way]
+    runs = []
+    for is_wide in (False, True):
+        monkeypatch.setattr(jit, "wide", lambda is_wide=is_wide: is_wide)
+        monkeypatch.setattr(_job, "_compiled", Recent(4))
+        runs.append(mf.ParticleSimulator(pulled(kernel), 1001, 2, **options).run(POLICY, START))
+    assert_identical(*runs)

@@ -82,9 +82,8 @@ def _corrections(motion: Motion, placed: Placing) -> np.ndarray:
 
     total = x * 0
     for r, noise in enumerate(noises):
-        carried = plain(entries(motion.drift)) * (
-            ZERO if r else DT
-        )  # the first trials serve for the drift's part of L0
+        # The first pair of trials also serves for the drift's part of L0.
+        carried = plain(entries(motion.drift)) * (ZERO if r else DT)
         up, down = (change(carried + noise.loading * (sign * np.sqrt(DT)) * noise.side) for sign in (1, -1))
         for j, moving in enumerate(noises):
             total = total + (up[j] + down[j]) * (moving.increment / 4)
