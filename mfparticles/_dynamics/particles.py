@@ -20,9 +20,8 @@ from .records import Keeping
 from .system import System
 from .walls import ABSORBED, ALIVE
 
-_FIRST_ORDER = leaf(
-    "place among the first batches", varying=True
-)  # the start shares its counter with the first substep
+# The start shares its counter with the first substep, so its batches need a draw of their own.
+_FIRST_ORDER = leaf("place among the first batches", varying=True)
 
 
 def particle_step(
@@ -34,10 +33,8 @@ def particle_step(
     averages = {field: leaves(f"average {field.name}", graph.shape) for field, graph in integrands.items()}
     moved = summaries(system, system.motion.moved, law_leaves(system.state)["mean"])
     averaged = [(averages[field], graph) for field, graph in integrands.items()]
-    entropy, frozen = (
-        leaf("average entropy", finite=False),
-        [records.holder(records.ENTROPY), records.ENTROPY_CHECK.state],
-    )
+    entropy = leaf("average entropy", finite=False)
+    frozen = [records.holder(records.ENTROPY), records.ENTROPY_CHECK.state]
     held: dict[Expr, Expr] = {}
     if system.alive is ALIVE:  # each particle holds its own entropy, which it stops earning when it is absorbed
         own = leaf("held entropy", varying=policy.entropy.varying, finite=False)

@@ -6,6 +6,7 @@
 import numpy as np
 
 from ..._machine.sorting import NUMBER, put_in_order
+from .products import SAMPLE
 from .task import TILE, add, arrange, take, task_at
 
 
@@ -20,7 +21,7 @@ def shuffle(words: int) -> None:
 def add_up(words: int) -> None:
     task = task_at(words)
     size, first, end = task.particles, task.first, task.first + task.size
-    count, tile, alone = size // task.batch, np.empty((len(task.room), TILE)), np.empty((len(task.room), 8))
+    count, tile, alone = size // task.batch, np.empty((len(task.room), TILE)), np.empty((len(task.room), SAMPLE))
     share, extra = size // count, size % count
     batch = max(int(first / size * count) - 1, 0)  # not beyond the one that holds `first`
     while first < end:

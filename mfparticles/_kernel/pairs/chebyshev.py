@@ -16,21 +16,20 @@ TO_WEIGHTS, TO_SERIES = range(2)
 
 
 @inner
+def _multiply(product: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, terms: int) -> None:
+    product[:rows] = 0.0
+    for i in range(rows):
+        for k in range(terms):
+            factor = left[i, k]
+            for j in range(NODES):
+                product[i, j] += factor * right[k, j]
+
+
+@inner
 def change(way: int, square: np.ndarray, p: int, q: int, spare: np.ndarray) -> None:
-    """In place, on both axes of `square[:q, :p]`."""
-    along, across = _CHANGES[way, p], _CHANGES[way, q]
-    spare[:q] = 0.0
-    for b in range(q):
-        for a in range(p):
-            factor = square[b, a]
-            for j in range(NODES):
-                spare[b, j] += factor * along[a, j]
-    square[:q] = 0.0
-    for b in range(q):
-        for a in range(q):
-            factor = across[b, a]
-            for j in range(NODES):
-                square[a, j] += factor * spare[b, j]
+    """In place, on both axes of `square[:q, :p]`. The matrix of the other way is the transpose."""
+    _multiply(spare, square, _CHANGES[way, p], q, p)
+    _multiply(square, _CHANGES[1 - way, q], spare, q, q)
 
 
 @inner

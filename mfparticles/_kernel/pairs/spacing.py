@@ -12,7 +12,7 @@ from .task import TILE, Task, add
 
 _SAMPLE, _LINES = 32, 2  # particles that stand for the population, and those of them that a line goes through
 # An average over many particles is smoother than the kernel, and its errors cancel, so the kernel may be this much
-# further off than the bound. A third of it costs a fifth more nodes in two dimensions; thrice it fails many checks.
+# further off than the bound. Gaussian and algebraic kernels then end within a third of it.
 _SLACK = 10.0
 _SHRINKINGS = 6  # each by 4. A kernel that is not resolved by then would need more nodes than there are particles
 _HALVINGS = 4  # of that factor 4, which leave the width within a tenth of the best
