@@ -18,12 +18,16 @@ from ._particles.critic import ParticleCritic
 from ._polynomial import PolynomialCritic
 from ._result import Diverged, Result
 from ._settings import Settings
-from ._sources import Exhausted, Live, Recorded, Source
+from ._sources import Exhausted, Live, Recorded, Source, Unchecked
 from ._task import Algorithm, Runaway, State, Task, check_bounded
 
 History = dict[str, list[np.ndarray]]
 _FEWEST_PARTICLES = 8  # in a population. With fewer, the contrasts within one say too little
 _FIRST_WATCHED = 16  # of an online algorithm's episodes. After it, each that doubles their number is watched
+_UNCHECKED = (
+    "the stored checks are not known to be of the policies that this replay tries, as happens when another release "
+    "wrote them. So the replay is unchecked from episode {}, and its result may differ from the stored run's"
+)
 
 
 class Plan(NamedTuple):
@@ -68,10 +72,15 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
         try:
             while not state.is_done(task.budget):
                 try:
-                    state = _episode(algorithm, task, state, judge, history["phi"][0])
+                    proposed = _episode(algorithm, task, state, history["phi"][0])
                 except Runaway as runaway:
                     state = _stopped(task, state, history, judge, *runaway.args)
                     break
+                try:
+                    state = _judged(algorithm, judge, state, proposed) if judge else proposed
+                except Unchecked:
+                    judge = None
+                    state = proposed.noting(_UNCHECKED.format(proposed.episode))
                 for name, values in history.items():
                     values.append(task.listed(state.phi) if name == "phi" else getattr(state.critic, name))
                 advance(1)
@@ -79,6 +88,8 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
                 policy, improved = judge.verdict(state)
                 state = state._replace(phi=policy.parameters, origin=policy)
                 history["phi"][-1] = task.listed(state.phi)
+        except Unchecked:
+            state = state.noting(_UNCHECKED.format(state.episode))
         except Exhausted:
             state = state.noting(f"the stored run is unfinished: it ends after {state.episode} episodes")
         if improved is False:
@@ -91,7 +102,7 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
     return result, state
 
 
-def _episode(algorithm: Algorithm, task: Task, state: State, judge: Judge | None, start: np.ndarray) -> State:
+def _episode(algorithm: Algorithm, task: Task, state: State, start: np.ndarray) -> State:
     try:
         with np.errstate(all="ignore"):
             after = algorithm.step(task, state)
@@ -104,9 +115,13 @@ def _episode(algorithm: Algorithm, task: Task, state: State, judge: Judge | None
         changed = "the last step" if i is None else f"phi[{i}] = {state.phi[i]:.3g}"
         raise Runaway(changed, f"has led to a policy that cannot be simulated ({error})") from None
     check_bounded("phi", task.listed(after.phi), start)
-    if judge and algorithm.checks_each:
-        return judge.vetted(state, after)
-    if judge and after.episode >= _FIRST_WATCHED and after.episode.bit_count() == 1:
+    return after
+
+
+def _judged(algorithm: Algorithm, judge: Judge, before: State, after: State) -> State:
+    if algorithm.checks_each:
+        return judge.vetted(before, after)
+    if after.episode >= _FIRST_WATCHED and after.episode.bit_count() == 1:
         judge.watch(after)
     return after
 

@@ -12,11 +12,12 @@ from mfparticles.internal.simulation import Initial, declared_terms, has_common_
 from mfparticles.internal.symbolic import Shape, shape_of
 
 from ._compact import compacted
+from ._digest import matches
 
 _PATHS_OF_A_TRIAL = 2**16
 _READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
 # Of the episodes' settings. The model's name, parameters and fingerprint are truths, and the seed would give the noise.
-_SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path")
+_SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path", "periodic")
 
 
 def _is_angle(simulator: Simulator) -> bool:
@@ -65,6 +66,26 @@ class Exhausted(Exception):
     """A stored run ends before the paths that were asked for."""
 
 
+class Unchecked(Exception):
+    """A stored run holds no returns of the policy that was asked about."""
+
+
+class StoredReturn(NamedTuple):
+    """The return of one path of a check, and the digest of the policy that ran. Before format 4 that is empty."""
+
+    value: float
+    digest: np.ndarray
+
+
+def stored_returns(stored: Mapping[float, StoredReturn], check: Check) -> np.ndarray:
+    """Raises `Unchecked` unless all paths of the check are stored, and were run by its policy."""
+    found = [stored[label] for label in check.labels.tolist() if label in stored]
+    digests = {each.digest.tobytes(): each.digest for each in found}
+    if len(found) < len(check.paths) or not all(matches(each, check.policy.parameters) for each in digests.values()):
+        raise Unchecked
+    return np.array([each.value for each in found])
+
+
 class Source(Protocol):
     state: Shape
     action: Shape
@@ -96,7 +117,7 @@ class _Observed:
 
     def __getitem__(self, paths: slice) -> Episodes:
         batch = self._episodes[paths]
-        return Episodes(batch.arrays, {name: batch.settings[name] for name in _SHOWN})
+        return Episodes(batch.arrays, {name: batch.settings[name] for name in _SHOWN if name in batch.settings})
 
 
 def observe(source: Source, paths: range, request: Callable[[], Request]) -> Paths:
@@ -133,12 +154,20 @@ class Live:
 
 class Recorded:
     """Stored episodes. If `own`, they are what this very run consumed, in order, and `checks` are the returns
-    that it was given, by their labels."""
+    that it was given, by their labels. A run that is not `finished` may lack the last of them."""
 
     threads: int | None = None
     has_walls, has_common_noise, terms = False, False, 0  # it chooses no start and no size
 
-    def __init__(self, episodes: Paths, own: bool = False, checks: Mapping[float, float] | None = None) -> None:
+    def __init__(
+        self,
+        episodes: Paths,
+        own: bool = False,
+        checks: Mapping[float, StoredReturn] | None = None,
+        *,
+        finished: bool = True,
+    ) -> None:
+        self._finished = finished
         self._checks, self.can_check = checks or {}, checks is not None
         self._held, self._range = episodes[0:1], range(1)
         settings = self._held.settings
@@ -149,9 +178,9 @@ class Recorded:
         self.steps, self.horizon, self.discount = len(self._held.times) - 1, settings["horizon"], settings["discount"]
 
     def returns(self, check: Check) -> np.ndarray:
-        if not all(label in self._checks for label in check.labels):
+        if not self._finished and not all(label in self._checks for label in check.labels):
             raise Exhausted
-        return np.array([self._checks[label] for label in check.labels])
+        return stored_returns(self._checks, check)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if paths.stop > len(self._episodes):

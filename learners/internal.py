@@ -12,6 +12,7 @@ from mfparticles import Episodes, Policy
 from . import _paper as paper
 from ._algorithms import ALGORITHMS
 from ._critic import Critic
+from ._digest import digest_of, matches
 from ._graph_critic import CriticValues
 from ._loop import Plan, plan, run
 from ._neural import NeuralCritic
@@ -19,14 +20,14 @@ from ._parametric import ParametricCritic
 from ._particles.critic import ParticleCritic
 from ._polynomial import PolynomialCritic
 from ._sampling import exploring, paths_until, request
-from ._sources import Check, Live, Recorded, Request, Source, observe
+from ._sources import Check, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
 from ._states import Layout
 from ._task import Budget, State, Task
 
 __all__ = [
     "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
-    "Budget", "Check",
+    "Budget", "Check", "StoredReturn", "Unchecked", "digest_of", "matches", "stored_returns",
 ]  # fmt: skip
 
 CRITICS: dict[str, Callable[[], Critic]] = {

@@ -97,3 +97,13 @@ def placed(boundary: Boundaries, state: Shape) -> list[Placed]:
 
 def has(kind: type[Boundary], boundary: Boundaries, state: Shape) -> bool:
     return any(isinstance(each, kind) and not each._bounds.is_open for each, *_ in placed(boundary, state))
+
+
+def periodic_coordinates(boundary: Boundaries, state: Shape) -> list[bool]:
+    """For each coordinate of the state, whether it is wrapped."""
+    wrapped = np.zeros(math.prod(state), bool)
+    for each, coordinates, _ in placed(boundary, state):
+        if isinstance(each, Periodic):
+            low = each._bounds[1]
+            wrapped[list(coordinates)] |= np.isfinite(low) if isinstance(low, np.ndarray) else True
+    return [bool(each) for each in wrapped]

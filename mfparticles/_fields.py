@@ -39,6 +39,7 @@ ACTIONS = Kind("actions", (*_BY_INTERVAL, "particle"), ("action",))
 OWN_REWARD = Kind("own_reward", (*_BY_INTERVAL, "particle"))
 OWN_TERMINAL_REWARD = Kind("own_terminal_reward", ("path", "particle"))
 TRIAL = Kind("trial", ("path",))  # which of a learner's checks a path belongs to
+POLICY_DIGEST = Kind("policy_digest", ("path", "digest"))  # of the policy that such a check ran
 QUANTILES = Kind("quantiles", ("path", "quantile"), ("state",))
 POLICY_PARAMETERS = Kind("policy_parameters", ("path", "parameter"))
 DERIVATIVES = Kind("derivatives", ("path", "derivative"))  # of a path's return. No episodes hold them

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks as checks
 from . import _fields as fields
+from ._boundaries import periodic_coordinates
 from ._dynamics.build import Recipe, Sought
 from ._dynamics.drawing import table_drawing
 from ._dynamics.interactions import INTERACTION_OPTIONS, summing_for
@@ -325,6 +326,7 @@ class Simulator:
             "fingerprint": job.fingerprint,
             "dimension": model.dimension,
             "action_dimension": model.action_dimension,
+            **({"periodic": periodic_coordinates(model.boundary, shape_of(model.dimension))} if model.boundary else {}),
             "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},
             "horizon": model.horizon,
             "discount": model.discount,

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import mfparticles as mf
 from learners import ParticleCritic, Settings
-from learners.internal import Budget, Recorded, Task, paths_until
+from learners.internal import Budget, Recorded, Task, digest_of, matches, paths_until
 from mfparticles import models
 from mfparticles.internal.episodes import (
     Json,
@@ -69,6 +69,8 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     leg: Leg
     run: Json
     checks = None
+    earlier = None
+    finished = True
     if isinstance(options.file, mf.Episodes):
         leg, run, origin = options.file, {}, "this batch"
     elif options.file is None:
@@ -77,11 +79,13 @@ def study(options: _Options, workspace: Workspace) -> Findings:
         stored = workspace.cleanup.enter_context(Stored(options.file))
         leg, run, origin = stored.leg(options.leg), stored.run, str(stored.path)
         checks = stored_checks(stored.legs.get(CHECKS)) if run.get("checked") else None
+        earlier = _stored_result(stored.path)
+        finished = stored.finished
     if (subject := _subject(options, leg, run, origin)) is None:
         fix = "name its file with --model FILE.py" if workspace.of_command else "give its model and its policy"
         raise mf.InputError(f"{origin} is of your own model {leg.settings['model']!r}: {fix}")
     choices, repeats = _choices(options, run)
-    source = Recorded(leg, own=repeats, checks=checks if repeats else None)
+    source = Recorded(leg, own=repeats, checks=checks if repeats else None, finished=finished)
     problem, lines = (with_a_policy(subject) if source.has_transitions else subject).problem, []
     if (
         subject.is_own
@@ -104,7 +108,24 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     workspace.open()
     settings = {**leg.settings, **choices, "off_policy": not repeats}
     findings = carry_out("replay", plan._replace(task=task), problem, settings)
+    if (
+        repeats
+        and earlier
+        and findings.policy
+        and not matches(digest_of(earlier.parameters), findings.policy.parameters)
+    ):
+        warning = f"the result differs from that of the stored run, which is in {earlier.file}"
+        findings.summary["warnings"] = (*findings.summary["warnings"], warning)
+        findings = findings._replace(lines=[*findings.lines, f"warning: {warning}"])
     return findings._replace(lines=[*lines, *findings.lines])
+
+
+def _stored_result(episodes: Path) -> StoredPolicy | None:
+    """The policy.json beside the episodes, if there is one that can be read."""
+    try:
+        return StoredPolicy.read(episodes.parent)
+    except mf.InputError:
+        return None
 
 
 def _subject(options: _Options, leg: Leg, run: Json, origin: str) -> Subject | None:

@@ -1,4 +1,4 @@
-"""Files and a program from commit 4d9f47a. Every later release reads the files and runs the program."""
+"""Files from the commits 4d9f47a and 65ef1bb, and a program. Every later release reads and runs them."""
 
 import json
 import runpy
@@ -16,6 +16,7 @@ from tests.helpers import ROOT, scores
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 KEPT = ROOT / "data/release_4d9f47a"
+LEARNT = ROOT / "data/release_65ef1bb"
 
 
 def stored_json(name):
@@ -29,14 +30,14 @@ def test_its_program_gives_the_same_numbers(capsys):
         np.testing.assert_allclose(found[name], expected, rtol=1e-7, err_msg=name)
 
 
-@pytest.mark.parametrize("name", ["explored.h5", "learnt.h5", "grid_error.h5"])
+@pytest.mark.parametrize("name", ["explored.h5", "learnt.h5", "grid_error.h5", LEARNT / "episodes.h5"])
 def test_its_files_open_whole(name):
     with Stored(KEPT / name) as stored, h5py.File(KEPT / name, locking=False) as raw:
         stored.verify()
         for i, (title, leg) in enumerate(stored.legs.items()):
             group = raw[title] if i else raw
             arrays = {k: v[()] for k, v in group.items() if isinstance(v, h5py.Dataset) and "CLASS" not in v.attrs}
-            np.testing.assert_equal(leg[:].arrays, arrays)
+            np.testing.assert_equal({k: v for k, v in leg[:].arrays.items() if v.size}, arrays)
 
 
 def test_its_paths_can_be_made_again():
@@ -90,3 +91,20 @@ def test_its_unfinished_run_is_read_and_refused_untouched(cli, tmp_path):
     assert "an earlier release began it" in done.err
     assert contents() == before
     assert len(mf.load(tmp_path / "run")) == 4
+
+
+def test_checks_without_digests_are_not_credited_to_the_policies_of_a_replay(cli):
+    """The best action is the bound 1."""
+    done = cli("replay", LEARNT)
+    assert "the replay is unchecked from episode 1" in done.out
+    assert "the result differs from that of the stored run" in done.out
+    assert done.summary["improved"] is None
+    assert mf.load_policy(done.folder)(1 / 3, 1 / 3) == pytest.approx(1, abs=0.1)
+
+
+def test_a_learning_run_without_digests_is_not_continued(cli, tmp_path):
+    (tmp_path / "run/episodes.h5.parts").mkdir(parents=True)
+    batch = shutil.copy(LEARNT / "episodes.h5", tmp_path / "run/episodes.h5.parts/00000001.h5")
+    options = "--particles 16 --steps 3 --substeps 1 --episodes 3 --test-policies 16 --out run --resume"
+    assert "would try other policies" in cli(f"learn {options} --model", LEARNT / "model.py", status=1).err
+    assert batch.read_bytes() == (LEARNT / "episodes.h5").read_bytes()

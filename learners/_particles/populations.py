@@ -1,4 +1,4 @@
-"""Episodes as whole populations, in coordinates that suit a regression. The episodes alone decide on them."""
+"""Episodes as whole populations, in coordinates that suit a regression. The episodes decide on them."""
 
 import copy
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from mfparticles import Episodes, InputError
 from mfparticles.internal.episodes import fields
 
-_SEAM = 0.8  # of the distance between two walls: only a particle that goes round a circle moves so far at once
+_WRAPPED = 0.8  # of the distance between two boundaries. In a file before format 4, so long a move marks an angle
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
 ROUNDING = 1e-6  # relative: differences below it may be those of single precision
@@ -83,7 +83,7 @@ class Populations:
         _refuse_samples(states, by_entry(episodes.mean[seen]), by_entry(episodes.variance[seen]))
         low, high = (self._wall(kind, side, seen) for kind, side in ((fields.LOWER_WALL, -1), (fields.UPPER_WALL, 1)))
         lengths = (high - low).max(axis=(1, 2))
-        self.periods = np.where(np.abs(np.diff(states, axis=2)).max(axis=(1, 2, 3)) > _SEAM * lengths, lengths, np.inf)
+        self.periods = np.where(self._is_periodic(states, lengths), lengths, np.inf)
         crowds = [self.crowd(k, seen) for k in np.unique(np.linspace(1, self.times - 1, 12).astype(int))]
         values = np.array([np.concatenate(crowd[:2]) for crowd in crowds]).swapaxes(0, 1)
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
@@ -105,6 +105,13 @@ class Populations:
         other.episodes = episodes
         other._arrays, other.paths = other.episodes.arrays, len(other.episodes)
         return other
+
+    def _is_periodic(self, states: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """By coordinate. The episodes' settings say so, unless they were stored before format 4."""
+        if "periodic" in self.episodes.settings:
+            return np.array(self.episodes.settings["periodic"])
+        longest = np.abs(np.diff(states, axis=2)).max(axis=(1, 2, 3))
+        return np.asarray((longest > _WRAPPED * lengths) & (not self.absorbs))
 
     def _wall(self, kind: fields.Kind, side: int, seen: slice) -> np.ndarray:
         return by_entry(self._arrays.get(kind.name, np.full(self.episodes.mean.shape, side * np.inf))[seen])

@@ -10,7 +10,7 @@ import numpy as np
 from .._fields import field_named
 from .._types import Arrays, Json
 
-FORMAT, VERSION = "mfparticles-episodes", 3
+FORMAT, VERSION = "mfparticles-episodes", 4
 MAIN = "main"
 _CHUNK_BYTES = 2**18  # several fit in HDF5's cache of 1 MiB
 _SLAB_BYTES = 2**24  # enough to hide the cost of a call to HDF5, and little beside what Python itself takes

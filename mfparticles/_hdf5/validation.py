@@ -121,6 +121,10 @@ def _check_dataset(name: str, dataset: h5py.Dataset, file_size: int) -> None:
         )
 
 
+def _is_by_coordinate(flags: object, coordinates: int) -> bool:
+    return isinstance(flags, list) and len(flags) == coordinates and all(isinstance(each, bool) for each in flags)
+
+
 def _check_leg(group: h5py.Group, file_size: int) -> Contents:
     found = {name: member for name, member in _members(group).items() if isinstance(member, h5py.Dataset)}
     for name, dataset in found.items():
@@ -129,6 +133,8 @@ def _check_leg(group: h5py.Group, file_size: int) -> Contents:
     for name, kind in _SETTINGS.items():
         if not isinstance(settings.get(name, ...), kind):
             raise Unfit(f"is corrupt: its setting {name!r} is missing or malformed")
+    if "periodic" in settings and not _is_by_coordinate(settings["periodic"], settings["dimension"] or 1):
+        raise Unfit("is corrupt: its setting 'periodic' is malformed")
     scales = {name: dataset for name, dataset in found.items() if "CLASS" in dataset.attrs}
     datasets = {name: dataset for name, dataset in found.items() if name not in scales}
     if missing := [name for name in _ARRAYS if name not in datasets]:

@@ -19,6 +19,8 @@ from .._hdf5.writing import atomic, write
 from .lock import Lock
 from .reading import Stored, committed_files, parts_folder
 
+_FIRST_WITH_DIGESTS = 4  # the format version from which a learning run says which policies it checked
+
 
 def _differences(old: object, new: object, name: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
@@ -27,12 +29,17 @@ def _differences(old: object, new: object, name: str = "") -> list[str]:
 
 
 def _refuse_other_release(path: Path, earlier: Stored) -> None:
-    """Its arithmetic may round otherwise, and the whole would not be what either release makes."""
+    """Two releases' paths would together be what neither of them makes."""
     if not is_comparable(earlier.leg().settings["fingerprint"]):
-        raise StorageError(
-            f"cannot resume {path}: an earlier release began it, and this one rounds otherwise. What it holds can "
-            "still be read; finish it with that release, or start again with another --out"
-        )
+        difference = "rounds otherwise"
+    elif earlier.run.get("command") == "learn" and earlier.version < _FIRST_WITH_DIGESTS:
+        difference = "would try other policies"
+    else:
+        return
+    raise StorageError(
+        f"cannot resume {path}: an earlier release began it, and this one {difference}. What it holds can "
+        "still be read; finish it with that release, or start again with another --out"
+    )
 
 
 class Stream:

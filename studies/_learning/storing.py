@@ -6,26 +6,30 @@ from collections.abc import Callable
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Check, Live, Recorded, Request
+from learners.internal import Check, Live, Recorded, Request, StoredReturn, Unchecked, digest_of, stored_returns
 from mfparticles.internal.episodes import MAIN, Appender, Json, Paths, Store, fields
 from mfparticles.internal.machine import Executor
 
 CHECKS = "checks"
 
 
-def stored_checks(leg: Paths | None) -> dict[float, float]:
-    """The returns, by their labels."""
+def stored_checks(leg: Paths | None) -> dict[float, StoredReturn]:
+    """By their labels."""
     if not leg:
         return {}
     episodes = leg[:]
-    return dict(zip(episodes.arrays[fields.TRIAL.name].tolist(), episodes.terminal_reward.tolist(), strict=True))
+    digests = episodes.arrays.get(fields.POLICY_DIGEST.name, np.empty((len(episodes), 0)))
+    found = map(StoredReturn, episodes.terminal_reward.tolist(), digests)
+    return dict(zip(episodes.arrays[fields.TRIAL.name].tolist(), found, strict=True))
 
 
-def _as_episodes(labels: np.ndarray, returns: np.ndarray, settings: Json) -> mf.Episodes:
+def _as_episodes(check: Check, returns: np.ndarray, settings: Json) -> mf.Episodes:
     """Of one interval, with each return as the terminal reward. The learner was shown nothing else of these paths."""
-    unkept, none = np.full((len(labels), 2), np.nan), np.zeros((len(labels), 1))
+    unkept, none = np.full((len(returns), 2), np.nan), np.zeros((len(returns), 1))
     arrays = {"mean": unkept, "variance": unkept, "initial_mean": unkept[:, 0], "initial_variance": unkept[:, 0]}
-    arrays |= {"reward": none, "entropy": none, "terminal_reward": returns, fields.TRIAL.name: labels}
+    arrays |= {"reward": none, "entropy": none, "terminal_reward": returns, fields.TRIAL.name: check.labels}
+    arrays[fields.POLICY_DIGEST.name] = np.tile(digest_of(check.policy.parameters), (len(returns), 1))
+    settings = {name: value for name, value in settings.items() if name != "periodic"}
     return mf.Episodes(arrays, settings | {"steps": 1, "discount": 0.0, "dimension": None})
 
 
@@ -34,6 +38,7 @@ class Storing(Live):
 
     def __init__(self, simulator: mf.Simulator, executor: Executor | None, store: Store) -> None:
         super().__init__(simulator, executor)
+        self._store = store
         self._main, self._checks = Appender(store, MAIN), Appender(store, CHECKS)
         earlier, self._known = store.earlier_paths(MAIN), stored_checks(store.earlier_paths(CHECKS))
         self._earlier = Recorded(earlier, own=True) if earlier else None
@@ -48,13 +53,19 @@ class Storing(Live):
         return episodes
 
     def returns(self, check: Check) -> np.ndarray:
-        labels = check.labels.tolist()
-        if labels[0] not in self._known:
+        if check.labels[0] not in self._known:
             self._main.commit()  # the first leg that a file gets is its main one
-            returns, settings = super().returns(check), {"particles": self.particles, "first_path": len(self._known)}
-            self._checks.append(_as_episodes(check.labels, returns, self._settings | settings))
-            self._known |= dict(zip(labels, returns.tolist(), strict=True))
-        return np.array([self._known[label] for label in labels])
+            settings = self._settings | {"particles": self.particles, "first_path": len(self._known)}
+            episodes = _as_episodes(check, super().returns(check), settings)
+            self._checks.append(episodes)
+            self._known |= stored_checks(episodes)
+        try:
+            return stored_returns(self._known, check)
+        except Unchecked:
+            raise mf.StorageError(
+                f"cannot resume {self._store}: its checks are of other policies than this run tries, so another "
+                "release or processor began it. Finish it there, or start again with another --out"
+            ) from None
 
     def finish(self) -> None:
         self._main.commit()

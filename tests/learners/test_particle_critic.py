@@ -152,6 +152,15 @@ def test_a_default_run_has_room_under_100_megabytes(name):
     assert (two - one) * task.budget.tests * task.budget.episodes < 93e6
 
 
+@pytest.mark.parametrize(("boundary", "period"), [(mf.Absorb, np.inf), (mf.Reflect, np.inf), (mf.Periodic, 0.25)])
+def test_the_critic_is_told_which_coordinates_are_periodic(boundary, period):
+    """In so short an interval, some particles cross nearly all of it in one step. Old files do not say which it is."""
+    episodes = explored(model_with(boundary=boundary(0.0, 0.25)), 0, initial=mf.Uniform(0.0, 0.25), paths=8)
+    assert Populations(internal.observe(internal.Recorded(episodes), range(8), None)[:]).periods == [period]
+    del episodes.settings["periodic"]
+    assert Populations(episodes).periods == [np.inf if boundary is mf.Absorb else 0.25]
+
+
 def test_an_explored_path_can_be_made_again():
     episodes = explored(model := SLOPES["the mean"][0], 0, paths=3)
     np.testing.assert_allclose(mf.regenerate(episodes, model, IDLE, path=2).snapshots[0], episodes.snapshots[2], 1e-6)

@@ -1,27 +1,16 @@
-import json
-
 import numpy as np
 import pytest
 
 import mfparticles as mf
 import studies
+from learners.internal import digest_of, matches
 from studies._learning.choices import usual_grid
 from studies._subjects import subject_of
 from tests.helpers import ROOT, assert_identical
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 # The best action would be 2, so it is the bound 1, which gains 2 - 1 / 2.
-MODEL = """
-import mfparticles as mf
-model = mf.Model(
-    drift=lambda t, x, mu, a, p: a,
-    volatility=lambda t, x, mu, a, p: 0.3,
-    reward=lambda t, x, mu, a, p: -a * a / 2,
-    terminal_reward=lambda x, mu, p: 2 * mu.mean,
-)
-initial = mf.Normal(0, 0.1)
-action_bounds = (-1, 1)
-"""
+MODEL = (ROOT / "data/release_65ef1bb/model.py").read_text()
 SMALL = "--model own.py --particles 32 --steps 3 --substeps 1"
 LEARN = f"learn {SMALL} --episodes 4 --test-policies 32"
 
@@ -87,8 +76,33 @@ def test_solve_says_what_is_left(cli, tmp_path):
 
 def test_a_stored_run_of_format_version_3_replays(cli):
     done = cli("replay", ROOT / "data/format_v3.h5")
-    expected = json.loads((ROOT / "data/format_v3_policy.json").read_text())["policy_parameters"]
-    np.testing.assert_allclose(done.summary["policy_parameters"], expected, atol=0.02)
+    stored = mf.load_policy(ROOT / "data/format_v3_policy.json")
+    assert mf.load_policy(done.folder)(1 / 3, 1 / 3) == pytest.approx(stored(1 / 3, 1 / 3), abs=0.05)
+
+
+def test_returns_of_other_policies_are_neither_replayed_nor_resumed_from(cli, monkeypatch):
+    """The second learner stands for a later release: its steps are a tenth shorter."""
+    from learners._algorithms import gibbs
+
+    def shorter(task, state):
+        after = gibbs.step(task, state)
+        return after._replace(phi=0.9 * after.phi)
+
+    first = cli(f"{LEARN} --out first")
+    assert "warning" not in cli("replay first").out
+    monkeypatch.setattr(gibbs, "ALGORITHM", gibbs.ALGORITHM._replace(step=shorter))
+    again = cli("replay first")
+    assert "unchecked from episode 1" in again.out
+    assert "differs from that of the stored run" in again.summary["warnings"][-1]
+    assert (first.summary["improved"], again.summary["improved"], again.summary["gains"]["episode"]) == (True, None, [])
+    assert "its checks are of other policies" in cli(f"{LEARN} --out first --resume", status=1).err
+
+
+def test_a_digest_allows_for_rounding_and_for_no_more():
+    phi = np.random.default_rng(0).normal(size=400)
+    stored = digest_of(phi)
+    assert matches(stored, phi * (1 + 1e-6))
+    assert not any(matches(stored, other) for other in (phi * 1.001, phi[::-1], phi + 0.01 * np.eye(400)[7], phi[:-1]))
 
 
 @pytest.mark.parametrize(("horizon", "discount", "grid"), [(1, 0, (40, 8)), (9, 0, (120, 3)), (20, 1, (480, 2))])

@@ -72,10 +72,13 @@ def test_format_version_1_opens_whole_and_its_paths_can_be_made_again():
     np.testing.assert_allclose(again.snapshots[0, :, :4], episodes.snapshots[2], rtol=1e-5)
 
 
-def test_format_version_3_opens_whole_in_the_precision_that_it_was_stored_in():
-    with Stored(ROOT / "data/format_v3.h5") as stored, h5py.File(ROOT / "data/format_v3.h5", locking=False) as raw:
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_learning_run_opens_whole_in_the_precision_that_it_was_stored_in(version):
+    file = ROOT / f"data/format_v{version}.h5"
+    with Stored(file) as stored, h5py.File(file, locking=False) as raw:
         stored.verify()
-        assert (stored.version, list(stored.legs)) == (3, ["main", "checks"])
+        assert (stored.version, list(stored.legs)) == (version, ["main", "checks"])
+        assert ("policy_digest" in raw["checks"]) == (version >= 4)
         for leg, group in zip(stored.legs.values(), (raw, raw["checks"]), strict=True):
             for name, values in leg[:].arrays.items():
                 np.testing.assert_array_equal(values, group[name] if values.size else values, strict=True)
@@ -113,7 +116,7 @@ def virtual(raw):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda raw: raw.attrs.modify("format_version", 4), "newer format version 4.*upgrade"),
+        (lambda raw: raw.attrs.modify("format_version", 5), "newer format version 5.*upgrade"),
         (lambda raw: raw.attrs.pop("format"), "not one of mfparticles"),
         (lambda raw: raw.attrs.create("settings", "__import__('os').abort()"), "settings.*malformed"),
         (replaced(lambda raw: None), "lacks the dataset 'mean'"),
