@@ -14,8 +14,9 @@ from .._types import Json
 from .features import Feature, Role
 from .layout import Layout, axes_of
 from .link import Link
+from .squeezed import SqueezedLink
 
-FREE, _VERSION = "free_policy", 1
+FREE, _VERSION = "free_policy", 2
 
 
 def content_of(model_name: str, layout: Layout | None, parameters: np.ndarray) -> Json:
@@ -25,9 +26,11 @@ def content_of(model_name: str, layout: Layout | None, parameters: np.ndarray) -
 
 
 def _described(layout: Layout) -> Json:
-    link = layout.link
+    """A policy that was read from a file of version 1 is written as one, since no later link has its actions."""
+    link, is_first = layout.link, isinstance(layout.link, SqueezedLink)
+    scales = {} if is_first else {"unit": list(link.unit), "barriers": [list(pair) for pair in link.barriers]}
     return {
-        "version": _VERSION,
+        "version": 1 if is_first else _VERSION,
         "state": list(layout.state),
         "action": list(layout.action),
         "features": [{**each._asdict(), "shape": list(each.shape)} for each in layout.features],
@@ -36,6 +39,7 @@ def _described(layout: Layout) -> Json:
         "low": [end if math.isfinite(end) else None for end in link.low],
         "high": [end if math.isfinite(end) else None for end in link.high],
         "random": link.random,
+        **scales,
     }
 
 
@@ -58,7 +62,18 @@ def layout_from(described: Json) -> Layout:
     if not isinstance(random := described["random"], bool):
         raise InputError(f"random must be true or false, not {random!r:.20}")
     size = checks.count("size", described["size"], 4 if axes_of(features) else 0)
-    return Layout(state, action, features, tuple(times.tolist()), size, Link(low, high, random))
+    link = SqueezedLink.plain(low, high, random) if version == 1 else _link(described, low, high, random)
+    return Layout(state, action, features, tuple(times.tolist()), size, link)
+
+
+def _link(described: Json, low: tuple[float, ...], high: tuple[float, ...], random: bool) -> Link:
+    unit = tuple(checks.number("unit", each, 0, strict=True) for each in described["unit"])
+    barriers = np.array(described["barriers"])
+    if len(unit) != len(low) or barriers.shape != (len(low), 2) or barriers.dtype != bool:
+        raise InputError("it must have a unit, and two barriers that are true or false, for each component")
+    if (barriers & np.isinf([low, high]).T).any():
+        raise InputError("an open side cannot be a barrier")
+    return Link(low, high, random, unit, tuple(map(tuple, barriers.tolist())))
 
 
 def _shape(name: str, lengths: list[object]) -> tuple[int, ...]:

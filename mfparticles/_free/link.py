@@ -1,9 +1,12 @@
-"""From the outputs u of a spline or a network to the law of the action. With u = 0 the action is as near 0 as the
-bounds allow, and its deviation is 1."""
+"""From the outputs u of a spline or a network to the law of the action.
 
+An output counts in its component's *unit*, the size of action that matters in the model. So the same weights give the
+same feedback whatever the action is measured in, and a bound that is never reached changes nothing.
+"""
+
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +15,29 @@ from .._graph.expression import ONE, ZERO, Expr, apply, lift, select
 from .._graph.truncated import Truncated
 from .._policies import PolicyGraphs, action_noise, truncated_policy
 
-_MARGIN = 0.02  # of the width. Nearer to a bound than this, a start at 0 would have almost no slope
-_UNIT = math.log(2)  # the softplus of 0
+_MARGIN = 0.25  # units: the distance from a barrier within which the action bends away from it
 
 
-class Link(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Link:
     """low, high: by component, with infinities for open sides.
-    random: the action is normal, truncated to the bounds, and the outputs are its mean, its deviations, and without
-        bounds the lower triangle of a factor of its covariance. Otherwise it is u itself, squeezed into the bounds.
+    random: the action is normal, truncated to the bounds, and the outputs are its location, its deviations, and without
+        bounds the lower triangle of a factor of its covariance. Otherwise it is the location, cut off at the bounds.
+    unit: by component.
+    barriers: by component, whether the model is singular at its low and at its high bound, as log(a) is at 0.
+        The action comes near such a bound, but never reaches it.
     """
 
     low: tuple[float, ...]
     high: tuple[float, ...]
     random: bool
+    unit: tuple[float, ...]
+    barriers: tuple[tuple[bool, bool], ...]
+
+    @classmethod
+    def plain(cls, low: tuple[float, ...], high: tuple[float, ...], random: bool) -> "Link":
+        """With units of 1, and no barriers."""
+        return cls(low, high, random, (1.0,) * len(low), ((False, False),) * len(low))
 
     @property
     def components(self) -> int:
@@ -39,34 +52,60 @@ class Link(NamedTuple):
         p = self.components
         return p if not self.random else 2 * p if self.is_bounded else p * (p + 3) // 2
 
+    @property
+    def rest(self) -> np.ndarray:
+        """The action within the bounds that is nearest to 0."""
+        return np.asarray(np.clip(0.0, self.low, self.high))
+
+    @property
+    def start(self) -> np.ndarray:
+        """The location at u = 0. One that is cut off has a kink on a bound, so it starts a unit inside."""
+        low, high = np.array([self.low, self.high])
+        inward = np.minimum(self.unit, (high - low) / 2) * (not self.random)
+        return np.where(low >= 0, low + inward, np.where(high <= 0, high - inward, 0.0))
+
     def graphs(self, u: Sequence[Expr], shape: Shape) -> PolicyGraphs:
         if not self.random:
-            action = [_squeezed(*each) for each in zip(u, self.low, self.high, strict=True)]
-            return PolicyGraphs(shaped(action, shape), lift(-math.inf), action_noise((0,)), "normal")
-        p, z = self.components, action_noise(shape)
-        laws = self.laws(u)
-        return truncated_policy(laws, z) if self.is_bounded else _normal(laws, u[2 * p :], z)
+            return PolicyGraphs(shaped(self._actions(u), shape), lift(-math.inf), action_noise((0,)), "normal")
+        laws, z = self.laws(u), action_noise(shape)
+        return truncated_policy(laws, z) if self.is_bounded else _normal(laws, self._lower(u), z)
+
+    def locations(self, u: Sequence[Expr]) -> list[Expr]:
+        """The actions, or the normal laws' means, before the bounds act."""
+        return [lift(unit * own + start) for own, unit, start in zip(u, self.unit, self.start.tolist(), strict=False)]
 
     def laws(self, u: Sequence[Expr]) -> list[Truncated]:
         """Of the components of a random action. With correlations, each deviation is that given the earlier ones."""
         laws = []
-        for i, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
-            ends = [lift(end) if math.isfinite(end) else None for end in (low, high)]
-            laws.append(Truncated(lift(u[i] + min(max(0.0, low), high)), _positive(u[self.components + i]), *ends))
+        for i, location in enumerate(self.locations(u)):
+            ends = [lift(end) if math.isfinite(end) else None for end in (self.low[i], self.high[i])]
+            laws.append(Truncated(location, lift(self.unit[i] * _positive(u[self.components + i])), *ends))
         return laws
 
     def means(self, u: Sequence[Expr]) -> list[Expr]:
-        if not self.random:
-            return entries(self.graphs(u, (self.components,)).action)
-        return [law.matched().mean for law in self.laws(u)]
+        return [law.matched().mean for law in self.laws(u)] if self.random else self._actions(u)
 
     def deviations(self, u: Sequence[Expr]) -> list[Expr]:
         if not self.random:
             return [ZERO] * self.components
         variances = [law.matched().deviation ** 2 for law in self.laws(u)]
-        for entry, i in zip(u[2 * self.components :], np.tril_indices(self.components, -1)[0], strict=False):
+        for entry, i in zip(self._lower(u), np.tril_indices(self.components, -1)[0], strict=False):
             variances[i] += entry**2
         return [apply("sqrt", variance) for variance in variances]
+
+    def meanings(self, u: Sequence[Expr]) -> list[Expr]:
+        """What each output sets, in the action's units. Each rises with its own output, and depends on no other."""
+        if not self.random:
+            return self._actions(u)
+        return [*self.locations(u), *(law.deviation for law in self.laws(u)), *self._lower(u)]
+
+    def _lower(self, u: Sequence[Expr]) -> list[Expr]:
+        rows = np.tril_indices(self.components, -1)[0]
+        return [lift(self.unit[i] * entry) for entry, i in zip(u[2 * self.components :], rows, strict=False)]
+
+    def _actions(self, u: Sequence[Expr]) -> list[Expr]:
+        parts = zip(self.locations(u), self.low, self.high, self.unit, self.barriers, strict=True)
+        return [_within(*each) for each in parts]
 
 
 def _normal(laws: Sequence[Truncated], lower: Sequence[Expr], z: Expr | np.ndarray) -> PolicyGraphs:
@@ -85,17 +124,17 @@ def _positive(u: Expr) -> Expr:
     return select(u < 0, 1 / larger, larger)
 
 
-def _softplus(u: Expr) -> Expr:
-    """Each branch has the right slope at 0, where a free policy starts."""
-    return lift(select(u < 0, 0, u) + apply("log", 1 + apply("exp", select(u < 0, u, -u))))
+def _within(location: Expr, low: float, high: float, unit: float, barriers: tuple[bool, bool]) -> Expr:
+    margin = _MARGIN * unit
 
+    def inside(distance: Expr) -> Expr:
+        """It is positive, and nearly the distance once that is well above the margin."""
+        return lift(margin * _positive(lift(distance / (2 * margin))))
 
-def _squeezed(u: Expr, low: float, high: float) -> Expr:
-    if math.isfinite(low) and math.isfinite(high):
-        start = -low / (high - low)
-        shift = math.atanh(2 * start - 1) if _MARGIN < start < 1 - _MARGIN else 0.0
-        action = low + (high - low) / 2 * (1 + apply("tanh", u + shift))
-        return select(action > high, high, action)  # by rounding only
-    if math.isfinite(low):
-        return lift(low + (-low if low < 0 else 1.0) / _UNIT * _softplus(u))
-    return lift(high - (high if high > 0 else 1.0) / _UNIT * _softplus(-u)) if math.isfinite(high) else u
+    if all(barriers):
+        above, below = inside(lift(location - low)), inside(lift(high - location))
+        location = lift(low + (high - low) * above / (above + below))
+    elif any(barriers):
+        location = lift(low + inside(lift(location - low)) if barriers[0] else high - inside(lift(high - location)))
+    location = select(location < low, low, location) if math.isfinite(low) else location
+    return select(location > high, high, location) if math.isfinite(high) else location

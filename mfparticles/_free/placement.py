@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._graph.arrays import entries, leaves
 from .._graph.expression import Expr
 from .._graph.interpreter import Values, evaluate
 from .._graph.layers import WEIGHTS
@@ -14,6 +15,7 @@ from .._survey import Cloud
 from .basis import Design
 from .features import Feature, Read
 from .layout import Layout, axes_of
+from .link import Link
 
 POINTS = 2048  # at a time. The splines' outer cells then have a few each
 # By the axes of a spline, with 0 for a network.
@@ -27,6 +29,7 @@ _TIMES = 16  # at which its range is taken
 _DRIFT = 0.4  # a frame stays until its centre is off by this many scales, or the log of its scale by this much
 _SMOOTHING = 1e-5  # of a refit, where it has no points
 _ELSEWHERE = 0.02  # the weight in a refit of where the population is at other times. It keeps the ends from flying off
+_WIDEST, _BISECTIONS = 16.0, 32  # They find any output up to four million, to eight digits
 
 
 def knots(features: Sequence[Feature], horizon: float, discount: float, steps: int) -> tuple[float, ...]:
@@ -89,7 +92,7 @@ def placed(
 def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Cloud, read: Read) -> np.ndarray:
     """The weights with which `new` comes closest to the old feedback, where the population is."""
     result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
-    if old.features == new.features:
+    if dataclasses.replace(old, times=new.times) == new:
         new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
         return result
     edges = np.searchsorted(found.times, [0, *new.times, new.times[-1]])
@@ -101,6 +104,25 @@ def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Cloud, re
         counts = [np.size(each[TIME]) for each in (near, everywhere)]
         shares = np.repeat([1 / counts[0], _ELSEWHERE / counts[1]], counts)
         wanted = on_points(outputs, {**points, TIME: np.full(len(shares), time), WEIGHTS: weights})
+        if old.link != new.link:
+            wanted = outputs_for(new.link, _meanings(old.link, wanted))
         design = new.basis.design(result, on_points(operands, points))
         new.by_time(result)[j] = np.linalg.solve(gram(design, shares) + roughness, design.T @ (wanted * shares).T).T
     return result
+
+
+def _meanings(link: Link, outputs: np.ndarray) -> np.ndarray:
+    own = entries(leaves("output", (link.outputs,), varying=True))
+    nodes = link.meanings(own)
+    found = evaluate(nodes, dict(zip(own, outputs, strict=True)))
+    return np.array([found[node] for node in nodes])
+
+
+def outputs_for(link: Link, meanings: np.ndarray) -> np.ndarray:
+    """The inverse of `Link.meanings`, by bisection in asinh(u). On a bound it gives the output that just reaches it."""
+    is_above = meanings > _meanings(link, np.zeros_like(meanings))
+    way, reached = np.where(is_above, 1.0, -1.0), np.zeros_like(meanings)
+    for step in _WIDEST * 0.5 ** np.arange(1, _BISECTIONS):
+        trial = reached + way * step
+        reached = np.where(way * (meanings - _meanings(link, np.sinh(trial))) > 0, trial, reached)
+    return np.sinh(reached)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
@@ -31,12 +32,12 @@ from .evaluation import feedback
 from .features import Read, choose_features, reader
 from .figure import plot_feedback
 from .layout import Layout, axes_of
-from .link import Link
+from .squeezed import SqueezedLink
+from .units import PILOT_STEPS, link_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PILOT_STEPS = (16, 256)  # the second for a stiff model
 _PILOT_SIZE = 64  # paths, and particles in each
 
 
@@ -48,8 +49,9 @@ class FreePolicy(Policy):
     is a function of the inputs, and above that it is normal.
 
     model: a `Model`.
-    initial: its initial law. A short run from there places the knots, and `solve` moves them with the population.
+    initial: its initial law. Short runs from there find the size of action that matters, and place the knots.
     low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side.
+        If 0 is not strictly between them, the action starts inside, near the bound that is next to 0.
     size: the cells on each axis of a spline (default 32, or 18 on two axes), or the units of a network (default 32).
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, volatility=lambda t, x, mu, a, p: 1.0)
@@ -71,26 +73,37 @@ class FreePolicy(Policy):
         high: ArrayLike | None = None,
         size: int | None = None,
     ) -> None:
-        pilots = [ParticleSimulator(model, _PILOT_SIZE, steps) for steps in _PILOT_STEPS]
-        system, tracer = trace_system(model, None, Record(), pilots[0].scheme, False)
+        system, tracer = trace_system(model, None, Record(), ParticleSimulator(model, 1, 1).scheme, False)
         action, features = shape_of(model.action_dimension), tuple(choose_features(system, dict(tracer.known)))
         layout = Layout(
             state=system.state,
             action=action,
             features=features,
-            times=placement.knots(features, model.horizon, model.discount, _PILOT_STEPS[0]),
+            times=placement.knots(features, model.horizon, model.discount, PILOT_STEPS[0]),
             size=placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4),
-            link=Link(*_ends(low, high, action), random=model.temperature > 0),
+            link=link_for(model, initial, *ends_of(low, high, action)),
         )
-        self._adopt(layout, layout.starting_weights())
         self._model_name = model.name
-        for pilot in pilots:
+        self._begin(layout, model, initial)
+
+    def _begin(self, layout: Layout, model: Model, initial: Initial) -> None:
+        """Start blank, with the knots where a pilot run goes."""
+        self._adopt(layout, layout.starting_weights())
+        for steps in PILOT_STEPS:
+            pilot = ParticleSimulator(model, _PILOT_SIZE, steps)
             try:
                 found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
             except SimulationError:  # `solve` says why, if a finer grid does not help
                 continue
             self._layout = placement.framed(layout, found, reader(found.system), always=True)
             break
+
+    def _as_in_version_1(self, model: Model, initial: Initial) -> Self:
+        """The blank policy that commit 65ef1bb made of the same arguments. Its stored runs are known by that one."""
+        link, other = self._layout.link, copy.copy(self)
+        link = SqueezedLink.plain(link.low, link.high, link.random)
+        other._begin(dataclasses.replace(self._layout, link=link), model, initial)
+        return other
 
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
         self._layout = layout
@@ -183,7 +196,7 @@ class FreePolicy(Policy):
         return f"<FreePolicy: a {kind} in {inputs}, at {len(layout.times)} times; {layout.length:,} parameters>"
 
 
-def _ends(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def ends_of(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
     if callable(low) or callable(high):
         raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
     bounds = Bounds.checked("the policy", low, high)

@@ -147,7 +147,7 @@ def test_its_gradient_is_refused_on_a_circle_that_is_not_its_own():
 
 DAMAGE = {
     "needs .* policy_parameters": lambda content: content["policy_parameters"].pop(),
-    "upgrade": lambda content: content["free_policy"].update(version=2),
+    "upgrade": lambda content: content["free_policy"].update(version=3),
     "has no 'times'": lambda content: content["free_policy"].pop("times"),
     "times must rise": lambda content: content["free_policy"]["times"].reverse(),
     "a low below a high": lambda content: content["free_policy"].update(low=[1], high=[0]),
@@ -166,8 +166,38 @@ def test_a_damaged_file_is_refused(cause, tmp_path):
         mf.load_policy(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["spline.json", "network.json"])
-def test_a_file_of_version_1_gives_the_actions_that_it_gave_when_it_was_saved(name):
-    folder = ROOT / "data/free_policy_v1"
+@pytest.mark.parametrize(("version", "name"), [(1, "spline.json"), (1, "network.json"), (2, "spline.json")])
+def test_a_stored_file_gives_the_actions_that_it_gave_when_it_was_saved(version, name, tmp_path):
+    folder = ROOT / f"data/free_policy_v{version}"
     t, x, actions = json.loads((folder / "actions.json").read_text())[name].values()
-    np.testing.assert_allclose(mf.load_policy(folder / name)(t, x), actions, rtol=1e-10)
+    mf.load_policy(folder / name).save(tmp_path / "policy.json")
+    for file in (folder / name, tmp_path):
+        np.testing.assert_allclose(mf.load_policy(file)(t, x), actions, rtol=1e-10)
+
+
+def in_units(unit, **changes):
+    parts = {"drift": lambda t, x, mu, a, p: a / unit, "reward": lambda t, x, mu, a, p: x - (a / unit) ** 2}
+    return steered(**parts | changes)
+
+
+@pytest.mark.parametrize("temperature", [0, 0.1])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_same_weights_give_the_same_feedback_in_other_units(unit, temperature):
+    x = np.linspace(-2, 4, 13)
+    ours, plain = (
+        shaken(mf.FreePolicy(in_units(each, temperature=temperature), LINE, low=0, high=20 * each))
+        for each in (unit, 1)
+    )
+    np.testing.assert_allclose(ours(0.4, x) / unit, plain(0.4, x), rtol=1e-6, atol=1e-9)
+
+
+def test_a_loose_bound_changes_no_action():
+    loose, free = (shaken(mf.FreePolicy(in_units(1), LINE, **bounds)) for bounds in ({"low": -50, "high": 1e3}, {}))
+    x = np.linspace(-2, 4, 13)
+    assert loose(0.4, x).tolist() == free(0.4, x).tolist()
+
+
+def test_it_reaches_a_bound_unless_the_model_is_singular_there():
+    model = steered(reward=lambda t, x, mu, a, p: np.log(a) - x)
+    actions = shaken(mf.FreePolicy(model, LINE, low=0, high=1), 30)(0.3, np.linspace(-9, 9, 201))
+    assert 0 < actions.min() < 0.01 and actions.max() == 1
