@@ -9,6 +9,7 @@ from .calls import call, call_of, output_of
 from .expression import ONE, ZERO, Expr, apply, leaf, lift, reach_of, select, walk, with_operands
 from .layers import TALLY, Layer, pullback_of
 from .operations import OPERATIONS, Reach
+from .ties import untied
 
 _STEP = 6e-6  # the cube root of the machine's epsilon, which is best for a central difference
 _TINY = 1e-3  # below this size an argument's step no longer shrinks with it, or it would vanish at zero
@@ -27,16 +28,29 @@ def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *
     particle, which is N times the partial one, and flows back to a uniform operand as an average. Likewise a node of a
     pair flows back to a node of one particle as a pair average.
 
-    A root has the slope 0 at zero, or with `steep` the slope STEEP.
+    A root has the slope 0 at zero, or with `steep` the slope STEEP. Pieces that meet are all taken from one side.
     """
     seeds = list(seeds)
     roots = [node for node, _, _ in seeds]
+    new = untied(roots, _moved(walk(roots), inputs))
+    seeds = [(new[node], adjoint, from_each) for node, adjoint, from_each in seeds]
+    return _swept(seeds, [new.get(node, node) for node in inputs], steep)
+
+
+def _moved(order: Sequence[Expr], inputs: Sequence[Expr]) -> set[Expr]:
+    active = set(inputs)
+    for node in order:
+        if not active.isdisjoint(node.args):
+            active.add(node)
+    return active
+
+
+def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], steep: bool) -> list[Expr]:
+    roots = [node for node, _, _ in seeds]
     order = walk(roots)
-    active, paired = set(inputs), _of_pairs(order)
+    active, paired = _moved(order, inputs), _of_pairs(order)
     outputs: dict[tuple[int, ...], list[Expr]] = defaultdict(list)  # of each layer's call
     for node in order:
-        if any(arg in active for arg in node.args):
-            active.add(node)
         if isinstance(node.data, Layer):
             outputs[call_of(node)].append(node)
     direct: dict[Expr, Expr] = defaultdict(lambda: ZERO)
