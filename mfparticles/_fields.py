@@ -43,6 +43,7 @@ POLICY_DIGEST = Kind("policy_digest", ("path", "digest"))  # of the policy that 
 QUANTILES = Kind("quantiles", ("path", "quantile"), ("state",))
 POLICY_PARAMETERS = Kind("policy_parameters", ("path", "parameter"))
 DERIVATIVES = Kind("derivatives", ("path", "derivative"))  # of a path's return. No episodes hold them
+RECALLED = Kind("recalled", ("path", "row", "place", "particle"))  # by the backward sweep. Nor do they hold these
 INITIAL_MEAN = Kind("initial_mean", ("path",), ("state",))
 INITIAL_VARIANCE = Kind("initial_variance", ("path",), ("state", "state_2"))
 INITIAL_PARTICLES = Kind("initial_particles", ("initial_particle",), ("state",))

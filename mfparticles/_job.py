@@ -17,7 +17,7 @@ from ._dynamics.interactions import note_of_cost
 from ._dynamics.system import System
 from ._episodes import join_arrays
 from ._errors import SimulationError
-from ._fields import DERIVATIVES, QUANTILES
+from ._fields import DERIVATIVES, QUANTILES, RECALLED
 from ._graph.arrays import Shape
 from ._graph.expression import Expr
 from ._graph.tables import megabytes
@@ -152,7 +152,7 @@ def carry_out(job: Job, threads: int, executor: Executor | None, report: Callabl
 
 def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> Arrays:
     """Give each output the axes that it declares."""
-    arrays = {DERIVATIVES.name: recording.derivatives} if step.backward else {}
+    arrays = {DERIVATIVES.name: recording.derivatives, RECALLED.name: recording.recalled} if step.backward else {}
     for name, varying, span, times, shape in step.places:
         block = (recording.samples if varying else recording.summaries)[span, :, times]
         if name == QUANTILES.name:

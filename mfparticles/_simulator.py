@@ -41,7 +41,8 @@ from ._workers import Executor
 
 _USUAL, _EVERYONE = Record(), Record(snapshots=True)
 _ON_GRID = 1e-6  # intervals: how far from a grid time a typed one may be
-# A survey also records what the policy is given. A gradient is in all parameters, and a climb in the policy's alone.
+# A survey also records what the policy is given. A gradient is in all parameters.
+# A climb's is in the policy's alone, and in each particle's action and state.
 Purpose = Literal["run", "survey", "gradient", "climb"]
 
 
@@ -300,7 +301,8 @@ class Simulator:
             unsound = unsound_inputs(system, tracer, scene, parameters.shape[1] - system.policy_size)
             own = declared_inputs(self.model) - unsound.keys() if purpose == "gradient" else set()
             wanted = tuple(i for i, node in enumerate(system.parameters) if node in own)
-            recipe = recipe._replace(sought=Sought(wanted, entropy=self.model.temperature > 0))
+            probed = purpose == "climb" and self.particles is not None
+            recipe = recipe._replace(sought=Sought(wanted, self.model.temperature > 0, probed))
         elif purpose == "survey":
             recipe = recipe._replace(surveyed=True)
         if start.kind not in (NORMAL, GIVEN):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .. import _fields as fields
 from .._graph.arrays import entries
 from .._graph.pairs import Summing
-from .._step.adjoint import adjoint
+from .._step.adjoint import Recall, adjoint
 from .._step.alarms import alarmed
 from .._step.mirror import mirrored
 from .._step.step import Step
@@ -13,6 +13,7 @@ from . import actions
 from .boundary import bounded
 from .moments import moment_step
 from .particles import particle_step
+from .probes import probed, recall
 from .records import Keeping
 from .schemes import SCHEMES, SECOND_ORDER
 from .shocks import with_shocks
@@ -27,6 +28,7 @@ class Sought(NamedTuple):
 
     parameters: tuple[int, ...]
     entropy: bool  # it is a part of the value
+    probed: bool = False  # the derivatives in each particle's action and state are sought too
 
 
 class Recipe(NamedTuple):
@@ -53,6 +55,8 @@ def build_step(system: System, recipe: Recipe) -> Step:
         )
         if recipe.keeping.transitions:
             step = with_transitions(step, system)
+        if recipe.sought and recipe.sought.probed:
+            step = probed(step, system)
         step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step, apart=recipe.scheme == SECOND_ORDER)
         if recipe.keeping.shocks:
             step = with_shocks(step, recipe.keeping.every_substep, system.alive)
@@ -62,6 +66,7 @@ def build_step(system: System, recipe: Recipe) -> Step:
     step = alarmed(surveyed(step, system) if recipe.surveyed else step)
     if recipe.sought:
         inputs = [*(system.parameters[i] for i in recipe.sought.parameters), *entries(system.phi)]
-        step = adjoint(valued(step, entropy=recipe.sought.entropy), VALUE, inputs)
+        kept = recall(system) if recipe.sought.probed else Recall()
+        step = adjoint(valued(step, entropy=recipe.sought.entropy), VALUE, inputs, kept)
     ends = (fields.SNAPSHOTS, fields.ALIVE) if recipe.keeping.transitions else ()
     return mirrored(step, ends) if recipe.mirrored else step

@@ -10,7 +10,7 @@ import numpy as np
 from .._dynamics.system import parameter_leaves
 from .._episodes import Episodes, Estimate
 from .._errors import ModelError, SimulationError
-from .._fields import DERIVATIVES
+from .._fields import DERIVATIVES, RECALLED
 from .._graph.arrays import entries
 from .._graph.derivatives import STEEP
 from .._job import Job, carry_out
@@ -60,6 +60,7 @@ class Gradient:
 class Batch(NamedTuple):
     returns: np.ndarray  # by path
     derivatives: np.ndarray  # by (path, entry): in the model's sought inputs, and then in the policy's parameters
+    recalled: np.ndarray  # as in a `Recording`
 
 
 def batches(
@@ -68,7 +69,8 @@ def batches(
     entries_each = len(job.system.parameters) + job.system.policy_size + job.given.weights.shape[1]
     for piece in job.split(max(1, _AT_ONCE // (entries_each + job.schedule.times))):
         arrays = carry_out(piece, threads, executor, report)
-        yield Batch(Episodes(arrays, settings).returns(), arrays[DERIVATIVES.name])
+        recalled = arrays.pop(RECALLED.name)
+        yield Batch(Episodes(arrays, settings).returns(), arrays[DERIVATIVES.name], recalled)
 
 
 def _is_finite(derivatives: np.ndarray) -> bool:

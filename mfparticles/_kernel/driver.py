@@ -64,6 +64,8 @@ class Data(NamedTuple):
     derivatives: np.ndarray  # (path, entry)
     out: np.ndarray  # (output, path, time)
     samples: np.ndarray  # (row, path, the last times, particle)
+    recalled: np.ndarray  # (path, row, place, particle)
+    recall_places: np.ndarray  # by move; -1 where nothing is recalled
     control: np.ndarray
 
 
@@ -214,6 +216,14 @@ def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Work
 
 
 @inner
+def _recall(row: int, place: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+    low, high = _share(plan, member)
+    for j in range(len(code.recalled)):
+        for i in range(low, min(high, data.recalled.shape[3])):
+            data.recalled[row, j, place, i] = work.arrays[code.recalled[j], i]
+
+
+@inner
 def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
     path, moves, results = plan.first_path + row, plan.steps * plan.substeps + 2, len(code.results)
     low, high = _share(plan, member)
@@ -231,6 +241,8 @@ def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Wo
         for move in range(end - 1, first - 1, -1):
             _tape(move - first, False, member, code, plan, data, work)
             _move(move, BACKWARD, path, member, code, plan, data, work)
+            if data.recall_places[move] >= 0:
+                _recall(row, data.recall_places[move], member, code, plan, data, work)
     if member == 0:
         for j in range(results):
             data.derivatives[row, j] = work.registers[code.results[j]]

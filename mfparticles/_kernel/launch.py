@@ -45,6 +45,12 @@ def work(program: Program, schedule: Schedule, paths: int, *, at_worst: bool = F
     return float(per_step * paths * (1 + schedule.steps * schedule.substeps)) * (2 if program.step.backward else 1)
 
 
+def whole_work(program: Program, schedule: Schedule, paths: int) -> float:
+    """At worst, and with the fixed cost of each move, which is most of it in a small population."""
+    moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
+    return work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves
+
+
 def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
     """The moves of a segment, and the places on the tape. The root of all moves needs the fewest places."""
     if not program.step.backward:
@@ -57,8 +63,7 @@ def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
     """How many threads to start, and how many of them form a team."""
-    moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
-    operations = work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves
+    operations = whole_work(program, schedule, paths)
     if operations < _WORTH_THREADS:
         return max(1, min(threads, paths, int(operations / _WORTH_A_HELPER))), 1
     blocks = -(-schedule.particles // BLOCK)
@@ -123,6 +128,8 @@ def launch(
         time_bottom=time_bottom,
         segment=segment,
     )
+    recall_places = np.full(s.steps * s.substeps + 2 if segment else 0, -1)
+    recall_places[[1 + step * s.substeps for step in s.recalled_steps]] = range(len(s.recalled_steps))
     data = d.Data(
         registers=registers,
         rows=_writable(given.by_path),
@@ -131,6 +138,8 @@ def launch(
         derivatives=np.empty((paths, len(code.results) + tallied)),
         out=np.empty((len(code.outputs), paths, s.times)),
         samples=np.empty((len(code.sampled), paths, s.sampled_times, s.samples)),
+        recalled=np.empty((paths, len(code.recalled), len(s.recalled_steps), s.recalled_particles)),
+        recall_places=recall_places,
         control=_aligned((d.DONE + d.LINE * threads,), np.int64),
     )
     stride = -(-s.particles // 32) * 32 + 40  # the odd extra keeps rows from falling on the same cache sets
@@ -164,4 +173,4 @@ def launch(
     first = min(spaces, key=lambda space: space.notes[noted].tolist())
     path, substep, check = first.notes[noted].tolist()
     fault = Fault(path, substep, check, first.registers[code.checked[check]]) if path < paths else None
-    return Recording(data.out, data.samples, fault, data.derivatives)
+    return Recording(data.out, data.samples, fault, data.derivatives, data.recalled)

@@ -48,7 +48,8 @@ class Code(NamedTuple):
     results: np.ndarray
     taped: np.ndarray
     taped_rows: np.ndarray
-    sampled: np.ndarray  # rows
+    sampled: np.ndarray  # rows, like the next
+    recalled: np.ndarray
 
 
 class Program(NamedTuple):
@@ -116,6 +117,7 @@ class _Compiler:
             taped=_integers(self._slot(node) for node in taped if not node.varying),
             taped_rows=_integers(self._row(node) for node in taped if node.varying),
             sampled=_integers(map(self._row, step.recorded(varying=True))),
+            recalled=_integers(map(self._row, backward.recalled)),
         )
         shared = _integers(map(self._slot, step.inputs.shared))
         return Program(

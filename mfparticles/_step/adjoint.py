@@ -6,6 +6,7 @@ pullback. It is the exact derivative of what a run computes, so it holds for eve
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from .._graph.calculus import replaced
 from .._graph.derivatives import pullback
@@ -14,7 +15,20 @@ from .._graph.layers import WEIGHTS
 from .step import Assignments, Backward, Phase, Phases, Stage, Step
 
 
-def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr]) -> Step:
+class Recall(NamedTuple):
+    """What the backward sweep leaves for each particle, where an action interval starts.
+
+    values: graphs in the state there, and in the first substep's noise.
+    slopes: the state and the probes whose adjoints follow them.
+    probes: inputs of the first substep that stand for zero. They are in the step only to have an adjoint.
+    """
+
+    values: Sequence[Expr] = ()
+    slopes: Sequence[Expr] = ()
+    probes: Sequence[Expr] = ()
+
+
+def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr], recall: Recall = Recall()) -> Step:  # noqa: B008
     """objective: shared state, at the horizon. It must not depend on what the phase `observe` assigns.
     inputs: shared ones. Their derivatives are the results of the backward phases, and those in WEIGHTS the tally.
     """
@@ -22,24 +36,32 @@ def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr]) -> Step:
     needed = _needed(maps, objective)
     assert needed.keys().isdisjoint(_composed(step.phases.observe))
     # An adjoint is carried only for state that passes a change of the inputs on to the objective.
-    moved = _moved(maps, [*inputs, WEIGHTS])
+    moved = _moved(maps, [*inputs, WEIGHTS, *recall.probes])
     carried = [node for node in step.state if node in needed and node in moved]
     adjoints = {node: leaf(f"adjoint of {node.label}", varying=node.varying) for node in (*carried, *inputs, WEIGHTS)}
 
+    rows = [leaf(f"recalled {i}", varying=True) for i in range(len(recall.values) + len(recall.slopes))]
+    zeros = dict.fromkeys(recall.probes, ZERO)
+
     def reverse(values: Assignments, after: Assignments) -> Stage:
         seeds = [(values.get(node, node), adjoint, node.varying) for node, adjoint in after.items()]
-        return Stage(dict(zip(adjoints.values(), pullback(seeds, list(adjoints), steep=True), strict=True)))
+        sought = [*adjoints, *recall.probes]
+        found = dict(zip(sought, pullback(seeds, sought, steep=True), strict=True))
+        assignments = {adjoint: found[node] for node, adjoint in adjoints.items()}
+        if values is first:
+            assignments |= zip(rows, [*recall.values, *(found.get(node, ZERO) for node in recall.slopes)], strict=True)
+        return Stage(assignments).defining(zeros)
 
     start, first, later, _, finish = maps
-    moves = step.phases[:3]
+    step = step.with_stages(lambda stage: stage.defining(zeros))
     back = [reverse(values, adjoints) if values else Stage({}) for values in (start, first, later)]
-    forward, back, handed = _remembering(moves, back)
+    forward, back, handed = _remembering(step.phases[:3], back)
     last = reverse(finish, {objective: ONE}) if objective in adjoints else Stage(dict.fromkeys(adjoints.values(), ZERO))
     backward = [[Stage({**stage.assignments, **handed})] for stage in (*back, last)]
     return dataclasses.replace(
         step,
         phases=Phases._make([*forward, *step.phases[3:]]),
-        backward=Backward(Phases._make([*backward[:3], (), backward[3]]), [adjoints[node] for node in inputs]),
+        backward=Backward(Phases._make([*backward[:3], (), backward[3]]), [adjoints[node] for node in inputs], rows),
     )
 
 

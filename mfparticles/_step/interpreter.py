@@ -18,21 +18,23 @@ def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Reco
     summaries = np.zeros((len(shared), paths, schedule.times))
     samples = np.zeros((len(own), paths, schedule.times, schedule.samples))
     derivatives = np.zeros((paths, len(step.backward.results) + given.weights.shape[1] if step.backward else 0))
+    rows = len(step.backward.recalled) if step.backward else 0
+    recalled = np.zeros((paths, rows, len(schedule.recalled_steps), schedule.recalled_particles))
     for path in range(paths):
-        records, fault = _path(step, schedule, given, path, derivatives[path])
+        records, fault = _path(step, schedule, given, path, derivatives[path], recalled[path])
         if fault:
             break
         for time, values in enumerate(records):
             summaries[:, path, time] = [np.ravel(values[node])[0] for node in shared]
             for i, node in enumerate(own):
                 samples[i, path, time] = np.resize(values[node], schedule.samples)
-    return Recording(summaries, samples[:, :, schedule.times - schedule.sampled_times :], fault, derivatives)
+    return Recording(summaries, samples[:, :, schedule.times - schedule.sampled_times :], fault, derivatives, recalled)
 
 
 def _path(
-    step: Step, s: Schedule, given: Inputs[np.ndarray], path: int, derivatives: np.ndarray
+    step: Step, s: Schedule, given: Inputs[np.ndarray], path: int, derivatives: np.ndarray, recalled: np.ndarray
 ) -> tuple[list[Values], Fault | None]:
-    """The state at each recorded time. `derivatives` are filled."""
+    """The state at each recorded time. `derivatives` and `recalled` are filled."""
     weights = given.weights[path % len(given.weights)]
     state: Values = {**dict.fromkeys(step.state, 0.0), PARTICLES: float(s.particles)}
     state |= {WEIGHTS: weights, TALLY: np.zeros(len(weights))}
@@ -71,6 +73,9 @@ def _path(
         for name, substep, before in reversed(tape):
             state |= before
             run(getattr(step.backward.phases, name), substep)
+            if name == "first" and (interval := substep // s.substeps) in s.recalled_steps:
+                rows = [np.resize(state[node], s.recalled_particles) for node in step.backward.recalled]
+                recalled[:, s.recalled_steps.index(interval)] = rows
         results = [np.ravel(state[node])[0] for node in step.backward.results]
         derivatives[:] = [*results, *np.asarray(state[TALLY]) / s.particles]
     return records, None

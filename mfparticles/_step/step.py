@@ -144,10 +144,12 @@ class Backward(NamedTuple):
     """What runs after a path has ended: its phases in reverse, each from the state that the forward one began with.
 
     results: the shared state that is kept at the end.
+    recalled: the particles' own state that is kept after the first substep of an interval has been reversed.
     """
 
     phases: Phases
     results: Sequence[Expr]
+    recalled: Sequence[Expr] = ()
 
 
 class Check(NamedTuple):
@@ -246,6 +248,8 @@ class Schedule(NamedTuple):
     population: int = 0
     samples: int = 0  # the particles whose own state is recorded
     sampled_times: int = 0  # and at how many of the last times
+    recalled_particles: int = 0  # those of which the backward phases keep something
+    recalled_steps: tuple[int, ...] = ()  # and in which action intervals
 
     @property
     def times(self) -> int:
@@ -268,3 +272,4 @@ class Recording(NamedTuple):
     samples: np.ndarray  # (varying entry, path, the last times, particle)
     fault: Fault | None
     derivatives: np.ndarray  # (path, entry): the backward phases' results, and then the tally over N
+    recalled: np.ndarray  # (path, entry, recalled step, particle)
