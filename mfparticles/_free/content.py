@@ -29,6 +29,7 @@ def _described(layout: Layout) -> Json:
     """A policy that was read from a file of version 1 is written as one, since no later link has its actions."""
     link, is_first = layout.link, isinstance(layout.link, SqueezedLink)
     scales = {} if is_first else {"unit": list(link.unit), "barriers": [list(pair) for pair in link.barriers]}
+    scales |= {"dead_zones": list(link.dead_zones)} if link.dead_zones else {}
     return {
         "version": 1 if is_first else _VERSION,
         "state": list(layout.state),
@@ -73,7 +74,10 @@ def _link(described: Json, low: tuple[float, ...], high: tuple[float, ...], rand
         raise InputError("it must have a unit, and two barriers that are true or false, for each component")
     if (barriers & np.isinf([low, high]).T).any():
         raise InputError("an open side cannot be a barrier")
-    return Link(low, high, random, unit, tuple(map(tuple, barriers.tolist())))
+    dead_zones = tuple(checks.count("dead_zones", each, 0) for each in described.get("dead_zones", ()))
+    if any(random or i >= len(low) or not low[i] < 0 < high[i] for i in dead_zones):
+        raise InputError("a dead zone needs a component that is not drawn, and has 0 between its bounds")
+    return Link(low, high, random, unit, tuple(map(tuple, barriers.tolist())), dead_zones)
 
 
 def _shape(name: str, lengths: list[object]) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from .._graph.truncated import Truncated
 from .._policies import PolicyGraphs, action_noise, truncated_policy
 
 _MARGIN = 0.25  # units: the distance from a barrier within which the action bends away from it
+_DEAD = 0.25  # units: half the width of a dead zone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Link:
     unit: by component.
     barriers: by component, whether the model is singular at its low and at its high bound, as log(a) is at 0.
         The action comes near such a bound, but never reaches it.
+    dead_zones: the components whose action is exactly 0 over a range of outputs. Where a cost has a kink at 0, the best
+        action rests there over a whole region, which a smooth output could only wobble around.
     """
 
     low: tuple[float, ...]
@@ -33,6 +36,7 @@ class Link:
     random: bool
     unit: tuple[float, ...]
     barriers: tuple[tuple[bool, bool], ...]
+    dead_zones: tuple[int, ...] = ()
 
     @classmethod
     def plain(cls, low: tuple[float, ...], high: tuple[float, ...], random: bool) -> "Link":
@@ -63,6 +67,16 @@ class Link:
         low, high = np.array([self.low, self.high])
         inward = np.minimum(self.unit, (high - low) / 2) * (not self.random)
         return np.where(low >= 0, low + inward, np.where(high <= 0, high - inward, 0.0))
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The outputs at which the action just reaches its low and its high bound, by (side, output)."""
+        unreached = np.array([[-np.inf], [np.inf]]) * np.ones(self.outputs)
+        if self.random:
+            return unreached
+        ends = (np.array([self.low, self.high]) - self.start) / self.unit
+        ends[:, self.dead_zones] += [[-_DEAD], [_DEAD]]
+        return np.where(np.transpose(self.barriers), unreached, ends)
 
     def graphs(self, u: Sequence[Expr], shape: Shape) -> PolicyGraphs:
         if not self.random:
@@ -104,6 +118,7 @@ class Link:
         return [lift(self.unit[i] * entry) for entry, i in zip(u[2 * self.components :], rows, strict=False)]
 
     def _actions(self, u: Sequence[Expr]) -> list[Expr]:
+        u = [_shrunk(own) if i in self.dead_zones else own for i, own in enumerate(u)]
         parts = zip(self.locations(u), self.low, self.high, self.unit, self.barriers, strict=True)
         return [_within(*each) for each in parts]
 
@@ -122,6 +137,10 @@ def _positive(u: Expr) -> Expr:
     """The exponential of asinh(u), in a form that does not cancel."""
     larger = apply("sqrt", 1 + u * u) + select(u < 0, -u, u)
     return select(u < 0, 1 / larger, larger)
+
+
+def _shrunk(u: Expr) -> Expr:
+    return select(u > _DEAD, u - _DEAD, select(u < -_DEAD, u + _DEAD, ZERO))
 
 
 def _within(location: Expr, low: float, high: float, unit: float, barriers: tuple[bool, bool]) -> Expr:

@@ -1,8 +1,9 @@
-"""Fit a link to a model: find each component's unit, and the bounds at which the model is singular."""
+"""Fit a link to a model: find each component's unit, the bounds at which the model is singular, and its kinks at 0."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -52,10 +53,8 @@ def idle_action(link: Link) -> np.ndarray:
     return np.where(is_barred.any(axis=1), dataclasses.replace(link, random=False).start, link.rest)
 
 
-def _barriers(model: Model, initial: Initial, link: Link) -> tuple[tuple[bool, bool], ...]:
-    """A bound is one if a coefficient or its slope is finite inside, but not there."""
-    if not link.is_bounded:
-        return link.barriers
+def _probe(model: Model, initial: Initial, link: Link) -> Callable[[int, float], list[np.ndarray]]:
+    """From a component and its value to the model's coefficients and their slopes in the action, at the start."""
     inside = dataclasses.replace(link, random=False).start
     system, scene = ParticleSimulator(model, _PARTICLES, 1)._scene(constant_policy(model, inside), initial)
     actions = entries(system.a)
@@ -63,14 +62,43 @@ def _barriers(model: Model, initial: Initial, link: Link) -> tuple[tuple[bool, b
     nodes += [slope for node in nodes for slope in pullback([(node, ONE, True)], actions, steep=True)]
     values: Values = {**{node: 1.0 for node in walk(nodes) if node.op == "input"}, **scene.values}
 
-    def singular(i: int, action: float) -> int:
+    def at(i: int, action: float) -> list[np.ndarray]:
         found = evaluate(nodes, {**values, actions[i]: np.float64(action)})
-        return sum(not np.all(np.abs(found[node]) < math.sqrt(STEEP)) for node in nodes)
+        return [np.asarray(found[node]) for node in nodes]
+
+    return at
+
+
+def _barriers(model: Model, initial: Initial, link: Link) -> tuple[tuple[bool, bool], ...]:
+    """A bound is one if a coefficient or its slope is finite inside, but not there."""
+    if not link.is_bounded:
+        return link.barriers
+    inside, at = dataclasses.replace(link, random=False).start, _probe(model, initial, link)
+
+    def singular(i: int, action: float) -> int:
+        return sum(not np.all(np.abs(each) < math.sqrt(STEEP)) for each in at(i, action))
 
     def is_barrier(i: int, end: float) -> bool:
         return math.isfinite(end) and singular(i, end) > singular(i, inside[i])
 
     return tuple((is_barrier(i, link.low[i]), is_barrier(i, link.high[i])) for i in range(link.components))
+
+
+def with_dead_zones(model: Model, initial: Initial, link: Link) -> Link:
+    """For each component in which a slope jumps at 0: it changes as much across a narrow interval as across a wider."""
+    if link.random:
+        return link
+    at = _probe(model, initial, link)
+
+    def has_kink(i: int) -> bool:
+        narrow, wider = (
+            np.array([np.abs(a - b).max() for a, b in zip(at(i, h), at(i, -h), strict=True)])
+            for h in link.unit[i] * math.sqrt(_ROUNDING) * np.array([1, 10])
+        )
+        return bool(np.any((narrow > wider / 2) & (wider > 0)))
+
+    kinked = (i for i in range(link.components) if link.low[i] < 0 < link.high[i] and has_kink(i))
+    return dataclasses.replace(link, dead_zones=tuple(kinked))
 
 
 def _unit(pilot: ParticleSimulator, initial: Initial, link: Link, i: int) -> float | None:
