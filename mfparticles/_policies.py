@@ -87,6 +87,7 @@ class Policy:
 
     _splits_at_kinks = True
     _has_weights = False  # its parameters are one table, and not an input each
+    _range: tuple[ArrayLike | None, ArrayLike | None] = (None, None)  # of its actions, as far as numbers give it
 
     def __init__(
         self,
@@ -171,6 +172,7 @@ class GaussianPolicy(Policy):
     ) -> None:
         self._setup({"mean": mean, "variance": variance}, parameters, "normal")
         self._bounds = None if low is None and high is None else Bounds.checked("the policy", low, high)
+        self._range = (None if callable(low) else low, None if callable(high) else high)
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean = self._call(trace, "mean", arguments, shape)
@@ -222,6 +224,8 @@ class ExponentialPolicy(Policy):
     >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=1).run(policy, 0.0).entropy.round(9).tolist()
     [[3.0]]
     """
+
+    _range = (0.0, None)
 
     def __init__(self, *, mean: UserFunction, parameters: ArrayLike = ()) -> None:
         self._setup({"mean": mean}, parameters, "exponential")

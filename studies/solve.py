@@ -54,7 +54,7 @@ class _Options(shared.Resuming, shared.Simulating, _Starting):
         None, "M", whole(2), "fresh paths on which the result is judged (default: they are chosen)"
     )
     free: bool = flag("use a free policy, even if the model comes with a family")
-    tolerance: float = option(TOLERANCE, "SHARE", number, "what may be left to gain, as a share of the gain")
+    tolerance: float = option(TOLERANCE, "SHARE", number, "what may be left, as a share of the gain over no control")
     effort: float = option(1.0, "X", number, "the most work, in units of about half a minute on two cores")
 
     def start_for(self, subject: Subject) -> mf.Policy:
@@ -66,8 +66,8 @@ class _Options(shared.Resuming, shared.Simulating, _Starting):
 
 @study_of("solve", _Options)
 def study(options: _Options, workspace: Workspace) -> Findings:
-    """Find the best policy as `mfparticles.solve` does. It reports the value on fresh paths, the grid's share of the
-    error, and what is left to gain. The report's `policy` is the result.
+    """Find the best policy as `mfparticles.solve` does. It reports the value on fresh paths, the shares of the
+    grid and of the particles in its error, and what is left to gain. The report's `policy` is the result.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, reward=lambda t, x, mu, a, p: -(a**2) - x**2)
     >>> report = studies.solve.study(model, None, mf.Normal(0, 1), tolerance=0.01)
@@ -84,16 +84,16 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     simulator.scheme = found.scheme
     settings = subject.describe(simulator, None, options.seed) | chosen | {"policy": repr(found.policy)}
     summary: Json = {"value": found.value.estimate, "standard_error": found.value.standard_error}
-    for name in ("gain", "grid_error", "left"):
+    for name in ("gain", "grid_error", "particle_error", "left"):
         summary[name] = vars(estimate) if (estimate := getattr(found, name)) else None
-    summary |= {name: getattr(found, name) for name in ("converged", "steps", "particles", "history")}
+    summary |= {name: getattr(found, name) for name in ("converged", "advice", "steps", "particles", "history")}
     summary |= portraits(simulator, (start, found.policy), found.steps, initial, options.seed, options.particles)
     summary["settings"] = settings
     lines = [f"{model.name}: {found.policy!r}", "", *repr(found).splitlines()]
     if not found.converged and workspace.on_disk:
         lines.append(f"To go on from here: --resume --effort {2 * options.effort:g}")
     if not isinstance(start, mf.FreePolicy):
-        lines.append("It is the best within the model's own family. --free shows what that family leaves out.")
+        lines.append("It is the best within the model's own family. With --free, the feedback can take any form.")
     files = {POLICY: stored_form(found.policy, model.name)}
     return Findings(summary, lines, {"solve": figure(plot, summary)}, policy=found.policy, files=files)
 
@@ -101,7 +101,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
 def plot(summary: Json, axes: Panels | None = None) -> np.ndarray:
     """Draw the `summary` on three `axes`, or on new ones, and return them.
 
-    >>> report = studies.solve.study("mean-variance", simulator="moment", tolerance=0.1)
+    >>> report = studies.solve.study("mean-variance", simulator="moment", effort=0.01)
     >>> [ax.get_xlabel() for ax in studies.solve.plot(report.summary)]
     ['round', 'x', 'time']
     """

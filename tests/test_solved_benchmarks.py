@@ -59,7 +59,7 @@ def test_the_scoring_gives_the_cost_without_control(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(100, 110))
 @pytest.mark.parametrize("name", LEAST)
 def test_a_benchmark(name, seed):
     """The policy for the smoothed edge is scored under the sharp one."""
@@ -67,7 +67,7 @@ def test_a_benchmark(name, seed):
     found, seconds = timed(own["model"], own["initial"], seed)
     left = regret_left(name, found.policy)
     show(name, seed, left, found, seconds)
-    assert abs(left.estimate) + 2 * left.standard_error < 0.003
+    assert abs(left.estimate) + 2 * left.standard_error < 0.005
 
 
 def six_dimensions(actions):

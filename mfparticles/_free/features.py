@@ -1,7 +1,7 @@
 """What a free policy reads, and how it chooses that from a model's graphs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -88,6 +88,15 @@ def _summaries(system: System) -> dict[str, Graph]:
 def reader(system: System) -> Read:
     graphs = {"x": system.x, **_summaries(system)}
     return lambda source, index: entries(graphs[source])[index]
+
+
+def telling_inputs(system: System, known: Container[Expr]) -> list[Expr]:
+    """What an optimal feedback can depend on, as far as it is `known`. The state comes first."""
+    if not all(Needs.of(system)):
+        return entries(system.x)
+    summaries = _summaries(system)
+    own = system.x if system.walls else system.x - summaries["mu.mean"]
+    return [*entries(own), *(node for graph in summaries.values() for node in entries(graph) if node in known)]
 
 
 def choose_features(system: System, known: dict[Expr, float]) -> list[Feature]:

@@ -21,7 +21,7 @@ POINTS = 2048  # at a time. The splines' outer cells then have a few each
 # By the axes of a spline, with 0 for a network.
 SIZES = (32, 32, 18)  # cells or units
 _KNOTS = (1.0, 3.0, 1.5)  # in time, over the root of the steps: their error is of second order, and the grid's of first
-_MOST_KNOTS = (16, 48, 24)
+_MOST_KNOTS, _MOST_EVEN_KNOTS = (16, 48, 24), 128
 _FELT = 7.0  # over the discount. Later rewards count for a thousandth
 _CLUSTERED = 0.7  # the share of Chebyshev's spacing in the knots'. A feedback changes fastest near the two ends
 _TAIL = 0.01  # of a population, on each side, that may lie beyond two scales
@@ -37,13 +37,24 @@ def knots(features: Sequence[Feature], horizon: float, discount: float, steps: i
     kind, dt = len(axes_of(features)), horizon / steps
     even = np.linspace(0, 1, max(2, min(round(_KNOTS[kind] * math.sqrt(steps)), _MOST_KNOTS[kind])))
     shares = (1 - _CLUSTERED) * even + _CLUSTERED * (1 - np.cos(np.pi * even)) / 2
-    end = min(horizon - dt, _FELT / discount if discount else math.inf)
-    rate = discount / 3
+    end, rate = last_felt(horizon, discount, steps), discount / 3
     times = -np.log1p(shares * math.expm1(-rate * end)) / rate if rate * end > 1e-6 else shares * end
     return tuple((np.unique(np.round(times / dt)) * dt).tolist())
 
 
-def shares_of(knots: Sequence[float], times: Sequence[float] | np.ndarray) -> np.ndarray:
+def even_knots(horizon: float, discount: float, steps: int) -> tuple[float, ...]:
+    """For a function of time alone, which has no state to tell it when to switch: one at each step, or at each few."""
+    dt = horizon / steps
+    last = round(last_felt(horizon, discount, steps) / dt)
+    return tuple((np.unique(np.linspace(0, last, _MOST_EVEN_KNOTS).round()) * dt).tolist())
+
+
+def last_felt(horizon: float, discount: float, steps: int) -> float:
+    """The time of the last action that matters."""
+    return min(horizon - horizon / steps, _FELT / discount if discount else math.inf)
+
+
+def shares_of(knots: Sequence[float] | np.ndarray, times: Sequence[float] | np.ndarray) -> np.ndarray:
     """By (knot, time)."""
     return np.array([np.interp(times, knots, row) for row in np.eye(len(knots))])
 
@@ -60,9 +71,11 @@ def gram(design: Design, weights: np.ndarray) -> np.ndarray:
     return product if isinstance(product, np.ndarray) else np.asarray(product.toarray())
 
 
-def framed(layout: Layout, found: Cloud, read: Read, *, always: bool = False) -> Layout:
+def framed(
+    layout: Layout, found: Cloud, read: Read, *, always: bool = False, least: np.ndarray | None = None
+) -> Layout:
     """With each feature's centre and scale from the range that it has over time. Unless `always`, all stay as they
-    are while they still fit."""
+    are while they still fit. `least` is the smallest scale of each coordinate of the state."""
     nodes = [each.raw(read) for each in layout.features]
     felt = int(np.searchsorted(found.times, layout.times[-1]))
     steps = np.unique(np.linspace(0, min(felt, len(found.times) - 1), _TIMES).round().astype(int))
@@ -71,6 +84,7 @@ def framed(layout: Layout, found: Cloud, read: Read, *, always: bool = False) ->
     features = []
     for old, low, high in zip(layout.features, lows.min(axis=0), highs.max(axis=0), strict=True):
         centre, scale = float(low + high) / 2, float(high - low) / 4
+        scale = scale if least is None or old.role == "summary" else max(scale, float(least[old.entry]))
         scale = scale if scale > 1e-9 * abs(centre) else abs(centre) or 1.0  # a population that is one point
         features.append(old if old.role == "angle" else old._replace(centre=centre, scale=scale))
     moved = (
@@ -89,12 +103,18 @@ def placed(
     return (old, weights) if new == old else (new, carried_over(old, weights, new, found, read))
 
 
+def retimed(old: Layout, weights: np.ndarray, new: Layout) -> np.ndarray:
+    """For a layout that differs only in its knots in time."""
+    result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
+    new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
+    return result
+
+
 def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Cloud, read: Read) -> np.ndarray:
     """The weights with which `new` comes closest to the old feedback, where the population is."""
-    result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
     if dataclasses.replace(old, times=new.times) == new:
-        new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
-        return result
+        return retimed(old, weights, new)
+    result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
     edges = np.searchsorted(found.times, [0, *new.times, new.times[-1]])
     outputs, operands, roughness = old.outputs(TIME, read), new.operands(read), _SMOOTHING * new.basis.roughness()
     everywhere = found.points(slice(None), POINTS)

@@ -105,6 +105,10 @@ class FreePolicy(Policy):
         other._begin(dataclasses.replace(self._layout, link=link), model, initial)
         return other
 
+    @property
+    def _is_fitted(self) -> bool:
+        return bool(self._layout.by_time(self.parameters).any())
+
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
         self._layout = layout
         self._setup({}, weights, "normal")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Height(Protocol):
     @property
     def gradient(self) -> np.ndarray: ...
 
-    def over(self, other: "Height") -> Estimate:
+    def over(self, other: Self) -> Estimate:
         """How much higher this is than the objective at another point."""
 
 
@@ -54,8 +54,11 @@ def maximise(
         if not rise > 0 or max(rise / 2, gained) < negligible:
             return Ascent(parameters, curvature, gain, settled=True)
         length, there = _searched(objective, parameters, step, here, negligible)
+        if there is None and len(curvature.moves):  # The metric's own step may still gain
+            curvature = curvature.forgotten()
+            continue
         if there is None:
-            return Ascent(parameters, curvature.forgotten(), gain, settled=not len(curvature.moves))
+            return Ascent(parameters, curvature, gain, settled=True)
         curvature = curvature.learnt(metric, length * step, here.gradient - there.gradient)
         parameters, here, gained = parameters + length * step, there, there.over(here).estimate
         gain += gained

@@ -1,144 +1,134 @@
 """The solver as `init` and `step`. Each step is a *round* on fresh paths.
 
 It is retrospective approximation: Pasupathy, "On Choosing Parameters in Retrospective-Approximation Algorithms for
-Stochastic Root Finding and Simulation Optimization". It climbs until the gradient is mostly noise. Then it enlarges
-the grid, the population, the policy or the sample, if that would show more to gain. Last it averages the noise away.
+Stochastic Root Finding and Simulation Optimization". A round first tests the last round's policy against the best so
+far. Then it maximises on its own paths. Once that would gain little but noise, it checks the policy instead.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._episodes import Estimate
 from .._errors import SimulationError
-from .._free import placement
-from .._free.policy import FreePolicy
+from .._optimisation.acceptance import SIGNIFICANT, Best, loses, paired_gain
+from .._optimisation.ascent import maximise
+from .._optimisation.direction import Curvature
 from .._policies import Policy
-from . import sizes, stages
-from .ascent import DOUBT, Curvature, Objective, Prospect, climb, top_of_parabola
-from .metric import metric_at
-from .samples import Sample, Slope
-from .state import NEGLIGIBLE, Aim, Round, State
+from . import forms, sizes
+from .check import checked
+from .samples import Gradient
+from .state import Aim, Round, State
 from .task import Task
+from .view import View
 
-_STEPS_IN_A_ROUND = 4  # by then the population has moved, and the metric is stale
-_WORTH_CLIMBING = 2.0  # times the noise. Below 1, a fit to the sample would make the policy worse
-_TIDYING = 0.02  # of what was left before the last climb: what smoothing the policy may cost
-_TRUSTED = 4.0  # a step that promises more than this many usual ones has met a stray path, and is shortened
-_INEFFICIENCY = 1.5  # steps of 2 / k leave 4 / 3 of the noise of a plain mean, and more where Newton's step is short
-_HELD = 0.25  # of the gain that the slope promises. A step to the top holds a half
-_MOST_ROUNDS = 120  # for each unit of effort. The benchmarks take under 30
-_MOST_RETREATS = 4
+_STEPS_IN_A_ROUND = 8  # by then the population has moved, and the metric is stale
+_WORTH_A_ROUND = 3.0  # times the noise. A fit to a sample gains its noise there, and loses as much elsewhere
 
 
-def init(task: Task) -> State:
-    policy, (sample, baseline) = stages.narrowed(task.start), sizes.first(task)
-    blocks = policy._layout.basis.outputs + 1 if isinstance(policy, FreePolicy) else 1
+class _Objective(NamedTuple):
+    """A sample's returns, less a penalty on roughness."""
+
+    parameters: np.ndarray
+    returns: np.ndarray
+    gradient: np.ndarray
+
+    def over(self, other: "_Objective") -> Estimate:
+        """By the trapezoid rule on the gradients, unless the returns contradict that. Near a ridge a small change
+        sends some paths to the other side, so the returns are rough, and a search on them would chase luck."""
+        measured = paired_gain(self.returns, other.returns)
+        smooth = float((self.gradient + other.gradient) @ (self.parameters - other.parameters)) / 2
+        agrees = abs(smooth - measured.estimate) < SIGNIFICANT * measured.standard_error
+        return Estimate(smooth, 0.0) if agrees else measured
+
+
+def init(task: Task, policy: Policy | None = None) -> State:
+    """From the task's start, or from a `policy` that has come of it."""
+    start = forms.narrowed(task.start)
+    policy, sample = policy or start, sizes.first(task, start)
     return State(
         policy=policy,
-        safe=policy,
+        best=Best(start),
         sample=sample,
-        aim="climb",
-        curvature=Curvature.unknown(blocks, len(policy.parameters)),
-        baseline=baseline,
+        aim="maximise",
+        curvature=Curvature.unknown(len(policy.parameters)),
         spent=task.sampler.spent,
         limits=(task.effort, task.tolerance),
     )
 
 
-def step(task: Task, state: State) -> State:
-    sampler = task.sampler
-    sampler.spent, sampler.last = state.spent, state.last
-    try:
-        state = {"enlarge": sizes.enlarge, "average": _average}.get(state.aim, _climb)(task, state)
-    except SimulationError as error:
-        state = _retreat(task, state, error)
-    is_spent = sampler.spent > task.budget or len(state.history) >= _MOST_ROUNDS * max(task.effort, 1)
-    aim = "spent" if is_spent and state.aim != "done" else state.aim
-    return state._replace(aim=aim, spent=sampler.spent, last=sampler.last)
-
-
 def resumed(task: Task, state: State) -> State:
-    """A run that has ended goes on if it now may do more, or must."""
+    """A run that has ended goes on if it now may do more, or must, or may leave more."""
     effort, tolerance = state.limits
-    if (state.aim == "spent" and task.effort > effort) or (state.aim == "done" and task.tolerance < tolerance):
-        state = state._replace(aim="check")
+    is_easier = task.effort > effort or task.tolerance > tolerance
+    if state.has_ended and (task.tolerance < tolerance or (state.aim == "spent" and is_easier)):
+        state = state._replace(aim="check", idle_checks=0)
     return state._replace(limits=(task.effort, task.tolerance))
 
 
-def _retreat(task: Task, state: State, error: SimulationError) -> State:
-    """A policy that was sound on its own sample has blown up on a fresh one."""
-    if not state.history:
-        raise error
-    if state.retreats == _MOST_RETREATS:
-        raise SimulationError(
-            f"the policies that gain most blow up on some paths. Bound the action, or hold a finer grid. Last, {error}"
-        )
-    sample = state.sample._replace(steps=task.steps or 2 * state.sample.steps)
-    return state.with_policy(state.safe)._replace(sample=sample, aim="climb", retreats=state.retreats + 1)
+def step(task: Task, state: State) -> State:
+    sampler = task.sampler
+    sampler.spent, sampler.last = state.spent, state.last
+    is_last = bool(state.history) and (state.spent > task.budget or len(state.history) >= task.most_rounds)
+    try:
+        state = _round(task, state, is_last)
+    except SimulationError as error:
+        state = sizes.retreat(task, state, error, is_last)
+    return state._replace(spent=sampler.spent, last=sampler.last)
 
 
-def _objective(task: Task, policy: Policy, sample: Sample) -> Objective:
-    return lambda parameters: task.sampler.slope(policy.with_parameters(parameters), sample)
+def _round(task: Task, state: State, is_last: bool) -> State:
+    state, view = _tested(task, state)
+    prospect = view.prospect(state.curvature, view.gradient.groups)
+    value = view.gradient.value
+    begun = Round(value.estimate, value.standard_error, prospect.left.estimate, *view.sample[:3])
+    state = state._replace(sample=view.sample.after(), history=(*state.history, begun))
+    small = max(prospect.noise, sizes.SHARE * state.tolerance(task.tolerance))
+    if is_last or state.aim == "check" or (state.aim == "test" and prospect.left.estimate <= 2 * small):
+        return checked(task, state, view, is_last)
+    policy = forms.suited(task, state.policy, view, wider=state.aim == "widen")
+    if policy is not state.policy:
+        state, view = state.with_form(policy), View.of(task, policy, view.sample)
+    return _maximised(task, state, view, small)
 
 
-def _climb(task: Task, state: State) -> State:
-    sampler, sample = task.sampler, state.sample
-    found = sampler.survey(state.policy, sample, placement.POINTS)
-    if (policy := stages.placed(state.policy, sampler.like.model, found)) is not state.policy:
-        state = state.with_policy(policy)
-    metric = metric_at(task, policy, sample, found)
-    if state.history:
-        most = _TIDYING * max(state.prospect.left + state.prospect.noise, 0)
-        policy = policy.with_parameters(state.curvature.tidied(policy.parameters, metric, most))
-    slope, cost = sampler.slope(policy, sample), sampler.last
-    few = sample.after()._replace(paths=sizes.fewest(task)[1])
-    curvature = state.curvature.probed(_objective(task, policy, few), policy.parameters, slope.gradient, metric)
-    sampler.last = cost
-    left, noise, _ = prospect = Prospect.of(slope.groups, metric, curvature)
-    begun = Round(slope.value.estimate, slope.value.standard_error, left, *sample[:3])
-    state = state._replace(policy=policy, safe=policy, sample=sample.after(), curvature=curvature, prospect=prospect)
-    state = state._replace(history=(*state.history, begun))
-    negligible = NEGLIGIBLE * state.allowance(task.tolerance)
-    worth = max(_WORTH_CLIMBING * noise, negligible) if state.aim == "check" else -math.inf
-    if left <= worth:
-        return state._replace(aim="enlarge")
-    objective, least = _objective(task, policy, sample), max(NEGLIGIBLE * noise, negligible / 2)
-    end = climb(objective, policy.parameters, slope, metric, curvature, least, _STEPS_IN_A_ROUND)
-    aim: Aim = "enlarge" if end.converged and end.gain <= worth else "check"
-    state = state._replace(policy=policy.with_parameters(end.parameters), curvature=end.curvature, aim=aim)
-    return sizes.fine_enough(task, state, few, begun.value + end.gain - state.baseline)
+def _tested(task: Task, state: State) -> tuple[State, View]:
+    """The acceptance test. A candidate that fails it was fitted to too few paths, and the best so far is checked."""
+    view = View.of(task, state.policy, state.sample)
+    if state.policy is state.best.point:
+        return state, view
+    try:
+        others = task.sampler.returns(state.best.point, state.sample, state.sample.common_steps)
+    except SimulationError:
+        return state._replace(best=Best(state.policy, state.best.gain)), view
+    gain, tolerance = paired_gain(view.gradient.returns, others), state.tolerance(task.tolerance)
+    state = state._replace(overfit=max(state.claimed - gain.estimate - gain.standard_error, 0) / 2)
+    best = state.best.challenged(state.policy, gain, lambda gain: not loses(gain, tolerance))
+    if best is not state.best:
+        is_noise = state.claimed <= _WORTH_A_ROUND * state.overfit
+        return state._replace(best=best, aim="check" if is_noise else state.aim), view
+    return state.with_form(best.point)._replace(aim="check"), View.of(task, best.point, state.sample)
 
 
-def _average(task: Task, state: State) -> State:
-    """Newton's steps on ever fresh samples, each shorter than the last: Robbins and Monro, "A Stochastic Approximation
-    Method". Every path then counts, where a climb goes over the same ones again."""
-    policy, sample, prospects, returns = state.policy, state.sample, [], []
-    metric, usual = metric_at(task, policy, sample), max(state.prospect.left, 0) + state.prospect.noise
-    for count in range(state.averaged, state.averaged + _STEPS_IN_A_ROUND):
-        slope = task.sampler.slope(policy, sample)
-        move = state.curvature.step(metric, slope.gradient)
-        promise = move @ slope.gradient / 2
-        length = 2 / (count + 3) * (math.sqrt(_TRUSTED * usual / promise) if promise > _TRUSTED * usual else 1)
-        length *= _share_that_gains(task, policy, sample, slope, length * move)
-        policy, sample = policy.with_parameters(policy.parameters + length * move), sample.after()
-        prospects.append(Prospect.of(slope.groups, metric, state.curvature))
-        returns.append(slope.returns)
-    value, (left, noise, _) = Estimate.of(np.concatenate(returns)), np.median(prospects, axis=0).tolist()
-    history = (*state.history, Round(value.estimate, value.standard_error, left, *sample[:3]))
-    state = state._replace(policy=policy, safe=state.policy, sample=sample, averaged=count + 1, history=history)
-    allowed = state.allowance(task.tolerance)
-    if left > _WORTH_CLIMBING * noise + allowed:  # the last check was lucky
-        return state._replace(aim="climb")
-    if max(left, _INEFFICIENCY * noise / state.averaged) > allowed:
-        return state
-    return state._replace(aim="spent" if state.unmet else "done")
+def _maximised(task: Task, state: State, view: View, small: float) -> State:
+    """`small` is a gain that does not matter, or is only noise."""
+    policy, start = state.policy, state.policy.parameters
 
+    def penalised(parameters: np.ndarray, found: Gradient) -> _Objective:
+        pull = view.prior * view.geometry.roughness(parameters)
+        return _Objective(parameters, found.returns - parameters @ pull / 2, found.mean - pull)
 
-def _share_that_gains(task: Task, policy: Policy, sample: Sample, slope: Slope, move: np.ndarray) -> float:
-    """Where the value is far more curved than the metric knows, each step would overshoot by more than the last."""
-    rise, moved = float(move @ slope.gradient), policy.with_parameters(policy.parameters + move)
-    change = Estimate.of(task.sampler.returns(moved, sample) - slope.returns)
-    if change.estimate + DOUBT * change.standard_error >= _HELD * rise:
-        return 1.0
-    return top_of_parabola(change.estimate, rise)
+    def objective(parameters: np.ndarray) -> _Objective | None:
+        try:
+            moved = policy.with_parameters(parameters)
+            return penalised(parameters, task.sampler.gradient(moved, view.sample, view.sample.common_steps))
+        except SimulationError:
+            return None
+
+    # One trajectory has no noise to be overfitted, and costs next to nothing.
+    steps, least = (_STEPS_IN_A_ROUND**2, 0.0) if task.is_certain else (_STEPS_IN_A_ROUND, sizes.SHARE * small)
+    here = penalised(start, view.gradient)
+    end = maximise(objective, start, here, view.geometry.metric, state.curvature, steps=steps, least=least)
+    policy = policy if end.parameters is start else policy.with_parameters(end.parameters)
+    aim: Aim = "check" if end.gain <= _WORTH_A_ROUND * small else "test" if end.settled else "maximise"
+    return state._replace(policy=policy, curvature=end.curvature, aim=aim, claimed=end.gain, overfit=0.0)

@@ -1,33 +1,38 @@
 """The solver's one loop."""
 
-import hashlib
-import json
 import os
+from dataclasses import replace
 
 from .. import _checks as checks
 from .._choosing import for_solving
-from .._description import describe
 from .._episodes import Estimate
 from .._errors import InputError
 from .._free.features import Needs
-from .._graph.arrays import shape_of
+from .._free.link import Link
+from .._free.policy import FreePolicy, ends_of
+from .._free.squeezed import SqueezedLink
+from .._free.units import link_for, with_dead_zones
+from .._graph.arrays import entries, shape_of
+from .._graph.expression import ZERO
 from .._laws import Initial, start_from
 from .._limits import limited
 from .._model import Model
 from .._policies import Policy
 from .._progress import status_line
 from .._simulators import ParticleSimulator, Simulator
-from .._types import Json
 from .._workers import Executor
 from . import rounds
-from .checkpoint import load_state, save_state, scheme_in
+from .checkpoint import identity, load_state, save_state, scheme_in
 from .judging import judged
 from .result import Solution
 from .samples import Sampler
 from .state import Round
 from .task import Task
 
-TOLERANCE = 3e-4  # with the grid's and the knots' errors, that leaves about a thousandth of the gain
+TOLERANCE = 3e-3
+# Of the adjoint that passes through a free policy's inputs. With noise that term has mean zero at the optimum, so any
+# share finds it. At a sharp ridge, where paths part, its variance grows exponentially for every share above a half.
+_PASSED_ON = 0.5
 
 
 def solve(
@@ -47,7 +52,8 @@ def solve(
 ) -> Solution:
     """Maximise the value by its gradient through the particles, and return a `Solution`. The optimum is local.
 
-    It starts with few paths on a coarse grid, and adds paths, steps and particles while they show more to gain.
+    It starts with few paths on a coarse grid. It adds paths, steps and particles until Pontryagin's condition, on a
+    finer grid and a larger population, shows less than the `tolerance` left to gain.
     A model whose gradient would be biased is refused, as by `Simulator.gradient`.
 
     simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
@@ -57,7 +63,7 @@ def solve(
     seed: of all noise. The result does not depend on the threads or the executor.
     steps, particles: hold the action grid or the population at this size, if that is the problem that you mean.
     paths: the fresh ones on which the result is judged. More make its standard errors smaller.
-    tolerance: what may be left to gain, as a share of the gain.
+    tolerance: what may be left to gain, as a share of the gain over no control.
     effort: the most work that it may do, in units of about half a minute on two cores.
     checkpoint: a file that holds the state after each round. If it exists, the run goes on from there. It may then ask
         for more effort or a lower tolerance.
@@ -85,20 +91,24 @@ def solve(
     if initial is None:
         raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
     law = start_from(initial, shape_of(like.model.dimension), 1, None)  # for a population of any size
+    system = like._system(policy) if like.particles else ParticleSimulator(like.model, 1, 1)._system(policy)
+    is_noisy = any(node is not ZERO for loading in system.motion[3:5] for node in entries(loading))
     task = Task(
-        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),
+        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor, _PASSED_ON if is_noisy else 1.0),
         start=policy,
-        needs=Needs.of(like._system(policy)),
+        link=_link(like.model, policy, law),
+        needs=Needs.of(system),
+        is_certain=not (is_noisy or system.policy.noise.size or law.covariance.any()),
         tolerance=checks.number("tolerance", tolerance, 0, strict=True),
         effort=checks.number("effort", effort, 0, strict=True),
         steps=None if steps is None else checks.count("steps", steps),
         particles=None if particles is None else checks.count("particles", particles),
     )
     paths = None if paths is None else checks.count("paths", paths, 2)
-    run = _identity(task) if file else {}
+    run = identity(task, policy) if file else {}
     with limited(like.threads), status_line("solving", progress) as show:
-        state = rounds.resumed(task, load_state(file, run, policy)) if file and file.exists() else rounds.init(task)
-        while state.aim not in ("done", "spent"):
+        state = rounds.resumed(task, load_state(file, task)) if file and file.exists() else rounds.init(task)
+        while not state.has_ended:
             state = rounds.step(task, state)
             show(_status(state.history[-1], len(state.history)))
             if file:
@@ -106,13 +116,14 @@ def solve(
         return judged(task, state, paths)
 
 
-def _identity(task: Task) -> Json:
-    """All that a run follows from, but for how far it is to go."""
-    like = task.sampler.like
-    described = describe(like, task.start, task.sampler.initial)
-    described |= {"steps": task.steps, "particles": task.particles, "seed": task.sampler.seed}
-    described["policy_parameters"] = hashlib.sha256(task.start.parameters.tobytes()).hexdigest()
-    return dict(json.loads(json.dumps(described, default=lambda array: array.tolist())))
+def _link(model: Model, policy: Policy, initial: Initial) -> Link:
+    """A family's bounds count where they are numbers. A free policy from a file of version 1 gets today's link."""
+    if not isinstance(policy, FreePolicy):
+        return link_for(model, initial, *ends_of(*policy._range, shape_of(model.action_dimension)))
+    link = policy._layout.link
+    if isinstance(link, SqueezedLink):
+        link = replace(link_for(model, initial, link.low, link.high), random=link.random)
+    return with_dead_zones(model, initial, link)
 
 
 def _status(last: Round, count: int) -> str:

@@ -2,14 +2,18 @@
 
 from typing import Literal, NamedTuple
 
+from .._episodes import Estimate
+from .._optimisation.acceptance import Best
+from .._optimisation.direction import Curvature
 from .._policies import Policy
-from .ascent import Curvature, Prospect
 from .samples import Sample
 
-# A round climbs in any case, or if that is worth it, or looks for larger sizes, or averages. The last two end the run.
-Aim = Literal["climb", "check", "enlarge", "average", "done", "spent"]
-NEGLIGIBLE = 0.25  # of the allowance. A quarter of a grid's regret lies between it and one twice as fine
-_AT_MOST_OF_VALUE = 10  # a start that explodes would make any share of the gain a lax tolerance
+# A round maximises, maximises over a wider form of policy, or checks the policy against the problem. Under "test" it
+# maximises only if its fresh paths promise a gain, and otherwise checks. The last two end the run.
+Aim = Literal["maximise", "widen", "test", "check", "done", "spent"]
+# What keeps a policy from the tolerance: a fit to too few paths, the check's own standard error, too coarse a grid,
+# too small a population, the policy's form, a value far more curved than the Hamiltonian, or too few steps uphill.
+Cause = Literal["sampling", "error", "grid", "particles", "form", "stiffness", "steps"]
 
 
 class Round(NamedTuple):
@@ -23,40 +27,49 @@ class Round(NamedTuple):
     paths: int
 
 
+class Verdict(NamedTuple):
+    """Of the last check. scale: the gain of which the tolerance is a share. cause: of the largest part of `left`.
+    removable: the parts that further rounds could remove, when they last fell.
+    """
+
+    left: Estimate
+    scale: float
+    cause: Cause
+    removable: float
+
+
 class State(NamedTuple):
-    """safe: the last policy that a fresh sample did not blow up. retreats: how often it was gone back to.
+    """policy: the candidate, which the next round tests against `best`.
     sample: the sizes in use, and the first path that is still fresh.
-    averaged: the samples that have gone into the policy since it was last fitted to one.
-    unmet: a larger size would gain, or might, but the budget has no room for it.
-    baseline: the lesser value of the start and of no control, on this grid. The gain is counted from it.
     spent, last: as in `Sampler`. limits: the effort and the tolerance under which `aim` was set.
+    claimed: the candidate's gain on the paths that it was fitted to.
+    overfit: what the last candidate loses for being fitted to a sample: half of what its test took off that claim.
+    idle_checks: how many in a row have found as much left as the one before.
     """
 
     policy: Policy
-    safe: Policy
+    best: Best[Policy]
     sample: Sample
     aim: Aim
     curvature: Curvature
-    baseline: float
     spent: float
     limits: tuple[float, float]
     last: float = 0.0
-    prospect: Prospect = Prospect(0.0, 0.0, 0.0)
-    averaged: int = 0
-    unmet: bool = False
-    retreats: int = 0
+    claimed: float = 0.0
+    overfit: float = 0.0
+    verdict: Verdict | None = None
+    idle_checks: int = 0
     history: tuple[Round, ...] = ()
 
-    def allowance(self, tolerance: float) -> float:
-        """What may be left to gain, in the value's units. Nothing may, until there has been a gain."""
-        if len(self.history) < 2:
-            return 0.0
-        value = self.history[-1].value
-        return tolerance * min(abs(value - self.baseline), _AT_MOST_OF_VALUE * abs(value))
+    @property
+    def has_ended(self) -> bool:
+        return self.aim in ("done", "spent")
 
-    def with_policy(self, policy: Policy) -> "State":
-        """One with other knots or units, for which the past steps say nothing."""
-        lengths = self.curvature.lengths
-        return self._replace(
-            policy=policy, curvature=Curvature.unknown(0, len(policy.parameters))._replace(lengths=lengths)
-        )
+    def tolerance(self, share: float) -> float:
+        """What may be left to gain, in the value's units. Until the first check it follows the gain so far."""
+        return share * max(self.verdict.scale if self.verdict else self.best.gain, 0)
+
+    def with_form(self, policy: Policy) -> "State":
+        """The same feedback with other knots or units, for which the past steps say nothing."""
+        curvature = Curvature.unknown(len(policy.parameters))._replace(length=self.curvature.length)
+        return self._replace(policy=policy, curvature=curvature)

@@ -6,10 +6,10 @@ from .._exploring import DIALS, Exploring, action_moments, can_widen
 from .._free.features import Read
 from .._free.files import StoredPolicy, stored_form
 from .._free.layout import Layout
+from .._free.metric import _ridged_inverse as ridged_inverse
 from .._free.network import Network
 from .._free.placement import gram, shares_of
 from .._free.policy import FreePolicy
-from .._solving.metric import ridged_inverse
 from .._solving.solve import TOLERANCE
 from .._survey import Cloud
 

@@ -46,20 +46,20 @@ def test_the_files_action_bounds_hold(cli, file):
 
 
 def test_a_family_is_kept_and_its_limit_is_said(cli):
-    done = cli("solve --model mean-variance --simulator moment --tolerance 0.1")
+    done = cli("solve --model mean-variance --simulator moment --effort 0.01")
     stored = json.loads((done.folder / "policy.json").read_text())
     assert sorted(stored) == ["model", "policy_parameters"]
     assert "--free" in done.out
 
 
 def test_it_is_resumed_with_more_effort(cli, file):
-    short = cli("solve --tolerance 0.003 --effort 1e-6 --out run --model", file)
+    short = cli("solve --tolerance 0.0003 --effort 1e-6 --out run --model", file)
     assert "--resume --effort 2e-06" in short.out
     before = (short.folder / "policy.json").read_text()
     assert "--overwrite" in cli("solve --out run --model", file, status="fails").err
     assert "seed" in cli("solve --out run --resume --seed 1 --model", file, status="fails").err
     assert (short.folder / "policy.json").read_text() == before
-    assert cli("solve --tolerance 0.003 --out run --resume --model", file).summary["converged"]
+    assert cli("solve --tolerance 0.0003 --out run --resume --model", file).summary["converged"]
 
 
 @pytest.mark.parametrize("name", ["bounded_confidence", "contagion"])

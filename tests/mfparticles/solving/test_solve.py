@@ -72,12 +72,13 @@ def test_what_is_left_is_said_when_the_effort_runs_out():
     found = solved(pulled(terminal_reward=lambda x, mu, p: 3 * np.cos(2 * x)), effort=1e-6)
     assert not found.converged
     assert "did NOT meet" in repr(found)
-    assert found.left.estimate > 3e-4 * found.gain.estimate
+    assert "more `effort`" in found.advice
+    assert found.left.estimate > 3e-3 * found.gain.estimate
 
 
 def test_a_temperature_gives_the_gibbs_policy():
     """Its variance is the temperature, and its mean is as before."""
-    policy, x = solved(pulled(temperature=0.09)).policy, np.array([-1.0, 0.0, 1.0])
+    policy, x = solved(pulled(temperature=0.09), tolerance=3e-4).policy, np.array([-1.0, 0.0, 1.0])
     np.testing.assert_allclose(policy.deviation(0.5, x), 0.3, rtol=0.05)
     np.testing.assert_allclose(policy(0.5, x), -x / 1.5, atol=0.04)
 
@@ -95,7 +96,7 @@ def test_a_bounded_action():
 )
 def test_a_family_under_common_noise(name, kind):
     problem = models.get(name)
-    found = mf.solve(kind(problem.model, 1, 1), problem.policy, problem.initial, tolerance=1e-3)
+    found = mf.solve(kind(problem.model, 1, 1), problem.policy, problem.initial, effort=0.05)
     regrets = [problem.truth.regret(policy.parameters) for policy in (found.policy, problem.policy)]
     assert regrets[0] < 0.01 * regrets[1]
 
@@ -114,7 +115,7 @@ def test_threads_and_workers_change_nothing():
 
 @pytest.mark.parametrize("policy", [None, LINEAR], ids=["free", "family"])
 def test_a_run_that_is_stopped_after_every_round_equals_an_unbroken_one(policy, tmp_path, monkeypatch):
-    unbroken, step, calls = solved(pulled(), policy, tolerance=0.003), rounds.step, []
+    unbroken, step, calls = solved(pulled(), policy, tolerance=3e-4), rounds.step, []
 
     def every_second(task, state):
         calls.append(state)
@@ -125,16 +126,17 @@ def test_a_run_that_is_stopped_after_every_round_equals_an_unbroken_one(policy, 
     monkeypatch.setattr(rounds, "step", every_second)
     while True:
         try:
-            found = solved(pulled(), policy, tolerance=0.003, checkpoint=tmp_path / "state.npz")
+            found = solved(pulled(), policy, tolerance=3e-4, checkpoint=tmp_path / "state.npz")
             break
         except KeyboardInterrupt:
             assert len(calls) < 200
-    assert len(calls) > 4
+    assert len(calls) > 2
     assert outcome(found) == outcome(unbroken)
 
 
 def test_a_run_goes_on_with_more_effort(tmp_path):
-    short, long = (solved(pulled(), effort=effort, checkpoint=tmp_path / "state.npz") for effort in (1e-6, 1))
+    asked = {"tolerance": 3e-4, "checkpoint": tmp_path / "state.npz"}
+    short, long = (solved(pulled(), effort=effort, **asked) for effort in (1e-6, 1))
     assert (short.converged, long.converged) == (False, True)
     assert long.history["value"][: len(short.history["value"])].tolist() == short.history["value"].tolist()
 
@@ -154,12 +156,16 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused_untouched(tmp_p
     assert file.read_bytes() == whole[:-30]
 
 
-def test_a_stored_checkpoint_goes_on(tmp_path):
-    """It holds the first round of this call."""
+@pytest.mark.parametrize(("version", "blank_rounds"), [(1, 0), (2, 1)])
+def test_a_stored_checkpoint_goes_on(tmp_path, version, blank_rounds):
+    """Each holds the first round of this call. Of version 1 only the policy is kept, and not the history."""
     file = tmp_path / "checkpoint.npz"
-    file.write_bytes((ROOT / "data/free_policy_v1/checkpoint.npz").read_bytes())
-    found = solved(pulled(), checkpoint=file, tolerance=0.003)
+    file.write_bytes((ROOT / f"data/free_policy_v{version}/checkpoint.npz").read_bytes())
+    with pytest.raises(mf.StorageError, match="differs in its seed"):
+        solved(pulled(), checkpoint=file, seed=1)
+    found = solved(pulled(), checkpoint=file)
     assert found.converged
+    assert np.sum(found.history["value"] < -(IDLE + LEAST) / 2) == blank_rounds
     assert found.policy(0.5, 1.0) == pytest.approx(-2 / 3, abs=0.05)
 
 
