@@ -32,6 +32,7 @@ from .task import Task
 TOLERANCE = 3e-3
 # Of the adjoint that passes through a free policy's inputs. With noise that term has mean zero at the optimum, so any
 # share finds it. At a sharp ridge, where paths part, its variance grows exponentially for every share above a half.
+# `test_a_heuristic_is_missed` has a problem that needs it.
 _PASSED_ON = 0.5
 
 
