@@ -68,7 +68,7 @@ def resumed(task: Task, state: State) -> State:
 
 def step(task: Task, state: State) -> State:
     sampler = task.sampler
-    sampler.spent, sampler.last = state.spent, state.last
+    sampler.spent, sampler.last, sampler.passed_on = state.spent, state.last, sizes.passed_on(task, state.sample)
     is_last = bool(state.history) and (state.spent > task.budget or len(state.history) >= task.most_rounds)
     try:
         state = _round(task, state, is_last)

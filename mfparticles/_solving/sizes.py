@@ -14,7 +14,8 @@ SHARE = 0.25  # of the tolerance: what each source of loss may take
 _FIRST_STEPS, _MOST_STEPS, _MOST_PARTICLES = 16, 2**12, 2**14
 # The first particles and paths. A population of N biases the feedback by 1 / N, and so costs 1 / N^2.
 _UNDER_COMMON_NOISE, _OTHERWISE = (16, 2048), (128, 16)
-_MOST_GROWTH = 8  # of the paths, after one check
+_PASSED_ON, _MANY_PATHS = (0.8, 0.5), 128
+_MOST_GROWTH = 4  # of the paths, after one check
 _GRADIENTS_AHEAD = 16  # that the budget must have room for at new sizes: to maximise, and to check
 
 
@@ -56,6 +57,16 @@ def crowded(task: Task, sample: Sample) -> Sample:
     """With more particles, on fewer paths. Pairs of particles cost as much at twice their number."""
     more = math.isqrt(FINER) if task.model.interactions else FINER
     return sample._replace(particles=more * sample.particles, paths=_rounded(sample.paths / FINER))
+
+
+def passed_on(task: Task, sample: Sample) -> float:
+    """The share of the adjoint that passes through a free policy's inputs. With noise that term has mean zero at the
+    optimum, so any share finds it. A larger share tells better where a ridge should lie. But at a sharp ridge every
+    share above a half has a variance that grows exponentially, and the need for many paths is the sign of that.
+
+    `test_a_heuristic_is_missed` has a problem that needs less than all, and one that needs more than half.
+    """
+    return _PASSED_ON[sample.paths > _MANY_PATHS] if task.is_noisy else 1.0
 
 
 def enlarged(task: Task, sample: Sample, wanted: Mapping[Cause, float]) -> Sample:

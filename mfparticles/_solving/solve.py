@@ -30,10 +30,6 @@ from .state import Round
 from .task import Task
 
 TOLERANCE = 3e-3
-# Of the adjoint that passes through a free policy's inputs. With noise that term has mean zero at the optimum, so any
-# share finds it. At a sharp ridge, where paths part, its variance grows exponentially for every share above a half.
-# `test_a_heuristic_is_missed` has a problem that needs it.
-_PASSED_ON = 0.5
 
 
 def solve(
@@ -95,10 +91,11 @@ def solve(
     system = like._system(policy) if like.particles else ParticleSimulator(like.model, 1, 1)._system(policy)
     is_noisy = any(node is not ZERO for loading in system.motion[3:5] for node in entries(loading))
     task = Task(
-        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor, _PASSED_ON if is_noisy else 1.0),
+        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),
         start=policy,
         link=_link(like.model, policy, law),
         needs=Needs.of(system),
+        is_noisy=is_noisy,
         is_certain=not (is_noisy or system.policy.noise.size or law.covariance.any()),
         tolerance=checks.number("tolerance", tolerance, 0, strict=True),
         effort=checks.number("effort", effort, 0, strict=True),

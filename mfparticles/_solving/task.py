@@ -18,6 +18,7 @@ _MOST_ROUNDS = 120  # for each unit of effort. They bound the work that is not c
 @dataclass(frozen=True)
 class Task:
     """link: the bounds and the units of the action, for this model.
+    is_noisy: the state has a volatility.
     is_certain: nothing is random, so all particles of all paths follow one trajectory.
     tolerance: a share of the gain. steps, particles: those that the user holds fixed.
     """
@@ -26,6 +27,7 @@ class Task:
     start: Policy
     link: Link
     needs: Needs
+    is_noisy: bool
     is_certain: bool
     tolerance: float
     effort: float

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 import mfparticles as mf
-from mfparticles._solving import forms, solve
+from mfparticles._solving import forms, sizes, solve
 from tests.random_control.problems import problem
 from tests.random_control.sweep import FAULTS, trial
 
@@ -36,7 +36,8 @@ def as_a_feedback(**task):
 TASK = solve.Task
 # The problem, and what takes the heuristic away.
 HEURISTICS = {
-    "the halved adjoint": ((31,), (solve, "_PASSED_ON", 1.0)),
+    "less than the whole adjoint": ((31,), (sizes, "_PASSED_ON", (1.0, 1.0))),
+    "more than half of it at first": ((5035,), (sizes, "_PASSED_ON", (0.5, 0.5))),
     "a function of time alone": ((19,), (solve, "Task", as_a_feedback)),
     "the least scale": ((104, 0.003), (forms, "_RESOLVED", 0)),
     "the dead zone": ((76,), (solve, "with_dead_zones", lambda model, initial, link: link)),
