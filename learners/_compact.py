@@ -8,15 +8,33 @@ from mfparticles import Episodes
 from mfparticles.internal.episodes import fields
 
 _FELT = 7.0  # over the discount. Later rewards count for a thousandth
+_ROUNDING = 1e-4  # of the spread within a population: the most that single precision may add to it
 
 
 def kept_steps(steps: int, horizon: float, discount: float) -> int:
     return min(steps, max(2, math.ceil(steps * _FELT / (discount * horizon)))) if discount > 0 else steps
 
 
+def _shortened(values: np.ndarray) -> np.ndarray:
+    """From an array by (path, time, particle, ...), the same with each path rounded to single precision if that hides
+    no difference between its particles. So a path's values do not depend on the batch that it is in."""
+
+    def spread(of: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(of - of[:, :, :1]).sum(axis=(1, 2)).reshape(len(of), -1))
+
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32)
+        is_harmless = (spread(single - values) <= _ROUNDING * spread(values)).all(axis=1)
+    if is_harmless.all():
+        return single
+    return np.where(is_harmless.reshape(-1, *[1] * (values.ndim - 1)), single, values)
+
+
 def compacted(episodes: Episodes, *, is_angle: bool) -> Episodes:
-    """The particles' own arrays are in single precision, whose rounding is far below their noise. Under a discount the
-    paths end where it has all but vanished, and the terminal reward is then the last reward rate, held for ever.
+    """The particles' own arrays over time are in single precision, where its rounding is far below their spread.
+
+    Under a discount the paths end where it has all but vanished. The terminal reward is then the last reward rate,
+    held for ever.
 
     is_angle: the state is one. The critic has its harmonics, so a particle's terms of the statistics are left out.
     """
@@ -26,11 +44,13 @@ def compacted(episodes: Episodes, *, is_angle: bool) -> Episodes:
         if is_angle and fields.field_named(name).kind == fields.OWN_STATISTIC:
             continue
         axes = fields.field_named(name).leading
-        values = values[:, : steps + ("time" in axes)] if {"time", "interval"} & set(axes) else values
-        arrays[name] = np.ascontiguousarray(values, np.float32 if "particle" in axes else float)
+        if {"time", "interval"} & set(axes):
+            values = values[:, : steps + ("time" in axes)]
+            values = _shortened(values) if "particle" in axes else values
+        arrays[name] = np.ascontiguousarray(values)
     if steps < settings["steps"]:
         for final, rate in ((fields.TERMINAL_REWARD, fields.REWARD), (fields.OWN_TERMINAL_REWARD, fields.OWN_REWARD)):
-            arrays[final.name] = arrays[rate.name][:, -1] / settings["discount"]
+            arrays[final.name] = arrays[rate.name][:, -1].astype(float) / settings["discount"]
         arrays.pop(fields.Field(fields.TERMINAL_REWARD, mirror=True).name, None)
         settings = settings | {"steps": steps, "horizon": float(episodes.times[steps])}
     return Episodes(arrays, settings)

@@ -20,7 +20,7 @@ import numpy as np
 from mfparticles.internal.episodes import discounted_length, fields
 
 from .between import Between
-from .populations import ROUNDING, Populations, by_entry
+from .populations import SINGLE_ROUNDING, Populations, by_entry
 from .response import Inputs, Response
 from .terms import Moves
 from .value import Bases, Frame, Value
@@ -105,7 +105,8 @@ class Fitted:
         latest = slice(-_SCALED, None)
         d = np.array([self.moves(k, latest, np.ones(self.response.size))[0].d for k in times])
         sizes = np.sqrt(np.mean(d**2, axis=(0, 2, 3)))
-        self.explored = sizes > ROUNDING * np.abs(self.found.episodes.actions[latest]).max()
+        largest = np.abs(by_entry(self.found.episodes.actions[latest], 3)).max(axis=(1, 2, 3))
+        self.explored = sizes > SINGLE_ROUNDING * largest.astype(float)
         return np.where(self.explored, sizes, 1.0)
 
     def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
@@ -121,10 +122,13 @@ class Fitted:
             state = self.within.state
             signal = step[:state] @ sums.gram[:state, :state] @ step[:state]
             caution = unmet / (signal + 1e-3 * unmet + 1e-300) if value else 0.0
-            table = np.vstack([sums.design, self.levels(sums, within.weights) - between.weights @ sums.design])
+            unexplained = self.levels(sums, within.weights) - between.weights @ sums.design
+            # The constant takes the mean outright. Its ridge would pass a share of a large one on to other features.
+            constant = np.eye(self.between.size)[self.between.state - 1] * unexplained.mean()
+            table = np.vstack([sums.design, unexplained - unexplained.mean()])
             gram = table @ table.T
             step, evidence = _solved(gram, self.between.ridge(), between, self.between.state, self._unread(sums, time))
-            between = _Prior(between.weights + step, _MEMORY * evidence * bool(value))
+            between = _Prior(between.weights + constant + step, _MEMORY * evidence * bool(value))
             if value:
                 intervals.append(
                     Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length)
@@ -139,6 +143,7 @@ class Fitted:
         if not recorded or time == self.found.times - 1:
             return None
         statistics = np.concatenate([by_entry(each[:, time], 1) for each in recorded])
+        statistics = statistics - statistics.mean(axis=1, keepdims=True)
         return _FIRM * self.found.paths * self.between.unread(sums.design, statistics)
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:

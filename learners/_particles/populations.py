@@ -11,7 +11,8 @@ from mfparticles.internal.episodes import fields
 _WRAPPED = 0.8  # of the distance between two boundaries. In a file before format 4, so long a move marks an angle
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
 _LEADING = 3.0  # times what chance gives a population's average: beyond this, the common noise or the start moves it
-ROUNDING = 1e-6  # relative: differences below it may be those of single precision
+SINGLE_ROUNDING = 1e-6  # relative: differences below it may be those of single precision
+ROUNDING = 1e-12  # likewise in double precision. Episodes keep that wherever the spread of a population needs it
 _FOR_LONG = 0.1  # of the times, at which it must do so
 _SEEN = 256  # paths, from which all that is decided
 
@@ -147,7 +148,7 @@ class Populations:
 
 def _refuse_samples(states: np.ndarray, means: np.ndarray, variances: np.ndarray) -> None:
     """A sample would hide a part of what moves the others, and so understate every externality."""
-    if (np.abs(states.mean(axis=3) - means) > ROUNDING * (np.abs(means) + np.sqrt(variances))).any():
+    if (np.abs(states.mean(axis=3) - means) > SINGLE_ROUNDING * (np.abs(means) + np.sqrt(variances))).any():
         raise InputError(
             "a critic on particles needs whole populations, and these snapshots hold a part of each: "
             "simulate about 64 particles, with Record(snapshots=True, transitions=True)"

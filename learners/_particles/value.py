@@ -100,6 +100,9 @@ class Frame:
             self._centre, self._scale = np.zeros(2), np.ones(2)
         terms = self.terms(crowd)[1]
         z = terms.mean(axis=2)
+        marks = crowd.marks.reshape(len(crowd.marks), crowd.place[0].size)
+        self._mark_centre = marks.mean(axis=1)[:, None, None]
+        self._mark_scale = _usable(marks.std(axis=1), np.abs(marks).max(axis=1))[:, None, None]
         warped = self._warped(z)
         chance = np.sqrt(terms.var(axis=2).mean(axis=1) / found.particles) * self._warp_slopes(z).mean(axis=1)
         self._law_centre = warped.mean(axis=1, keepdims=True)
@@ -132,8 +135,7 @@ class Frame:
     def features(self, view: View) -> np.ndarray:
         """B. An absorbed particle has only its place, and each mark is a feature too."""
         values, size = self.bases.own.values(view.variables), self.found.size
-        marks = view.terms[size : len(self.found.leads)]
-        marks = marks / (self._law_scale[size : len(self.found.leads), :, None] * np.sqrt(self.found.particles))
+        marks = (view.terms[size : len(self.found.leads)] - self._mark_centre) / self._mark_scale
         if view.alive is None:
             return np.concatenate([values, marks], dtype=np.float32) if len(marks) else values
         values *= view.alive
@@ -162,7 +164,7 @@ class Frame:
 
 def _usable(scales: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """A quantity that differs only by rounding is a constant."""
-    return np.where(scales > ROUNDING * sizes, scales, np.maximum(sizes, 1.0))
+    return np.where(scales > ROUNDING * sizes, scales, np.where(sizes > 0, sizes, 1.0))
 
 
 class Value(NamedTuple):

@@ -61,8 +61,18 @@ def _software() -> dict[str, str]:
     return {"mfparticles": __version__, "python": platform.python_version(), **libraries}
 
 
+def _in_single_precision(episodes: Slabs) -> set[str]:
+    """The names of the arrays that have it on every path."""
+    names = {name for name, value in episodes[0:1].arrays.items() if value.dtype == np.float32}
+    for span in slabs(episodes) if names else ():
+        arrays = episodes[span].arrays
+        names = {name for name in names if arrays[name].dtype == np.float32}
+    return names
+
+
 def _write_leg(group: h5py.Group, episodes: Slabs, target: Sink, **attributes: object) -> None:
     first = episodes[0:1]
+    single = _in_single_precision(episodes)
     _set_texts(group, settings=first.settings, **attributes)
 
     def create(name: str, shape: tuple[int, ...], dtype: str) -> h5py.Dataset:
@@ -75,7 +85,7 @@ def _write_leg(group: h5py.Group, episodes: Slabs, target: Sink, **attributes: o
             continue
         field = field_named(name)
         shape = (len(episodes), *value.shape[1:]) if field.by_path else value.shape
-        dataset = datasets[name] = create(name, shape, "<f4" if value.dtype == np.float32 else "<f8")
+        dataset = datasets[name] = create(name, shape, "<f4" if name in single else "<f8")
         for i, axis in enumerate(field.axes(len(shape))):
             if axis not in scales:
                 scales[axis] = create(axis, (shape[i],), "<f8" if axis in coordinates else "<i8")
