@@ -39,6 +39,16 @@ def step_length(gain_at: Callable[[float], Estimate], rise: float, least: float 
     return best
 
 
+def interpolated_length(gain_at: Callable[[float], Estimate], length: float) -> float:
+    """The top of the parabola through the start, half of this `length` and all of it. It relies on no slope, so it
+    serves to refine a step whose slope is known only roughly."""
+    half, whole = gain_at(length / 2).estimate, gain_at(length).estimate
+    slope, bend = 4 * half - whole, 4 * half - 2 * whole
+    if not (math.isfinite(bend) and slope > 0):
+        return length
+    return length * slope / max(2 * bend, slope / _FACTOR)
+
+
 def _top_of_parabola(gain: float, promise: float) -> float:
     """As a share of a step that gained less than its slope promised."""
     return max(0.5 / (1 - gain / promise) if gain > -math.inf else 0.0, _FACTOR**-2)

@@ -5,10 +5,10 @@ from .._optimisation.acceptance import SIGNIFICANT, Best, loses, paired_gain, wi
 from .._optimisation.ascent import Height, maximise
 from .._optimisation.direction import Curvature
 from .._optimisation.metric import DenseMetric, Metric
-from .._optimisation.search import step_length
+from .._optimisation.search import interpolated_length, step_length
 from .._optimisation.stopping import Prospect
 
 __all__ = [
-    "SIGNIFICANT", "Best", "Curvature", "DenseMetric", "FreeMetric", "Height", "Metric", "Prospect", "Sites", "loses",
-    "maximise", "paired_gain", "step_length", "wins",
+    "SIGNIFICANT", "Best", "Curvature", "DenseMetric", "FreeMetric", "Height", "Metric", "Prospect", "Sites",
+    "interpolated_length", "loses", "maximise", "paired_gain", "step_length", "wins",
 ]  # fmt: skip

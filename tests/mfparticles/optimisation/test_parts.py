@@ -71,6 +71,12 @@ def test_a_step_search_gains_most_of_what_a_parabola_offers(top):
     assert gain(parts.step_length(lambda length: Estimate(gain(length), 0.0), 1.0)) >= 0.6 * gain(top)
 
 
+@pytest.mark.parametrize(("top", "expected"), [(0.1, 0.1), (0.7, 0.7), (3.0, 3.0), (50.0, 4.0), (-1.0, 4.0)])
+def test_an_interpolated_length_is_the_top_of_a_parabola_or_four_steps(top, expected):
+    found = parts.interpolated_length(lambda length: Estimate(length - length**2 / (2 * top), 0.0), 1.0)
+    assert found == pytest.approx(expected)
+
+
 def test_a_step_search_takes_no_step_downhill():
     assert parts.step_length(lambda length: Estimate(-length, 0.0), 1.0) == 0
 
