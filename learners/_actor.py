@@ -8,9 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfparticles import Estimate
 from mfparticles.internal.episodes import Paths
+from mfparticles.internal.optimisation import step_length
 
 from ._critic import Approximator, Objective
+from ._states import States
 from ._task import State, Task
 
 # From trial parameters by (trial, parameter) to the height of each, and its gradient.
@@ -19,7 +22,7 @@ _REACH = 2.0  # spreads of the test policies: a quadratic fit is still of use th
 _SPREAD_PATHS = 1024  # whose range of parameters is within 0.2% of the whole batch's
 _PROBE = 1e-2  # spreads, for curvatures by differences: above single precision's noise, and still local
 _FLATTEST = 1e-4  # of the largest curvature. A smaller one is lost in the error of those differences
-_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.01])  # of a Newton step. They are tried in one call, which is what costs
+_ROUNDING = float(np.finfo(np.float32).eps)  # of the objective, which a network computes in single precision
 _SETTLED = 1e-3  # spreads. A smaller step is well within the critic's own error
 
 
@@ -27,12 +30,7 @@ def climb(
     task: Task, state: State, critic: Approximator, batch: Paths, *, rho: float = 0.0, reach: float = _REACH
 ) -> np.ndarray:
     """The L steps from `state.phi`, on the laws (1 - rho) mu^pi + rho mu^h, within `reach` spreads of the `batch`."""
-    assert state.visited
-    settings, layout, own = task.settings, critic.layout, task.budget.own
-    states = layout.states(state.visited)
-    if rho and 0 < own <= task.budget.tests:
-        states = layout.mixture(states, layout.states(batch[:own]), rho)
-    states = states.take(slice(critic.actor_states - critic.actor_states % (len(layout.times) - 1) or None))
+    settings, states = task.settings, _states(task, state, critic, batch, rho)
     objective, discounts = critic.objective(states), critic.discounts(states)
     inner = landscape(objective, discounts)
     last = landscape(objective, discounts, *settings.weights(state.episode))
@@ -40,6 +38,23 @@ def climb(
         return plain_steps(inner, last, state.phi, settings.inner_iterations, lambda step: rate(state.episode, step))
     spread = np.ptp(batch[: min(len(batch), _SPREAD_PATHS)].policy_parameters, axis=0) / 2
     return newton_steps(inner, last, state.phi, settings.inner_iterations, np.maximum(spread, 1e-9), reach)
+
+
+def rise(task: Task, state: State, critic: Approximator, batch: Paths, step: np.ndarray) -> float:
+    """The gain in value that the critic's slope at `state.phi` promises for this `step`."""
+    states = _states(task, state, critic, batch, 0.0)
+    slope = landscape(critic.objective(states), critic.discounts(states))(state.phi[None])[1][0]
+    return float(slope @ step * critic.layout.horizon / len(states.times))
+
+
+def _states(task: Task, state: State, critic: Approximator, batch: Paths, rho: float) -> States:
+    """Those that the actor climbs on, as whole paths."""
+    assert state.visited
+    layout, own = critic.layout, task.budget.own
+    states = layout.states(state.visited)
+    if rho and 0 < own <= task.budget.tests:
+        states = layout.mixture(states, layout.states(batch[:own]), rho)
+    return states.take(slice(critic.actor_states - critic.actor_states % (len(layout.times) - 1) or None))
 
 
 def landscape(objective: Objective, discounts: np.ndarray, w_o: float = 1.0, w_c: float = 0.0) -> Landscape:
@@ -83,6 +98,15 @@ def _newton(land: Landscape, phi: np.ndarray, spread: np.ndarray, bounds: tuple[
     floor = _FLATTEST * np.abs(curvatures).max(initial=0) + np.linalg.norm(slopes[0, free]) / 2 + 1e-300
     step = np.zeros_like(phi)
     step[free] = axes @ (axes.T @ slopes[0, free] / (np.abs(curvatures) + floor))
-    trials = np.clip(phi + _LENGTHS[:, None] * step * spread, *bounds)
-    gains = np.nan_to_num(land(trials)[0] - heights[0], nan=-np.inf)
-    return np.asarray(trials[gains.argmax()] if gains.max() > 0 else phi)
+
+    def at(length: float) -> np.ndarray:
+        return np.asarray(np.clip(phi + length * step * spread, *bounds))
+
+    def gain_at(length: float) -> Estimate:
+        """The step was damped to suit the range that the critic knows, so it is never lengthened."""
+        gain = land(at(length)[None])[0][0] - heights[0] if length <= 1 else np.nan
+        return Estimate(float(gain) if np.isfinite(gain) else -np.inf, 0.0)
+
+    rise = float(slopes[0] @ ((at(1.0) - phi) / spread))
+    rise = rise if rise > 0 else float(slopes[0] @ step)  # The bounds can turn a whole step downhill, but no short one.
+    return at(step_length(gain_at, rise, _ROUNDING * abs(heights[0]))) if rise > 0 else phi

@@ -79,8 +79,9 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
                 try:
                     state = _judged(algorithm, judge, state, proposed) if judge else proposed
                 except Unchecked:
-                    judge = None
-                    state = proposed.noting(_UNCHECKED.format(proposed.episode))
+                    judge, task = None, task._replace(checks=False)
+                    state = state.noting(_UNCHECKED.format(proposed.episode))
+                    continue
                 for name, values in history.items():
                     values.append(task.listed(state.phi) if name == "phi" else getattr(state.critic, name))
                 advance(1)
@@ -98,7 +99,7 @@ def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Resul
             _result(task, state, history), improved=improved, gains=judge.gains if judge else {}
         )
         if left := algorithm.left(task, state):
-            result = dataclasses.replace(result, left=left.within, left_beyond=left.beyond)
+            result = dataclasses.replace(result, left=left.whole, left_beyond=left.beyond)
     return result, state
 
 
@@ -114,7 +115,8 @@ def _episode(algorithm: Algorithm, task: Task, state: State, start: np.ndarray) 
         i = int(np.abs(state.phi - start).argmax()) if len(start) else None
         changed = "the last step" if i is None else f"phi[{i}] = {state.phi[i]:.3g}"
         raise Runaway(changed, f"has led to a policy that cannot be simulated ({error})") from None
-    check_bounded("phi", task.listed(after.phi), start)
+    if not after.fitted:  # A Gibbs step is bounded in the actions, whatever the units of the parameters.
+        check_bounded("phi", task.listed(after.phi), start)
     return after
 
 

@@ -20,8 +20,8 @@ class Result:
     warnings: what should be known before relying on it.
     improved: whether the policy beat the start on fresh paths. If not, it is the start. None if nothing was checked.
     gains: by episode, the value less the start's, on the paths of the checks.
-    left: what a `ParticleCritic` expects that more episodes would gain, in the policy's own parameters.
-    left_beyond: what it expects from one step to a mean action of any form.
+    left: the optimality gap as a `ParticleCritic` sees it: what a policy of any form would gain within the bounds.
+    left_beyond: the part of it that one step could gain now. The rest is the cost of the fit's noise and of the grid.
 
     >>> problem = models.get("systemic-risk")
     >>> settings = learners.Settings(episodes=2, test_policies=64)

@@ -61,8 +61,10 @@ def exploring(task: Task, state: State, paths: range, *, widely: bool = False) -
     """Every particle acts around the policy. `widely` is for a batch that must serve policies far from this one: its
     shifts last as long as the horizon, and its initial laws are scattered."""
     settings, source, policy, components = task.settings, task.source, state.policy(task), len(state.widths)
-    widths, step = (np.ones(components), source.horizon) if widely else (state.widths, source.horizon / source.steps)
-    parameters = exploration.parameters(policy, state.spread * widths, dial_draws(task.seed, paths, components), step)
+    step = source.horizon if widely else source.horizon / source.steps
+    parameters = exploration.parameters(
+        policy, state.spread * state.widths, dial_draws(task.seed, paths, components), step
+    )
     scattered = widely or settings.initial_laws
     initial = initial_laws(settings, task.initial, source, task.seed, paths) if scattered else task.initial
     how = task.seed, settings.mirrored, task.record, task.budget.particles

@@ -48,6 +48,7 @@ class Task(NamedTuple):
     record: Record
     notes: tuple[str, ...] = ()  # what is known against the source beforehand
     controls: bool = True  # False only to repeat a run that was stored without them
+    checks: bool = True  # False once a replay has found that the stored ones are of other policies
 
     @property
     def follows(self) -> bool:
@@ -56,7 +57,7 @@ class Task(NamedTuple):
     @property
     def is_judged(self) -> bool:
         """Rates are the paper's way, which has no checks."""
-        return self.source.can_check and not self.settings.rates
+        return self.checks and self.source.can_check and not self.settings.rates
 
     @property
     def starting_weights(self) -> dict[str, np.ndarray]:
@@ -102,10 +103,9 @@ class State(NamedTuple):
     spread: float = 1.0  # the latest test policies', as a share of the usual one
     notes: tuple[str, ...] = ()
     origin: Policy | None = None  # where the latest step began. A free policy's knots may have moved since the start
-    earlier: np.ndarray | None = None  # where the step before it began, as parameters of `origin`
-    expected: float = 0.0  # the gain of the latest step, by the critic
-    myopic: bool = False  # the next step should look only a short way ahead
-    was_myopic: bool = False  # the latest one did
+    rise: float = 0.0  # the gain that the critic's slope promises for the latest step
+    earlier: np.ndarray | None = None  # where the step before the latest began, as parameters of `origin`
+    is_stopped: bool = False  # before its budget is spent
     # Of a critic on particles.
     fitted: Fitted | None = None
     window: tuple[tuple[Policy, Episodes], ...] = ()  # what it is fitted to, each with the policy that was explored
@@ -114,7 +114,8 @@ class State(NamedTuple):
     unidentified: tuple[int, ...] = ()  # the parameters that moved no action there
 
     def is_done(self, budget: Budget) -> bool:
-        return self.episode >= budget.episodes or (budget.work is not None and self.work >= budget.work)
+        has_worked = budget.work is not None and self.work >= budget.work
+        return self.is_stopped or self.episode >= budget.episodes or has_worked
 
     def noting(self, note: str) -> "State":
         return self._replace(notes=(*self.notes, note))

@@ -18,6 +18,8 @@ from ._loop import Plan, plan, run
 from ._neural import NeuralCritic
 from ._parametric import ParametricCritic
 from ._particles.critic import ParticleCritic
+from ._particles.exploration import unit_of
+from ._particles.response import Inputs, Response
 from ._polynomial import PolynomialCritic
 from ._sampling import exploring, paths_until, request
 from ._sources import Check, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
@@ -42,6 +44,9 @@ def explorer(planned: Plan) -> Callable[[range], Request]:
     algorithm, task = planned
     state = algorithm.init(task)._replace(episode=1)
     if state.widths.size:
+        if not state.widths.any():
+            pilot = observe(task.source, range(1), lambda: request(task, state, range(1), 0))[:]
+            state = state._replace(widths=unit_of(Response(task.policy, Inputs(pilot))))
         return lambda paths: exploring(task, state, paths, widely=True)
     return lambda paths: request(task, state, paths, len(paths))
 

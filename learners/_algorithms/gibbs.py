@@ -26,10 +26,11 @@ from .._particles import exploration
 from .._particles.critic import ParticleCritic
 from .._particles.fit import Fitted, Map
 from .._particles.gibbs import Objective, Sample, points_of
-from .._particles.left import Left, left_to_gain
-from .._particles.metric import best_parameters, metric_of
+from .._particles.left import Left, is_confirmed, left_to_gain
 from .._particles.populations import Populations, by_entry
-from .._particles.response import Inputs, Response
+from .._particles.response import Inputs, Points, Response
+from .._particles.step import Geometry, best_parameters, gradient_of
+from .._particles.support import Support, leaves_the_states
 from .._settings import Settings
 from .._sources import Source
 from .._task import Algorithm, Budget, Runaway, State, Task
@@ -41,6 +42,11 @@ _NEAR = 0.35  # of the exploration. Under a policy that is further off, the law 
 _COMPARED = 16  # paths, on which that is measured
 _UNCHECKED = 0.5  # of a step, where no simulator can check it. A full one overshoots from a poor start
 _MOST_BYTES = 2**29  # that are read of a stored batch
+_NO_STEP = "held-out paths confirm no step from the starting policy, so that is the result: store more paths"
+_LEAVES = (
+    "the policy leaves the {} that the episodes hold, so it may be far from the best, and nothing has checked its "
+    "value: explore again from it, with `simulate --explore --policy`"
+)
 
 
 def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
@@ -63,10 +69,11 @@ def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
 
 
 def init(task: Task) -> State:
-    """A family first explores by its own spread. A free policy may have none, and gives no units but 1."""
-    return State(
-        task.policy.parameters, widths=np.full(math.prod(task.source.action), isinstance(task.policy, FreePolicy) * 1.0)
-    )
+    """A free policy first explores by its unit of action, and a family by its own spread."""
+    policy = task.policy
+    if isinstance(policy, FreePolicy):
+        return State(policy.parameters, widths=np.array(policies.layout_of(policy).link.unit))
+    return State(policy.parameters, widths=np.zeros(math.prod(task.source.action)))
 
 
 @contextlib.contextmanager
@@ -80,6 +87,8 @@ def _window(task: Task, state: State, policy: Policy, batch: Paths) -> tuple[tup
     if task.budget.rereads:
         return state.window or ((policy, batch[max(0, len(batch) - slabs(batch, _MOST_BYTES)[0].stop) :]),)
     window = [(policy, batch[:])]
+    if state.episode == 2 and state.fitted and not state.fitted.explored.all():
+        return tuple(window)  # The first episode had only the policy's own spread, and some component has none.
     inputs = Inputs(window[0][1])
     cloud = inputs.cloud(slice(_COMPARED), slice(_COMPARED // 4))
     taken = by_entry(inputs.episodes.actions[:_COMPARED, :, : _COMPARED // 4].swapaxes(0, 1), 3)
@@ -102,14 +111,15 @@ def _window(task: Task, state: State, policy: Policy, batch: Paths) -> tuple[tup
 def step(task: Task, state: State) -> State:
     policy, (batch, state) = state.policy(task), sampling.next_episode(task, state)
     before = state.window[-1][0] if state.window else policy
-    state, earlier = state._replace(window=_window(task, state, policy, batch)), before.parameters
+    state = state._replace(window=_window(task, state, policy, batch), earlier=before.parameters)
     inputs = Inputs(episodes := join([each for _, each in state.window]))
 
     with _threads() as spread:
-        critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread, myopic=state.myopic)
+        critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread)
     sample = Sample.of(critic, critic.found)
     if not all(np.isfinite(each).all() for each in sample.advantage):
         raise Runaway("the critic's q-function", "is not finite")
+    state = state._replace(fitted=critic, work=state.work + len(state.window))
 
     points = points_of(response, sample)
     objective = Objective(sample, points.law(points.outputs(state.phi)), critic.scales, critic.temperature)
@@ -117,25 +127,47 @@ def step(task: Task, state: State) -> State:
         horizon, discount = (episodes.settings[name] for name in ("horizon", "discount"))
         policy = policies.placed(policy, sample.cloud, inputs.read, horizon, discount)
         assert isinstance(before, FreePolicy)
-        earlier = policies.weights_like(before, policy, sample.cloud, inputs.read)
+        state = state._replace(earlier=policies.weights_like(before, policy, sample.cloud, inputs.read))
         points = points if policy is response.policy else points_of(Response(policy, inputs), sample)
-    metric = metric_of(objective, points, critic.scales)
-    best = best_parameters(objective, points, metric)
+    if not task.is_judged:
+        return _unchecked_step(task, state, objective, points)
+    geometry = Geometry.of(objective, points)
+    best = best_parameters(objective, points, geometry)
 
-    law = points.law(points.at(best).outputs(best))
-    widths = exploration.next_widths(critic, objective, law.mean, state.widths)
-    phi = policy.parameters + (best - policy.parameters) * (_UNCHECKED if task.budget.rereads else 1.0)
-    state = state._replace(
-        fitted=critic, widths=widths, expected=objective(law)[0], work=state.work + len(state.window)
-    )
-    return state._replace(phi=phi, origin=policy, earlier=earlier, unidentified=metric.unidentified)
+    rise = float(gradient_of(objective, points, objective.old) @ (best - policy.parameters))
+    rise = max(rise, objective(points.law(points.at(best).outputs(best)))[0])
+    widths = exploration.next_widths(critic, objective, state.widths)
+    return state._replace(phi=best, origin=policy, widths=widths, rise=rise, unidentified=geometry.unidentified)
+
+
+def _unchecked_step(task: Task, state: State, objective: Objective, points: Points) -> State:
+    """With no simulator to check it, a step stays among the stored actions. On one stored batch, the run stops at the
+    first step that held-out paths do not confirm."""
+    assert state.fitted
+    critic, policy = state.fitted, points.response.policy
+    support = Support.of(critic, objective.sample)
+    bounds = points.truncation(objective.old)
+    is_pressed = support.is_pressed(objective.sample, np.clip(objective.wanted(), bounds.low, bounds.high))
+    with _threads() as spread:
+        is_stopped = task.budget.rereads and not is_confirmed(objective, points, critic, spread)
+    if not is_stopped:
+        objective = objective.confined(*support.limits())
+        geometry = Geometry.of(objective, points)
+        phi = policy.parameters + _UNCHECKED * (best_parameters(objective, points, geometry) - policy.parameters)
+        state = state._replace(phi=phi, origin=policy, unidentified=geometry.unidentified)
+    elif state.episode == 1:
+        return state._replace(is_stopped=True).noting(_NO_STEP)
+    state = state._replace(is_stopped=is_stopped)
+    if state.is_done(task.budget) and (is_pressed or leaves_the_states(critic)):
+        return state.noting(_LEAVES.format("actions" if is_pressed else "states"))
+    return state
 
 
 def left(task: Task, state: State) -> Left | None:
     if not state.fitted:
         return None
     with _threads() as spread, np.errstate(all="ignore"):
-        return left_to_gain(state.fitted.found, Response(state.policy(task), state.fitted.response.inputs), spread)
+        return left_to_gain(state.fitted, Response(state.policy(task), state.fitted.response.inputs), spread)
 
 
 ALGORITHM = Algorithm(budget, init, step, checks_each=True, left=left)

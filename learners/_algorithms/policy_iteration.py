@@ -38,7 +38,9 @@ def step(task: Task, state: State) -> State:
     best = actor.climb(task, state, critic, batch)
     if state.neighbourhood and state.visited:
         best = state.neighbourhood.tempered(state.visited, state.phi, best)
-    return state._replace(phi=state.phi + (best - state.phi) / max(1, late), origin=state.policy(task), critic=critic)
+    move = (best - state.phi) / max(1, late)
+    rise = actor.rise(task, state, critic, batch, move) if task.is_judged else 0.0
+    return state._replace(phi=state.phi + move, origin=state.policy(task), critic=critic, rise=rise)
 
 
 ALGORITHM = Algorithm(budget, init, step, checks_each=True)

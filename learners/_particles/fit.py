@@ -20,6 +20,7 @@ import numpy as np
 from mfparticles.internal.episodes import discounted_length, fields
 
 from .between import Between
+from .kinks import kinks_of
 from .populations import SINGLE_ROUNDING, Populations, by_entry
 from .response import Inputs, Response
 from .terms import Moves
@@ -31,8 +32,7 @@ _SMALLEST_CHUNK, _LARGEST_CHUNK = 2048, 24_576
 # What an interval keeps of the next one's evidence on the actions' terms. It makes them lag, and so must be the same in
 # both regressions: at the optimum a particle's own slope and its effect on the others cancel.
 _MEMORY = 0.5
-_SCALED = 32  # paths, the latest, whose exploration gives the actions their unit
-_MYOPIA = 8.0  # over the horizon: a further discount, which outruns an instability that takes that long to show
+LATEST = slice(-32, None)  # the paths on which the size of the actions and their kinks are measured
 _FIRM = 10.0  # times the paths: a penalty that outweighs any evidence
 _SINGLE = 2e-6  # of each diagonal entry: above the rounding of a Gram matrix in single precision
 Map = Callable[..., Iterator[object]]
@@ -68,46 +68,60 @@ class _Prior(NamedTuple):
 class Fitted:
     """The critic of the policy behind `response`, on the populations that were `found`.
 
-    myopic: discount the future further. Where the law is unstable, the true slopes are too steep to follow.
+    kinks: by component, the coefficient of -|a| in the reward. It is fitted unless it is given.
     """
 
-    def __init__(self, found: Populations, response: Response, spread: Map = map, *, myopic: bool = False) -> None:
+    def __init__(
+        self, found: Populations, response: Response, spread: Map = map, kinks: np.ndarray | None = None
+    ) -> None:
         self.found, self.response, self.bases, self._map = found, response, Bases.of(found), spread
         self._readable = Inputs(found.episodes)
         settings, self._times = found.episodes.settings, found.episodes.times
         self.temperature, step = settings["temperature"], self._times[1]
         self.length, self._decay = discounted_length(settings["discount"], step), math.exp(-settings["discount"] * step)
-        self._decay *= math.exp(-_MYOPIA / (found.times - 1)) if myopic else 1.0
         points = found.paths * found.particles
         size = math.ceil(
             found.paths / (2 * math.ceil(points / (2 * _LARGEST_CHUNK)) if points >= 2 * _SMALLEST_CHUNK else 1)
         )
         self._chunks = [slice(start, start + size) for start in range(0, found.paths, size)]
-        self.scales = self._scales()
+        self.kinks = np.zeros(response.size)
+        self.scales, is_random = self._scales()
+        if kinks is not None:
+            self.kinks = kinks
+        elif not is_random:  # A policy's own noise rounds a kink off.
+            self.kinks = kinks_of(((k, Frame(found, self.bases, k)) for k in self._some_times()), LATEST)
         frame = Frame(found, self.bases, found.times - 1)
         self.within, self.between = Within(frame, self.scales), Between(frame, self.scales)
         self.intervals, self.values = self._backwards(frame)
 
     def moves(self, time: int, paths: slice, scales: np.ndarray | None = None) -> tuple[Moves, np.ndarray]:
-        """With the policy's entropy, by (path, particle)."""
+        """With what is added to each reward, by (path, particle): the policy's entropy times the temperature, and what
+        the kinks cost the action that was taken beyond the policy's."""
         table = self._readable.table(slice(time, time + 1), paths, slice(None))
         points = self.response.at(self._times[time : time + 1], table)
         law, actions = points.law(points.outputs(self.response.policy.parameters)), self.found.episodes.actions
         taken = by_entry(actions[paths, time])
         alive = self.found.episodes.arrays[fields.ALIVE.name][paths, time] > 0 if self.found.absorbs else True
         scales = (self.scales if scales is None else scales)[:, None, None]
-        d = np.where(alive, taken - law.mean.reshape(taken.shape), 0) / scales
+        mean = law.mean.reshape(taken.shape)
+        d = np.where(alive, taken - mean, 0) / scales
         covariance = np.where(alive, law.covariance.reshape(len(d), *d.shape), 0) / (scales * scales[:, None])
-        return Moves(d, covariance), np.where(alive, law.entropy.reshape(d.shape[1:]), 0)
+        bonus = self.temperature * law.entropy.reshape(d.shape[1:])
+        if self.kinks.any():
+            bonus = bonus + np.tensordot(self.kinks, np.abs(taken) - np.abs(mean), 1)
+        return Moves(d, covariance), np.where(alive, bonus, 0)
 
-    def _scales(self) -> np.ndarray:
-        times = np.unique(np.linspace(0, self.found.times - 2, 6).astype(int))
-        latest = slice(-_SCALED, None)
-        d = np.array([self.moves(k, latest, np.ones(self.response.size))[0].d for k in times])
+    def _some_times(self) -> list[int]:
+        return list(np.unique(np.linspace(0, self.found.times - 2, 6).astype(int)))
+
+    def _scales(self) -> tuple[np.ndarray, bool]:
+        """The root mean square of d by component, and whether the policy is random."""
+        moves = [self.moves(k, LATEST, np.ones(self.response.size))[0] for k in self._some_times()]
+        d = np.array([each.d for each in moves])
         sizes = np.sqrt(np.mean(d**2, axis=(0, 2, 3)))
-        largest = np.abs(by_entry(self.found.episodes.actions[latest], 3)).max(axis=(1, 2, 3))
+        largest = np.abs(by_entry(self.found.episodes.actions[LATEST], 3)).max(axis=(1, 2, 3))
         self.explored = sizes > SINGLE_ROUNDING * largest.astype(float)
-        return np.where(self.explored, sizes, 1.0)
+        return np.where(self.explored, sizes, 1.0), any(each.covariance.any() for each in moves)
 
     def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
         within, between = (_Prior(np.zeros(terms.size)) for terms in (self.within, self.between))
@@ -176,8 +190,8 @@ class Fitted:
         def of(paths: slice) -> _Sums:
             view = frame.view(self.found.crowd(time, paths))
             if later:
-                (moves, entropy), noise = self.moves(time, paths), self.found.noise(time, paths)
-                targets, levels = self._targets(time, paths, later, entropy)
+                (moves, bonus), noise = self.moves(time, paths), self.found.noise(time, paths)
+                targets, levels = self._targets(time, paths, later, view.terms, bonus)
             else:
                 targets = self.found.episodes.arrays[fields.OWN_TERMINAL_REWARD.name][paths].astype(float)
                 levels, moves = targets.mean(axis=1), Moves.none(len(self.scales), targets.shape)
@@ -194,13 +208,16 @@ class Fitted:
         gram, *by_path = zip(*parts, strict=True)
         return _Sums(np.sum(gram, axis=0), *(np.concatenate(each, axis=-1) for each in by_path))
 
-    def _targets(self, time: int, paths: slice, later: Value, entropy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _targets(
+        self, time: int, paths: slice, later: Value, earlier: np.ndarray, bonus: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`earlier` are the terms phi at the interval's start, in that time's own frame. In the next one's, a narrow
+        population that moves fast would lie far out, and the fit's errors would grow from each interval to the next.
+        """
         found, arrays = self.found, self.found.episodes.arrays
-        earlier = later.frame.terms(found.crowd(time, paths))[1]
         ends = [later.on(found.crowd(time + 1, paths, mirror=bool(i)), earlier) for i in range(found.images)]
         own, levels = (self._decay * np.mean(each, axis=0) for each in zip(*ends, strict=True))
         rates = [arrays[fields.Field(fields.REWARD, mirror=bool(i)).name][paths, time] for i in range(found.images)]
-        bonus = self.temperature * entropy
         own += self.length * (arrays[fields.OWN_REWARD.name][paths, time] + bonus)
         return own, levels + self.length * (np.mean(rates, axis=0) + bonus.mean(axis=1))
 

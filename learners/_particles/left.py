@@ -1,60 +1,124 @@
-"""What is left to gain, by the critic's own q. The critic is fitted again on separate groups of paths, whose
-differences show how much of any slope is noise."""
+"""The optimality gap, by the critic's own q. It is measured in the actions, so the policy's form does not limit it.
 
-import itertools
+The critic is fitted again on separate groups of paths. A product of two groups' slopes has none of their noise in its
+mean, so it tells a true slope from a chance one.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from mfparticles import Estimate
+from mfparticles.internal import optimisation, policies
 
 from .fit import Fitted, Map
 from .gibbs import Objective, Sample, points_of
-from .metric import metric_of
-from .populations import Populations
-from .response import Response
+from .grid import slopes_lost_to_the_grid
+from .response import Points, Response
+from .step import Geometry, gradient_of, starting_gradient
 from .terms import Advantage
 
-_GROUPS, _FEWEST_PATHS = 4, 16
+_GROUPS = 4
+_FEWEST_PATHS = 16  # in a group
 
 
 class Left(NamedTuple):
-    """within: by a further step in the policy's own parameters, and by removing their noise.
-    beyond: by a step of the mean action to any feedback at all.
+    """whole: the optimality gap in continuous time. It adds to `beyond` what the grid and the fit's noise cost.
+    beyond: what one step to a feedback of any form would gain on this grid, as far as the episodes show its direction.
     """
 
-    within: Estimate
+    whole: Estimate
     beyond: Estimate
 
 
-def left_to_gain(found: Populations, response: Response, spread: Map) -> Left | None:
-    if (size := found.paths // _GROUPS) < _FEWEST_PATHS:
+def _group_samples(
+    fitted: Fitted, response: Response, spread: Map, groups: int, *, at_the_mean_law: bool = False
+) -> list[Sample]:
+    """The advantage of the policy behind `response` by each group of the `fitted` paths, on the same points."""
+    found, size = fitted.found, fitted.found.paths // groups
+    parts = (found.like(found.episodes[i * size : (i + 1) * size]) for i in range(groups))
+    return [
+        Sample.of(Fitted(each, response, spread, fitted.kinks), found, at_the_mean_law=at_the_mean_law)
+        for each in parts
+    ]
+
+
+def left_to_gain(fitted: Fitted, response: Response, spread: Map) -> Left | None:
+    """For the policy behind `response`, from the paths that were `fitted`."""
+    if fitted.found.paths < _GROUPS * _FEWEST_PATHS or not fitted.explored.any():
         return None
-    fits = [Fitted(found.like(found.episodes[i * size : (i + 1) * size]), response, spread) for i in range(_GROUPS)]
-    samples = [Sample.of(fit, found) for fit in fits]
+    # Without common noise only small populations differ in their laws, and a large one could gain nothing from that.
+    samples = _group_samples(fitted, response, spread, _GROUPS, at_the_mean_law=not fitted.found.common)
     pooled = Advantage(*(np.mean(each, axis=0) for each in zip(*(s.advantage for s in samples), strict=True)))
-    points, scales = points_of(response, samples[0]), fits[-1].scales
-    outputs = points.outputs(response.policy.parameters)
-    law = points.law(outputs)
-    whole = Objective(samples[0]._replace(advantage=pooled), law, scales, fits[0].temperature)
-    metric = metric_of(whole, points, scales)
-    slopes = (Objective(each, law, scales, fits[0].temperature)(law)[1] for each in samples)
-    gradients = np.array([points.gathered(points.pulled(outputs, each)) for each in slopes])
-    within = gradients @ np.transpose([metric.direction(each) for each in gradients]) / 2
-    actions = np.array([each.advantage.slope for each in samples])
-    beyond = np.einsum("ain,bin->ab", actions * whole.weights / np.einsum("iin->in", whole.stiffness), actions) / 2
-    # The policy was fitted to these paths, so their slopes sum to zero at its best: it is off by the noise of that sum.
-    left = Left(_jackknife(within, noise=1.0), _jackknife(beyond, noise=-1.0))
-    return left if np.isfinite([within, beyond]).all() else None
+    points = points_of(response, samples[0])
+    law = points.law(points.outputs(response.policy.parameters))
+    whole = Objective(samples[0]._replace(advantage=pooled), law, fitted.scales, fitted.temperature)
+    gradients = np.array([gradient_of(whole.like(each), points, law) for each in samples])
+    within = optimisation.Prospect.of(gradients, Geometry.of(whole, points).metric.direction)
+
+    def gain(slopes: np.ndarray) -> Estimate:
+        return optimisation.Prospect.from_products(_products(whole, samples, slopes, points, fitted.temperature)).left
+
+    slopes = np.array([each.advantage.slope for each in samples])
+    beyond = gain(slopes)
+    # The entropy of a law that is not normal depends on its mean, so only its own parameters show its optimum.
+    seen = within.left
+    if policies.can_widen(response.policy) or not fitted.temperature:
+        seen = gain(slopes + slopes_lost_to_the_grid(fitted, samples, law))
+    # The policy was fitted to these paths. That put it off by their noise, and took as much from the products.
+    gap = Estimate(max(seen.estimate + 2 * within.noise, within.noise), seen.standard_error)
+    return Left(gap, beyond) if np.isfinite([gap.estimate, beyond.estimate]).all() else None
 
 
-def _jackknife(products: np.ndarray, noise: float) -> Estimate:
-    """The square of the groups' mean, plus `noise` times that mean's variance. `products` are by (group, group)."""
+def _products(
+    whole: Objective, samples: list[Sample], slopes: np.ndarray, points: Points, temperature: float
+) -> np.ndarray:
+    """By (group, group): the gain g d - c d^2 / 2 at each particle, with g and d from two groups, summed over them.
 
-    def of(groups: tuple[int, ...]) -> float:
-        own = products[np.ix_(groups, groups)]
-        return float(own.mean() + noise * (own.diagonal().mean() - own.mean()) / (len(own) - 1))
+    g is one of the groups' `slopes`, and c the curvature. The step is d = clip(a + g / c) - a. Under a temperature the
+    entropy adds a slope and a curvature where the law is truncated, and a condition on the variance.
+    """
+    law, normal = whole.old, points.truncation(whole.old)
+    curvatures = np.array([each.advantage.curvature for each in samples])
+    spreads = -np.einsum("gijn,ijn->gin", curvatures, law.covariance)  # twice what the variance costs
+    variance = np.einsum("iin->in", law.covariance)
+    if temperature and (variance > 0).all():
+        slopes = slopes + temperature * (law.mean - normal.location) / normal.variance
+        stiffness = whole.diagonal + temperature * np.maximum(1 / variance - 1 / normal.variance, 0)
+        of_mean = _summed(slopes * whole.weights, slopes / stiffness) / 2
+        # With r the variance over its best, the gain is temperature (r - 1 - log r) / 2. Here `errors` are r - 1.
+        errors = spreads / temperature - variance / normal.variance
+        excess = np.maximum(errors.mean(axis=0), np.finfo(np.float32).eps)
+        factors = temperature * (excess - np.log1p(excess)) / (2 * excess**2)
+        of_variance = _summed(errors * factors * whole.weights, errors)
+    else:
+        # Each group's step is the pooled one, to first order in its own slope. On a bound or a kink that has no effect.
+        pooled = slopes.mean(axis=0)
+        wanted = whole.wanted(pooled)
+        reached = np.clip(wanted, normal.low, normal.high)
+        is_free = (reached == wanted) & (wanted != 0)
+        steps = reached - law.mean + is_free * (slopes - pooled) / whole.diagonal
+        kinks = whole.sample.kinks[:, None] * (
+            np.abs(reached) - np.abs(law.mean) + np.sign(reached) * (steps + law.mean - reached)
+        )
+        of_mean = _summed((slopes - whole.diagonal * steps / 2) * whole.weights, steps)
+        of_mean -= np.sum(kinks * whole.weights, axis=(1, 2))
+        of_variance = np.sum(np.maximum(spreads.mean(axis=0), 0) * whole.weights) / 2
+    return np.asarray((of_mean + of_mean.T) / 2 + of_variance)
 
-    everyone = tuple(range(len(products)))
-    others = [of(groups) for groups in itertools.combinations(everyone, len(products) - 1)]
-    return Estimate(of(everyone), float(np.std(others) * np.sqrt(len(products) - 1)))
+
+def _summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(first.reshape(len(first), -1) @ second.reshape(len(second), -1).T)
+
+
+def is_confirmed(objective: Objective, points: Points, fitted: Fitted, spread: Map) -> bool:
+    """Cross-validation of a step: whether the direction that one half of the paths gives rises on the other half.
+
+    points: those of the objective, for the policy that takes the step.
+    """
+    if fitted.found.paths < 2:
+        return False
+    halves = _group_samples(fitted, fitted.response, spread, 2)
+    geometry = Geometry.of(objective, points)
+    first, second = (starting_gradient(objective.like(each), points, geometry) for each in halves)
+    return bool(first @ geometry.metric.direction(second) > 0)

@@ -59,6 +59,13 @@ def _skewness(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.mean(offsets**3, axis=-1) / (np.mean(offsets**2, axis=-1) ** 1.5 + 1e-300))
 
 
+def _beyond_chance(values: np.ndarray) -> np.ndarray:
+    """By (entry, time): whether the averages of `values` by (entry, time, path, particle) differ between the paths."""
+    averages = values.mean(axis=3)
+    chance = np.sqrt(values.var(axis=3).mean(axis=2) / values.shape[3]) + ROUNDING * np.abs(averages).max(axis=2)
+    return np.asarray(averages.std(axis=2) > _LEADING * chance)
+
+
 def by_entry(values: np.ndarray, leading: int = 2) -> np.ndarray:
     """From (path, particle, *shape), or other `leading` axes, to (entry, path, particle)."""
     return np.moveaxis(values.reshape(*values.shape[:leading], -1), -1, 0)
@@ -68,6 +75,7 @@ class Populations:
     """periods: of each coordinate of the state; infinite unless it is an angle.
     leads: which of the averages of a crowd's place and marks differ between paths by far more than chance.
     follows: which entries of the place are measured from their mean, since that moves the whole population.
+    has_absolute_axis: the state is such a scalar. The model may still depend on its own value, so the critic sees both.
     is_angle: the whole state is one.
     common: the components of the common noise, if it moves anything.
     """
@@ -88,17 +96,19 @@ class Populations:
         crowds = [self.crowd(k, seen) for k in np.unique(np.linspace(1, self.times - 1, 12).astype(int))]
         values = np.array([np.concatenate(crowd[:2]) for crowd in crowds]).swapaxes(0, 1)
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
-        chance = np.sqrt(values.var(axis=3).mean(axis=2) / self.particles) + ROUNDING * np.abs(averages).max(axis=2)
-        self.leads = np.mean(averages.std(axis=2) > _LEADING * chance, axis=1) > _FOR_LONG
+        self.common = episodes.common_noise[0, 0].size if self._feels_common_noise(seen) else 0
+        # Otherwise only the exploration moves a law, and too little to show more than a quadratic effect.
+        is_random = self.common > 0 or _beyond_chance(np.concatenate(self.crowd(0, seen)[:2])[:, None]).any()
+        self.leads = (np.mean(_beyond_chance(values), axis=1) > _FOR_LONG) & is_random
         is_open = np.repeat(
             np.isinf(low).all(axis=(1, 2)) & np.isinf(high).all(axis=(1, 2)), 1 + (self.periods < np.inf)
         )
         self.is_angle = self.size == 2 and len(self.periods) == 1
         self.follows = self.leads[: self.size] & is_open
+        self.has_absolute_axis = self.size == 1 and bool(self.follows[0])
         knees = Warp.of(values[: self.size].reshape(self.size, len(crowds), -1)).knees
         self.own_warp = Warp(np.where(self.follows, np.inf, knees))
         self.law_warp = Warp(np.where(self.leads, Warp.of(averages).knees, np.inf))
-        self.common = episodes.common_noise[0, 0].size if self._feels_common_noise(seen) else 0
 
     def like(self, episodes: Episodes) -> "Populations":
         """Other episodes, in the same coordinates."""

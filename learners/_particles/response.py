@@ -13,6 +13,7 @@ import numpy as np
 from mfparticles import Episodes, FreePolicy, Policy
 from mfparticles.internal import policies, symbolic
 from mfparticles.internal.episodes import discounted_length, fields
+from mfparticles.internal.optimisation import Sites
 from mfparticles.internal.symbolic import TIME, Expr, Namespace, Values, Withheld, entries, leaves, shape_of
 
 from .populations import by_entry
@@ -27,6 +28,16 @@ class ActionLaw(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     entropy: np.ndarray
+
+
+class Truncation(NamedTuple):
+    """The normal law of which an action's is a truncation, and the bounds, by (component, point).
+    Any other action has its own mean and variance here."""
+
+    location: np.ndarray
+    variance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Inputs:
@@ -86,8 +97,14 @@ class Response:
             )
         mean, covariance = policies.action_moments(graphs)
         self.size, self.nodes = len(mean), [*mean, *covariance, graphs.entropy]
+        self.truncation: list[Expr] = []  # the fields of a `Truncation`, for one component after another
+        for law in graphs.components:
+            low = -np.inf if law.low is None else law.low
+            high = np.inf if law.high is None else law.high
+            self.truncation += map(symbolic.lift, (law.mean, law.deviation**2, low, high))
         if not self.layout:
             self.nodes = [symbolic.substitute(node, phi, self.outputs) for node in self.nodes]
+            self.truncation = [symbolic.substitute(node, phi, self.outputs) for node in self.truncation]
 
     def _scene(self, phi: list[Expr]) -> symbolic.Scene:
         cloud = self.inputs.cloud(slice(symbolic.SCENE_POINTS), slice(1))
@@ -110,23 +127,29 @@ class Response:
 
 
 class Points:
-    """The particles of a `table` by (time, path, particle), flattened in that order."""
+    """The particles of a `table` by (time, path, particle), flattened in that order.
+
+    sites: the same points, as a free policy's basis sees them.
+    """
 
     def __init__(self, response: Response, times: np.ndarray, table: dict[Expr, np.ndarray]) -> None:
         self.response, shape = response, next(iter(table.values())).shape
         self.each, self.count = shape[1] * shape[2], int(np.prod(shape))
         self._values: Values = {node: values.astype(float).ravel() for node, values in table.items()}
         self._values[TIME] = np.repeat(times, self.each) if len(times) > 1 else times[0]
-        if layout := response.layout:
-            self.operands = self._on(response.operands, {}).reshape(-1, len(times), self.each).swapaxes(0, 1)
-            self.designs = [layout.basis.design(response.policy.parameters, each) for each in self.operands]
-            self.shares = policies.shares_of(layout.times, times)
+        self.sites: Sites | None = None
+        if response.layout:
+            operands = self.by_time(self._on(response.operands, {})).swapaxes(0, 1)
+            self.sites = Sites(response.layout, response.policy.parameters, times, operands)
+
+    def by_time(self, rows: np.ndarray) -> np.ndarray:
+        """From (row, point) to (row, time, point at that time)."""
+        return rows.reshape(len(rows), -1, self.each)
 
     def at(self, parameters: np.ndarray) -> "Points":
         """With the hidden layer in these `parameters`, if the policy is a network."""
-        layout, other = self.response.layout, copy.copy(self)
-        if layout and layout.basis.shared:
-            other.designs = [layout.basis.design(parameters, each) for each in self.operands]
+        other = copy.copy(self)
+        other.sites = self.sites and self.sites.at(parameters)
         return other
 
     def _on(self, nodes: list[Expr], more: Values) -> np.ndarray:
@@ -135,15 +158,29 @@ class Points:
 
     def outputs(self, parameters: np.ndarray) -> np.ndarray:
         """By (output, point); a family's are the same at all points, and have no such axis."""
-        if not (layout := self.response.layout):
-            return parameters
-        tables = np.tensordot(self.shares.T, layout.by_time(parameters), 1)
-        return np.hstack([(design @ table.T).T for design, table in zip(self.designs, tables, strict=True)])
+        return self.sites.outputs(parameters).reshape(-1, self.count) if self.sites else parameters
 
     def law(self, outputs: np.ndarray) -> ActionLaw:
         size = self.response.size
         rows = self._on(self.response.nodes, dict(zip(self.response.outputs, outputs, strict=True)))
         return ActionLaw(rows[:size], rows[size:-1].reshape(size, size, -1), np.where(rows[-1] == -np.inf, 0, rows[-1]))
+
+    def truncation(self, law: ActionLaw) -> Truncation:
+        """At the policy's own parameters, where its action has this `law`."""
+        response = self.response
+        if response.truncation:
+            given = dict(zip(response.outputs, self.outputs(response.policy.parameters), strict=True))
+            return Truncation(*self._on(response.truncation, given).reshape(response.size, 4, -1).swapaxes(0, 1))
+        low, high = (response.layout.link.low, response.layout.link.high) if response.layout else ([-np.inf], [np.inf])
+        return Truncation(law.mean, np.einsum("iin->in", law.covariance), np.c_[list(low)], np.c_[list(high)])
+
+    def excess(self, outputs: np.ndarray, law: ActionLaw) -> np.ndarray:
+        """How far beyond its bounds a free policy would act if it were not cut off there, by (component, point)."""
+        if not self.sites or (link := self.sites.layout.link).random:
+            return np.zeros_like(law.mean)
+        low, high, unit = np.array([link.low, link.high, link.unit])[:, :, None]
+        beyond = unit * (outputs - np.clip(outputs, *link.edges[:, :, None]))
+        return np.where((law.mean <= low) | (law.mean >= high), beyond, 0)
 
     def pulled(self, outputs: np.ndarray, adjoints: ActionLaw) -> np.ndarray:
         """The adjoints of the outputs, by (output, point). Where a spread has vanished there is no slope."""
@@ -152,15 +189,13 @@ class Points:
         given = dict(zip([*self.response.outputs, *seeds], [*outputs, *flows], strict=True))
         return np.nan_to_num(self._on(nodes, given), nan=0, posinf=0, neginf=0)
 
-    def gathered(self, adjoints: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
-        """The parameters' adjoints, from the outputs'. A hidden layer has any only at given `parameters`."""
-        if not (layout := self.response.layout):
-            return np.asarray(adjoints.sum(axis=1))
-        flows, result = adjoints.reshape(len(adjoints), -1, self.each).swapaxes(0, 1), np.zeros(layout.length)
-        tables = [(design.T @ flow.T).T for design, flow in zip(self.designs, flows, strict=True)]
-        layout.by_time(result)[:] = np.tensordot(self.shares, tables, 1)
-        if parameters is not None and layout.basis.shared:
-            outer = np.tensordot(self.shares.T, layout.by_time(parameters), 1)
-            for operands, flow, table in zip(self.operands, flows, outer, strict=True):
-                layout.basis.pull_design(parameters, result, operands, flow.T @ table)
-        return result
+    def jacobian(self) -> np.ndarray:
+        """Of each mean and lastly of the entropy, at the policy's own parameters, by (that, output, point)."""
+        size, outputs = self.response.size, self.outputs(self.response.policy.parameters)
+        seeds = np.eye(size + 1)[:, :, None] * np.ones(self.count)
+        none = np.zeros((size, size, self.count))
+        return np.array([self.pulled(outputs, ActionLaw(each[:-1], none, each[-1])) for each in seeds])
+
+    def gathered(self, adjoints: np.ndarray) -> np.ndarray:
+        """The parameters' adjoints, from the outputs'."""
+        return self.sites.gathered(self.by_time(adjoints)) if self.sites else np.asarray(adjoints.sum(axis=1))

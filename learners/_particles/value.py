@@ -17,6 +17,7 @@ from .basis import Basis, Bumps, pairs_of
 from .populations import ROUNDING, Crowd, Populations
 
 _ON_AN_AXIS = (17, 15, 11, 7)  # bumps, by the number of the state's entries. The first are 0.4 deviations apart
+_ON_THE_ONLY_AXIS = 25  # likewise where the law is the same on all paths, so that there is no other variable
 _ON_A_CIRCLE = 24
 _JOINT, _JOINT_IN_SPACE = 64, 200  # bumps in all variables together: in up to two, and in more
 _ON_A_LEAD, _ON_TWO_LEADS = 13, 20  # bumps. They have one point for each path
@@ -42,6 +43,9 @@ class Bases(NamedTuple):
         of_leads = [len(u) + i for i in range(len(leads))]
         axes = [Bumps.over([i], _ON_AN_AXIS[len(u) - 1]) for i in u] if len(u) <= len(_ON_AN_AXIS) else []
         axes = [Bumps.round_a_circle(_ON_A_CIRCLE)] if found.is_angle else axes
+        axes = [Bumps.over(u, _ON_THE_ONLY_AXIS)] if len(u) == 1 and not leads else axes
+        if found.has_absolute_axis:
+            axes.append(Bumps.over([len(u) + len(leads)], _ON_AN_AXIS[0]))
         smooth = Basis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
         together = [*u, *of_leads[:_MOST_LEADS]]
         own = (
@@ -77,7 +81,8 @@ def _law_basis(named: int, generic: int, leads: list[int], paths: int) -> Basis:
 class View(NamedTuple):
     """A crowd in the variables of one time.
 
-    variables: (u, leads) by (entry, path, particle), in single precision.
+    variables: (u, leads) by (entry, path, particle), in single precision. A scalar state that u measures from the mean
+        follows them once more, measured from a fixed point.
     terms: phi, likewise, in double precision. Their averages are `z`, by (entry, path), and `law` once standardised.
     """
 
@@ -98,6 +103,8 @@ class Frame:
         self._centre, self._scale = own.mean(axis=1), _usable(own.std(axis=1), np.abs(crowd.place).max(axis=(1, 2)))
         if found.is_angle:  # its bumps go round the whole circle
             self._centre, self._scale = np.zeros(2), np.ones(2)
+        self._fixed_centre = crowd.place.mean()
+        self._fixed_scale = _usable(crowd.place.std(), np.abs(crowd.place).max())
         terms = self.terms(crowd)[1]
         z = terms.mean(axis=2)
         marks = crowd.marks.reshape(len(crowd.marks), crowd.place[0].size)
@@ -130,7 +137,14 @@ class Frame:
         z = terms.mean(axis=2)
         law = (self._warped(z) - self._law_centre) / self._law_scale
         leads = np.broadcast_to(law[self.bases.leads, :, None], (len(self.bases.leads), *u.shape[1:]))
-        return View(np.concatenate([u, leads], dtype=np.float32), terms, z, law, crowd.alive)
+        fixed = [(crowd.place - self._fixed_centre) / self._fixed_scale] if self.found.has_absolute_axis else []
+        return View(np.concatenate([u, leads, *fixed], dtype=np.float32), terms, z, law, crowd.alive)
+
+    def at_the_mean_law(self, view: View) -> View:
+        """The same particles, each as if its population had the average law of this time."""
+        variables, size = view.variables.copy(), self.found.size
+        variables[size:] -= variables[size:].mean(axis=2, keepdims=True)
+        return view._replace(variables=variables, law=np.zeros_like(view.law))
 
     def features(self, view: View) -> np.ndarray:
         """B. An absorbed particle has only its place, and each mark is a feature too."""
@@ -152,7 +166,7 @@ class Frame:
             slopes *= view.alive
             slopes[:size] += own[-size:, None, None] * (1 - view.alive)
         slopes = slopes.mean(axis=2, dtype=float)
-        by_law[bases.leads] += slopes[size:]
+        by_law[bases.leads] += slopes[size : size + len(bases.leads)]
         prices = by_law * self._warp_slopes(view.z) / self._law_scale
         if self.found.follows.any():
             u = view.variables[:size].astype(float)

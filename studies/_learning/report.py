@@ -51,7 +51,7 @@ def _left(result: Result) -> tuple[Json, list[str]]:
         return {}, []
     lines = [f"left to gain, by the critic's own q: {result.left}"]
     if not isinstance(result.policy, FreePolicy):
-        lines.append(f"and by one step to a feedback outside this family: {result.left_beyond}")
+        lines.append(f"of which by one step to a feedback of any form: {result.left_beyond}")
     return {"left": vars(result.left), "left_beyond": vars(result.left_beyond)}, lines
 
 

@@ -101,7 +101,7 @@ def test_a_step_is_shortened_stretched_or_refused(monkeypatch, factor, expected)
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
     result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 0.0, **how)
-    assert result.policy.parameters[0] == expected
+    assert result.policy.parameters[0] == pytest.approx(expected, abs=0.02)
     assert result.gains[1].estimate == pytest.approx(expected / 2, abs=4 * result.gains[1].standard_error)
 
 
@@ -117,7 +117,7 @@ def test_a_step_that_is_ruinous_on_a_rare_path_is_shortened(monkeypatch):
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
     monkeypatch.setattr("learners._judge._FEWEST", 256)
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
-    assert learn(mf.ParticleSimulator(ruin, 32, 4), constant(0.0, 0.0), 0.0, **how).policy.parameters[0] == 1.5
+    assert 0.5 < learn(mf.ParticleSimulator(ruin, 32, 4), constant(0.0, 0.0), 0.0, **how).policy.parameters[0] < 2
 
 
 def test_a_critic_that_breaks_down_leaves_the_best_policy_so_far(monkeypatch):

@@ -126,12 +126,12 @@ def test_it_learns_from_episodes_alone_with_no_simulator():
 
 
 def test_what_is_left_is_the_regret_where_one_step_would_remove_it():
-    """The family cannot leave a = 0. The best action is 1, for a gain of 1/2."""
+    """The family cannot leave a = 0. The best action is 1, for a gain of 1/2, and its variance costs another 1/8."""
     stuck = mf.GaussianPolicy(mean=lambda t, x, mu, phi: 0 * phi[0], variance=lambda *_: 0.25, parameters=[0])
     simulator = mf.ParticleSimulator(model_with(terminal_reward=lambda x, mu, p: x), 32, 4)
     result = learn(simulator, stuck, START, settings=Settings(episodes=1, test_policies=64))
-    assert result.left.estimate == 0
-    assert result.left_beyond.estimate == pytest.approx(0.5, abs=0.01 + 4 * result.left_beyond.standard_error)
+    for left in (result.left, result.left_beyond):
+        assert left.estimate == pytest.approx(0.625, abs=0.01 + 4 * left.standard_error)
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in EXAMPLES.glob("*.py")))

@@ -62,8 +62,9 @@ def test_explore_and_then_learn_with_no_model(cli):
     assert mf.load_policy(cli("replay", stored.folder).folder)(1 / 3, 0.1) > 0.9
 
 
-def test_solve_says_what_is_left(cli, tmp_path):
-    """The best action is 2, for a gain of 2. One step of the polynomial critic goes a part of the way."""
+def test_solve_says_what_is_left(cli, monkeypatch, tmp_path):
+    """The best action is 2, for a gain of 2. One step of the polynomial critic, as it is, goes part of the way."""
+    monkeypatch.setattr("learners._judge.Judge._searched", lambda *_: 1.0)
     family = "policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0.01, parameters=[0])"
     command = f"learn {SMALL} --episodes 1 --test-policies 32 --critic polynomial --solve"
     (tmp_path / "own.py").write_text(MODEL + family)
