@@ -6,16 +6,13 @@ from .._exploring import DIALS, Exploring, action_moments, can_widen
 from .._free.features import Read
 from .._free.files import StoredPolicy, stored_form
 from .._free.layout import Layout
-from .._free.metric import _ridged_inverse as ridged_inverse
-from .._free.network import Network
-from .._free.placement import gram, shares_of
 from .._free.policy import FreePolicy
 from .._solving.solve import TOLERANCE
 from .._survey import Cloud
 
 __all__ = [
     "DIALS", "TOLERANCE", "Cloud", "Exploring", "Layout", "Read", "StoredPolicy", "action_moments", "can_widen",
-    "gram", "layout_of", "placed", "shares_of", "stored_form", "weights_like", "Network", "ridged_inverse",
+    "layout_of", "placed", "stored_form", "weights_like",
 ]  # fmt: skip
 
 
