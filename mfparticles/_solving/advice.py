@@ -9,7 +9,8 @@ _TOO_FEW_PATHS = "The paths are too few"
 _CAUSES: dict[Cause, str] = {
     "sampling": f"{_TOO_FEW_PATHS} to fit the policy more closely.",
     "error": (
-        f"{_TOO_FEW_PATHS} to tell what another form of feedback could gain, as where the action steers the noise. "
+        f"{_TOO_FEW_PATHS} to tell what another form of feedback could gain. "
+        "That happens where the action steers the noise, or where no control is nearly the best. "
         "What is left may be as shown, or larger by its standard error."
     ),
     "grid": "The grid of {steps:,} steps is too coarse.",
@@ -32,9 +33,14 @@ _REMEDIES: dict[Cause, str] = {
 def advice(task: Task, state: State) -> str:
     assert state.verdict
     cause, is_free = state.verdict.cause, isinstance(task.start, FreePolicy)
+    if cause == "unbounded":
+        return (
+            "The actions have grown a millionfold, so the value seems to have no maximum. "
+            "`solve` maximises: give a cost as a negative reward, or bound the action."
+        )
     why = _CAUSES[cause].format(form="free policy" if is_free else "parametric policy", **state.sample._asdict())
     if cause == "form" and not is_free:
-        return f"{why} This is its best member, and a `FreePolicy` would gain what is left."
+        return f"{why} This is its best member, and a `FreePolicy` would gain at most about what is left."
     if cause == "form":
         remedy = "A larger `size` of the `FreePolicy` may help."
     else:

@@ -3,6 +3,7 @@
 import math
 import sys
 
+from .._episodes import Estimate
 from .._free.policy import FreePolicy
 from .._optimisation.acceptance import Best
 from . import forms, sizes
@@ -24,6 +25,8 @@ def checked(task: Task, state: State, view: View, is_last: bool) -> State:
     cost = max(cost, task.sampler.last / 2)  # The moment simulator's gradients cost less than their checks
     scale = scale_of(task, state, gap, fine, view.sample.common_steps)
     tolerance = task.tolerance * scale + _ROUNDING * abs(view.gradient.value.estimate) + sys.float_info.min
+    if gap.size > 1 / math.sqrt(_ROUNDING):  # A change of a few units, as the check tries, is lost in the rounding
+        return state._replace(aim="spent", verdict=Verdict(Estimate(math.inf, 0.0), scale, "unbounded", math.inf))
     trial = Trial(state.policy)
     if gap.promise.estimate > max(sizes.SHARE * tolerance, gap.promise.standard_error):
         trial = gap.trial(sizes.SHARE * tolerance)

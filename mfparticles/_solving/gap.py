@@ -41,6 +41,7 @@ class Gap:
     promise: what the Hamiltonian says that the best actions gain.
     worth: what it says that the policy's actions gain over rest.
     spread: what it says that the policy's randomness gains, at rest.
+    size: of a typical action, in the link's units.
     is_full: it could not keep all the points, so more paths would not make it more precise.
     """
 
@@ -57,6 +58,7 @@ class Gap:
         self._choices = choices = Choices(hamiltonian, self._visits, hessians, link)
         self._geometry = geometry_of(policy, self._visits, hamiltonian, link, 0.0)
         outputs = self._geometry.outputs(choices)
+        self.size = float(np.median(np.abs(choices.within(outputs)).max(axis=0)))
         self._best = [choices.best(half, outputs) for half in self._fits.halves]
         gains = [self._gains(self._preferred(*each)) for each in zip(self._best, self._fits.halves, strict=True)]
         held_out = gains[0][GROUPS // 2 :], gains[1][: GROUPS // 2]

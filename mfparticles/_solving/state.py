@@ -12,8 +12,9 @@ from .samples import Sample
 # maximises only if its fresh paths promise a gain, and otherwise checks. The last two end the run.
 Aim = Literal["maximise", "widen", "test", "check", "done", "spent"]
 # What keeps a policy from the tolerance: a fit to too few paths, the check's own standard error, too coarse a grid,
-# too small a population, the policy's form, a value far more curved than the Hamiltonian, or too few steps uphill.
-Cause = Literal["sampling", "error", "grid", "particles", "form", "stiffness", "steps"]
+# too small a population, the policy's form, a value far more curved than the Hamiltonian, too few steps uphill,
+# or a value that has no maximum.
+Cause = Literal["sampling", "error", "grid", "particles", "form", "stiffness", "steps", "unbounded"]
 
 
 class Round(NamedTuple):

@@ -124,3 +124,9 @@ def test_an_action_rests_exactly_where_a_kinked_cost_wants_it_to(tmp_path):
     a, weights = mf.load_policy(tmp_path / "policy.json")(0.5, x), normal(0, 1)(x)
     assert not a[abs(x) < 0.7].any()
     assert weights @ (x * a - abs(a) - a**2 / 2) > 0.995 * weights @ np.maximum(abs(x) - 1, 0) ** 2 / 2
+
+
+def test_a_cost_that_is_given_as_a_reward_has_no_maximum():
+    found = solved(pulled(reward=lambda t, x, mu, a, p: a**2 / 2 + x**2))
+    assert not found.converged
+    assert "negative reward" in found.advice
