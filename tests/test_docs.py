@@ -57,7 +57,7 @@ def test_examples(page, cli, tmp_path, monkeypatch):
         "learners.NeuralCritic.__init__.__kwdefaults__", {"width": 4, "features": 2, "samples": 2, "iterations": 2}
     )
     (tmp_path / "data").mkdir()
-    for shipped in (ROOT / "examples", ROOT / "tests", *ROOT.glob("data/*.h5")):
+    for shipped in (ROOT / "examples", ROOT / "tests", ROOT / "data/release_65ef1bb", *ROOT.glob("data/*.h5")):
         (tmp_path / shipped.relative_to(ROOT)).symlink_to(shipped)
     names = {}
     for language, text in examples(page):

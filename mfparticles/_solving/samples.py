@@ -114,7 +114,7 @@ class Sampler:
         model = self.like.model
         is_free = isinstance(policy, FreePolicy)
         knots = policy._layout.times if is_free else placement.knots((), model.horizon, model.discount, steps)  # type: ignore[attr-defined]
-        places = [round(time / model.horizon * steps) for time in knots]
+        places = [min(round(time / model.horizon * steps), steps - 1) for time in knots]  # Its grid may be finer
         last = round(placement.last_felt(model.horizon, model.discount, steps) / model.horizon * steps)
         return tuple(sorted({*places, *((a + b) // 2 for a, b in itertools.pairwise(places)), last}))
 

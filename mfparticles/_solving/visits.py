@@ -38,10 +38,8 @@ class Visits(Survey):
     @classmethod
     def of(cls, job: Job, model: Model, recalled: np.ndarray) -> "Visits":
         system, schedule = job.system, job.schedule
-        grid, steps = (
-            grid_times(model.horizon, schedule.steps, np.arange(schedule.steps)),
-            list(schedule.recalled_steps),
-        )
+        grid = grid_times(model.horizon, schedule.steps, np.arange(schedule.steps))
+        steps = list(schedule.recalled_steps)
         discounts, length = np.exp(-model.discount * grid), discounted_length(model.discount, model.horizon / len(grid))
         nodes, rows = [*surroundings(system), *entries(system.a)], recalled.transpose(1, 2, 0, 3)
         adjoints = rows[len(nodes) :] / discounts[steps, None, None]
