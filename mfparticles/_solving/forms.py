@@ -6,7 +6,7 @@ problem needs, where units could only fit noise.
 Where nothing is random, the state is a function of time, and so the policy is fitted as a function of time alone.
 One trajectory says nothing of a feedback's slope in the state, and a slope that is left to chance can be unstable.
 
-`test_a_heuristic_is_missed` has a problem that needs this, one that needs `_reach`, and one that needs a dead zone.
+`test_a_heuristic_is_missed` has a problem that needs this, and one that needs a dead zone.
 """
 
 import math

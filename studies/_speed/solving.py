@@ -17,7 +17,7 @@ _POLICY = mf.GaussianPolicy(
 # Paths and particles: the network's own, a middling population, and one whose tape leaves the cache.
 _SIZES = (64, 64), (64, 1024), (8, 65536)
 _REPLICATES, _AGREEMENT = 16, 5.0  # of JAX's gradient, and the standard errors by which it may differ from ours
-_TOLERANCE = 0.01  # of `solve`, for one who wants 1%
+_TOLERANCE = 0.003  # of `solve`. At 0.01 it ends just short of 1% here
 _CLOSE = 0.01
 _RESCORED_AFTER = 1.1  # times as long. Scoring is not timed, but must not take most of the run
 
