@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfparticles.internal.episodes import common_noise
 from mfparticles.internal.symbolic import action_leaves, average, entries, lift
 
 from ._states import Transitions
@@ -41,7 +42,7 @@ class Controls:
         in_time = np.polynomial.legendre.legvander(2 * states.times / layout.horizon - 1, _TIME_DEGREE).T
         loadings = np.vstack([(in_time[:, None] * plain).reshape(-1, len(states.times)), more])
         z = transitions.noise.T / np.sqrt(layout.step)
-        noise = np.array([*z, *(z[i] * z[j] - (i == j) for i in range(len(z)) for j in range(i + 1))])
+        noise = np.array([*z, *common_noise.centred_products(z)])
         controls = loadings[: max(1, _MOST_CONTROLS // len(noise)), None] * noise
         return np.asarray(controls.reshape(-1, len(states.times)))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles import Episodes, InputError, Policy
-from mfparticles.internal.episodes import fields
+from mfparticles.internal.episodes import common_noise, fields
 from mfparticles.internal.simulation import matrix_power
 from mfparticles.internal.symbolic import Expr, Graph, Namespace, Withheld, entries, leaf, leaves, lift, shape_of
 
@@ -136,7 +136,7 @@ class Layout:
             np.stack(ends, axis=2).reshape(rewards.size, self.images, -1),
             rewards.ravel(),
             len(batch),
-            batch.common_noise.reshape(rewards.size, -1),
+            common_noise.increments(batch).reshape(rewards.size, -1),
         )
 
     def mixture(self, first: States, second: States, rho: float) -> States:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles import Episodes, InputError
-from mfparticles.internal.episodes import fields
+from mfparticles.internal.episodes import common_noise, fields
 
 _WRAPPED = 0.8  # of the distance between two boundaries. In a file before format 4, so long a move marks an angle
 _SKEWED = 1.0  # a positive quantity with more skewness than this is taken by its logarithm, if that halves it
@@ -96,7 +96,8 @@ class Populations:
         crowds = [self.crowd(k, seen) for k in np.unique(np.linspace(1, self.times - 1, 12).astype(int))]
         values = np.array([np.concatenate(crowd[:2]) for crowd in crowds]).swapaxes(0, 1)
         self.size, averages = len(crowds[0].place), values.mean(axis=3)
-        self.common = episodes.common_noise[0, 0].size if self._feels_common_noise(seen) else 0
+        self._increments = common_noise.increments(episodes)
+        self.common = self._increments.shape[2] if self._feels_common_noise(seen) else 0
         # Otherwise only the exploration moves a law, and too little to show more than a quadratic effect.
         is_random = self.common > 0 or _beyond_chance(np.concatenate(self.crowd(0, seen)[:2])[:, None]).any()
         self.leads = (np.mean(_beyond_chance(values), axis=1) > _FOR_LONG) & is_random
@@ -114,6 +115,7 @@ class Populations:
         """Other episodes, in the same coordinates."""
         other = copy.copy(self)
         other.episodes = episodes
+        other._increments = common_noise.increments(episodes)
         other._arrays, other.paths = other.episodes.arrays, len(other.episodes)
         return other
 
@@ -128,9 +130,12 @@ class Populations:
         return by_entry(self._arrays.get(kind.name, np.full(self.episodes.mean.shape, side * np.inf))[seen])
 
     def _feels_common_noise(self, seen: slice) -> bool:
-        """Whether the size of a change in the mean or the variance goes with the size of dB."""
+        """Whether the size of a change in the mean or the variance goes with the size of dB. A component that was
+        never observed cannot be ruled out, and counts as felt."""
         episodes = self.episodes
-        shocks = np.abs(by_entry(episodes.common_noise[seen])).reshape(-1, episodes.reward[seen].size)
+        if not common_noise.is_observed(self._increments[seen]).any(axis=(0, 1)).all():
+            return True
+        shocks = np.abs(by_entry(self._increments[seen])).reshape(-1, episodes.reward[seen].size)
         moments = np.concatenate([by_entry(each[seen]) for each in (episodes.mean, episodes.variance)])
         changes = np.abs(np.diff(moments, axis=2)).reshape(len(moments), -1)
         large = [(v > np.median(v, axis=1, keepdims=True)) * 2.0 - 1 for v in (shocks, changes)]
@@ -151,8 +156,8 @@ class Populations:
 
     def noise(self, time: int, paths: slice) -> np.ndarray:
         """Functions of dB with mean zero, by (entry, path). Mirroring has removed the odd ones."""
-        z = by_entry(self.episodes.common_noise[paths, time], 1)[: self.common] / np.sqrt(self.episodes.times[1])
-        squares = [z[i] * z[j] - (i == j) for i in range(len(z)) for j in range(i + 1)]
+        z = by_entry(self._increments[paths, time], 1)[: self.common] / np.sqrt(self.episodes.times[1])
+        squares = common_noise.centred_products(z)
         return np.array([*(z if self.images == 1 else ()), *squares]).reshape(-1, z.shape[1])
 
 

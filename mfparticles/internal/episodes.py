@@ -1,5 +1,6 @@
 """Stream episodes into a store, in files or in memory, and read them back a piece at a time."""
 
+from .. import _common_noise as common_noise
 from .. import _fields as fields
 from .._episodes import Paths, discounted_length, join
 from .._hdf5.layout import MAIN, slabs
@@ -23,6 +24,7 @@ __all__ = [
     "Store",
     "Stored",
     "Stream",
+    "common_noise",
     "discounted_length",
     "fields",
     "fill",

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 import mfparticles as mf
+from mfparticles.internal.episodes import common_noise
 
 
 def _weighted(shocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
@@ -26,13 +27,19 @@ def smooth_controls(episodes: mf.Episodes) -> np.ndarray:
 
 def since_last_draw(episodes: mf.Episodes, substeps: int) -> np.ndarray:
     """B at the start of each step less B at the start of its interval, by (path, step, component)."""
-    (dB,) = _by_step(episodes, "common_noise")
-    return np.asarray(dB.reshape(len(dB), -1, substeps, dB.shape[2]).cumsum(axis=2).reshape(dB.shape) - dB)
+    return _earlier_in_interval(common_noise.increments(episodes), substeps)
+
+
+def _earlier_in_interval(values: np.ndarray, substeps: int) -> np.ndarray:
+    """For each step, the sum of `values` over the earlier steps of its interval, by (path, step, component)."""
+    by_interval = values.reshape(len(values), -1, substeps, values.shape[2])
+    return np.asarray(by_interval.cumsum(axis=2).reshape(values.shape) - values)
 
 
 def holding_controls(episodes: mf.Episodes) -> np.ndarray:
     """For the noise that held actions add: a shock goes on acting until they are drawn again."""
-    variance, dB, spread = _by_step(episodes, "variance", "common_noise", "shock_variance")
+    variance, spread = _by_step(episodes, "variance", "shock_variance")
+    dB = common_noise.increments(episodes)
     steps, substeps = dB.shape[1], episodes.settings["substeps"]
     since = since_last_draw(episodes, substeps)
     opened = np.arange(steps) // substeps * substeps  # the step at which the actions in hand were drawn
@@ -50,7 +57,8 @@ def sharp_controls(episodes: mf.Episodes) -> np.ndarray:
     since, passed = since_last_draw(episodes, substeps), np.arange(steps) % substeps
     opened = np.arange(steps) - passed
     size, clock = variance[:, opened].sum(axis=2, keepdims=True), np.vander(opened / steps, 2)
-    square = since**2 - passed[:, None] * episodes.times[1]
+    observed = _earlier_in_interval(common_noise.is_observed(common_noise.increments(episodes)), substeps)
+    square = since**2 - observed * episodes.times[1]
     groups = zip(np.dsplit(since, since.shape[2]), np.dsplit(square, since.shape[2]), strict=True)
     return np.vstack([_weighted([first, size * first, second, size * second], clock) for first, second in groups])
 
@@ -58,10 +66,11 @@ def sharp_controls(episodes: mf.Episodes) -> np.ndarray:
 def variation_controls(episodes: mf.Episodes) -> np.ndarray:
     """For the noise in a squared distance between laws. Held actions make that distance follow the error of B's
     quadratic variation on their grid, and B's end often sets its scale."""
-    (dB,) = _by_step(episodes, "common_noise")
+    dB = common_noise.increments(episodes)
     z, root = dB.transpose(2, 0, 1) / np.sqrt(episodes.times[1]), np.sqrt(dB.shape[1])
-    end, error = z.sum(axis=2) / root, (z**2 - 1).sum(axis=2) / root
-    return np.vstack([error**2 - 2, error**2 * end, end, end**2 - 1])
+    observed = common_noise.is_observed(z)
+    end, error, share = z.sum(axis=2) / root, (z**2 - observed).sum(axis=2) / root, observed.mean(axis=2)
+    return np.vstack([error**2 - 2 * share, error**2 * end, end, end**2 - share])
 
 
 def _regressed(samples: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, int]:

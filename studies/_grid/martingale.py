@@ -13,7 +13,7 @@ import numpy as np
 import mfparticles as mf
 from learners import ParametricCritic
 from learners.internal import values_along
-from mfparticles.internal.episodes import discounted_length
+from mfparticles.internal.episodes import common_noise, discounted_length
 from mfparticles.models import Problem
 from studies._estimators.controls import since_last_draw
 from studies._grid.design import ENTROPY
@@ -114,7 +114,7 @@ def sharp_integrals(episodes: mf.Episodes, increments: Increments, grids: Sequen
     The integrand's expectation grows in proportion to the time since the draw, so a left-point sum over n substeps is
     short by the factor (n - 1) / n. With one substep nothing is seen, and the result is NaN.
     """
-    (paths, steps), components = increments.of_m.shape, episodes.common_noise[0, 0].size
+    (paths, steps), components = increments.of_m.shape, common_noise.increments(episodes).shape[2]
     integrals = np.full((len(grids), components, paths), np.nan)
     for i, intervals in enumerate(grids):
         if (n := steps // intervals) > 1 and n * intervals == steps:

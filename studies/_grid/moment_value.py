@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 import mfparticles as mf
+from mfparticles.internal.episodes import common_noise
 from mfparticles.internal.riccati import Quadratic
 
 _RANK = 1e-6  # of a singular value, relative. A direction in which the laws vary less than this gets no weight
@@ -78,14 +79,15 @@ class MomentValue(NamedTuple):
         scales[scales <= _ROUNDING * np.abs(centres)] = np.inf
         terms, last = _terms(len(shocks) // 2, len(summaries)), rewards.shape[1]
         value = cls(terms, np.zeros((len(terms), last + 1)), centres, scales)
-        dB = episodes.common_noise.reshape(*rewards.shape, -1).transpose(2, 0, 1) / math.sqrt(step)
+        dB = common_noise.increments(episodes).transpose(2, 0, 1) / math.sqrt(step)
+        squares = dB**2 - common_noise.is_observed(dB)
         target, noise = episodes.terminal_reward, np.empty((0, len(episodes)))
         for k in range(last, -1, -1):
             if k < last:
                 later, slopes = value._at(summaries[:, :, k : k + 2], slice(k + 1, k + 2), len(shocks))
                 quiet = later[:, 1] - (slopes[:, :, 0] * shocks[:, :, k]).sum(axis=0)
                 target = math.exp(-episodes.settings["discount"] * step) * quiet + rewards[:, k]
-                noise = np.concatenate([dB[:, :, k], dB[:, :, k] ** 2 - 1])  # what the shocks miss
+                noise = np.concatenate([dB[:, :, k], squares[:, :, k]])  # what the shocks miss
             z = (summaries[:, :, k] - centres[:, k, None]) / scales[:, k, None]
             design = np.vstack([*(_product(term, z) for term in terms), noise])
             value.weights[:, k] = np.linalg.lstsq(design.T, target, _RANK)[0][: len(terms)]
