@@ -12,7 +12,7 @@ import numpy as np
 
 from mfparticles import Episodes, InputError, Policy
 from mfparticles.internal.episodes import common_noise, fields
-from mfparticles.internal.simulation import matrix_power
+from mfparticles.internal.simulation import covariance_root
 from mfparticles.internal.symbolic import Expr, Graph, Namespace, Withheld, entries, leaf, leaves, lift, shape_of
 
 _UNRECORDED = Withheld("a learner's episodes hold no quantiles; write this in moments or in declared statistics")
@@ -111,9 +111,9 @@ class Layout:
             standard = math.sqrt(self.size) * np.hstack([np.eye(self.size), -np.eye(self.size)])
         else:
             centred = samples - samples.mean(axis=2, keepdims=True)
-            standard = matrix_power(centred @ centred.swapaxes(1, 2) / samples.shape[2], -0.5) @ centred
+            standard = covariance_root(centred @ centred.swapaxes(1, 2) / samples.shape[2], inverse=True) @ centred
         atoms = np.ones((len(laws), self.size + 1, standard.shape[-1]))
-        atoms[:, :-1] = mean[:, :, None] + matrix_power(covariance, 0.5) @ standard
+        atoms[:, :-1] = mean[:, :, None] + covariance_root(covariance) @ standard
         return atoms
 
     def states(self, batch: Episodes, *, with_end: bool = False) -> States:

@@ -24,6 +24,7 @@ def _described(initial: Initial, simulator: Simulator) -> object:
         return [start.mean[0], start.covariance[0]] if start.covariance.any() else start.mean[0]
     if (
         start.particles is not None
+        and start.levels is None
         and start.particles.size <= _MOST_LISTED
         and not isinstance(initial, Empirical | Law)
     ):

@@ -160,7 +160,7 @@ def _start_of(initial: Initial, shape: Shape, particles: int | None) -> Start:
     elif isinstance(initial, Empirical):
         start = of_points(POINTS, initial.points, initial.weights)
     elif is_scipy_law(initial):
-        start = scipy_start(initial)
+        start = scipy_start(initial, shape)
     else:
         return _of_array(checks.array("initial", initial), shape, particles)
     if (found := start.mean.shape[1:]) != shape:

@@ -18,6 +18,10 @@ _RELATIVE = 1e-5  # the error of a level, over the mass of its nearer tail. It w
 _ABSOLUTE = 1e-10  # and beside that, since a distribution function by quadrature is no better
 _HALVINGS = 60  # of a cell, by which it is down to the rounding of its ends
 _MOST_KNOTS = 2**20  # 16 MB; a smooth law takes about 4,000
+_AGREEMENT = 1e-3  # with SciPy: of a level, and of the mean and the standard deviation in units of the latter
+_FAR = 1e-8  # the mass of each far tail, from which the check estimates what a table leaves out
+_BEYOND = 1e3  # the most that lies beyond a table, over what its far tails hold. It covers a tail index down to 2.001
+_SAMPLE = "give mf.Empirical of a large sample"
 
 
 class Marginal(NamedTuple):
@@ -73,6 +77,58 @@ def _lattice(law: ScipyLaw) -> np.ndarray:
     raise InputError(f"this discrete law spreads over more than {2 * reach:,} values: give an Empirical of a sample")
 
 
+def _on_lattice(law: ScipyLaw) -> Marginal:
+    """The masses are those of the law without its `loc`. SciPy gives none to a point k + loc unless subtracting
+    `loc` leaves exactly k, and rounding can prevent that."""
+    loc = 0
+    if hasattr(law, "dist"):
+        shapes, keywords = law.args[: law.dist.numargs], dict(law.kwds)
+        loc = keywords.pop("loc", law.args[-1] if len(law.args) > len(shapes) else 0)
+        law = law.dist(*shapes, **keywords)
+    points = _lattice(law)
+    masses = law.pmf(points)
+    if not abs(masses.sum() - 1) <= _RELATIVE:
+        raise InputError(f"the masses of this discrete law add up to {masses.sum():g}, not 1: correct its pmf")
+    return _discrete(points + loc, masses)
+
+
+def _check_levels(law: ScipyLaw, levels: np.ndarray, values: np.ndarray) -> None:
+    """The distribution function must give each quantile its level, up to the rounding of the quantile."""
+    central = np.abs(values[np.abs(levels - 0.5) < 0.49]).max(initial=0)
+    rounding = 8 * np.spacing(np.abs(values) + central) + 8 * np.finfo(float).tiny
+    below, above = law.cdf(np.array([values - rounding, values + rounding]))
+    if (error := np.maximum(below - levels, levels - above).max()) > _AGREEMENT:
+        raise InputError(f"SciPy's quantiles of this law miss their levels by up to {error:.2g}: {_SAMPLE}")
+
+
+def _check_moments(table: Marginal, mean: float, variance: float) -> None:
+    """Against SciPy's, where those are finite. A table ends, so it may lack what a heavy tail adds to a moment."""
+    is_far = (table.levels[1:] < _FAR) | (table.levels[:-1] > 1 - _FAR)
+    masses = np.diff(table.levels) * is_far
+    distances = np.abs(table.values - table.mean)
+    distances = np.maximum(distances[1:], distances[:-1])
+    deviation = np.sqrt(table.variance)
+    tolerance = _AGREEMENT * deviation + 8 * np.spacing(abs(table.mean))
+    widest = np.sqrt(table.variance + _BEYOND * masses @ distances**2)
+    is_mean_off = abs(mean - table.mean) > tolerance + _BEYOND * masses @ distances
+    is_variance_off = not deviation - tolerance <= np.sqrt(variance) <= widest + tolerance
+    if (np.isfinite(mean) and is_mean_off) or (np.isfinite(variance) and is_variance_off):
+        raise InputError(
+            f"SciPy gives this law the mean {mean:g} and the variance {variance:g}, but its distribution function "
+            f"gives {table.mean:g} and {table.variance:g}: {_SAMPLE}"
+        )
+
+
+def _quantiles(law: ScipyLaw, levels: np.ndarray) -> np.ndarray:
+    """NaN where SciPy's search fails, as it can far in a tail. It then raises for the whole array."""
+    try:
+        return np.asarray((law.ppf if hasattr(law, "ppf") else law.icdf)(levels))
+    except (ValueError, RuntimeError, OverflowError):
+        if len(levels) == 1:
+            return np.array([np.nan])
+        return np.concatenate([_quantiles(law, half) for half in np.array_split(levels, 2)])
+
+
 def _table_of(law: ScipyLaw) -> Marginal:
     from scipy import special  # slow to import, but whoever has made `law` has paid for that
 
@@ -80,13 +136,14 @@ def _table_of(law: ScipyLaw) -> Marginal:
     if hasattr(family, "xk"):
         return _discrete(family.xk + (law.support()[0] - family.xk[0]), family.pk)
     if any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
-        return _discrete(points := _lattice(law), law.pmf(points))
+        return _on_lattice(law)
     # Seeds that are even in log odds reach both tails, and are close enough for halving to see every hump.
     levels = special.expit(np.linspace(1, -1, 112) * np.log(_TAIL))
-    values = (law.ppf if hasattr(law, "ppf") else law.icdf)(levels)
+    values = _quantiles(law, levels)
     levels, values = levels[np.isfinite(values)], np.maximum.accumulate(values[np.isfinite(values)])
     if not len(levels) or max(levels[0], 1 - levels[-1]) > _RELATIVE:
-        raise InputError("SciPy gives no finite quantiles for this law: check its parameters")
+        raise InputError(f"SciPy finds no quantiles in the tails of this law: check its parameters, or {_SAMPLE}")
+    _check_levels(law, levels, values)
     levels[[0, -1]] = 0, 1
     return _continuous(law.cdf, levels, values)
 
@@ -103,8 +160,9 @@ def marginal(law: ScipyLaw) -> Marginal:
             raise InputError("the initial law's parameters are outside the range that SciPy allows: correct them")
         table = _table_of(law)
         if type(getattr(law, "dist", law)).__module__.startswith("scipy"):  # a user's own would take minutes
-            variance = law.var() if hasattr(law, "var") else law.variance()
-            table = table._replace(mean=float(law.mean()), variance=float(variance))
+            mean, variance = float(law.mean()), float(law.var() if hasattr(law, "var") else law.variance())
+            _check_moments(table, mean, variance)
+            table = table._replace(mean=mean, variance=variance)
     if not np.isfinite([table.levels, table.values]).all():
         raise InputError("SciPy gives a NaN for this law's distribution function: check its parameters")
     return _known.setdefault(law, table)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from . import _fields as fields
+from ._covariances import is_covariance, root
 from ._errors import InputError
 from ._graph.arrays import Shape
 from ._marginals import Marginal
@@ -13,6 +14,7 @@ from ._types import Arrays, Json
 
 # The kinds of start. Files hold these names.
 NORMAL, GIVEN, POINTS, MARGINALS, STUDENT, DIRICHLET = "normal", "given", "points", "marginals", "student", "dirichlet"
+LOG_DIRICHLET, KERNEL_DENSITY = "log-dirichlet", "kernel-density"
 _NEEDS = {
     NORMAL: (),
     GIVEN: ("particles",),
@@ -20,6 +22,8 @@ _NEEDS = {
     MARGINALS: ("levels", "values"),
     STUDENT: ("levels", "values", "scatter"),
     DIRICHLET: ("levels", "values"),
+    LOG_DIRICHLET: ("levels", "values"),
+    KERNEL_DENSITY: ("particles", "levels", "values", "scatter"),
 }
 _STORED = {
     "mean": fields.INITIAL_MEAN,
@@ -37,10 +41,11 @@ class Start(NamedTuple):
     """All paths share everything but the moments, which are not finite if the law has none.
 
     particles: the population itself, if the kind is GIVEN; or the POINTS from which it is drawn, with their `weights`.
+        A KERNEL_DENSITY adds a normal vector to such a point.
     alive: which given particles are not absorbed, if they come from a run with a boundary.
     levels, values: the knots of the quantile functions of independent variables. They are the coordinates, or what a
-        STUDENT or DIRICHLET vector is made of.
-    scatter: a STUDENT law's shape matrix.
+        vector of another kind is made of.
+    scatter: a STUDENT law's shape matrix, or the covariance of a KERNEL_DENSITY's kernel.
     """
 
     kind: str
@@ -96,19 +101,9 @@ def _root(covariances: np.ndarray) -> np.ndarray:
     """The symmetric square root of each, flattened."""
     if covariances.ndim == 1:
         return np.sqrt(covariances)[:, None]
-    root = matrix_power(covariances, 0.5)
-    error = np.abs(root @ root - covariances).max(axis=(1, 2))
-    if (error > 1e-10 * np.abs(covariances).max(axis=(1, 2))).any():
+    if not is_covariance(covariances):
         raise InputError("the initial covariance must be symmetric, with no negative variance in any direction")
-    return root.reshape(len(root), -1)
-
-
-def matrix_power(covariances: np.ndarray, power: float) -> np.ndarray:
-    """Of each matrix in a stack. Directions without variance stay at zero, also under a negative power."""
-    values, vectors = (covariances[..., 0], None) if covariances.shape[-1] == 1 else np.linalg.eigh(covariances)
-    positive = values > np.maximum(0, 1e-14 * values[..., -1:])
-    powers = (np.where(positive, values, 1.0) ** power * positive)[..., None, :]
-    return np.asarray(powers if vectors is None else (vectors * powers) @ vectors.swapaxes(-1, -2))
+    return root(covariances).reshape(len(covariances), -1)
 
 
 def of_points(kind: str, points: np.ndarray, weights: np.ndarray | None = None) -> Start:

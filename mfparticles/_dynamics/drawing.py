@@ -1,15 +1,16 @@
 """Draw each particle's first state from the addressed noise."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from .._graph.arrays import Graph, Shape, entries, leaves, plain, shaped
-from .._graph.expression import Expr, apply
+from .._graph.expression import Expr, apply, select
 from .._graph.interpreter import Values, evaluate
 from .._graph.tables import Entries
 from .._machine import noise
-from .._starts import DIRICHLET, NORMAL, STUDENT, Start
+from .._starts import DIRICHLET, KERNEL_DENSITY, LOG_DIRICHLET, NORMAL, STUDENT, Start
 
 _CELL = 2.0**-23  # between the values of one uniform draw. A second spreads over it, or particles would coincide
 
@@ -39,16 +40,23 @@ def normal_drawing(state: Shape) -> Drawing:
 
 def table_drawing(start: Start) -> Drawing:
     """For a start that has points or knots."""
-    state, variables = start.mean.shape[1:], 1 if start.levels is None else start.levels.shape[1]
+    state = start.mean.shape[1:]
+    variables = (start.particles is not None) + (0 if start.levels is None else start.levels.shape[1])
     picks = leaves("initial pick", (variables, 2), varying=True)
     uniforms = [first + _CELL * (second - 0.5) for first, second in plain(picks)]
-    if start.particles is not None:
-        return Drawing(shaped(_point(start.columns(), start.weights, uniforms[0]), state), picks, "uniform")
-    assert start.levels is not None and start.values is not None
+    point = [] if start.particles is None else _point(start.columns(), start.weights, uniforms.pop())
+    if start.levels is None or start.values is None:
+        return Drawing(shaped(point, state), picks, "uniform")
     drawn = [_quantile(*each) for each in zip(start.levels.T, start.values.T, uniforms, strict=True)]
     if start.kind == STUDENT:
         return Drawing(_scaled(plain(drawn[:-1]) * np.sqrt(drawn[-1])), picks, "uniform")
-    total = sum(drawn) if start.kind == DIRICHLET else 1
+    if start.kind == KERNEL_DENSITY:
+        offset = np.dot(plain(initial_leaves(state)[1]), plain(shaped(drawn, state)))
+        return Drawing(shaped(point, state) + offset, picks, "uniform")
+    if start.kind == LOG_DIRICHLET:
+        largest = functools.reduce(lambda a, b: select(a < b, b, a), drawn)
+        drawn = [apply("exp", each - largest) for each in drawn]
+    total = sum(drawn) if start.kind in (DIRICHLET, LOG_DIRICHLET) else 1
     return Drawing(shaped([each / total for each in drawn], state), picks, "uniform")
 
 

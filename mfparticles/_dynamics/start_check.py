@@ -39,8 +39,9 @@ def _extent(start: Start) -> np.ndarray:
     if start.kind == MARGINALS and start.levels is not None and start.values is not None:
         ends = [np.interp([_TAIL, 1 - _TAIL], *knots) for knots in zip(start.levels.T, start.values.T, strict=True)]
         return np.transpose(ends)[:, None]
-    points = _points(start) if start.particles is None else start.columns()
-    counted = start.alive if start.weights is None else start.weights
+    is_drawn = start.levels is not None
+    points = _points(start) if is_drawn else start.columns()
+    counted = None if is_drawn else start.alive if start.weights is None else start.weights
     points = points if counted is None else points[:, counted > 0]
     return np.array([points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)])[:, None]
 

@@ -23,6 +23,12 @@ _SEQUENCES = (list, tuple)
 _PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 
 
+class Wrapper:
+    """It stands for a library's object in a traced function. The library itself is given that object."""
+
+    wrapped: Numeric
+
+
 class _Indexed(np.ndarray):
     """What both kinds of array share. NumPy's methods are compiled, so they are sent to its functions."""
 
@@ -142,6 +148,8 @@ def real(value: Numeric) -> Numeric:
     """What holds no `Number`, as NumPy's own arrays."""
     if isinstance(value, _Indexed):
         return np.asarray(value, value.kind if type(value) is Array else None)
+    if isinstance(value, Wrapper):
+        return value.wrapped
     if isinstance(value, _SEQUENCES) and not is_plain_row(value):
         return (list if isinstance(value, list) else tuple)(map(real, value))
     return value

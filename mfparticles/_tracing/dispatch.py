@@ -8,11 +8,11 @@ import numpy as np
 
 from .._graph.arrays import entries, plain
 from . import matrices, searching  # noqa: F401  (they add to FUNCTIONS)
-from .array import Array, adopt, converted, holds, real, unwrap, write
+from .array import Array, adopt, converted, holds, unwrap, write
 from .attempt import NotTraceable, reworded
 from .functions import FUNCTIONS, about
 from .number import Number, Traced, kind_of
-from .special import formula_for
+from .special import formula_for, on_constants
 from .ufuncs import ABSENT, apply_ufunc
 from .values import Implementation, Numeric, Reachable
 
@@ -47,7 +47,7 @@ _signature = functools.lru_cache(maxsize=256)(inspect.signature)
 
 def _on_plain_numbers(function: Reachable, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)  # so two traces agree
-    return adopt(function(*real(args), **{key: real(item) for key, item in options.items()}))
+    return on_constants(function, args, options)
 
 
 def _on_objects(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:

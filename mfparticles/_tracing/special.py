@@ -1,17 +1,20 @@
-"""SciPy's functions that are not ufuncs, and its normal law. SciPy is loaded by the user's code, if at all."""
+"""SciPy's functions that are not ufuncs, and its laws. SciPy is loaded by the user's code, if at all."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .array import adopt, holds, real
+from .array import Wrapper, adopt, holds, real
 from .attempt import NotTraceable
 from .functions import FUNCTIONS, about, as_array
+from .helpers import DrawsRandom
 from .number import Number
 from .ufuncs import where
 from .values import Axis, Implementation, Numeric, Reachable
+
+_DRAWING = ("rvs", "sample", "resample")  # the methods by which SciPy's laws draw
 
 
 def _shifted(x: Numeric, axis: Axis) -> tuple[Numeric, Numeric]:
@@ -110,33 +113,53 @@ def _normal(method: str, x: Numeric, loc: Numeric = 0.0, scale: Numeric = 1.0) -
 
 
 def is_law(value: object) -> bool:
-    return type(value).__module__.startswith("scipy.stats") and hasattr(value, "rvs")
+    """A law of scipy.stats, frozen or not, or the class of one."""
+    kind = value if isinstance(value, type) else type(value)
+    return kind.__module__.startswith("scipy.stats") and any(hasattr(kind, name) for name in _DRAWING)
 
 
-class Law:
-    """A law of scipy.stats, frozen or not. With plain numbers it is SciPy's own."""
+def on_constants(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
+    """A library's own function, on arguments that hold no traced number."""
+    result = function(*real(args), **{key: real(item) for key, item in options.items()})
+    return Law(result) if is_law(result) else adopt(result)
+
+
+class Law(Wrapper):
+    """A law of scipy.stats in a traced function. On constants it is SciPy's own.
+
+    args, options: the traced parameters with which the family `wrapped` was called, if it was.
+    """
 
     def __init__(self, law: Numeric, args: tuple[Numeric, ...] = (), options: dict[str, Numeric] | None = None) -> None:
-        frozen = hasattr(law, "dist")
-        self._law = law.dist if frozen else law
-        self._args: tuple[Numeric, ...] = law.args if frozen else args
-        self._options: dict[str, Numeric] = law.kwds if frozen else options or {}
+        self.wrapped, self._args, self._options = law, args, options or {}
 
-    def __call__(self, *args: Numeric, **options: Numeric) -> "Law":
-        return Law(self._law, args, options)
+    def __call__(self, *args: Numeric, **options: Numeric) -> Numeric:
+        if holds([args, list(options.values())], Number):
+            return Law(self.wrapped, args, options)
+        return on_constants(self.wrapped, args, options)
 
     def __getattr__(self, name: str) -> Numeric:
-        attribute = getattr(self._law, name)
+        if name in _DRAWING:
+            raise DrawsRandom("a model's functions cannot draw random numbers; noise enters by the volatilities")
+        attribute = getattr(self.wrapped, name)
+        if is_law(attribute):
+            return Law(attribute)
+        return functools.partial(self._method, name) if callable(attribute) else adopt(attribute)
 
-        def method(*args: Numeric, **options: Numeric) -> Numeric:
-            args, options = (*args, *self._args), {**options, **self._options}
-            if not holds([args, list(options.values())], Number):
-                return adopt(attribute(*real(args), **{key: real(item) for key, item in options.items()}))
-            if getattr(self._law, "name", None) != "norm" or name not in _normal_methods():
-                raise NotTraceable(
-                    f"of scipy.stats, only these methods of norm can be compiled: {', '.join(_normal_methods())}; "
-                    "write this one with scipy.special"
-                )
-            return _normal(name, *args, **{"x" if key == "q" else key: item for key, item in options.items()})
+    def _method(self, name: str, /, *args: Numeric, **options: Numeric) -> Numeric:
+        law, args, options = self.wrapped, (*args, *self._args), {**options, **self._options}
+        if not holds([args, list(options.values())], Number):
+            return on_constants(getattr(law, name), args, options)
+        if hasattr(law, "dist"):
+            law, args, options = law.dist, (*args, *law.args), {**options, **law.kwds}
+        if getattr(law, "name", None) != "norm" or name not in _normal_methods():
+            raise NotTraceable(
+                "of scipy.stats, only these methods of norm can be compiled for values that vary: "
+                f"{', '.join(_normal_methods())}; write this one with scipy.special"
+            )
+        return _normal(name, *args, **{"x" if key == "q" else key: item for key, item in options.items()})
 
-        return method if callable(attribute) else attribute
+
+# SciPy's newer laws are shifted, scaled and folded by arithmetic.
+for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "rpow", "neg", "abs"):
+    setattr(Law, f"__{_name}__", functools.partialmethod(Law._method, f"__{_name}__"))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._boundaries import Periodic, has
 from .._choosing import without_substeps
+from .._covariances import root as covariance_root
 from .._description import describe
 from .._dynamics.schemes import SECOND_ORDER
 from .._dynamics.walls import ALIVE
@@ -21,11 +22,11 @@ from .._policies import Policy
 from .._record import policy_entropy
 from .._regenerate import is_made_by
 from .._simulators import SIMULATORS, Simulator, options_of
-from .._starts import NORMAL, matrix_power
+from .._starts import NORMAL
 
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
-    "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
+    "is_normal", "is_periodic", "covariance_root", "moments_of", "noise", "policy_entropy", "stored_values",
     "declared_terms", "has_common_noise", "without_substeps", "options_of", "resized",
 ]  # fmt: skip
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.episodes import Json, Run
-from mfparticles.internal.simulation import matrix_power
+from mfparticles.internal.simulation import covariance_root
 from studies._estimators.controls import reduced, variation_controls
 from studies._estimators.orders import root_mean, series
 from studies._estimators.pieces import by_path
@@ -38,7 +38,7 @@ def final_laws(episodes: mf.Episodes, *, weighted: bool = True) -> np.ndarray:
 def differences(first: np.ndarray, second: np.ndarray, d: int) -> list[np.ndarray]:
     """Between two `final_laws`, each by (path, entry). The length of each is a lower bound on W2: Gelbrich's, from
     the means and covariances, and that from each coordinate's quantiles. On the line the latter is W2 itself."""
-    root_a, root_b = (matrix_power(laws[d : d + d * d].T.reshape(-1, d, d), 0.5) for laws in (first, second))
+    root_a, root_b = (covariance_root(laws[d : d + d * d].T.reshape(-1, d, d)) for laws in (first, second))
     left, _, right = np.linalg.svd(root_a @ root_b)  # the rotation that brings one root closest to the other
     gaps = (first - second).T
     moments = np.hstack([gaps[:, :d], (root_a @ left @ right - root_b).reshape(len(gaps), -1)])

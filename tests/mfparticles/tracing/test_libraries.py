@@ -193,3 +193,48 @@ def test_a_parameter_as_a_table(rows):
         parameters = {"table": table, "knots": np.arange(rows)}
         expected = table[:7].sum() + (table[:7] + table[1:8]).sum() / 2
         assert total_drift(function, 7, parameters=parameters) == expected
+
+
+GAMMA, PLANE = st.gamma(2, scale=3), st.multivariate_normal([1, 2], [[2, 0], [0, 1]])
+DENSITY, UPPER = st.gaussian_kde([0.0, 1.0, 3.0]), GAMMA.isf
+ON_CONSTANTS = {
+    "frozen": lambda: [
+        GAMMA.mean(),
+        GAMMA.ppf(0.9),
+        *GAMMA.interval(0.9),
+        GAMMA.moment(2),
+        *GAMMA.stats("mvs"),
+        UPPER(0.1),
+    ],
+    "frozen within": lambda: [st.gamma(2).std(), st.poisson(3, 1).pmf(2), *st.beta(2, 3).cdf(np.array([0.1, 0.5]))],
+    "attributes": lambda: [GAMMA.expect(lambda x: x * x), *GAMMA.support(), GAMMA.args[0], GAMMA.dist.mean(4)],
+    "multivariate": lambda: [
+        *PLANE.mean,
+        PLANE.pdf(np.zeros(2)),
+        *st.dirichlet(np.ones(2)).mean(),
+        *DENSITY(np.ones(1)),
+    ],
+    "multivariate within": lambda: [*(law := st.multivariate_normal(np.ones(2), np.eye(2))).cov[0], law.entropy()],
+}
+if hasattr(st, "Mixture"):  # since SciPy 1.15
+    NEWER = st.Normal(mu=1, sigma=2)
+    ON_CONSTANTS["newer"] = lambda: [
+        *NEWER.icdf(np.array([0.1, 0.7])),
+        (1 - 2 * NEWER).moment(2),
+        *st.Normal(mu=np.arange(2.0)).mean(),
+        *st.truncate(NEWER, lb=0).cdf(np.ones(1)),
+        st.Mixture([NEWER, st.Uniform(a=0, b=1)], weights=np.array([0.25, 0.75])).mean(),
+    ]
+
+
+@pytest.mark.parametrize("name", ON_CONSTANTS)
+def test_a_law_of_scipy_on_constants(name):
+    def function(x):
+        return x * sum(min(value, 1e3) / (i + 1) for i, value in enumerate(ON_CONSTANTS[name]()))
+
+    np.testing.assert_allclose(on_particles(function, SCALARS), by_python(function, SCALARS), rtol=1e-12)
+
+
+def test_a_law_of_scipy_cannot_draw():
+    with pytest.raises(mf.ModelError, match="cannot draw random numbers"):
+        on_particles(lambda x: x + GAMMA.rvs(random_state=0), SCALARS)
