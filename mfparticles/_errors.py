@@ -54,3 +54,7 @@ class StorageError(Error, OSError):
     Traceback (most recent call last):
     mfparticles._errors.StorageError: there is no file absent.h5, and no committed batch of it: check the path
     """
+
+
+class PolicyFileError(StorageError, InputError):
+    """A policy.json is missing or damaged. Programs catch it as either kind of error."""

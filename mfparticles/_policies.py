@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,60 +13,26 @@ from numpy.typing import ArrayLike
 from . import _checks as checks
 from ._bounds import Bound, Bounds, Ends
 from ._errors import InputError, ModelError
-from ._graph.arrays import AnyGraph, Graph, Shape, entries, leaves, plain, shaped
-from ._graph.calculus import degree, pair_up, substitute
-from ._graph.expression import Expr, apply, lift, select
+from ._feedback import stored
+from ._feedback.graphs import PolicyGraphs, action_noise, drawn
+from ._feedback.interface import Feedback
+from ._feedback.signatures import Signature
+from ._graph.arrays import Graph, Shape, entries, leaves, plain
+from ._graph.expression import ONE, Expr, apply, lift, select
 from ._graph.faults import fault
-from ._graph.kinks import kinks
 from ._graph.linear_algebra import cholesky
-from ._graph.quadrature import expectation
 from ._graph.truncated import Truncated
 from ._machine.noise import KINDS
 from ._model import check_functions
 from ._tracing.arguments import Arguments
 from ._tracing.tracing import Tracer
-from ._types import UserFunction
+from ._types import Json, UserFunction
 
 _SKEW = 1e-9  # relative: the asymmetry that rounding may leave in a covariance
 _CORRELATED = "a policy with bounds needs a diagonal covariance, since no other has an exact entropy: make it so"
 
 
-class PolicyGraphs(NamedTuple):
-    """The action is made from the inputs `noise`, which are standard draws of the kind `noise_kind`.
-
-    components: the law of each of the action's, if they are independent and normal, truncated or not.
-    """
-
-    action: Graph
-    entropy: Expr
-    noise: Graph
-    noise_kind: str
-    components: tuple[Truncated, ...] = ()
-
-    def expectation(self, integrand: AnyGraph) -> AnyGraph:
-        """Over the noise, by quadrature."""
-        return expectation(integrand, self.noise, self.noise_kind)
-
-    def averaged(self, a: Graph, integrand: AnyGraph) -> AnyGraph:
-        """Over the action, for which `integrand` has the input `a`. The rule is the best that serves."""
-        action, laws = self.action, self.components
-        is_bounded = any(law.is_bounded for law in laws)
-        if is_bounded and degree(entries(integrand), entries(a)) <= 2:
-            action = _sample([law.matched() for law in laws], self.noise)
-        elif len(laws) == 1 and ((breaks := kinks(entries(integrand), entries(a)[0])) or is_bounded):
-            return laws[0].expectation(lambda value: substitute(integrand, pair_up(a, [value])), breaks)
-        return self.expectation(substitute(integrand, pair_up(a, action)))
-
-
-def _sample(laws: Sequence[Truncated], z: Graph) -> Graph:
-    return shaped([law.sample(draw) for law, draw in zip(laws, entries(z), strict=True)], z.shape)
-
-
-def action_noise(shape: Shape) -> Graph:
-    return leaves("action noise", shape, varying=True)
-
-
-class Policy:
+class Policy(Feedback):
     """A policy of your own: a = sample(t, x, mu, phi, z), with fresh standard noise z at each time of the action grid.
 
     sample: that function. `mu` is as in a model, and `phi` are the parameters.
@@ -85,6 +51,8 @@ class Policy:
     Policy(parameters=[2])
     """
 
+    _kind = "general"  # as a policy.json names the class
+    _noise_shape: Shape = ()
     _splits_at_kinks = True
     _has_weights = False  # its parameters are one table, and not an input each
     _range: tuple[ArrayLike | None, ArrayLike | None] = (None, None)  # of its actions, as far as numbers give it
@@ -103,6 +71,7 @@ class Policy:
 
     def _setup(self, functions: dict[str, UserFunction], parameters: ArrayLike, noise: str) -> None:
         self._functions, self._noise = check_functions("policy function", functions), noise
+        vars(self).setdefault("_seen", [])
         self.parameters = np.atleast_1d(checks.array("the policy's parameters", parameters))
         if self.parameters.ndim != 1:
             raise InputError(
@@ -131,13 +100,42 @@ class Policy:
         other._splits_at_kinks = False
         return other
 
-    def _call(self, trace: Tracer, name: str, arguments: Arguments, shape: Shape) -> Graph:
+    def _call(self, trace: Tracer, name: str, arguments: Arguments, shape: Shape | None) -> Graph:
+        if signature := Signature.of(arguments["mu"]):
+            self._seen[:] = [signature]
         return trace(f"the policy's {name}", self._functions[name], arguments, shape)
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         z = action_noise(self._noise_shape)
         action = self._call(trace, "sample", {**arguments, "z": z}, shape)
         return PolicyGraphs(action, lift(self._call(trace, "entropy", arguments, ())), z, self._noise)
+
+    def _trace_alone(self, trace: Tracer, arguments: Arguments) -> PolicyGraphs:
+        name = next(iter(self._functions))  # it has the shape of the action
+        noise = {"z": action_noise(self._noise_shape)} if name == "sample" else {}
+        return self._trace(trace, arguments, self._call(Tracer(), name, {**arguments, **noise}, None).shape)
+
+    def _dependencies(self) -> list[object]:
+        return [self.parameters, *self._functions.values()]
+
+    def _options(self) -> Json:
+        """The arguments of its class that are neither functions nor the parameters."""
+        return {"noise": self._noise, "noise_dimension": next(iter(self._noise_shape), None)}
+
+    def _content(self, dimension: int | None) -> Json:
+        traced, takes_longer = self._for_a_file(dimension)
+        noise = {"z": traced.graphs.noise} if "sample" in traced.functions else {}
+        inputs = {**traced.inputs, "phi": leaves("phi", self.parameters.shape), **noise}
+        described = {
+            "version": stored.VERSION,
+            "kind": self._kind,
+            "action": list(traced.action),
+            "inputs": {name: list(graph.shape) for name, graph in inputs.items()},
+            "takes_longer": takes_longer,
+            "options": self._options(),
+            "functions": {name: stored.described(graph, inputs) for name, graph in traced.functions.items()},
+        }
+        return {stored.PARAMETRIC: described, "policy_parameters": self.parameters.tolist()}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(parameters=[{', '.join(f'{value:.6g}' for value in self.parameters)}])"
@@ -161,6 +159,8 @@ class GaussianPolicy(Policy):
     True
     """
 
+    _kind = "gaussian"
+
     def __init__(
         self,
         *,
@@ -174,6 +174,16 @@ class GaussianPolicy(Policy):
         self._bounds = None if low is None and high is None else Bounds.checked("the policy", low, high)
         self._range = (None if callable(low) else low, None if callable(high) else high)
 
+    def _dependencies(self) -> list[object]:
+        return [*super()._dependencies(), *(self._bounds or ())]
+
+    def _options(self) -> Json:
+        """An open side is None."""
+        ends = {"low": self._bounds.low, "high": self._bounds.high} if self._bounds else {}
+        return {
+            side: np.where(np.isinf(end), plain(None), end).tolist() for side, end in ends.items() if not callable(end)
+        }
+
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean = self._call(trace, "mean", arguments, shape)
         variance = self._call(trace, "variance", arguments, shape * 2)
@@ -184,18 +194,29 @@ class GaussianPolicy(Policy):
         if not shape:
             entropy = 0.5 * apply("log", 2 * math.pi * math.e * lift(variance))
             law = Truncated(lift(mean), apply("sqrt", lift(variance)))
-            return PolicyGraphs(_sample([law], z), entropy, z, self._noise, (law,) * self._splits_at_kinks)
+            return PolicyGraphs(drawn([law], z), entropy, z, self._noise, (law,) * self._splits_at_kinks)
         variance = plain(variance)
         factor, indefinite = cholesky(variance)
         entropy = sum(np.log(math.sqrt(2 * math.pi * math.e) * factor[i, i]) for i in range(z.size))
-        for i, j in zip(*np.tril_indices(z.size, -1), strict=True):  # an asymmetric matrix stops the run
-            skew = abs(variance[i, j] - variance[j, i]) > _SKEW * (variance[i, i] + variance[j, j])
-            entropy = select(skew, math.nan, entropy)
+        for i, j in np.transpose(np.tril_indices(z.size, -1)).tolist():  # an asymmetric matrix stops the run
+            entropy = select(_is_skew(variance, i, j), math.nan, entropy)
         return PolicyGraphs(mean + factor @ plain(z), select(indefinite, math.nan, entropy), z, self._noise)
 
 
+def _is_skew(variance: np.ndarray, i: int, j: int) -> Expr:
+    """Whether the entries (i, j) and (j, i) of a covariance differ by more than rounding.
+
+    Constants are compared in their own units. Other entries are compared in units of the larger variance, since that
+    test is part of the graph, and stored fingerprints depend on it.
+    """
+    gap = abs(variance[i, j] - variance[j, i])
+    if (gap > _SKEW * apply("sqrt", variance[i, i] * variance[j, j])) is ONE:
+        return ONE
+    return lift(gap > _SKEW * (variance[i, i] + variance[j, j]))
+
+
 def truncated_policy(laws: Sequence[Truncated], z: Graph) -> PolicyGraphs:
-    return PolicyGraphs(_sample(laws, z), lift(sum(law.entropy() for law in laws)), z, "normal", tuple(laws))
+    return PolicyGraphs(drawn(laws, z), lift(sum(law.entropy() for law in laws)), z, "normal", tuple(laws))
 
 
 def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph) -> PolicyGraphs:
@@ -225,10 +246,14 @@ class ExponentialPolicy(Policy):
     [[3.0]]
     """
 
+    _kind = "exponential"
     _range = (0.0, None)
 
     def __init__(self, *, mean: UserFunction, parameters: ArrayLike = ()) -> None:
         self._setup({"mean": mean}, parameters, "exponential")
+
+    def _options(self) -> Json:
+        return {}
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         mean, z = self._call(trace, "mean", arguments, shape), action_noise(shape)

@@ -89,7 +89,7 @@ def read_model(path: Path, changes: Mapping[str, ArrayLike]) -> ModelFile:
 def read_policy(path: str | os.PathLike[str], model: str) -> StoredPolicy:
     """A policy.json, or the one in a folder. A free policy says what it reads, and so may serve another model."""
     stored = StoredPolicy.read(path)
-    if not stored.free and stored.model not in (None, model):
+    if not stored.whole and stored.model not in (None, model):
         raise mf.InputError(
             f"{stored.file} was learnt for the model {stored.model}, not {model}: name that one with --model"
         )

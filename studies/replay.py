@@ -134,7 +134,7 @@ def _subject(options: _Options, leg: Leg, run: Json, origin: str) -> Subject | N
     subject = behind(leg.settings | {"horizon": horizon}, run, options.model, options.policy)
     if FREE not in run or options.policy:
         return subject
-    policy = StoredPolicy.of(run[FREE], Path(origin)).free
+    policy = StoredPolicy.of(run[FREE], Path(origin)).whole
     if subject is None:
         return Subject(models.Problem(mf.Model(name=leg.settings["model"]), policy, None))
     critic = subject.critic if isinstance(subject.critic, ParticleCritic) else None

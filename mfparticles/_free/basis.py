@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from .._graph.expression import ONE, Expr, Scalar, lift
 from .._graph.layers import Layer
+from .._graph.tables import Entries
 from .._types import Real
 
 if TYPE_CHECKING:
@@ -48,6 +50,10 @@ class Basis(Layer):
         """b, from operands by (operand, point)."""
 
     @abc.abstractmethod
+    def terms(self, weights: np.ndarray, operands: Sequence[Expr]) -> list[tuple[Scalar, Expr]]:
+        """The entries of b after the linear ones that can be nonzero at a point, as graphs: each index and value."""
+
+    @abc.abstractmethod
     def roughness(self) -> np.ndarray:
         """A positive definite matrix: the squared size of a change of W[j, k], for points where there are no data."""
 
@@ -64,6 +70,16 @@ class Basis(Layer):
             design = self.design(weights, operands[self.settings :, points])
             result[:, points] += share * (design @ weights[span].reshape(self.outputs, -1).T).T
         return list(result)
+
+    def unrolled(self, args: Sequence[Expr]) -> list[Expr]:
+        table, before, after, share, *operands = args
+        weights = Entries(table.data)
+        terms = [*enumerate([ONE, *operands[: self.linear]]), *self.terms(table.data, operands)]
+
+        def weight(index: Scalar) -> Expr:
+            return lift((1 - share) * weights.at(before + index) + share * weights.at(after + index))
+
+        return [lift(sum(weight(k * self.size + i) * value for i, value in terms)) for k in range(self.outputs)]
 
     def pull(
         self, weights: np.ndarray, tally: np.ndarray, operands: Sequence[np.ndarray], adjoints: np.ndarray

@@ -1,15 +1,14 @@
 """A free policy as JSON. docs/storage.md describes the format."""
 
-import json
+import dataclasses
 import math
-import os
 from typing import get_args
 
 import numpy as np
 
 from .. import _checks as checks
-from .._errors import InputError, StorageError
-from .._hdf5.writing import atomic
+from .._errors import InputError
+from .._feedback.stored import stored_list, stored_number, stored_shape
 from .._types import Json
 from .features import Feature, Role
 from .layout import Layout, axes_of
@@ -48,9 +47,11 @@ def layout_from(described: Json) -> Layout:
     """It raises a KeyError, a TypeError or a ValueError for what is damaged."""
     if (version := checks.count("version", described["version"])) > _VERSION:
         raise InputError(f"it is of version {version}, and this release reads up to {_VERSION}: upgrade mfparticles")
-    state, action = _shape("state", described["state"]), _shape("action", described["action"])
+    state, action = (stored_shape(name, described[name], 1) for name in ("state", "action"))
     low, high = (
-        tuple(side * math.inf if end is None else checks.number(name, end) for end in described[name])
+        tuple(
+            side * math.inf if end is None else stored_number(name, end) for end in stored_list(name, described[name])
+        )
         for name, side in (("low", -1), ("high", 1))
     )
     features, times = tuple(map(_feature, described["features"])), checks.array("times", described["times"])
@@ -60,15 +61,22 @@ def layout_from(described: Json) -> Layout:
         raise InputError("it must have a low below a high for each component of the action")
     if [each.entry for each in features if each.source == "x"] != list(range(math.prod(state))):
         raise InputError("it must have one feature for each coordinate of the state")
+    shapes = {"x": state, "mu.mean": state, "mu.variance": state}
+    if any(shapes.setdefault(each.source, each.shape) != each.shape for each in features):
+        raise InputError("the shapes of its features disagree with each other, or with that of the state")
     if not isinstance(random := described["random"], bool):
         raise InputError(f"random must be true or false, not {random!r:.20}")
     size = checks.count("size", described["size"], 4 if axes_of(features) else 0)
     link = SqueezedLink.plain(low, high, random) if version == 1 else _link(described, low, high, random)
-    return Layout(state, action, features, tuple(times.tolist()), size, link)
+    correlations = checks.array("correlations", described.get("correlations", []))
+    if correlations.size and correlations.ndim != 2:
+        raise InputError("its correlations must be a matrix")
+    layout = Layout(state, action, features, tuple(times.tolist()), size, link)
+    return dataclasses.replace(layout, correlations=tuple(map(tuple, correlations.tolist())))
 
 
 def _link(described: Json, low: tuple[float, ...], high: tuple[float, ...], random: bool) -> Link:
-    unit = tuple(checks.number("unit", each, 0, strict=True) for each in described["unit"])
+    unit = tuple(checks.number("unit", each, 0, strict=True) for each in stored_list("unit", described["unit"]))
     barriers = np.array(described["barriers"])
     if len(unit) != len(low) or barriers.shape != (len(low), 2) or barriers.dtype != bool:
         raise InputError("it must have a unit, and two barriers that are true or false, for each component")
@@ -80,26 +88,14 @@ def _link(described: Json, low: tuple[float, ...], high: tuple[float, ...], rand
     return Link(low, high, random, unit, tuple(map(tuple, barriers.tolist())), dead_zones)
 
 
-def _shape(name: str, lengths: list[object]) -> tuple[int, ...]:
-    return tuple(checks.count(name, length) for length in lengths)
-
-
 def _feature(described: Json) -> Feature:
     role: Role = checks.choice("role", described["role"], get_args(Role))  # type: ignore[assignment]
-    source, shape = str(described["source"]), _shape("shape", described["shape"])
+    source, shape = str(described["source"]), stored_shape("shape", described["shape"])
     index = checks.count("entry", described["entry"], 0)
     if index >= math.prod(shape) or not (source == "x" or source.startswith("mu.")):
         raise InputError(f"{source} has no entry {index} for a policy to read")
-    centre, scale = (
-        checks.number("centre", described["centre"]),
-        checks.number("scale", described["scale"], 0, strict=True),
-    )
+    if role != "summary" and source != ("mu.mean" if role == "mean" else "x"):
+        raise InputError(f"a feature of {source:.40} cannot have the role {role}")
+    centre = stored_number("centre", described["centre"])
+    scale = checks.number("scale", stored_number("scale", described["scale"]), 0, strict=True)
     return Feature(role, source, shape, index, centre, scale)
-
-
-def write_policy(content: Json, path: str | os.PathLike[str], overwrite: bool) -> None:
-    file = checks.file_path(path)
-    if file.exists() and not overwrite:
-        raise StorageError(f"{file} exists: pass overwrite=True, or name another file")
-    with atomic(file) as temporary:
-        temporary.write_text(json.dumps(content, indent=1) + "\n")

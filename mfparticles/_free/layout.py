@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Layout:
     """times: the knots in time. The feedback is linear between them, and constant after the last.
     size: the cells on each axis of a spline, or the units of a network.
     passed_on: see `Layer`. Only the solver changes it, and no file holds it.
+    correlations: of the features, over the run from which their frames were taken. Only the figure reads them.
     """
 
     state: Shape
@@ -40,6 +41,7 @@ class Layout:
     size: int
     link: Link
     passed_on: float = 1.0
+    correlations: tuple[tuple[float, ...], ...] = field(default=(), compare=False)
 
     @functools.cached_property
     def basis(self) -> Basis:

@@ -99,14 +99,6 @@ class Link:
     def means(self, u: Sequence[Expr]) -> list[Expr]:
         return [law.matched().mean for law in self.laws(u)] if self.random else self._actions(u)
 
-    def deviations(self, u: Sequence[Expr]) -> list[Expr]:
-        if not self.random:
-            return [ZERO] * self.components
-        variances = [law.matched().deviation ** 2 for law in self.laws(u)]
-        for entry, i in zip(self._lower(u), np.tril_indices(self.components, -1)[0], strict=False):
-            variances[i] += entry**2
-        return [apply("sqrt", variance) for variance in variances]
-
     def meanings(self, u: Sequence[Expr]) -> list[Expr]:
         """What each output sets, in the action's units. Each rises with its own output, and depends on no other."""
         if not self.random:

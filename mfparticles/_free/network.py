@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._graph.expression import Expr, Scalar, apply, lift
 from .._machine.emitter import Emitter, Value, constant
 from .._machine.instructions import address
 from .basis import Basis
@@ -46,6 +47,11 @@ class Network(Basis):
 
     def design(self, weights: np.ndarray, operands: np.ndarray) -> np.ndarray:
         return np.hstack(self.hidden(weights, operands)[:2])
+
+    def terms(self, weights: np.ndarray, operands: Sequence[Expr]) -> list[tuple[Scalar, Expr]]:
+        rows = weights[: self.shared].reshape(self.units, 1 + self.linear).tolist()
+        inputs = [lift(bias + sum(w * z for w, z in zip(row, operands, strict=True))) for bias, *row in rows]
+        return list(enumerate((h / apply("sqrt", 1 + h * h) for h in inputs), 1 + self.linear))
 
     def roughness(self) -> np.ndarray:
         return np.diag(np.repeat([_LINEAR_RIDGE, 1.0], [1 + self.linear, self.units]))

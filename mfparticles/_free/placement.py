@@ -91,7 +91,11 @@ def framed(
         max(abs(new.centre - old.centre) / new.scale, abs(math.log(new.scale / old.scale))) > _DRIFT
         for old, new in zip(layout.features, features, strict=True)
     )
-    return dataclasses.replace(layout, features=tuple(features)) if always or any(moved) else layout
+    if not always and not any(moved):
+        return layout
+    with np.errstate(all="ignore"):  # a constant feature has none
+        correlations = np.nan_to_num(np.atleast_2d(np.corrcoef(np.hstack(list(values))))).round(3)
+    return dataclasses.replace(layout, features=tuple(features), correlations=tuple(map(tuple, correlations.tolist())))
 
 
 def placed(

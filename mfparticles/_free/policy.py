@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -15,6 +14,8 @@ from .. import _checks as checks
 from .._bounds import Bounds
 from .._dynamics.system import trace_system
 from .._errors import InputError, ModelError, SimulationError
+from .._feedback.calling import Readings
+from .._feedback.signatures import Signature, Summary
 from .._graph.arrays import Shape, entries, shape_of
 from .._graph.expression import Expr
 from .._laws import Initial
@@ -26,9 +27,9 @@ from .._step.step import TIME
 from .._survey import Cloud, survey
 from .._tracing.arguments import Arguments
 from .._tracing.tracing import Tracer
+from .._types import Json
 from . import placement
-from .content import content_of, write_policy
-from .evaluation import feedback
+from .content import FREE, content_of
 from .features import Read, choose_features, reader
 from .figure import plot_feedback
 from .layout import Layout, axes_of
@@ -111,6 +112,8 @@ class FreePolicy(Policy):
 
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
         self._layout = layout
+        summaries = (Summary(each.source[3:], each.shape) for each in layout.features if each.source != "x")
+        self._seen = [Signature(layout.state, tuple(summaries))]
         self._setup({}, weights, "normal")
 
     def _laid_out(self, layout: Layout, weights: np.ndarray) -> Self:
@@ -154,17 +157,16 @@ class FreePolicy(Policy):
 
         return layout.link.graphs(layout.outputs(TIME, read), shape)
 
-    def __call__(self, t: ArrayLike, x: ArrayLike, mu: object | Mapping[str, ArrayLike] = None) -> np.ndarray:
-        """The mean action, on NumPy arrays.
+    def _trace_alone(self, trace: Tracer, arguments: Arguments) -> PolicyGraphs:
+        return self._trace(trace, arguments, self._layout.action)
 
-        t, x: times and states, which broadcast. A vector's entries are on the last axis, as the action's will be.
-        mu: the summaries that the policy reads, which its repr lists: a `Law`, or a dictionary such as
-            `{"mean": 0.5}`. They broadcast too.
+    def _signatures(self, readings: Readings, x: object, mu: object) -> Iterable[Signature]:
+        return self._seen
 
-        >>> mf.FreePolicy(mf.Model(dimension=2), [0.0, 0.0], low=1, high=3)(0.0, np.zeros((3, 2)))
-        array([2., 2., 2.])
-        """
-        return feedback(self._layout, self.parameters, t, x, mu)
+    def _content(self, dimension: int | None) -> Json:
+        content = content_of(self._model_name, self._layout, self.parameters)
+        content[FREE]["correlations"] = self._layout.correlations
+        return content
 
     def deviation(self, t: ArrayLike, x: ArrayLike, mu: object | Mapping[str, ArrayLike] = None) -> np.ndarray:
         """The standard deviation of each component of the action. `t`, `x` and `mu` are as in a call.
@@ -172,7 +174,7 @@ class FreePolicy(Policy):
         >>> float(mf.FreePolicy(mf.Model(temperature=0.5), 0.0).deviation(0.0, 0.0))
         1.0
         """
-        return feedback(self._layout, self.parameters, t, x, mu, spread=True)
+        return self._evaluate("deviation", t, x, mu)
 
     def plot(
         self,
@@ -185,12 +187,9 @@ class FreePolicy(Policy):
     ) -> Axes:
         """Draw one `component` of the mean action against one `coordinate` of the state, at some `times`, on `ax` or
         on new Matplotlib axes, and return the axes. The other coordinates are in the middle of their ranges, and so is
-        the law unless `mu` gives it."""
-        return plot_feedback(self._layout, self.parameters, ax, times, mu, coordinate, component)
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a policy.json at `path`, for `load_policy`. One that is there is replaced only under `overwrite`."""
-        write_policy(content_of(self._model_name, self._layout, self.parameters), path, overwrite)
+        the law unless `mu` gives it. What always moves with the coordinate moves with it here too, such as the mean of
+        a price that all particles share."""
+        return plot_feedback(self, self._layout, ax, times, mu, coordinate, component)
 
     def __repr__(self) -> str:
         layout = self._layout

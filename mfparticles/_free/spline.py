@@ -5,11 +5,13 @@ table, and are loaded as one vector. Only the *outer* axis can close into a circ
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._graph.expression import ONE, ZERO, Expr, Scalar, apply, lift, select
 from .._machine.emitter import Emitter, Value, constant
 from .._machine.instructions import address, integer
 from .basis import Basis, Design
@@ -39,6 +41,15 @@ class Axis(NamedTuple):
         cell = np.clip(np.floor(np.nan_to_num(position)), 0, self.cells - 1)
         powers = np.vander(position - cell, pieces.shape[1], increasing=True)
         return (cell.astype(int)[:, None] + np.arange(4)) % self.size, powers @ pieces.T
+
+    def terms(self, position: Expr) -> list[tuple[Expr, Expr]]:
+        """The index and the value of each spline that covers a position, as graphs."""
+        if not self.cells:
+            return [(ZERO, ONE)]
+        cell = apply("floor", position)
+        cell = select(cell < 0, 0, select(cell > self.cells - 1, self.cells - 1, cell))
+        values = [lift(sum(c * (position - cell) ** power for power, c in enumerate(row))) for row in _PIECES.tolist()]
+        return [(apply("fmod", cell + i, self.size) if self.closed else cell + i, values[i]) for i in range(4)]
 
     def differences(self) -> np.ndarray:
         """The sum of the squares of those between neighbours, as a matrix."""
@@ -81,6 +92,10 @@ class Spline(Basis):
         indices = np.hstack([np.broadcast_to(np.arange(first), (points, first)), indices])
         starts = np.arange(points + 1) * values.shape[1]
         return csr_array((values.ravel(), indices.ravel(), starts), shape=(points, self.size))
+
+    def terms(self, weights: np.ndarray, operands: Sequence[Expr]) -> list[tuple[Scalar, Expr]]:
+        pairs = itertools.product(self.outer.terms(operands[self.linear]), self.inner.terms(operands[-1]))
+        return [(1 + self.linear + row * self.inner.size + column, a * b) for (row, a), (column, b) in pairs]
 
     def roughness(self) -> np.ndarray:
         from scipy.linalg import block_diag

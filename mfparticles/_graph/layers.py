@@ -13,7 +13,7 @@ import numpy as np
 from .._machine.emitter import Emitter, Value
 from .._types import Real
 from .calls import Foreign
-from .expression import leaf
+from .expression import Expr, leaf
 
 # A run sets these two to the tables' addresses. In NumPy their values are the tables themselves.
 WEIGHTS, TALLY = leaf("weights"), leaf("tally")
@@ -39,6 +39,10 @@ class Layer(Inline):
     tables = 1
     settings: int
     passed_on: float = 1.0
+
+    @abc.abstractmethod
+    def unrolled(self, args: Sequence[Expr]) -> list[Expr]:
+        """Its outputs in ordinary operations, from operands that have a table of constants in place of WEIGHTS."""
 
     @abc.abstractmethod
     def pull(

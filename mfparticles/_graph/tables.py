@@ -19,7 +19,7 @@ Row = np.ndarray | Sequence[Expr]
 _known: weakref.WeakValueDictionary[tuple[int, bytes], Expr] = weakref.WeakValueDictionary()
 
 
-def _table(values: np.ndarray) -> Expr:
+def table_node(values: np.ndarray) -> Expr:
     """Every run traces again, and comparing a long table is ten times as fast as taking its digest."""
     values = np.ascontiguousarray(values, np.float64)
     key = len(values), values[:: len(values) // _SAMPLED + 1].tobytes()
@@ -48,7 +48,7 @@ class Entries:
 
     @functools.cached_property
     def _table(self) -> Expr:
-        return _table(np.asarray(self._row))
+        return table_node(np.asarray(self._row))
 
     def at(self, index: Expr) -> Expr:
         """The entry at a whole `index` within the row."""

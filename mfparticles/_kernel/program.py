@@ -123,7 +123,7 @@ class _Compiler:
         return Program(
             step=step,
             code=code,
-            registers=np.array([_content(node) for node in self._slots]),
+            registers=np.array([register_content(node) for node in self._slots]),
             shared=shared,
             rows=len(self._rows),
             common=len(self._common),
@@ -227,7 +227,7 @@ class _Compiler:
         self._cost += _SORT_COST
 
 
-def _content(node: Expr) -> float:
+def register_content(node: Expr) -> float:
     """What a register holds at the start. An address is below 2^53, so a double holds it exactly."""
     if node.op == "table":
         return float(node.data.ctypes.data)

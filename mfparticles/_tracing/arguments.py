@@ -79,6 +79,11 @@ class _View:
         return getattr(self, str(name))
 
 
+def namespace_behind(value: object) -> Namespace | None:
+    """If `value` is a namespace, or what a function was given for one."""
+    return value._source[0] if type(value) is _View else value if type(value) is Namespace else None
+
+
 def _give(value: Numeric, python: bool, convert: Convert, traced: bool) -> Numeric:
     if type(value) is Namespace:
         return _View(value, python, convert, traced)

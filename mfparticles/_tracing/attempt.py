@@ -19,7 +19,7 @@ from .._graph.faults import fault
 
 _DEEPEST = 64  # branches on one way through; a loop on a varying condition would go on for ever
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "numba", "jax", "torch", "pandas", "_pytest"}
-_OWN = ("mfparticles._graph", "mfparticles._tracing")
+_OWN = ("mfparticles._graph", "mfparticles._tracing", "mfparticles._feedback")
 
 
 class NotTraceable(TypeError):
@@ -68,6 +68,16 @@ def switch_to(attempt: Attempt | None) -> Attempt | None:
     """Returns the attempt that was under way."""
     before, _thread.attempt = _thread.attempt, attempt
     return before
+
+
+@contextlib.contextmanager
+def suspended() -> Iterator[None]:
+    """Within it, no attempt is under way."""
+    outer = switch_to(None)
+    try:
+        yield
+    finally:
+        switch_to(outer)
 
 
 def decide(condition: Expr) -> bool:

@@ -81,11 +81,11 @@ class Acting(Modelling):
     )
 
     def _family(self, model: ModelChoice) -> object:
-        """A file holds a free policy, or only parameters, which are for the model's usual family."""
+        """A file holds a whole policy, or only parameters, which are for the model's usual family."""
         if not isinstance(self.policy, str | os.PathLike):
             return self.policy
-        if free := StoredPolicy.read(self.policy).free:
-            return free
+        if whole := StoredPolicy.read(self.policy).whole:
+            return whole
         known = namesake(model) if isinstance(model, mf.Model) else None
         return known.problem.policy if known else None
 

@@ -95,6 +95,27 @@ def test_its_figure_shows_its_feedback():
     np.testing.assert_allclose(lines[1].get_ydata(), policy(0.5, lines[1].get_xdata()))
 
 
+@pytest.mark.parametrize("boundary", [None, mf.Reflect([None, -50], None)])
+def test_its_figure_moves_a_common_coordinate_with_its_mean(boundary, tmp_path):
+    model = mf.Model(
+        dimension=2,
+        drift=lambda t, x, mu, a, p: [a, 0],
+        volatility=lambda t, x, mu, a, p: [[0.5], [0]],
+        common_volatility=lambda t, x, mu, a, p: [[0], [0.4]],
+        reward=lambda t, x, mu, a, p: -a * mu.cost - a * a / 2 - (x[0] - mu.mean[0]) ** 2,
+        statistics={"cost": lambda x, p: -3 * x[1]},
+        boundary=boundary,
+    )
+    shaken(mf.FreePolicy(model, mf.Normal([0, 5], np.diag([1, 0])))).save(tmp_path / "policy.json")
+    policy, mu = mf.load_policy(tmp_path), {"mean": [0.0, 5.0], "cost": -15.0}
+    (line,) = policy.plot(times=0.5, coordinate=1, mu=mu).get_lines()
+    prices = line.get_xdata()
+    assert 3.5 < prices.min() < 4.5 and 5.5 < prices.max() < 6.5  # the price's deviation grows to 0.4
+    wealth = policy.plot(mu=mu).get_lines()[0].get_xdata().mean()
+    x, mean = (np.transpose([np.full_like(prices, first), prices]) for first in (wealth, 0))
+    np.testing.assert_allclose(line.get_ydata(), policy(0.5, x, {"mean": mean, "cost": -3 * prices}), atol=1e-9)
+
+
 @pytest.mark.parametrize(("low", "high"), [(-1, 2), (0, None), (None, -3), (5, 6)])
 @pytest.mark.parametrize("temperature", [0, 0.1])
 def test_it_keeps_its_bounds(low, high, temperature):
@@ -162,8 +183,9 @@ def test_a_damaged_file_is_refused(cause, tmp_path):
     content = json.loads((ROOT / "data/free_policy_v1/spline.json").read_text())
     DAMAGE[cause](content)
     (tmp_path / "policy.json").write_text(json.dumps(content))
-    with pytest.raises(mf.InputError, match=cause):
+    with pytest.raises(mf.StorageError, match=cause) as caught:
         mf.load_policy(tmp_path)
+    assert isinstance(caught.value, mf.InputError)  # as which earlier programs catch it
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "spline.json"), (1, "network.json"), (2, "spline.json")])
