@@ -119,7 +119,12 @@ def _bound(node: Expr) -> float:
         bound = float(np.abs(node.data).max())
     else:
         bound = _LARGEST_INPUT if node.op == "input" and node.data else math.inf
-    return math.inf if math.isnan(bound) else bound
+    if math.isfinite(bound):
+        return bound
+    # The arithmetic of this bound may have set the processor's flag for an overflow or a NaN, and a NumPy loop over
+    # nodes would warn of that as its own. Every operation of NumPy's begins by clearing those flags.
+    np.negative(0.0)
+    return math.inf
 
 
 def leaf(name: str, *, varying: bool = False, finite: bool = True) -> Expr:

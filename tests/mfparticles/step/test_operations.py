@@ -117,3 +117,17 @@ def test_any_nesting_in_a_stage(seed):
         found = launch.launch(compile_step(step), schedule, inputs, threads=2)
     for ours, expected in zip(found[:2], interpret(step, schedule, inputs), strict=False):
         np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: apply("add", apply("exp", x), 1),  # newer Pythons' `sum` subtracts infinities
+        lambda x: apply("mul", apply("exp", x), 0),
+        lambda x: apply("mul", x**4, x**4),
+    ],
+)
+def test_an_infinite_bound_is_no_error_of_a_loop_over_nodes(build):
+    with np.errstate(all="raise"):
+        (node,) = np.frompyfunc(build, 1, 1)(np.array([leaf("unused elsewhere")], object))
+    assert node.bound == np.inf
