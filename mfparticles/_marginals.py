@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ._errors import InputError
+from ._special import errors_ignored
 
 ScipyLaw: TypeAlias = Any  # SciPy exports no common base of its laws
 _TAIL = 1e-12  # the mass beyond each end of a table. No run draws enough particles to miss it
@@ -94,6 +95,7 @@ def _table_of(law: ScipyLaw) -> Marginal:
 _known: weakref.WeakKeyDictionary[ScipyLaw, Marginal] = weakref.WeakKeyDictionary()
 
 
+@errors_ignored()
 def marginal(law: ScipyLaw) -> Marginal:
     """Of one scalar law of scipy.stats. It is remembered, since a user's own density can take seconds."""
     if law in _known:

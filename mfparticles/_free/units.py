@@ -17,6 +17,7 @@ from .._laws import Initial, start_from
 from .._model import Model
 from .._policies import Policy
 from .._simulators import ParticleSimulator
+from .._special import errors_ignored
 from .link import Link
 
 PILOT_STEPS = (16, 256)  # the second for a stiff model
@@ -101,6 +102,7 @@ def with_dead_zones(model: Model, initial: Initial, link: Link) -> Link:
     return dataclasses.replace(link, dead_zones=tuple(kinked))
 
 
+@errors_ignored()
 def _unit(pilot: ParticleSimulator, initial: Initial, link: Link, i: int) -> float | None:
     """The distance from rest at which a constant action earns most, if each path may choose its side.
     It is a power of the root of ten. There is none if the earnings have no top.

@@ -37,6 +37,10 @@ class Foreign(abc.ABC):
     address: int
     context: int = 0
 
+    def digest(self) -> str:
+        """Of a user's routine, whose `name` may outlast an edit. Any other's is empty."""
+        return ""
+
     @abc.abstractmethod
     def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
         """Its outputs, from arrays of doubles of one length."""

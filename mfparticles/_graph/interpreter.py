@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from .._special import errors_ignored
 from .._types import Real
 from .calls import call_of, output_of
 from .expression import Expr, walk
@@ -57,7 +58,7 @@ def evaluate(roots: Iterable[Expr], inputs: Mapping[Expr, Real], particles: int 
     """
     values = dict(inputs)
     calls: dict[tuple[int, ...], list[np.ndarray]] = {}  # each is made once, since it may add to a tally
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), errors_ignored():
         for node in walk(roots, inputs):
             if node in values:
                 continue

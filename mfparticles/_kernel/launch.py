@@ -11,6 +11,7 @@ from .._graph.pairs import Pairing
 from .._grid import step_ratio
 from .._limits import available_threads
 from .._machine import noise
+from .._special import errors_ignored
 from .._step.step import Fault, Inputs, Recording, Schedule
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
@@ -164,11 +165,13 @@ def launch(
         report(steps)
 
     shares = [functools.partial(drive, i, code, plan, data, spaces[i]) for i in range(threads)]
-    if work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and team == 1:  # too short for Ctrl-C to matter
-        hurry(shares)
-        tell(paths * s.steps)
-    else:
-        supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)
+    is_short = work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and team == 1  # Ctrl-C does not matter
+    with errors_ignored():
+        if is_short:
+            hurry(shares)
+            tell(paths * s.steps)
+        else:
+            supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)
     noted = slice(d.FAULT_PATH, d.FAULT_CHECK + 1)
     first = min(spaces, key=lambda space: space.notes[noted].tolist())
     path, substep, check = first.notes[noted].tolist()

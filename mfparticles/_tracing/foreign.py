@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import importlib
 import math
 import types
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._graph.calls import Argument, Foreign
+from .._kernel.ufuncs import home_of, ufunc_digest
+from .._special import errors_ignored
 from .attempt import NotTraceable
 from .values import Reachable
 
@@ -34,13 +37,14 @@ class _Routine(Foreign):
         columns += [np.empty(len(columns[0])) for _ in range(self.outputs)]
         pointers = np.array([column.ctypes.data for column in columns], np.uintp)
         count, strides = np.array([len(columns[0])]), np.array([column.itemsize for column in columns])
-        _Loop(self.address)(pointers.ctypes.data, count.ctypes.data, strides.ctypes.data, self.context)
+        with errors_ignored():
+            _Loop(self.address)(pointers.ctypes.data, count.ctypes.data, strides.ctypes.data, self.context)
         return columns[len(values) :]
 
 
 class _UfuncLoop(_Routine):
     def __init__(self, ufunc: np.ufunc, inputs: str) -> None:
-        self._ufunc, self.inputs, self.outputs = ufunc, inputs, ufunc.nout
+        self.ufunc, self.inputs, self.outputs = ufunc, inputs, ufunc.nout
         self.name = f"{ufunc.__name__}({inputs})"
         wanted = [np.dtype(_C_TYPES[kind]) for kind in inputs + "d" * ufunc.nout]
         found = [i for i, loop in enumerate(ufunc.types) if list(map(np.dtype, loop.replace("->", ""))) == wanted]
@@ -50,8 +54,18 @@ class _UfuncLoop(_Routine):
         self.address = head.functions[found[0]]
         self.context = (head.data[found[0]] if head.data else 0) or 0
 
+    def digest(self) -> str:
+        return ufunc_digest(self.ufunc)
+
     def __reduce__(self) -> tuple[object, ...]:
-        return _ufunc_loop, (self._ufunc, self.inputs)
+        """Left to itself, pickle names the first module that has the ufunc, which may be the user's model file."""
+        if home := home_of(self.ufunc):
+            return _library_loop, (home, self.ufunc.__name__, self.inputs)
+        return _ufunc_loop, (self.ufunc, self.inputs)
+
+
+def _library_loop(module: str, name: str, inputs: str) -> _UfuncLoop:
+    return _ufunc_loop(getattr(importlib.import_module(module), name), inputs)
 
 
 @functools.cache
@@ -71,17 +85,35 @@ class Helper(_Routine):
     gated = True
 
     def __init__(self, function: Reachable, arguments: tuple[Argument, ...]) -> None:
+        from .._kernel.helper_contents import Contents
         from .._kernel.helpers import compile_loop
 
         self._function, self._arguments = function, arguments
-        self.name = f"{function.__name__}-{_digest(function.py_func, arguments)}"
+        self.name = f"{function.__name__}-{_label(function.py_func, arguments)}"
         self._compiled, self.result = compile_loop(function, arguments)
         self.address = self._compiled.address or 0
         self.inputs = "d" * (1 + sum(math.prod(each.shape) for each in arguments if each.form != "table"))
         self.outputs = math.prod(self.result.shape) + 1
+        self._digest = Contents(function).digest  # now, since the machine code keeps the values that it was made with
+
+    def digest(self) -> str:
+        return self._digest
+
+    @functools.cached_property
+    def _packed(self) -> bytes:
+        from .._kernel.helper_pickles import packed
+
+        return packed(self._function)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return helper, (self._function, self._arguments)
+        return _received, (self._packed, self._arguments)
+
+
+@functools.lru_cache(maxsize=64)
+def _received(data: bytes, arguments: tuple[Argument, ...]) -> Helper:
+    from .._kernel.helper_pickles import unpacked
+
+    return helper(unpacked(data), arguments)
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,8 +121,11 @@ def helper(function: Reachable, arguments: tuple[Argument, ...]) -> Helper:
     return Helper(function, arguments)
 
 
-def _digest(function: types.FunctionType, arguments: tuple[Argument, ...]) -> str:
-    """Of its code, and of the numbers and the helpers that it names."""
+def _label(function: types.FunctionType, arguments: tuple[Argument, ...]) -> str:
+    """A digest of its code, and of the numbers and the helpers that it names directly.
+
+    Stored fingerprints hold it, so it must not change. `Helper.digest` covers all that a helper reads.
+    """
     digest, seen, waiting = hashlib.sha256(repr(arguments).encode()), set(), [function]
     while waiting:
         seen.add(function := waiting.pop())

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._special import for_numpy
 from .array import adopt, on_entries
 from .attempt import has_except, is_library, under_way
 from .dispatch import LibraryFunction
@@ -79,7 +80,7 @@ def _prepared(code: types.CodeType, file: str) -> tuple[types.CodeType, tuple[st
 
 @functools.lru_cache(maxsize=1024)
 def _library_function(function: Reachable) -> LibraryFunction:
-    return LibraryFunction(function)
+    return LibraryFunction(for_numpy(function))
 
 
 class Copies:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._special import special as s
 from .array import adopt, holds, real
 from .attempt import NotTraceable
 from .functions import FUNCTIONS, about, as_array
@@ -42,8 +43,6 @@ def _lambert_w(z: Numeric, k: int = 0) -> Numeric:
 
 @functools.cache
 def _formulas() -> dict[str, Implementation]:
-    from scipy import special as s
-
     def polygamma(n: Numeric, x: Numeric) -> Numeric:
         return where(n == 0, s.psi(x), (-1.0) ** (n + 1) * s.gamma(n + 1.0) * s.zeta(n + 1.0, x))
 
@@ -85,8 +84,6 @@ def formula_for(function: Reachable) -> Implementation | None:
 
 @functools.cache
 def _normal_methods() -> dict[str, Callable[[Numeric, Numeric, Numeric], Numeric]]:
-    from scipy import special as s
-
     root = math.sqrt(2 * math.pi)
 
     def standardised(function: Callable[[Numeric], Numeric]) -> Callable[[Numeric, Numeric, Numeric], Numeric]:

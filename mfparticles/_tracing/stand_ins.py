@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 import numpy as np
 
 from .._graph.expression import apply, select
+from .._special import special
 from .array import adopt, converted, holds, is_plain_row, real
 from .attempt import as_python_would, could_be_caught
 from .functions import about
@@ -98,8 +99,6 @@ def _of_math(ufunc: Implementation, at_infinity: type[Exception] = ValueError) -
 
 def _special(name: str) -> Implementation:
     def function(x: Numeric) -> Numeric:
-        from scipy import special
-
         return about(getattr(special, name)(x))
 
     return function
