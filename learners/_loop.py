@@ -9,7 +9,7 @@ from mfparticles import Episodes, FreePolicy, InputError, Policy, SimulationErro
 from mfparticles.internal import checks
 from mfparticles.internal.display import progress_bar
 from mfparticles.internal.machine import limited
-from mfparticles.internal.simulation import Initial
+from mfparticles.internal.simulation import Initial, foresee_learning
 
 from ._algorithms import algorithm_for
 from ._critic import Critic
@@ -196,4 +196,6 @@ def learn(
         raise InputError(f"source must be a simulator or Episodes, not {source!r:.40}")
     episodes = Live(source) if isinstance(source, Simulator) else Recorded(source)
     planned = plan(episodes, policy, initial, critic, algorithm, settings or Settings(), seed)
+    if isinstance(source, Simulator):
+        foresee_learning(source, policy)
     return run(*planned, progress)[0]

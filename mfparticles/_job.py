@@ -18,11 +18,12 @@ from ._dynamics.system import System
 from ._episodes import join_arrays
 from ._errors import SimulationError
 from ._fields import DERIVATIVES, QUANTILES, RECALLED
-from ._graph.arrays import Shape
+from ._graph.arrays import Shape, entries
 from ._graph.expression import Expr
 from ._graph.tables import megabytes
 from ._kernel.launch import bytes_needed, launch, work
 from ._kernel.program import Program, compile_step
+from ._kernel.waiting import expect, seconds_for_adjoint, seconds_for_discontinuities, seconds_to_compile
 from ._limits import fits_in_memory
 from ._machine import jit
 from ._recent import Recent
@@ -39,6 +40,7 @@ class Compiled(NamedTuple):
 
 
 _compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
+_foreseen: Recent[bool] = Recent(64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,21 @@ class Job:
             )
             for i in range(0, self.paths, size)
         ]
+
+
+def foresee(system: System, recipe: Recipe, *, run: bool, gradient: bool) -> None:
+    """Announce or refuse the compilation of a `run`, of a `gradient` or of both, before any of it is done.
+    `recipe` is that of the run."""
+    key = (system.key, recipe, run, gradient)
+    if _foreseen.get(key):
+        return
+    seconds = (run + gradient) * seconds_to_compile(build_step(system, recipe))
+    if gradient:
+        functions = [entries(graph) for graph in system.graphs().values()]
+        seconds += seconds_for_adjoint([node for roots in functions for node in roots])
+        seconds += sum(map(seconds_for_discontinuities, functions))
+    expect(seconds)
+    _foreseen.put(key, True, system, 1 + megabytes(system.nodes()))
 
 
 def compiled_for(system: System, recipe: Recipe) -> Compiled:

@@ -1,8 +1,25 @@
-"""Progress bars that keep quiet off a terminal."""
+"""Progress bars that keep quiet off a terminal, and notices of a wait."""
 
 import contextlib
+import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
+
+_announced: dict[str, float] = {}  # each notice, with the time at which its wait should be over
+
+
+def announce(notice: str, seconds: float = 0.0) -> None:
+    """Log a wait of about so many seconds. Unless logging is set up otherwise, that prints it to standard error.
+
+    No notice is given twice, and none during the wait that an earlier one has announced.
+    """
+    if notice in _announced:
+        return
+    if (now := time.monotonic()) >= max(_announced.values(), default=now):
+        logging.getLogger("mfparticles").warning("mfparticles: %s", notice)
+        _announced[notice] = now + seconds
+    _announced.setdefault(notice, now)
 
 
 def _is_watched() -> bool:

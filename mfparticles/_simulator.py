@@ -24,7 +24,7 @@ from ._gradients.soundness import unsound_inputs
 from ._graph.arrays import shape_of
 from ._graph.expression import Expr
 from ._graph.pairs import Summing
-from ._job import Job, carry_out, check_size, compiled_for, execute
+from ._job import Job, carry_out, check_size, compiled_for, execute, foresee
 from ._laws import Initial, Law, by_path, start_from
 from ._limits import available_threads
 from ._machine.noise import check_range
@@ -293,6 +293,7 @@ class Simulator:
             check_repeatable(system, trace_system(*tracing)[0])
             return scene_of(system, dict(tracer.known), start, parameters[0], schedule)
 
+        foresee(system, recipe, run=purpose in ("run", "survey"), gradient=purpose in ("gradient", "climb"))
         verify(tracer, scene)
         quantiles = min(record.quantiles, self.particles or 0)
         check_start(system, tracer.known, start, schedule)

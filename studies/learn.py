@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from learners import ParticleCritic, Result
 from learners.internal import Live, State, paths_until
 from mfparticles.internal.episodes import MAIN, Json, refuse_fewer
+from mfparticles.internal.simulation import foresee_learning
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, option, whole
@@ -61,6 +62,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     executor = options.executor(workspace)
     plan = plan_for(Live(simulator), subject, choices, options.seed)
     task = plan.task
+    foresee_learning(simulator, task.policy)
     # With a critic in closed form no episode depends on how many follow, so a resumed run may ask for more.
     choices["episodes"] = None if task.starting_weights else task.budget.episodes
     settings = described(subject, simulator, task.policy, options.seed) | choices | {"checked": True}

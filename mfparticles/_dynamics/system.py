@@ -14,6 +14,7 @@ from .._boundaries import Absorb, has
 from .._errors import ModelError
 from .._graph.arrays import Graph, Shape, entries, leaves, shape_of, zeros
 from .._graph.expression import ONE, ZERO, Expr, fingerprint, leaf, walk
+from .._kernel.waiting import refuse_dimension
 from .._model import Model
 from .._policies import Policy, PolicyGraphs
 from .._record import Record, policy_entropy
@@ -174,6 +175,7 @@ def trace_system(
 
     tables: a parameter that is indexed may become a table of its values. That is faster, and has no derivative.
     """
+    refuse_dimension(model.dimension or 1)
     state, action = shape_of(model.dimension), shape_of(model.action_dimension)
     x, a = leaves("x", state, varying=True), action_leaves(action)
     p, known = _parameters(model)

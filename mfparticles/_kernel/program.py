@@ -20,6 +20,7 @@ from .._step.step import END, PARTICLES, TIME, Backward, Phases, Stage, Step
 from . import lowering
 from .pairs import calls
 from .passes import Pass, homes, operands, plan
+from .waiting import expect, seconds_to_compile
 
 TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)  # the driver writes these
 # How the driver calls a kernel: for each thread's own registers; block by block; on all particles by one thread,
@@ -69,6 +70,7 @@ class Program(NamedTuple):
 
 def compile_step(step: Step, lanes: int = lowering.LANES) -> Program:
     assert not step.is_open
+    expect(seconds_to_compile(step, lanes))
     return _Compiler(step, lanes).program()
 
 

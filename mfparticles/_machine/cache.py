@@ -8,6 +8,7 @@ than the function's own, so the digest also covers the sources that it may call:
 import contextlib
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -15,7 +16,9 @@ from typing import TypeVar
 import numba
 
 from .._errors import InputError
+from .._progress import announce
 from . import jit
+from .child import in_child
 
 T = TypeVar("T")
 
@@ -27,6 +30,9 @@ class _Files:
         self._folder = Path(numba.njit(cache=True)(function).stats.cache_path)
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
         self._seal = self._folder / f"{self._stem}seal"
+        # Numba keeps other code for each Python, each release of its own and each processor. An empty file marks each.
+        setting = repr((sys.version, numba.__version__, jit.processor())).encode()
+        self.mark = self._folder / f"{self._stem}{hashlib.sha256(setting).hexdigest()[:8]}.made"
         folders = sorted({Path(function.__code__.co_filename).parent, Path(__file__).parent})
         self._sources = [file for folder in folders for file in sorted(folder.glob("*.py"))]
 
@@ -43,10 +49,23 @@ class _Files:
         with contextlib.suppress(OSError):
             if not self.are_sealed():
                 self._seal.write_bytes(self._digest())
+            self.mark.touch()
 
     def remove(self) -> None:
-        for file in (self._seal, *self._all()):
+        for file in (self._seal, *self._all(), *self._folder.glob(f"{self._stem}*.made")):
             file.unlink(missing_ok=True)
+
+
+def _fill_cache(
+    folder: str,
+    compiler: Callable[..., Callable[..., object]],
+    function: Callable[..., None],
+    *args: object,
+    **options: object,
+) -> None:
+    """`folder` is the caller's setting for the place of Numba's cache."""
+    numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+    compiler(*args, cache=True, **options)(function)
 
 
 def compiled(
@@ -62,8 +81,13 @@ def compiled(
             files = _Files(function)
             if not files.are_sealed():
                 files.remove()
+            if not files.mark.exists():
+                announce("compiling its own routines, which takes 10 to 30 s, once after installing")
+                folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+                in_child(functools.partial(_fill_cache, folder, compiler, function, signature, **options))
             result = compiler(signature, cache=True, **options)(function)
         except Exception:  # no folder can be written, or the disk is full
+            announce("compiling its own routines, which takes 10 to 30 s; set NUMBA_CACHE_DIR to a folder to keep them")
             return compiler(signature, **options)(function)
         files.seal()
         return result

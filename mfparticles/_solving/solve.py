@@ -14,11 +14,13 @@ from .._free.squeezed import SqueezedLink
 from .._free.units import link_for, with_dead_zones
 from .._graph.arrays import entries, shape_of
 from .._graph.expression import ZERO
+from .._job import foresee
 from .._laws import Initial, start_from
 from .._limits import limited
 from .._model import Model
 from .._policies import Policy
 from .._progress import status_line
+from .._record import Record
 from .._simulators import ParticleSimulator, Simulator
 from .._workers import Executor
 from . import rounds
@@ -88,7 +90,9 @@ def solve(
     if initial is None:
         raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
     law = start_from(initial, shape_of(like.model.dimension), 1, None)  # for a population of any size
-    system = like._system(policy) if like.particles else ParticleSimulator(like.model, 1, 1)._system(policy)
+    on_particles = like if like.particles else ParticleSimulator(like.model, 1, 1)
+    system = on_particles._system(policy)
+    foresee(system, on_particles._recipe(Record(), law, relaxed=False, mirrored=False), run=True, gradient=True)
     is_noisy = any(node is not ZERO for loading in system.motion[3:5] for node in entries(loading))
     task = Task(
         sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),

@@ -8,17 +8,19 @@ import numpy as np
 from .._boundaries import Periodic, has
 from .._choosing import without_substeps
 from .._description import describe
+from .._dynamics.build import build_step
 from .._dynamics.schemes import SECOND_ORDER
 from .._dynamics.walls import ALIVE
 from .._free.features import Needs
 from .._graph.arrays import Graph, Shape, entries, shape_of
 from .._graph.expression import walk
 from .._kernel.lowering import BLOCK
+from .._kernel.waiting import expect, seconds_for_adjoint, seconds_to_compile
 from .._laws import Initial, Normal, start_from
 from .._machine import noise
 from .._model import Model, stored_values
 from .._policies import Policy
-from .._record import policy_entropy
+from .._record import Record, policy_entropy
 from .._regenerate import is_made_by
 from .._simulators import SIMULATORS, Simulator, options_of
 from .._starts import NORMAL, matrix_power
@@ -26,7 +28,7 @@ from .._starts import NORMAL, matrix_power
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
     "is_normal", "is_periodic", "matrix_power", "moments_of", "noise", "policy_entropy", "stored_values",
-    "declared_terms", "has_common_noise", "without_substeps", "options_of", "resized",
+    "declared_terms", "has_common_noise", "without_substeps", "options_of", "resized", "foresee_learning",
 ]  # fmt: skip
 
 
@@ -69,6 +71,15 @@ def declared_terms(simulator: Simulator, *, statistics: bool) -> int:
     system = simulator._system(None)
     declared = (*(system.statistics.values() if statistics else ()), *system.interactions.values())
     return sum(graph.size for graph in declared) + (system.alive is ALIVE)
+
+
+def foresee_learning(simulator: Simulator, policy: Policy) -> None:
+    """Announce or refuse what a learner compiles: runs that explore, runs that do not, and the policy's derivatives."""
+    if simulator.particles:
+        system, state = simulator._system(policy), shape_of(simulator.model.dimension)
+        start = start_from(np.zeros(state), state, 1, None)
+        step = build_step(system, simulator._recipe(Record(), start, relaxed=False, mirrored=False))
+        expect(2 * seconds_to_compile(step) + seconds_for_adjoint(entries(system.policy.action)))
 
 
 def has_common_noise(simulator: Simulator) -> bool:

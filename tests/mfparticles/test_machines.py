@@ -155,10 +155,11 @@ def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     doubled()
     (file,) = tmp_path.rglob(f"*.{suffix}")
-    file.write_bytes(file.read_bytes()[:200] + bytes(100) + file.read_bytes()[300:])
+    file.write_bytes(damaged := file.read_bytes()[:200] + bytes(100) + file.read_bytes()[300:])
     repaired, again = doubled(), doubled()
     assert (repaired(2.0), again(2.0)) == (4, 4)
-    assert (len(repaired.stats.cache_hits), len(again.stats.cache_hits)) == (0, 1)
+    assert file.read_bytes() != damaged
+    assert len(again.stats.cache_hits) == 1
 
 
 def twice(x):
@@ -195,6 +196,7 @@ import h5py, matplotlib.figure, numba, scipy.linalg, threadpoolctl  # they know 
 sys.modules.update(fcntl=None, resource=None)
 for name in ("register_at_fork", "sched_getaffinity", "sysconf", "fork"):
     delattr(os, name)
+os.process_cpu_count = os.cpu_count  # as Python 3.13 defines it where there is no affinity
 library, opened = ctypes.CDLL, os.open
 ctypes.CDLL = lambda name, *rest, **more: library(name + "", *rest, **more)  # Windows takes no None
 def refusing_folders(path, *rest, **more):
