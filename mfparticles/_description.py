@@ -1,17 +1,25 @@
 """What a run follows from, so that a resumed one can be told from another."""
 
+import contextlib
 import hashlib
+import re
 
 import numpy as np
 
+from ._dynamics.interactions import INTERACTION_OPTIONS
+from ._dynamics.system import System, trace_system
+from ._errors import ModelError
 from ._graph.arrays import shape_of
 from ._laws import Empirical, Initial, Law, Normal, start_from
+from ._model import Model
 from ._policies import Policy
+from ._record import Record
 from ._simulator import Simulator
 from ._starts import NORMAL
 from ._types import Json
 
 _MOST_LISTED = 16  # numbers of an initial array; more are given by their digest
+ADDED_LATER = {"helpers", "moments", "policy_noise", *INTERACTION_OPTIONS}  # an earlier release may have left these out
 
 
 def _described(initial: Initial, simulator: Simulator) -> object:
@@ -32,18 +40,42 @@ def _described(initial: Initial, simulator: Simulator) -> object:
     return f"{start.kind} {hashlib.sha256(tables).hexdigest()[:16]}"
 
 
+def _helpers(system: System) -> list[str]:
+    """The user's compiled routines that are called, each with the digest of all that it reads."""
+    routines = dict.fromkeys(node.data for node in system.nodes() if node.op == "call")
+    return [f"{re.split('[-(]', each.name)[0]} {digest}" for each in routines if (digest := each.digest())]
+
+
+def _moments(model: Model) -> dict[str, list[str]]:
+    """The digests of each moment step. The relaxed dynamics and the studies take others than the simulator's own."""
+    digests = {}
+    for scheme in model.moments:
+        with contextlib.suppress(ModelError):  # no run can have used it
+            system = trace_system(model, None, Record(), scheme, moments=True)[0]
+            digests[scheme] = [system.fingerprint(), *_helpers(system)]
+    return digests
+
+
 def describe(simulator: Simulator, policy: Policy | None, initial: Initial) -> Json:
-    """Everything that a run's numbers depend on, apart from its seed and its options."""
+    """Everything that a run's numbers depend on, apart from its seed and its options.
+
+    The options for interactions count at any population size, since a study or the solver also runs at other sizes.
+    """
+    model, system = simulator.model, simulator._system(policy)
+    helpers = _helpers(system)
     return {
-        "model": simulator.model.name,
-        "code": simulator._fingerprint(policy),
-        "parameters": simulator.model._values(),
+        "model": model.name,
+        "code": system.fingerprint(),
+        **({"helpers": helpers} if helpers else {}),
+        **({"moments": _moments(model)} if model.moments else {}),
+        "policy_noise": system.policy.noise_kind,
+        "parameters": model._values(),
         "initial": _described(initial, simulator),
         "simulator": simulator._kind,
         "particles": simulator.particles,
         "steps": simulator.steps,
         "substeps": simulator.substeps,
         "scheme": simulator.scheme,
-        **(simulator._interaction_options() if simulator.model.interactions and simulator._summing() else {}),
+        **(simulator._interaction_options() if model.interactions else {}),
         "policy_parameters": policy.parameters if policy else np.empty(0),
     }

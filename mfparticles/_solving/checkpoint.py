@@ -3,29 +3,29 @@
 Version 1 is of another method. Of such a file only the policy is used, as the point from which the run goes on.
 """
 
+import contextlib
 import hashlib
 import json
-import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .._description import describe
-from .._episodes import Estimate
-from .._errors import StorageError
-from .._free.files import StoredPolicy, stored_form
+from .. import _checks as checks
+from .._description import ADDED_LATER, describe
+from .._errors import InputError, StorageError
+from .._free.files import stored_form
 from .._free.policy import FreePolicy
 from .._hdf5.writing import atomic
-from .._optimisation.acceptance import Best
 from .._optimisation.direction import Curvature
 from .._policies import Policy
-from .._types import Json
+from .._storage.archive import read_archive
+from .._types import Arrays, Json
 from . import rounds
-from .samples import Sample
-from .state import Round, State, Verdict
+from .state import State
+from .stored_state import policy_from, state_from
 from .task import Task
 
-_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 _VERSION = 2
 _AFRESH = "name another place, or remove it to start afresh"
 
@@ -38,6 +38,13 @@ def identity(task: Task, start: Policy) -> Json:
     return dict(json.loads(json.dumps(described, default=lambda array: array.tolist())))
 
 
+def _checksum(numbers: Json, arrays: Arrays) -> str:
+    digest = hashlib.sha256(json.dumps(numbers).encode())
+    for name in Curvature._fields:
+        digest.update(np.asarray(arrays[name], "<f8").tobytes())
+    return digest.hexdigest()
+
+
 def save_state(file: Path, state: State, run: Json) -> None:
     """`run` is its `identity`."""
     best, verdict = state.best, state.verdict
@@ -47,27 +54,40 @@ def save_state(file: Path, state: State, run: Json) -> None:
         "curvature": None,
         "verdict": verdict and [vars(verdict.left), *verdict[1:]],
     }
-    text = json.dumps({"version": _VERSION, "run": run, "state": numbers})
+    arrays = state.curvature._asdict()
+    text = json.dumps({"version": _VERSION, "run": run, "state": numbers, "checksum": _checksum(numbers, arrays)})
     with atomic(file) as temporary, temporary.open("wb") as target:
-        np.savez(target, text=np.frombuffer(text.encode(), np.uint8), **state.curvature._asdict())
+        np.savez(target, text=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def _read(file: Path) -> tuple[Json, Arrays]:
+    """Its JSON, and its other arrays."""
+    arrays = read_archive(file)
+    return json.loads(arrays.pop("text").tobytes()), arrays
 
 
 def scheme_in(file: Path) -> object:
     """That of the run in a checkpoint, which goes on as it began. What is wrong with a file is for `load_state`."""
     try:
-        with np.load(file) as stored:
-            return json.loads(stored["text"].tobytes())["run"]["scheme"]
-    except _UNREADABLE:
+        return _read(file)[0]["run"]["scheme"]
+    except Exception:
         return None
 
 
-def load_state(file: Path, task: Task) -> State:
+@contextlib.contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    """Damage can make zipfile, NumPy and json raise nearly anything."""
     try:
-        with np.load(file) as stored:
-            content, arrays = json.loads(stored["text"].tobytes()), dict(stored)
-        version, earlier, numbers = int(content["version"]), dict(content["run"]), dict(content["state"])
-    except _UNREADABLE:
-        raise _damaged(file) from None
+        yield
+    except Exception as error:
+        cause = f" ({error})" if isinstance(error, InputError) else ""
+        raise StorageError(f"{file} is not a checkpoint of `solve`, or is damaged{cause}: {_AFRESH}") from None
+
+
+def load_state(file: Path, task: Task) -> State:
+    with _reading(file):
+        content, arrays = _read(file)
+        version, earlier = checks.count("its version", content["version"]), {**content["run"]}
     if version > _VERSION:
         raise StorageError(f"{file} was written by a later release: upgrade mfparticles")
     changed = _differences(task, task.start, earlier)
@@ -75,30 +95,19 @@ def load_state(file: Path, task: Task) -> State:
         changed = _differences(task, task.start._as_in_version_1(task.model, task.sampler.initial), earlier)
     if changed:
         raise StorageError(f"{file} is of another run, which differs in its {' and '.join(changed)}: {_AFRESH}")
-
-    def policy(stored: Json) -> Policy:
-        return StoredPolicy.of(stored, file).policy(task.start)
-
-    try:
-        if version == 1:
-            return rounds.init(task, policy(numbers["policy"]))
-        best, verdict = Best(policy(numbers["best"][0]), numbers["best"][1]), numbers["verdict"]
-        return State(**numbers)._replace(
-            policy=policy(numbers["policy"]) if numbers["policy"] else best.point,
-            best=best,
-            sample=Sample(*numbers["sample"]),
-            curvature=Curvature(arrays["moves"], arrays["falls"], float(arrays["length"])),
-            verdict=verdict and Verdict(Estimate(**verdict[0]), *verdict[1:]),
-            history=tuple(Round(*each) for each in numbers["history"]),
-        )
-    except (KeyError, TypeError, IndexError):
-        raise _damaged(file) from None
+    with _reading(file):
+        numbers = content["state"]
+        if "checksum" in content and content["checksum"] != _checksum(numbers, arrays):
+            raise InputError("it does not match its checksum")
+        if version > 1:
+            return state_from(numbers, arrays, task, file)
+        policy = policy_from(numbers["policy"], task, file)
+    return rounds.init(task, policy)
 
 
 def _differences(task: Task, start: Policy, earlier: Json) -> list[str]:
     """A setting that the file's release did not store is none."""
-    return [name for name, value in identity(task, start).items() if earlier.get(name, value) != value]
-
-
-def _damaged(file: Path) -> StorageError:
-    return StorageError(f"{file} is not a checkpoint of `solve`, or is damaged: {_AFRESH}")
+    stored = {
+        name: value for name, value in identity(task, start).items() if name in earlier or name not in ADDED_LATER
+    }
+    return [name for name, value in stored.items() if name not in earlier or earlier[name] != value]

@@ -87,6 +87,16 @@ def enlarged(task: Task, sample: Sample, wanted: Mapping[Cause, float]) -> Sampl
     return Sample(steps, particles, paths, first_path)
 
 
+def can_follow(task: Task, sample: Sample, last_paths: int) -> bool:
+    """Whether a run can have these sizes after a round on `last_paths` paths."""
+    return (
+        (sample.steps == task.steps if task.steps else sample.steps <= FINER * _MOST_STEPS)
+        and (sample.particles == task.particles if task.particles else sample.particles <= FINER * _MOST_PARTICLES)
+        and sample.paths == _rounded(sample.paths) <= _rounded(_MOST_GROWTH * last_paths)
+        and last_paths <= sample.first_path
+    )
+
+
 def is_short_of_effort(task: Task, state: State) -> bool:
     return growth_within_budget(task, state.spent, state.last) < 2 or len(state.history) >= task.most_rounds
 

@@ -1,5 +1,6 @@
 """Put episodes into a store about a second's work at a time, so that a crash loses no more than that."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -48,6 +49,8 @@ def fill(
     for name, leg in legs.items():
         check_range("paths", leg.paths)
         refuse_fewer(store, name, leg.paths)
+        if _earlier(store, name):
+            store.confirm(name, functools.partial(leg.simulate, range(1)))
     total = sum((leg.paths - _earlier(store, name)) * leg.weight for name, leg in legs.items())
     with progress_bar(total, "simulating") as advance:
         for name, leg in legs.items():

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +32,10 @@ class Store(Protocol):
     def earlier_paths(self, leg: str) -> Paths | None:
         """What an interrupted run had committed of a leg, if this one resumes it."""
 
+    def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
+        """Refuse to resume if `simulate` no longer gives the first of the leg's earlier paths. It is called only if the
+        model calls a compiled helper. Earlier releases stored no digest of that, and none can see into a C function."""
+
     def check_room(self, size: float) -> None:
         """Refuse this many bytes if they will not fit."""
 
@@ -51,6 +55,9 @@ class InMemory:
 
     def earlier_paths(self, leg: str) -> None:
         return None
+
+    def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
+        pass
 
     def check_room(self, size: float) -> None:
         fits_in_memory({"paths or steps, or give out= to store them in a folder": size})

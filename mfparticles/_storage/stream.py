@@ -8,24 +8,38 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
+from .._description import ADDED_LATER
+from .._dynamics.interactions import INTERACTION_OPTIONS
 from .._episodes import Episodes, Paths
 from .._errors import InputError, StorageError
 from .._graph.expression import is_comparable
 from .._hdf5.writing import atomic, write
+from .._types import Json
 from .lock import Lock
 from .reading import Stored, committed_files, parts_folder
 
 _FIRST_WITH_DIGESTS = 4  # the format version from which a learning run says which policies it checked
+_ROUNDING = 1e-6  # relative. It allows for another processor, and for arrays that are stored in single precision
 
 
 def _differences(old: object, new: object, name: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
-        return [text for key in {**old, **new} for text in _differences(old.get(key), new.get(key), key)]
+        keys = (key for key in {**old, **new} if key in old or key not in ADDED_LATER)
+        return [text for key in keys for text in _differences(old.get(key), new.get(key), key)]
     return [] if old == new else [f"{name} was {old!r:.70} and is now {new!r:.70}"]
+
+
+def _run_of(earlier: Stored) -> Json:
+    """With the options for interactions. Where an earlier release left them out of the run, its legs have them."""
+    used = {name: value for leg in earlier.legs.values() for name, value in leg.settings.items()}
+    is_nested = "model" not in earlier.run  # a study of several models describes each by itself
+    return {name: used[name] for name in INTERACTION_OPTIONS if name in used and not is_nested} | earlier.run
 
 
 def _refuse_other_release(path: Path, earlier: Stored) -> None:
@@ -66,7 +80,7 @@ class Stream:
             if files and resume:
                 self.earlier = Stored(path)
                 _refuse_other_release(path, self.earlier)
-                if changed := _differences(self.earlier.run, self._run):
+                if changed := _differences(_run_of(self.earlier), self._run):
                     raise StorageError(
                         f"cannot resume {path} with other settings: {'; '.join(changed[:4])}. "
                         "Repeat the earlier settings, or choose another --out"
@@ -92,6 +106,19 @@ class Stream:
 
     def earlier_paths(self, leg: str) -> Paths | None:
         return self.earlier.legs.get(leg) if self.earlier else None
+
+    def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
+        if not self.earlier or "helpers" not in self._run:
+            return
+        again = simulate()
+        stored = self.earlier.leg(leg)[: len(again)]
+        for name in ("mean", "variance", "reward", "terminal_reward"):
+            old, new = stored.arrays[name], again.arrays[name]
+            if old.shape != new.shape or not np.allclose(old, new, _ROUNDING, _ROUNDING * np.abs(old).max()):
+                raise StorageError(
+                    f"cannot resume {self.path}: its first paths now come out otherwise, so the model's helpers or the "
+                    "processor have changed. Undo that, or choose another --out"
+                )
 
     def check_room(self, size: float) -> None:
         if size > (free := shutil.disk_usage(self.path.parent).free):

@@ -46,6 +46,8 @@ class Storing(Live):
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if self._earlier and paths.stop <= self._stored:
+            if not paths.start:
+                self._store.confirm(MAIN, lambda: Live.fetch(self, paths, request)[:])
             return self._earlier.fetch(paths, request)
         episodes = super().fetch(paths, request)[:]
         self._settings = self._settings or episodes.settings
