@@ -1,5 +1,6 @@
 """Read the files that a user names: a model file, and a policy.json."""
 
+import ast
 import dataclasses
 import linecache
 import os
@@ -18,6 +19,7 @@ from learners import Critic, Settings
 from mfparticles import models
 from mfparticles.internal import checks
 from mfparticles.internal.policies import StoredPolicy
+from studies._neighbours import clash_behind, neighbours_of, refuse_clashes
 
 
 def _execute(path: Path) -> types.ModuleType:
@@ -27,11 +29,13 @@ def _execute(path: Path) -> types.ModuleType:
         raise mf.InputError(f"there is no model file {path}: {checks.suggestion(path.name, neighbours)}")
     module = types.ModuleType("mfparticles_model_file")
     module.__file__, sys.modules[module.__name__] = str(path), module
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
+    folder = path.resolve().parent
     linecache.checkcache(str(path))
     try:
-        exec(compile(_source(path), str(path), "exec"), vars(module))
+        tree = ast.parse(_source(path), str(path))
+        refuse_clashes(folder, tree)
+        with neighbours_of(folder):
+            exec(compile(tree, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         lines = [
             line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == str(path)
@@ -39,7 +43,8 @@ def _execute(path: Path) -> types.ModuleType:
         line = lines[-1] if lines else getattr(error, "lineno", None)
         cause = error.msg if isinstance(error, SyntaxError) else error
         kind = "" if isinstance(error, mf.Error) else f"{type(error).__name__}: "
-        raise mf.ModelError(f"{path}{f', line {line}' if line else ''}: {kind}{cause}") from None
+        place = f"{path}, line {line}" if line else path
+        raise mf.ModelError(f"{place}: {kind}{cause}{clash_behind(folder, error)}") from None
     return module
 
 
