@@ -8,10 +8,11 @@ import functools
 import math
 import os
 from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
-from studies._speed.workloads import Array, Family, Workload
+from studies._speed.workloads import Array, Family, Workload, pairwise, pull_over
 
 Timed = Callable[[], tuple[Array, ...]]
 
@@ -42,10 +43,21 @@ def numpy_loop(work: Workload, family: Family, common: np.ndarray) -> Timed:
     return run
 
 
+def _pairs_by_scan(xp: ModuleType, x: Array) -> Array:
+    """One partner at a time, for all particles. Given all pairs at once, XLA stores several arrays of them."""
+    import jax
+
+    def add(total: Array, partner: Array) -> tuple[Array, None]:
+        return total + pull_over(xp, partner[:, None] - x), None
+
+    return jax.lax.scan(add, xp.zeros_like(x), x.T, unroll=8)[0] / x.shape[-1]
+
+
 def _with_jax(work: Workload, family: Family, solve: Callable[..., Array]) -> Timed:
     """`solve` is given the initial states, and the function from a step's number to its coefficients and dW."""
     import jax
 
+    family = family if work.pairs_fit else pairwise(_pairs_by_scan)
     (state, noise), dt = _shapes(work, family), 1 / work.steps
     draw = jax.random.exponential if family.exponential else jax.random.normal
 

@@ -13,7 +13,6 @@ from studies._speed import loops, peers, tuned
 from studies._speed.workloads import FAMILIES, Workload, ours
 
 _LEAST_SECONDS = 0.1  # a fast function is called again and again for this long in each turn
-_MOST_PAIRS = 2**25  # a quarter of a gigabyte for each array of them
 _REPLICATES, _AGREEMENT = 16, 5.0  # standard deviations; a sound peer exceeds that once in several thousand comparisons
 
 
@@ -24,20 +23,15 @@ class Peer(NamedTuple):
     takes: Callable[[Workload], bool] = lambda work: True
 
 
-def _fits(work: Workload) -> bool:
-    """For a peer that holds all pairs in memory."""
-    return work.family != "pairwise" or work.paths * work.particles**2 <= _MOST_PAIRS
-
-
 def all_peers(threads: int) -> dict[str, Peer]:
     return {
-        "NumPy": Peer(peers.numpy_loop, "numpy", True, _fits),
+        "NumPy": Peer(peers.numpy_loop, "numpy", True, lambda work: work.pairs_fit),
         "Numba loop": Peer(loops.numba_loop, "numba", True),
         "Numba loop, threads": Peer(functools.partial(loops.numba_loop, threads=threads), "numba", False),
         "Numba, our generator": Peer(tuned.with_our_generator, "numba", True, tuned.takes),
         "JAX scan": Peer(peers.jax_scan, "jax", False),
         "diffrax": Peer(peers.diffrax_euler, "diffrax", False),
-        "torchsde": Peer(peers.torchsde_euler, "torchsde", False, _fits),
+        "torchsde": Peer(peers.torchsde_euler, "torchsde", False, lambda work: work.pairs_fit),
         "KeOps": Peer(peers.keops_loop, "pykeops", False, lambda work: work.family == "pairwise"),
     }
 

@@ -18,6 +18,7 @@ Array: TypeAlias = Any  # of NumPy, JAX or PyTorch, which share their arithmetic
 # From (array library, t, states, the action's noise) to the drift and both volatilities. States are by (path,
 # particle), with an axis of coordinates in front for a vector state.
 Coefficients = Callable[[ModuleType, Array, Array, Array], tuple[Array, Array, Array]]
+_MOST_PAIRS = 2**25  # a quarter of a gigabyte for each array of them
 
 
 class Workload(NamedTuple):
@@ -30,6 +31,11 @@ class Workload(NamedTuple):
     @property
     def size(self) -> int:
         return self.paths * self.particles * self.steps
+
+    @property
+    def pairs_fit(self) -> bool:
+        """Whether a peer may hold all pairs of particles in memory."""
+        return self.family != "pairwise" or self.paths * self.particles**2 <= _MOST_PAIRS
 
     def scaled(self, factor: float) -> "Workload":
         return self._replace(particles=max(256, round(self.particles * factor)))
@@ -142,11 +148,15 @@ def _sines() -> Family:
     return _steered(lambda x, mu: mu.sine * np.cos(x) - mu.cosine * np.sin(x), by_arrays, statistics=statistics)
 
 
-def _pairwise() -> Family:
-    def by_arrays(xp: ModuleType, x: Array) -> Array:
-        gaps = x[..., None, :] - x[..., None]
-        return (gaps * xp.exp(-gaps * gaps)).mean(-1)
+def pull_over(xp: ModuleType, gaps: Array) -> Array:
+    return gaps * xp.exp(-gaps * gaps)
 
+
+def _all_pairs_at_once(xp: ModuleType, x: Array) -> Array:
+    return pull_over(xp, x[..., None, :] - x[..., None]).mean(-1)
+
+
+def pairwise(by_arrays: Callable[[ModuleType, Array], Array] = _all_pairs_at_once) -> Family:
     kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
     return _steered(lambda x, mu: mu.pull, by_arrays, interactions=kernel)
 
@@ -156,7 +166,7 @@ FAMILIES = {
     "log-utility": _log_utility,
     "linear-quadratic": _linear_quadratic,
     "sines": _sines,
-    "pairwise": _pairwise,
+    "pairwise": pairwise,
 }
 
 
