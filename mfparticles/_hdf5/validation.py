@@ -50,6 +50,8 @@ def explained(path: Path) -> Iterator[None]:
     except (IsADirectoryError, PermissionError) as error:
         raise StorageError(f"cannot read {path}: it is a folder, or not readable ({type(error).__name__})") from None
     except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        if not path.exists():  # a merge took it away while HDF5 was opening it
+            raise FileNotFoundError(path) from None
         text = str(error).splitlines()[0] if str(error) else type(error).__name__
         if "signature not found" in text:
             raise StorageError(f"{path} is not an HDF5 file; give an episodes.h5 written by mfparticles") from None

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import mfparticles as mf
 from mfparticles import models
+from mfparticles._hdf5.validation import explained
 from mfparticles._storage.reading import Stored
 from tests.helpers import POLICY, ROOT, START, assert_identical, banks
 
@@ -185,3 +186,9 @@ def test_to_xarray_equals_the_file(tmp_path):
         xarray.testing.assert_equal(data, stored.load())
     assert data["mirror_covariance"].dims == ("path", "interval", "state", "state_2")
     assert data["path"].values.tolist() == [7, 8, 9]
+
+
+def test_a_batch_that_vanishes_as_it_is_opened_is_not_called_corrupt(tmp_path):
+    """A reader looks again after a FileNotFoundError."""
+    with pytest.raises(FileNotFoundError), explained(tmp_path / "merged.h5"):
+        raise OSError("Unable to synchronously open file (can't retrieve stat info for file)")
