@@ -38,8 +38,8 @@ def identity(task: Task, start: Policy) -> Json:
     return dict(json.loads(json.dumps(described, default=lambda array: array.tolist())))
 
 
-def _checksum(numbers: Json, arrays: Arrays) -> str:
-    digest = hashlib.sha256(json.dumps(numbers).encode())
+def _checksum(version: int, numbers: Json, arrays: Arrays) -> str:
+    digest = hashlib.sha256(json.dumps([version, numbers]).encode())
     for name in Curvature._fields:
         digest.update(np.asarray(arrays[name], "<f8").tobytes())
     return digest.hexdigest()
@@ -55,7 +55,8 @@ def save_state(file: Path, state: State, run: Json) -> None:
         "verdict": verdict and [vars(verdict.left), *verdict[1:]],
     }
     arrays = state.curvature._asdict()
-    text = json.dumps({"version": _VERSION, "run": run, "state": numbers, "checksum": _checksum(numbers, arrays)})
+    checksum = _checksum(_VERSION, numbers, arrays)
+    text = json.dumps({"version": _VERSION, "run": run, "state": numbers, "checksum": checksum})
     with atomic(file) as temporary, temporary.open("wb") as target:
         np.savez(target, text=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -97,7 +98,7 @@ def load_state(file: Path, task: Task) -> State:
         raise StorageError(f"{file} is of another run, which differs in its {' and '.join(changed)}: {_AFRESH}")
     with _reading(file):
         numbers = content["state"]
-        if "checksum" in content and content["checksum"] != _checksum(numbers, arrays):
+        if "checksum" in content and content["checksum"] != _checksum(version, numbers, arrays):
             raise InputError("it does not match its checksum")
         if version > 1:
             return state_from(numbers, arrays, task, file)

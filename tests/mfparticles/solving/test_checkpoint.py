@@ -85,7 +85,7 @@ def test_a_file_that_is_cut_or_overwritten_is_refused(tmp_path):
 def test_a_plausible_edit_fails_the_checksum(tmp_path):
     file = tmp_path / "state.npz"
     solved(pulled(), LINEAR, effort=1e-6, checkpoint=file)
-    for place, value in ((("state", "best", 0, "policy_parameters", 0), 0.25), ("length", 0.125)):
+    for place, value in ((("state", "best", 0, "policy_parameters", 0), 0.25), ("length", 0.125), (("version",), 1)):
         with pytest.raises(mf.StorageError, match="checksum"):
             solved(pulled(), LINEAR, checkpoint=edited(file, tmp_path / "edited.npz", place, value))
 
