@@ -5,6 +5,7 @@ The constants were fitted on a Zen 4 core, and hold within a factor of two. They
 model that one machine accepts is accepted by all.
 """
 
+import math
 from collections.abc import Sequence
 
 from .._errors import ModelError
@@ -67,7 +68,7 @@ def seconds_for_discontinuities(roots: Sequence[Expr]) -> float:
 def _refuse_beyond_limit(seconds: float) -> None:
     if seconds > _LONGEST:
         raise ModelError(
-            f"compiling this would take about {seconds:,.0f} s, and the limit is "
+            f"compiling this would take about {math.ceil(seconds):,} s, and the limit is "
             f"{_LONGEST:.0f} s. Arrays are unrolled, so use fewer dimensions, parameters or terms; a FreePolicy can "
             "have any number of parameters"
         )
