@@ -117,6 +117,10 @@ def evaluated(traced: Traced, kind: str, given: Given, rng: object = None) -> np
         results, alarms = results[..., :-1], results[..., -1]
         for code in alarms[alarms != 0][:1]:
             raise SimulationError(message_of(code, formula.messages()) or "the policy raised an exception")
+    if np.isnan(results).any():
+        raise SimulationError(
+            "the policy gives a NaN at these states; check its domain, and that no variance is negative"
+        )
     return results.reshape(table.shape[:-1] + traced.action)
 
 

@@ -360,3 +360,9 @@ def test_what_is_no_policy_is_refused(text, tmp_path):
     (tmp_path / "policy.json").write_text(text)
     with pytest.raises(mf.StorageError, match="policy.json"):
         mf.load_policy(tmp_path)
+
+
+def test_a_negative_variance_is_an_error_and_no_nan():
+    policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: x, variance=lambda t, x, mu, phi: x)
+    with pytest.raises(mf.SimulationError, match="variance is negative"):
+        policy.sample(0.0, [1.0, -1.0], rng=0)
