@@ -12,8 +12,8 @@ from ._errors import SimulationError
 from ._free.features import Needs
 from ._graph.arrays import entries, shape_of
 from ._graph.calculus import degree
+from ._graph.discontinuities import switches
 from ._graph.expression import Expr, walk
-from ._graph.jumps import switches
 from ._job import compiled_for
 from ._kernel.launch import work
 from ._laws import Initial, start_from

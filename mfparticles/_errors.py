@@ -1,5 +1,7 @@
 """The errors that the project raises on purpose. Each message names the cause and the fix."""
 
+BIASED = "a gradient through the particles would be biased here"  # starts a `ModelError`, even one from a run
+
 
 class Error(Exception):
     """Base of every error that mfparticles raises on purpose.

@@ -35,6 +35,7 @@ SHOCK_MEAN = Kind("shock_mean", _BY_INTERVAL, ("state",))
 SHOCK_VARIANCE = Kind("shock_variance", _BY_INTERVAL, ("state",))
 SNAPSHOTS = Kind("snapshots", (*_BY_TIME, "particle"), ("state",))
 ALIVE = Kind("alive", (*_BY_TIME, "particle"))
+OVERSHOOT = Kind("overshoot", (*_BY_TIME, "particle"), ("state",))  # of a truncated state. No episodes hold it
 ACTIONS = Kind("actions", (*_BY_INTERVAL, "particle"), ("action",))
 OWN_REWARD = Kind("own_reward", (*_BY_INTERVAL, "particle"))
 OWN_TERMINAL_REWARD = Kind("own_terminal_reward", ("path", "particle"))

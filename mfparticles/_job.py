@@ -16,7 +16,7 @@ from ._dynamics.diagnosis import describe
 from ._dynamics.interactions import note_of_cost
 from ._dynamics.system import System
 from ._episodes import join_arrays
-from ._errors import SimulationError
+from ._errors import BIASED, ModelError, SimulationError
 from ._fields import DERIVATIVES, QUANTILES, RECALLED
 from ._graph.arrays import Shape, entries
 from ._graph.expression import Expr
@@ -131,7 +131,8 @@ def execute(
             program, piece.schedule, piece.given, threads, report, lambda *cost: note(note_of_cost(*cost))
         )
         if recording.fault:
-            raise SimulationError(describe(recording.fault, job.system, program.step, piece.schedule, job.given.shared))
+            message = describe(recording.fault, job.system, program.step, piece.schedule, job.given.shared)
+            raise ModelError(message[message.index(BIASED) :]) if BIASED in message else SimulationError(message)
         pieces.append(arrange(program.step, recording, job.quantiles, threads))
     return join_arrays(pieces)
 

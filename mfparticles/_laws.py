@@ -117,6 +117,7 @@ class Law:
     statistics: Mapping[str, Real]
     particles: np.ndarray | None = field(default=None, repr=False)
     alive: np.ndarray | None = field(default=None, repr=False)
+    _overshoot: np.ndarray | None = field(default=None, repr=False)  # beyond a boundary that truncates the states
 
     @property
     def absorbed(self) -> float:
@@ -149,7 +150,10 @@ def _start_of(initial: Initial, shape: Shape, particles: int | None) -> Start:
             raise InputError(
                 f"a Law with absorbed particles can start only a population of its own size, {len(initial.particles):,}"
             )
-        return start._replace(alive=initial.alive) if start.kind == GIVEN else start
+        if start.kind != GIVEN:
+            return start
+        untruncated = start.particles if initial._overshoot is None else start.particles + initial._overshoot
+        return start._replace(particles=untruncated, alive=initial.alive)
     if isinstance(initial, Normal):
         return Start(NORMAL, np.asarray(initial.mean), np.asarray(initial.variance))
     if isinstance(initial, Start):

@@ -20,7 +20,7 @@ from ._episodes import Episodes
 from ._errors import InputError
 from ._fields import Field
 from ._gradients.result import Gradient, batches, summarise
-from ._gradients.soundness import unsound_inputs
+from ._gradients.soundness import soundness_of
 from ._graph.arrays import shape_of
 from ._graph.expression import Expr
 from ._graph.pairs import Summing
@@ -42,8 +42,8 @@ from ._workers import Executor
 _USUAL, _EVERYONE = Record(), Record(snapshots=True)
 _ON_GRID = 1e-6  # intervals: how far from a grid time a typed one may be
 # A survey also records what the policy is given. A gradient is in all parameters.
-# A climb's is in the policy's alone, and in each particle's action and state.
-Purpose = Literal["run", "survey", "gradient", "climb"]
+# A climb's is in the policy's alone, and in each particle's action and state. A step is that of the environment.
+Purpose = Literal["run", "step", "survey", "gradient", "climb"]
 
 
 def _checked_paths(paths: int, first_path: int) -> tuple[int, int]:
@@ -156,7 +156,7 @@ class Simulator:
         """The derivatives of `run(...).value()` in the policy's parameters and in the model's, as a `Gradient`.
 
         They are exact for the paths that are drawn. Where their mean would be biased this raises a `ModelError`: under
-        absorption, ranks, quantiles, and functions that jump.
+        absorption, ranks, quantiles, and discontinuous functions.
 
         policy, initial, paths, seed, relaxed, first_path, common_steps, population, executor, progress: as in `run`.
 
@@ -202,13 +202,14 @@ class Simulator:
         path = checks.count("path", path, 0)
         check_range("paths", path + 1)
         schedule = self._schedule(_EVERYONE, seed, path)._replace(first_step=first, steps=steps, sampled_times=1)
-        job = self._job(policy, mu, 1, schedule, _EVERYONE)[0]
+        job = self._job(policy, mu, 1, schedule, _EVERYONE, purpose="step")[0]
         arrays = execute(job, self.threads)
         last = {name: value[0, -1] for name, value in arrays.items() if value.ndim > 1 and value.shape[1]}
         statistics = {name: last[Field(fields.STATISTIC, name).name] for name in self.model.statistics}
         covariance = last.get("covariance", last["variance"])
         alive = last.get("alive", np.ones(schedule.particles)) > 0 if job.system.walls else None
-        return Law(last["mean"], last["variance"], covariance, statistics, last.get("snapshots"), alive), arrays
+        states = last.get("snapshots"), alive, last.get(fields.OVERSHOOT.name)
+        return Law(last["mean"], last["variance"], covariance, statistics, *states), arrays
 
     def _schedule(
         self, record: Record, seed: int = 0, first_path: int = 0, common_steps: int | None = None, population: int = 0
@@ -299,13 +300,16 @@ class Simulator:
         check_start(system, tracer.known, start, schedule)
         unsound: dict[Expr, str] = {}
         if purpose in ("gradient", "climb"):
-            unsound = unsound_inputs(system, tracer, scene, parameters.shape[1] - system.policy_size)
-            own = declared_inputs(self.model) - unsound.keys() if purpose == "gradient" else set()
-            wanted = tuple(i for i, node in enumerate(system.parameters) if node in own)
+            own = declared_inputs(self.model) if purpose == "gradient" else set()
+            unsound, watched = soundness_of(system, tracer, scene, parameters.shape[1] - system.policy_size, own)
+            system = trace_system(*tracing, watched)[0] if watched else system
+            wanted = tuple(i for i, node in enumerate(system.parameters) if node in own and node not in unsound)
             probed = purpose == "climb" and self.particles is not None
             recipe = recipe._replace(sought=Sought(wanted, self.model.temperature > 0, probed))
         elif purpose == "survey":
             recipe = recipe._replace(surveyed=True)
+        elif purpose == "step" and system.walls:
+            recipe = recipe._replace(continuable=True)
         if start.kind not in (NORMAL, GIVEN):
             system = dataclasses.replace(system, start=table_drawing(start))
         program, fingerprint = compiled_for(system, recipe)

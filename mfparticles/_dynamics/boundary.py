@@ -4,7 +4,8 @@ A substep runs between the walls at its two times. Both see the law at its start
 
 Reflection folds the new state back at the wall: Bossy, Gobet and Talay, "A symmetrized Euler scheme for an efficient
 approximation of reflected diffusions". Absorption takes the path within a substep as a Brownian bridge: Gobet, "Weak
-approximation of killed diffusion using Euler schemes". Each has weak order 1.
+approximation of killed diffusion using Euler schemes". Each has weak order 1. Where the volatility vanishes at a
+reflecting wall, `truncation.py` takes the place of the fold.
 """
 
 import dataclasses
@@ -22,24 +23,31 @@ from . import records
 from .particles import summaries
 from .population import law_leaves
 from .system import System, step_leaves
+from .truncation import overshoot_leaves, truncated, truncating
 from .walls import ABSORBED, ABSORBING, ALIVE, LOWER, PERIODIC, REFLECTING, UPPER, Wall, by_coordinate
 
 _ORDER_CHECK = Check("walls", leaf("walls check"))
 _GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: the multiplier that spreads neighbouring numbers most evenly
 
 
-def bounded(step: Step, system: System, *, continued: bool) -> Step:
-    """continued: the run goes on from a `Law` that an earlier one left, and so supplies `ALIVE` too."""
+def bounded(step: Step, system: System, *, continued: bool, continuable: bool) -> Step:
+    """continued: the run goes on from a `Law` that an earlier one left. It supplies `ALIVE` too, and its states include
+        their overshoots.
+    continuable: the overshoots are recorded, so that another run can go on from this one.
+    """
     walls = system.walls
     moved_on = replaced([wall.bound for wall in walls], {TIME: END})
     later = tuple(wall._replace(bound=bound) for wall, bound in zip(walls, moved_on, strict=True))
+    stopping = truncating(next(stage.motion for stage in step.stages() if stage.motion), walls)
+    overshoot = entries(overshoot_leaves(system.motion))
 
     def confined(stage: Stage) -> Stage:
         if not (motion := stage.motion):
             return stage
-        x, alive = _after(motion, system, later)
+        x, alive, overshoots = _after(motion, system, later, stopping)
         stage = stage.defining(pair_up(motion.moved, x))
-        return stage._replace(assignments={**stage.assignments, **_counted(system, alive), **_in_order(later)})
+        counted = {**overshoots, **_counted(system, alive), **_in_order(later)}
+        return stage._replace(assignments={**stage.assignments, **counted})
 
     def placed(trial: Graph) -> Assignments:
         """A model need have no meaning beyond its walls."""
@@ -50,14 +58,20 @@ def bounded(step: Step, system: System, *, continued: bool) -> Step:
     anywhere, step = step.placed, dataclasses.replace(step.with_stages(confined), placed=placed)
     drawn, *rest = step.phases.start
     if continued:
-        settled = Stage(_counted(system, system.alive))
+        x, alive = entries(system.x), system.alive
+        for wall in stopping:
+            x[wall.coordinate] = select(_beyond(wall, x[wall.coordinate]), wall.bound, x[wall.coordinate])
         step = dataclasses.replace(step, inputs=step.inputs._replace(by_particle=[*entries(system.x), ALIVE]))
     else:
         x, alive = _at_start(entries(system.x), walls)
-        settled = Stage(summaries(system, shaped(x, system.state), law_leaves(system.state)["mean"]))
-        settled = Stage({**settled.assignments, **_counted(system, alive)})
-    step = dataclasses.replace(step, phases=step.phases._replace(start=[drawn, settled, *rest]))
-    return _recording(step, system)
+    settled = _counted(system, alive)
+    if stopping or not continued:
+        settled = summaries(system, shaped(x, system.state), law_leaves(system.state)["mean"]) | settled
+    for i, given in enumerate(entries(system.x) if stopping else ()):
+        settled[overshoot[i]] = given - x[i] if continued else ZERO
+    step = dataclasses.replace(step, phases=step.phases._replace(start=[drawn, Stage(settled), *rest]))
+    kept = {Field(fields.OVERSHOOT): overshoot_leaves(system.motion)} if stopping and continuable else {}
+    return _recording(dataclasses.replace(step, outputs={**step.outputs, **kept}), system)
 
 
 def _counted(system: System, alive: Expr) -> dict[Expr, Expr]:
@@ -139,11 +153,24 @@ def _at_start(x: list[Expr], walls: tuple[Wall, ...]) -> tuple[list[Expr], Expr]
     return x, alive
 
 
-def _after(motion: Motion, system: System, after: tuple[Wall, ...]) -> tuple[list[Expr], Expr]:
-    """The states at the end of a substep, when the walls are `after`, and who is alive then."""
+def _after(
+    motion: Motion, system: System, after: tuple[Wall, ...], stopping: Sequence[Wall]
+) -> tuple[list[Expr], Expr, dict[Expr, Expr]]:
+    """The states at the end of a substep, when the walls are `after`; who is alive then; and the new overshoots.
+
+    stopping: the walls at which the volatility may vanish.
+    """
     old, new, survives = entries(motion.x), entries(motion.moved), system.alive
+    overshoots: dict[Expr, Expr] = {}
     for i, own in by_coordinate(after).items():
-        new[i] = free = _turned(new[i], own)
+        pairs = [pair for pair in zip(by_coordinate(system.walls)[i], own, strict=True) if pair[0] in set(stopping)]
+        overshoot = entries(overshoot_leaves(motion))[i]
+        unstopped = lift(new[i] + overshoot) if pairs else new[i]
+        result = _turned(unstopped, own), ZERO
+        for earlier, wall in pairs:
+            result = truncated(motion, earlier, wall.bound, unstopped, result)
+            overshoots[overshoot] = select(system.alive, result[1], overshoot)
+        new[i] = free = result[0]
         for earlier, wall in zip(by_coordinate(system.walls)[i], own, strict=True):
             if wall.kind != ABSORBING:
                 continue
@@ -154,7 +181,7 @@ def _after(motion: Motion, system: System, after: tuple[Wall, ...]) -> tuple[lis
             crossed = _crosses(motion, wall, gap, _inside(wall, free))
             new[i] = select(crossed, apply("fma", free, 0, rest), new[i])  # a step that blew up stays a NaN
             survives = select(crossed, 0, survives)
-    return [select(system.alive, moved, x) for moved, x in zip(new, old, strict=True)], survives
+    return [select(system.alive, moved, x) for moved, x in zip(new, old, strict=True)], survives, overshoots
 
 
 def _moves(wall: Wall, system: System) -> bool:

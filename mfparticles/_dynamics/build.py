@@ -43,6 +43,7 @@ class Recipe(NamedTuple):
     keeping: Keeping
     summing: Summing | None = None  # of the interactions; None is over all pairs
     surveyed: bool = False
+    continuable: bool = False  # it records all that a later run needs to go on from its end
     sought: Sought | None = None
 
 
@@ -61,7 +62,7 @@ def build_step(system: System, recipe: Recipe) -> Step:
         if recipe.keeping.shocks:
             step = with_shocks(step, recipe.keeping.every_substep, system.alive)
         if system.walls:
-            step = bounded(step, system, continued=recipe.continued)
+            step = bounded(step, system, continued=recipe.continued, continuable=recipe.continuable)
         step = SCHEMES[recipe.scheme](step)
     step = alarmed(surveyed(step, system) if recipe.surveyed else step)
     if recipe.sought:

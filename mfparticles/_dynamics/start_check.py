@@ -17,6 +17,7 @@ from .._step.step import TIME, Schedule
 from .drawing import sample
 from .population import law_leaves, statistic_leaves
 from .system import System
+from .truncation import truncating
 from .walls import ABSORBED, LOWER, PERIODIC, Wall, by_coordinate
 
 _TAIL = 5e-5  # of a law's mass may lie beyond a wall. The wall acts on those particles as on a step
@@ -68,8 +69,8 @@ def check_start(system: System, parameters: Mapping[Expr, float], start: Start, 
     time = float(grid_times(schedule.horizon, schedule.fine_steps, schedule.first_step * schedule.substeps))
     known: Values = {**parameters, TIME: time}
     read = {node for node in walk(wall.bound for wall in walls) if node.op == "input"}
-    if start.alive is not None and not read <= known.keys():
-        return  # the last step left its particles within the walls of the law before it
+    if start.alive is not None and (not read <= known.keys() or truncating(system.motion, walls)):
+        return  # the last step left its particles within the walls of the law before it, or with their overshoots
     law, size = _of_the_law(system, start, known, read)
     found = evaluate([wall.bound for wall in walls], known | law, size)
     extent = _extent(start)

@@ -6,6 +6,7 @@ which lets it travel to a worker that has never seen the model's file.
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -169,17 +170,24 @@ def _parameters(model: Model) -> tuple[Namespace, dict[Expr, float]]:
 
 
 def trace_system(
-    model: Model, policy: Policy | None, record: Record, scheme: str, moments: bool, tables: bool = True
+    model: Model,
+    policy: Policy | None,
+    record: Record,
+    scheme: str,
+    moments: bool,
+    tables: bool = True,
+    replacements: Mapping[Expr, Expr] | None = None,
 ) -> tuple[System, Tracer]:
     """The tracer holds the parameters' values, and the functions that are still to be checked.
 
     tables: a parameter that is indexed may become a table of its values. That is faster, and has no derivative.
+    replacements: for some nodes of the functions' graphs.
     """
     refuse_dimension(model.dimension or 1)
     state, action = shape_of(model.dimension), shape_of(model.action_dimension)
     x, a = leaves("x", state, varying=True), action_leaves(action)
     p, known = _parameters(model)
-    trace = Tracer(known, tables)
+    trace = Tracer(known, tables, replacements)
     statistics = {name: trace(f"statistic {name}", f, {"x": x, "p": p}) for name, f in model.statistics.items()}
     pair = {"x": x, "y": leaves("y", state, varying=True), "p": p}
     interactions = {name: trace(f"interaction {name}", f, pair) for name, f in model.interactions.items()}

@@ -25,6 +25,7 @@ _TEMPLATES = {
     "select": "np.where({0} != 0, {1}, {2})",
     "single": "np.float64(np.float32({0}))",
     "near": "{0}",
+    "held": "{0}",
     "erf": "np.vectorize(math.erf, [float])({0})",
     "erfc": "np.vectorize(math.erfc, [float])({0})",
     "ndtri": "np.vectorize(_normal_quantile, [float])({0})",

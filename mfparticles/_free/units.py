@@ -10,8 +10,9 @@ import numpy as np
 from .._episodes import discounted_length
 from .._errors import SimulationError
 from .._graph.arrays import entries, shape_of
-from .._graph.derivatives import STEEP, pullback
+from .._graph.derivatives import pullback
 from .._graph.expression import ONE, walk
+from .._graph.infinities import STEEP
 from .._graph.interpreter import Values, evaluate
 from .._laws import Initial, start_from
 from .._model import Model

@@ -12,13 +12,18 @@ from .._episodes import Episodes, Estimate
 from .._errors import ModelError, SimulationError
 from .._fields import DERIVATIVES, RECALLED
 from .._graph.arrays import entries
-from .._graph.derivatives import STEEP
+from .._graph.infinities import STEEP
 from .._job import Job, carry_out
 from .._model import Model
 from .._types import Json
 from .._workers import Executor
 
 _AT_ONCE = 2**21  # derivatives, by path, that are held: 16 MB. Sums are taken in such batches, whoever computes them
+_NO_SLOPE = "a function has an infinite slope, a discontinuity or a slope that cannot be found accurately"
+_SETTINGS = dict.fromkeys(
+    ("horizon", "discount", "temperature"),
+    "it is a setting of the model; compare two runs with one seed, of models from `with_parameters`",
+)
 
 
 class _ByName(dict[str, np.ndarray]):
@@ -41,7 +46,7 @@ class Gradient:
     value: an `Estimate`, the same that `run` gives.
     policy: in the policy's parameters, as a flat array.
     parameters: in each of the model's parameters, by name, in its shape. One whose derivative would be biased is left
-        out, and asking for it gives the reason.
+        out, and asking for it gives the reason. So are the horizon, the discount and the temperature.
     policy_standard_error, parameter_standard_errors: those of the last two, over the paths.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: p.v, terminal_reward=lambda x, mu, p: x**2, parameters={"v": 3})
@@ -80,7 +85,7 @@ def _is_finite(derivatives: np.ndarray) -> bool:
 def check_finite(derivatives: np.ndarray) -> None:
     if not _is_finite(derivatives):
         raise SimulationError(
-            "the value is finite, but its derivative is not: a function has an infinite slope where particles are, "
+            f"the value is finite, but its derivative is not: {_NO_SLOPE} where particles are, "
             "or the dynamics magnify small changes beyond any number. `learn` needs no derivative of the model"
         )
 
@@ -101,7 +106,7 @@ def summarise(found: Iterator[Batch], job: Job, model: Model) -> Gradient:
     sought = job.recipe.sought.parameters
     check_finite(mean[len(sought) :])
     place = {job.system.parameters[index]: i for i, index in enumerate(sought)}
-    places, withheld = {}, {}
+    places, withheld = {}, dict(_SETTINGS)
     for name, value in model.parameters.items():
         if (inputs := parameter_leaves(name, value)) is None:
             withheld[name] = "it is so long that it is compiled as a table; compare two runs with one seed"
@@ -110,7 +115,7 @@ def summarise(found: Iterator[Batch], job: Job, model: Model) -> Gradient:
         else:
             places[name] = np.array([place[node] for node in entries(inputs)], int).reshape(inputs.shape)
             if not _is_finite(mean[places[name]]):
-                withheld[name] = "a function has an infinite slope in it"
+                withheld[name] = f"{_NO_SLOPE} in it"
     means, errors = (
         _ByName({name: values[own] for name, own in places.items() if name not in withheld}, withheld)
         for values in (mean, error)

@@ -1,24 +1,31 @@
 """Refuse a pathwise derivative where its mean is not the derivative of the mean.
 
 The two agree if a path's return is Lipschitz in the parameter: Glasserman, "Monte Carlo Methods in Financial
-Engineering", section 7.2. So a kink does no harm, and a jump does if the parameter can move a particle across it.
+Engineering", section 7.2. So a kink does no harm, and a discontinuity does if the parameter can move a particle across.
+
+A comparison or a rounding near the start is refused at once. Any other discontinuity is *watched*: the run stops if a
+particle passes it.
 """
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._dynamics.population import RANK, action_statistic_leaves, interaction_leaves, law_leaves, statistic_leaves
 from .._dynamics.system import COEFFICIENTS, System, step_leaves
 from .._dynamics.walls import ALIVE, PERIODIC, Wall, by_coordinate
-from .._errors import ModelError
+from .._errors import BIASED, ModelError
 from .._graph.arrays import Graph, entries, plain
-from .._graph.expression import Expr, lift, walk
+from .._graph.calculus import replaced
+from .._graph.discontinuities import Discontinuity, Points, discontinuity_at, levels_of, values_at
+from .._graph.expression import Expr, lift, select, walk
+from .._graph.faults import fault
 from .._graph.interpreter import evaluate
-from .._graph.jumps import Points, jumps_at, switches
 from .._graph.layers import WEIGHTS
+from .._graph.limits import without_bands
 from .._recent import Recent
 from .._tracing.attempt import quoted
 from .._tracing.probes import Scene
@@ -27,31 +34,70 @@ from .._tracing.tracing import Tracer, first_line
 _POINTS = 1024
 _SEAM = 1e-7  # relative: the gap between a function's values at the two ends of a circle that rounding explains
 _INSTEAD = "`learn` needs no derivative of the model"
-_found: Recent[dict[Expr, str]] = Recent(64)
 
 
-def unsound_inputs(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> dict[Expr, str]:
-    """The model's parameters in which the derivative would be biased, each with the reason. If it would be so in the
-    policy's, that is an error. `weights` counts those of a free policy."""
-    key = (system.key, *tracer.known.values())
-    if (found := _found.get(key)) is not None:
-        return found
-    causes, found = _causes(system), {}
+class Soundness(NamedTuple):
+    """withheld: the model's parameters in which the derivative would be biased, each with the reason.
+    watched: what to compile in place of some nodes, so that a run stops if a particle passes a discontinuity.
+    """
+
+    withheld: dict[Expr, str]
+    watched: dict[Expr, Expr]
+
+
+class _Hazard(NamedTuple):
+    """movers: the nodes that carry a particle across a discontinuity. distant: that, if it may never be reached."""
+
+    movers: Sequence[Expr]
+    reason: str
+    distant: Discontinuity | None = None
+
+
+_found: Recent[list[_Hazard]] = Recent(64)
+
+
+def soundness_of(
+    system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int, sought: Container[Expr]
+) -> Soundness:
+    """It is an error if the derivative in the policy's parameters would be biased.
+
+    weights: how many a free policy has.
+    sought: the model's parameters in which a derivative is wanted.
+    """
+    key, scene = (system.key, *tracer.known.values()), functools.cache(scene)
+    if (hazards := _found.get(key)) is None:
+        hazards = _found.put(key, _traced_hazards(system, tracer, scene, weights), system)
+    withheld: dict[Expr, str] = {}
+    watched: dict[Expr, Expr] = {}
+    for movers, reason, distant in hazards:
+        moves_policy = any(node is WEIGHTS or node in {*entries(system.phi)} for node in movers)
+        if not (moves_policy or any(node in sought for node in movers)):
+            continue
+        at_start = distant and values_at(distant.level, _Probes(system, [distant.level], tracer.known, scene()).starts)
+        if distant and at_start is not None and np.ptp(at_start) == 0:
+            inner = watched[distant.node] if distant.node in watched else replaced([distant.node], watched)[0]
+            watched[distant.node] = select(abs(distant.level - at_start[0]) > 0, fault(str(_refusal(reason))), inner)
+        elif moves_policy:
+            raise _refusal(reason)
+        else:
+            withheld |= dict.fromkeys(movers, reason)
+    return Soundness(withheld, watched)
+
+
+def _traced_hazards(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> list[_Hazard]:
+    """Each with the parameters, of the model and of the policy, that move a particle across it."""
+    causes = _causes(system)
     needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
     _refuse_order_and_absorption(system, needed)
-    of_policy, scene = {WEIGHTS, *entries(system.phi)}, functools.cache(scene)
     if WEIGHTS in needed:
         _refuse_another_circle(system, tracer, scene, weights)
-    for movers, reason in _jumps(system, tracer, scene, needed):
-        sources = _closure(movers, causes)
-        if not of_policy.isdisjoint(sources):
-            raise _refusal(reason)
-        found |= {node: reason for node in system.parameters if node in sources}
-    return _found.put(key, found, system)
+    parameters = {WEIGHTS, *entries(system.phi), *system.parameters}
+    found = _hazards(system, tracer, scene, needed)
+    return [hazard._replace(movers=[*_closure(hazard.movers, causes) & parameters]) for hazard in found]
 
 
 def _refusal(reason: str) -> ModelError:
-    return ModelError(f"a gradient through the particles would be biased here: {reason}. {_INSTEAD}")
+    return ModelError(f"{BIASED}: {reason}. {_INSTEAD}")
 
 
 def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
@@ -118,17 +164,15 @@ def _closure(roots: Iterable[Expr], causes: Mapping[Expr, list[Expr]]) -> set[Ex
     return found
 
 
-def _jumps(
-    system: System, tracer: Tracer, scene: Callable[[], Scene], needed: set[Expr]
-) -> Iterator[tuple[Sequence[Expr], str]]:
-    """For each jump that reaches the value: the nodes that carry a particle across it, and what to tell the user."""
+def _hazards(system: System, tracer: Tracer, scene: Callable[[], Scene], needed: set[Expr]) -> Iterator[_Hazard]:
+    """One for each discontinuity that reaches the value."""
     circles, law = _circles(system), law_leaves(system.state)
     for low, _ in circles:
         i = low.coordinate
         if not needed.isdisjoint(
             [entries(law["mean"])[i], *entries(plain(law["covariance"]).reshape(system.x.size, -1)[i])]
         ):
-            yield (
+            yield _Hazard(
                 [entries(system.x)[i]],
                 "the mean and the variance jump when a particle crosses the seam of the circle; "
                 "read statistics of its sine and cosine in their place",
@@ -138,18 +182,22 @@ def _jumps(
         name = f"{call.name}{quoted(first_line(call.function))}"
         for node in walk(roots):
             if node.op == "call" and node.data.gated:
-                yield node.args, f"{name} calls a compiled helper, in which a jump cannot be seen; write it in Python"
-        if not (circles or switches(roots)):
+                reason = f"{name} calls a compiled helper, in which a discontinuity cannot be seen; write it in Python"
+                yield _Hazard(node.args, reason)
+        smoothed = without_bands(roots)
+        levels = levels_of(smoothed, tracer.known)
+        if not (circles or levels):
             continue
         probes = _Probes(system, roots, tracer.known, scene())
-        for switch in switches(roots):
-            if jumps_at(switch, roots, probes.points, probes.scatter, tracer.known):
-                yield switch.args, f"{name} jumps; smooth its edge, as with np.tanh"
+        for node, level in levels:
+            if found := discontinuity_at(node, level, smoothed, probes.starts, probes.scatter, tracer.known):
+                reason = f"{name} jumps at a discontinuity; smooth its edge, as with np.tanh"
+                yield _Hazard(level.args, reason, None if found.is_near or node not in needed else found)
         for circle in circles:
             i = circle[0].coordinate
             turning = entries(call.outcome.graph)[i] if call.name == "step" else None
             if _breaks_at_seam(system, roots, circle, probes.points, turning):
-                yield [entries(system.x)[i]], f"{name} jumps at the seam of the circle; make it periodic"
+                yield _Hazard([entries(system.x)[i]], f"{name} jumps at the seam of the circle; make it periodic")
 
 
 def _breaks_at_seam(
@@ -172,7 +220,9 @@ def _breaks_at_seam(
 
 
 class _Probes:
-    """Points around where a run starts, on every scale. None lies exactly on a number of the graph, or on another."""
+    """starts: where a run starts.
+    points: around those. None lies exactly on a number of the graph, or on another.
+    """
 
     def __init__(self, system: System, roots: Sequence[Expr], known: Mapping[Expr, float], scene: Scene) -> None:
         self._random, self._known, self._grids = np.random.default_rng(0), known, scene.grids
@@ -182,9 +232,10 @@ class _Probes:
             for node in walk([*roots, *(wall.bound for wall in system.walls)])
             if node.op == "input" and node is not WEIGHTS
         }
-        self.points = self.scatter({node: np.resize(start, _POINTS) * 1.0 for node, start in starts.items()})
+        self.starts = {node: np.resize(start, _POINTS) * 1.0 for node, start in starts.items()}
+        self.points = self.scatter(self.starts, 1.0)
 
-    def scatter(self, points: Points) -> Points:
+    def scatter(self, points: Points, scale: float) -> Points:
         random, moved = self._random, dict(points)
         # Half of the points move little in all inputs, which a climb needs. The rest have a scale for each.
         small = np.where(random.random(_POINTS) < 0.5, 10 ** random.uniform(-6, 0, _POINTS), 1)
@@ -193,7 +244,7 @@ class _Probes:
             if node in self._grids:
                 moved[node] = random.choice(self._grids[node], _POINTS)
             elif node in self._positive:
-                moved[node] = np.clip(values, 1e-9, None) * np.exp(np.clip(step, -9, 9))
+                moved[node] = np.clip(values, 1e-9, None) * np.exp(np.clip(step, -9, 9)) * max(scale, 1.0) ** 2
             elif node not in self._known:
-                moved[node] = values + step * (1 + np.abs(values))
+                moved[node] = values + scale * step * (1 + np.abs(values))
         return moved

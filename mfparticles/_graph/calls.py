@@ -1,13 +1,18 @@
 """Compiled routines from outside, such as SciPy's special functions, which a graph calls particle by particle."""
 
 import abc
+import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._special import errors_ignored
 from .arrays import Shape
 from .expression import Expr, intern
+
+C_TYPES = {"d": np.float64, "q": np.int64, "i": np.int32}
+_Loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
 
 class Argument(NamedTuple):
@@ -44,6 +49,23 @@ class Foreign(abc.ABC):
     @abc.abstractmethod
     def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
         """Its outputs, from arrays of doubles of one length."""
+
+    def partials(self, node: Expr) -> Sequence[Expr | None]:
+        """Formulas for the slopes of one of its outputs, in each operand. None stands for one that is not known."""
+        return [None] * len(node.args)
+
+
+class Compiled(Foreign):
+    """A routine that exists only as machine code, at its `address`."""
+
+    def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
+        columns = [np.array(value, C_TYPES[kind]) for value, kind in zip(values, self.inputs, strict=True)]
+        columns += [np.empty(len(columns[0])) for _ in range(self.outputs)]
+        pointers = np.array([column.ctypes.data for column in columns], np.uintp)
+        count, strides = np.array([len(columns[0])]), np.array([column.itemsize for column in columns])
+        with errors_ignored():
+            _Loop(self.address)(pointers.ctypes.data, count.ctypes.data, strides.ctypes.data, self.context)
+        return columns[len(values) :]
 
 
 def call(routine: Foreign, args: Sequence[Expr]) -> list[Expr]:

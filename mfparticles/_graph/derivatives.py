@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from .arrays import Graph, entries
 from .calculus import pair_up, replaced
 from .calls import call, call_of, output_of
-from .expression import ONE, ZERO, Expr, apply, leaf, lift, reach_of, select, walk, with_operands
+from .equalities import of_pairs
+from .expression import ONE, ZERO, Expr, apply, leaf, lift, reach_of, select, walk
+from .infinities import STEEP, beside_zero, poles_in_use, unused_at_times
 from .layers import TALLY, Layer, pullback_of
-from .operations import OPERATIONS, Reach
+from .limits import with_limits
+from .operations import Reach
+from .partials import partials
 from .ties import untied
-
-_STEP = 6e-6  # the cube root of the machine's epsilon, which is best for a central difference
-_TINY = 1e-3  # below this size an argument's step no longer shrinks with it, or it would vanish at zero
-STEEP = 2.0**400  # stands for an infinite slope, and yet gives 0 times a slope of 0, as in the root of a square
 
 
 def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
@@ -28,19 +28,20 @@ def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *
     particle, which is N times the partial one, and flows back to a uniform operand as an average. Likewise a node of a
     pair flows back to a node of one particle as a pair average.
 
-    A root has the slope 0 at zero, or with `steep` the slope STEEP. Pieces that meet are all taken from one side.
+    Pieces that meet are all taken from one side. With `steep`, a slope that is infinite or cannot be found is STEEP.
+    Without it, a root has the slope 0 at zero. So it has within a pair, since a particle never leaves itself.
     """
     seeds = list(seeds)
-    roots = [node for node, _, _ in seeds]
-    new = untied(roots, _moved(walk(roots), inputs))
-    seeds = [(new[node], adjoint, from_each) for node, adjoint, from_each in seeds]
+    roots = with_limits([node for node, _, _ in seeds], inputs, STEEP if steep else 0.0)
+    new = untied(roots, inputs)
+    seeds = [(new[root], adjoint, from_each) for root, (_, adjoint, from_each) in zip(roots, seeds, strict=True)]
     return _swept(seeds, [new.get(node, node) for node in inputs], steep)
 
 
 def _moved(order: Sequence[Expr], inputs: Sequence[Expr]) -> set[Expr]:
     active = set(inputs)
     for node in order:
-        if not active.isdisjoint(node.args):
+        if node.op != "held" and not active.isdisjoint(node.args):
             active.add(node)
     return active
 
@@ -48,7 +49,7 @@ def _moved(order: Sequence[Expr], inputs: Sequence[Expr]) -> set[Expr]:
 def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], steep: bool) -> list[Expr]:
     roots = [node for node, _, _ in seeds]
     order = walk(roots)
-    active, paired = _moved(order, inputs), _of_pairs(order)
+    active, paired = _moved(order, inputs), of_pairs(order)
     outputs: dict[tuple[int, ...], list[Expr]] = defaultdict(list)  # of each layer's call
     for node in order:
         if isinstance(node.data, Layer):
@@ -62,7 +63,9 @@ def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], ste
 
     for seed in seeds:
         add(*seed)
-    branched = set(order) - set(walk(roots, {node for node in order if node.op == "select"}))
+    guarded = unused_at_times(roots, order, active)
+    beside = beside_zero(order, active - paired) if steep else {}
+    poles = poles_in_use(roots, order, active - paired, guarded) if steep else {}
     for node in reversed(order):
         adjoint = direct[node] = direct[node] + apply("average", by_particle[node])
         if not node.args or node not in active:
@@ -78,7 +81,8 @@ def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], ste
             flows = _through_pairs(node, adjoint, active, steep)
         else:
             adjoint = _swapped(adjoint) if reach_of(node) is Reach.OTHER else adjoint
-            flows = _flows(node, adjoint, node in branched, steep)
+            flows = _flows(beside.get(node, node), adjoint, node in guarded, steep and node not in paired)
+            flows = [select(poles[node], STEEP, flow) for flow in flows] if node in poles else flows
         for arg, flow in zip(node.args, flows, strict=True):
             if arg in active:
                 add(arg, apply("pair_average", flow) if node in paired and arg not in paired else flow, node.varying)
@@ -97,8 +101,9 @@ def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) ->
     pairing, (weight, draw, *operands) = node.data, node.args
     x, moved = operands[: pairing.coordinates], [each for each in pairing.reads if each in active]
     local = {each: leaf(f"{each.label} at a pair", varying=True) for each in moved}  # or its slope would be averaged
-    inputs = [*pairing.own, *pairing.other, *local.values()]
-    slopes = pullback([(replaced([pairing.kernel], local)[0], ONE, True)], inputs, steep=steep)
+    seeds = [(replaced([pairing.kernel], local)[0], ONE, True)]
+    # A particle never leaves itself, so an infinite slope between two states that coincide must count as zero.
+    slopes = pullback(seeds, [*pairing.own, *pairing.other]) + pullback(seeds, [*local.values()], steep=steep)
     slope = pair_up([*pairing.own, *pairing.other, *moved], replaced(slopes, {new: old for old, new in local.items()}))
 
     def felt(kernel: Expr) -> Expr:
@@ -113,43 +118,23 @@ def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) ->
     return [caused(pairing.kernel), ZERO, *by_state, *(felt(slope.get(each, ZERO)) for each in pairing.reads)]
 
 
-def _flows(node: Expr, adjoint: Expr, branched: bool, steep: bool) -> list[Expr]:
-    """What each operand gets. A NaN in a branch that is not taken must not reach the result."""
+def _flows(node: Expr, adjoint: Expr, guarded: bool, steep: bool) -> list[Expr]:
+    """What each operand gets. If `guarded`, an adjoint of zero gives zero whatever the slope is."""
     if node.op == "select":
         return [ZERO, select(node.args[0], adjoint, 0), select(node.args[0], 0, adjoint)]
-    slopes = [select(node == 0, STEEP, 0.5 / node)] if steep and node.op == "sqrt" else partials(node)
-    flows = [adjoint * slope for slope in slopes]
-    return [select(adjoint == 0, 0, flow) for flow in flows] if branched else flows
-
-
-def partials(node: Expr) -> list[Expr]:
-    if node.op == "call":
-        return [_central_difference(node, i) for i in range(len(node.args))]
-    return [lift(partial) for partial in OPERATIONS[node.op].partials(apply, node, *node.args)]
-
-
-def _central_difference(node: Expr, i: int) -> Expr:
-    """A routine from outside gives values only. The slope is good to about ten digits where it is smooth."""
-    if node.data.inputs[i] != "d" or (node.data.gated and i == 0):
-        return ZERO
-    x = node.args[i]
-    step = _STEP * (abs(x) + _TINY)  # relative, so that a positive argument stays positive unless it is tiny
-    high, low = (with_operands(node, [*node.args[:i], moved, *node.args[i + 1 :]]) for moved in (x + step, x - step))
-    return (high - low) / (2 * step)
-
-
-def _of_pairs(order: Sequence[Expr]) -> set[Expr]:
-    """The nodes that have a value for each pair of particles."""
-    paired: set[Expr] = set()
-    for node in order:
-        if (reach := reach_of(node)) is Reach.OTHER or (reach is Reach.PARTICLE and not paired.isdisjoint(node.args)):
-            paired.add(node)
-    return paired
+    if steep and node.op == "sqrt":
+        flows = [adjoint * select(node == 0, STEEP, 0.5 / node)]
+    elif node.op == "div":  # by itself the slope in a huge denominator would underflow
+        share = adjoint * (1 / node.args[1])
+        flows = [share, -(share * node)]
+    else:
+        flows = [adjoint * slope for slope in partials(node, STEEP if steep else None)]
+    return [select(adjoint == 0, 0, flow) for flow in flows] if guarded else flows
 
 
 def _swapped(root: Expr) -> Expr:
     """With the two particles of a pair exchanged."""
     order = walk([root])
-    paired = _of_pairs(order)
+    paired = of_pairs(order)
     swaps = {node: apply("other", node) if node.varying else node for node in order if node not in paired}
     return replaced([root], swaps | {node: node.args[0] for node in paired if reach_of(node) is Reach.OTHER})[0]

@@ -14,7 +14,7 @@ Interval = tuple[Expr, Expr]
 _UNKNOWN: Interval = lift(math.nan), lift(math.nan)
 _RISING = (
     *("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "sinh", "tanh", "atan", "asinh", "erf"),
-    *("floor", "ceil", "rint", "trunc", "single", "near"),
+    *("floor", "ceil", "rint", "trunc", "single", "near", "held"),
 )
 
 

@@ -15,6 +15,7 @@ from .._machine.emitter import Value, constant
 from .._types import Real
 
 _FEW = 16 * 2.0**-52  # two maths libraries, each a few units in the last place from the truth, and room to spare
+RESCALING = 2.0**600  # np.hypot scales tiny operands by this, and its result back
 _SINGLE = 2**29  # a float32 has this many times the rounding error of a double
 
 
@@ -46,6 +47,7 @@ class Operation(NamedTuple):
     bound: Callable[..., float] = lambda *operands: math.inf
     error: float = 0.0  # relative: how far compiled code may be from NumPy. With 0 it gives the same bits
     jumps: bool = False  # a tiny change of an operand can change the result by much
+    flat: bool = False  # its slope is zero wherever it has one
     signed: tuple[int, ...] = ()  # the operands in which the sign of a zero can change the result
     reach: Reach = Reach.PARTICLE
     per_particle: bool = False  # it reaches other particles, and yet has a value for each
@@ -83,7 +85,7 @@ def _unit(f: object, y: object, a: object) -> tuple[int]:
 
 def _flat(meaning: Callable[..., Real], lower: Callable[..., Value]) -> Operation:
     """One that is constant between its jumps."""
-    return Operation(meaning, lambda f, y, *operands: [0] * len(operands), lower, jumps=True)
+    return Operation(meaning, lambda f, y, *operands: [0] * len(operands), lower, jumps=True, flat=True)
 
 
 def _elementary(name: str, partials: Callable[..., Sequence[object]]) -> Operation:
@@ -168,7 +170,7 @@ OPERATIONS: dict[str, Operation] = {
     "sqrt": Operation(np.sqrt, lambda f, y, a: (f("select", y == 0, 0, 0.5 / y),), _intrinsic("sqrt")),
     "pow": Operation(
         np.power,
-        lambda f, y, a, b: (b * a ** (b - 1), f("select", y == 0, 0, y * f("log", abs(a)))),
+        lambda f, y, a, b: (f("select", b == 0, 0, b * a ** (b - 1)), f("select", y == 0, 0, y * f("log", abs(a)))),
         vector_math.power,
         error=_FEW,
         signed=(0,),
@@ -185,15 +187,15 @@ OPERATIONS: dict[str, Operation] = {
     "sinh": _elementary("sinh", lambda f, y, a: (f("cosh", a),)),
     "cosh": _elementary("cosh", lambda f, y, a: (f("sinh", a),)),
     "tanh": _elementary("tanh", lambda f, y, a: (1 - y * y,))._replace(bound=_small),
-    "asin": _elementary("asin", lambda f, y, a: ((1 - a * a) ** -0.5,)),
-    "acos": _elementary("acos", lambda f, y, a: (-((1 - a * a) ** -0.5),)),
+    "asin": _elementary("asin", lambda f, y, a: (((1 - a) * (1 + a)) ** -0.5,)),
+    "acos": _elementary("acos", lambda f, y, a: (-(((1 - a) * (1 + a)) ** -0.5),)),
     "atan": _elementary("atan", lambda f, y, a: (1 / (1 + a * a),))._replace(bound=_small),
     "atan2": _elementary("atan2", lambda f, y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)))._replace(
         signed=(0, 1)
     ),
     "asinh": _elementary("asinh", lambda f, y, a: ((a * a + 1) ** -0.5,)),
-    "acosh": _elementary("acosh", lambda f, y, a: ((a * a - 1) ** -0.5,)),
-    "atanh": _elementary("atanh", lambda f, y, a: (1 / (1 - a * a),)),
+    "acosh": _elementary("acosh", lambda f, y, a: (((a - 1) * (a + 1)) ** -0.5,)),
+    "atanh": _elementary("atanh", lambda f, y, a: (1 / ((1 - a) * (1 + a)),)),
     "erf": _elementary("erf", lambda f, y, a: (2 / math.sqrt(math.pi) * f("exp", -a * a),))._replace(bound=_small),
     "erfc": _elementary("erfc", lambda f, y, a: (-2 / math.sqrt(math.pi) * f("exp", -a * a),)),
     "ndtri": Operation(
@@ -243,6 +245,8 @@ OPERATIONS: dict[str, Operation] = {
     ),
     # The identity. It marks a value that NumPy computes in another order, and so may round otherwise.
     "near": Operation(lambda a: a, _unit, lambda e, a: a, _total, error=_FEW),
+    # The identity, for a factor that is held constant when a graph is differentiated.
+    "held": Operation(lambda a: a, lambda f, y, a: (0,), lambda e, a: a, _total, flat=True),
     # A further draw for a third of the cost: a chi-square of two degrees, from the last digits of a given draw.
     "spare": _flat(_spare, noise.spare)._replace(error=_FEW * _SINGLE),
     # These three take a table, its last index, and a number. An index beyond the table reads the nearest end.

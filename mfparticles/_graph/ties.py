@@ -5,6 +5,9 @@ switch gives a valid slope by itself. Several need not: at u = 0, maximum(u, 0) 
 constant branches, which no u near 0 does. So the switches that are tied on one *seam*, where a node has some value, are
 all settled as if that node had moved a little to one side. A smooth function then has its true slope, and a real kink a
 one-sided one.
+
+Most seams follow from the graph. Switches that read a particle through one node may also be tied together by the values
+that a run has, as two thresholds are if they are equal. They are settled by moving that node.
 """
 
 import heapq
@@ -13,13 +16,12 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from .calculus import substitute
-from .expression import ONE, ZERO, Expr, apply, is_zero, lift, reach_of, select, walk, with_operands
-from .operations import OPERATIONS, Reach
+from .equalities import causes, folded, is_extremum, is_infinite, is_local, varying_with
+from .expression import ONE, ZERO, Expr, apply, is_zero, lift, select, walk, with_operands
+from .partials import partials
+from .series import Series
 
 _INEQUALITIES = ("lt", "le")
-_VANISHING = ("neg", "abs", "near", "sqrt", "tanh", "sin", "sinh", "atan", "asinh", "erf", "log1p", "expm1")  # at 0
-_ROUNDING = 2.0**-49  # relative: two branches that are this close have one value
 
 
 class _Seam(NamedTuple):
@@ -27,26 +29,31 @@ class _Seam(NamedTuple):
     value: Expr
 
 
-def untied(roots: Sequence[Expr], active: Container[Expr]) -> dict[Expr, Expr]:
-    """What to differentiate in place of each node. Where it is continuous, it keeps its value.
-
-    active: the nodes that depend on what the derivative is taken in.
-    """
-    sides: dict[Expr, list[_Side]] = defaultdict(list)
-    new: dict[Expr, Expr] = {}
-    order = walk(roots)
+def untied(roots: Sequence[Expr], inputs: Sequence[Expr]) -> dict[Expr, Expr]:
+    """What to differentiate in `inputs`, in place of each node. Where it is continuous, it keeps its value."""
+    active = varying_with(inputs, roots)
+    held = {node for node in walk(roots) if node.op == "held"}
+    order = walk(roots, held)
+    new = {node: node for node in held}
+    sides: dict[Expr, list[_Side | _Coincidence]] = defaultdict(list)
     for seam, switches in _shared_seams(order, active):
         if not seam.node.varying and _may_jump(seam, switches, roots, order):
             continue
         side = _Side(seam, new)
         for switch in switches:
             sides[switch].append(side)
+    for source, group in _shared_sources(order, active):
+        coincidence = _Coincidence(source, group, new)
+        for switch in group:
+            sides[switch].append(coincidence)
     for node in order:
+        if node in held:
+            continue
         args = [new[arg] for arg in node.args]
         if node in sides:
             new[node] = _settled(node, args, sides[node])
-        elif node.op == "select" and node in active:
-            new[node] = select(_condition(node, args, active), *args[1:])
+        elif node.op == "select":
+            new[node] = select(_condition(node, args), *args[1:])
         else:
             is_same = all(after is before for after, before in zip(args, node.args, strict=True))
             new[node] = node if is_same else with_operands(node, args)
@@ -60,30 +67,32 @@ def _pairs(node: Expr) -> list[tuple[Expr, Expr]]:
     return [(arg, ZERO) for arg in node.args] if node.op in ("abs", "copysign") else []
 
 
-def _is_local(node: Expr) -> bool:
-    return node.op in OPERATIONS and reach_of(node) is Reach.PARTICLE
+def _is_formula(node: Expr) -> bool:
+    return is_local(node) and node.op != "held"
 
 
 def _shared_seams(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[_Seam, set[Expr]]]:
     """Those with more than one tie, and their switches. A later seam overrules an earlier one, so it has more."""
     place = {node: i for i, node in enumerate(order)}
     readers: dict[Expr, list[int]] = defaultdict(list)
-    for node in filter(_is_local, order):
+    for node in filter(_is_formula, order):
         for arg in node.args:
             readers[arg].append(place[node])
     tied: dict[_Seam, list[Expr]] = {}
     kept: dict[_Seam, set[Expr]] = {}
 
     def explore(a: Expr, b: Expr, outer: list[Expr]) -> None:
-        if a not in active or (b in active and place[b] > place[a]):
+        if a not in active or (b in active and place.get(b, 0) > place[a]):
             a, b = b, a
-        if a not in active or (b.op == "const" and b.bound == math.inf) or (seam := _Seam(a, b)) in tied:
+        if a not in active or is_infinite(b) or (seam := _Seam(a, b)) in tied:
             return
         found = tied[seam] = list(_tied_on(seam, order, place, readers))
         if len(found) > max(1, len(outer)):  # with no more ties, the seam that this one is a part of will do
             kept[seam] = set(found)
-        for inner in _causes(a) if is_zero(b) else ():
-            explore(*inner, found)
+        branches = [(branch, b) for branch in a.args[1:]] if is_extremum(a) else []
+        for operand, value in (*causes(a, b), *branches) if b.op == "const" else ():
+            if is_zero(b) and value in place or value.op in ("const", "neg"):
+                explore(operand, value, found)
 
     for node in order:
         for pair in _pairs(node):
@@ -91,16 +100,25 @@ def _shared_seams(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[
     return sorted(kept.items(), key=lambda entry: len(entry[1]))
 
 
-def _causes(node: Expr) -> list[tuple[Expr, Expr]]:
-    """Equalities that make this node zero."""
-    if node.op == "sub":
-        return [(node.args[0], node.args[1])]
-    if node.op == "add":
-        return [(a, apply("neg", b)) for a, b in (node.args, node.args[::-1]) if b.op in ("const", "neg")]
-    if node.op == "log":
-        return [(node.args[0], ONE)]
-    count = 2 if node.op == "mul" else int(node.op == "div" or node.op in _VANISHING)
-    return [(arg, ZERO) for arg in node.args[:count]]
+def _shared_sources(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[Expr, list[Expr]]]:
+    """Nodes through which alone several switches read a particle, each with those switches. Later ones have more."""
+    chains: dict[Expr, list[Expr]] = {}  # for a varying node: those through which it reads all, and lastly itself
+    groups: dict[Expr, list[Expr]] = defaultdict(list)
+    for node in order:
+        read = [chains[arg] for arg in node.args if arg in chains] if _is_formula(node) else []
+        shared = [first for first, *rest in zip(*read, strict=False) if all(each is first for each in rest)]
+        if node.varying and node in active:
+            chains[node] = [*shared, node]
+        for source in shared if _pairs(node) and not any(map(is_infinite, node.args)) else ():
+            groups[source].append(node)
+    nearest = {tuple(group): source for source, group in groups.items() if _may_coincide(source, group)}
+    return sorted(((source, list(group)) for group, source in nearest.items()), key=lambda entry: len(entry[1]))
+
+
+def _may_coincide(source: Expr, switches: Sequence[Expr]) -> bool:
+    """Not if each compares the source itself with a constant: the graph shows which of those are tied together."""
+    operands = {each for switch in switches for pair in _pairs(switch) for each in pair if each.op != "const"}
+    return len(switches) > 1 and operands != {source}
 
 
 def _tied_on(
@@ -124,20 +142,11 @@ def _tied_on(
                 heapq.heappush(waiting, reader)
 
 
-def _folded(node: Expr, args: Sequence[Expr]) -> Expr:
+def _folded(node: Expr, args: list[Expr]) -> Expr:
     """The node on these operands. It is zero if it may be, since each tie is checked again when the graph runs."""
-    first, last = args[0], args[-1]
-    if node.op in ("mul", "fma") and (is_zero(first) or is_zero(args[1])):
-        return last if node.op == "fma" else ZERO
-    if (node.op in ("div", "copysign") and is_zero(first)) or (node.op == "sub" and first is last):
-        return ZERO
-    if node.op == "add" and (is_zero(first) or is_zero(last)):
-        return last if is_zero(first) else first
-    if node.op == "add" and any(a.op == "neg" and a.args[0] is b for a, b in (args, args[::-1])):
-        return ZERO
-    if node.op == "select" and first.op != "const" and set(node.args[0].args) == set(node.args[1:]):  # a maximum
+    if is_extremum(node) and args[0].op != "const":
         return next((after for after in args[1:] if is_zero(after) and after not in {*node.args}), select(*args))
-    return with_operands(node, args)
+    return folded(node, args) if is_local(node) else with_operands(node, args)
 
 
 def _may_jump(seam: _Seam, switches: Iterable[Expr], roots: Sequence[Expr], order: Sequence[Expr]) -> bool:
@@ -160,50 +169,77 @@ def _may_jump(seam: _Seam, switches: Iterable[Expr], roots: Sequence[Expr], orde
     return any(a is not b for other in turned for a, b in zip(plain, other, strict=True))
 
 
+def _keeping_side(switch: Expr, rate: Expr) -> Expr:
+    """1 or -1: the direction in which a tied switch stays on the side that a run takes, if a - b grows at `rate`."""
+    if switch.op not in _INEQUALITIES:
+        return ONE
+    return select(rate > 0, -1, 1) if switch.op == "le" else select(rate > 0, 1, -1)
+
+
 class _Side:
-    """How fast the nodes move as a seam is left on one side. It is the side that the first switch takes in a run, where
-    that is plain to see, so a clip still passes a slope at its bound."""
+    """Leaves a seam on one side. That is the side which the first switch takes in a run, where it is plain to see, so a
+    clip still passes a slope at its bound."""
 
     def __init__(self, seam: _Seam, new: dict[Expr, Expr]) -> None:
-        self.seam, self._new = seam, new
-        self._rates: dict[Expr, Expr] = {}
-        self._sign = 1.0 if seam.node.op == "fmod" else 0.0  # below 0 a remainder would wrap
+        self._seam, self._new = seam, new
+        self._series: Series | None = None
 
-    def lean(self, switch: Expr, a: Expr, b: Expr) -> Expr:
-        """The rate of a - b, where they are tied on this seam. Elsewhere it is 0."""
-        node, value = (self._new.get(each, each) for each in self.seam)
+    def lean(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
+        """A number with the sign that a - b takes, where the two are tied on this seam. Elsewhere it is 0.
+
+        earlier: the same from the seams that this one overrules.
+        """
+        node, value = (self._new.get(each, each) for each in self._seam)
         if (node.varying or value.varying) and not switch.varying:
             return ZERO
-        rate = self._rate(a, node) - self._rate(b, node)
-        if not self._sign:
-            is_plain = rate.op == "const" and switch.op in _INEQUALITIES
-            self._sign = -1.0 if is_plain and (rate.value > 0) == (switch.op == "le") else 1.0
-        rate = rate if self._sign > 0 else -rate
+        if self._series is None:
+            self._series = Series({node: 1.0}, {node: value})
+            side = _keeping_side(switch, self._series.lean(a, b))
+            if side.op == "const" and side.value < 0 and self._seam.node.op != "fmod":  # a remainder would wrap
+                self._series = Series({node: -1.0}, {node: value})
+        rate = self._series.lean(a, b)
         return select(node == value, rate if {a, b} == {node, value} else select(a == b, rate, 0), 0)
 
-    def _rate(self, root: Expr, moved: Expr) -> Expr:
+
+class _Coincidence:
+    """Moves a source, where a run finds several of its switches tied. The first of them keeps the side that it has."""
+
+    def __init__(self, source: Expr, switches: Sequence[Expr], new: dict[Expr, Expr]) -> None:
+        self._source, self._new = source, new
+        self._is_shared = lift(sum(a == b for switch in switches for a, b in _pairs(switch))) > 1
+        self._rates: dict[Expr, Expr] = {}
+        self._direction = ZERO  # until a tied switch has chosen it
+
+    def lean(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
+        """As `_Side.lean`, from the first derivative alone."""
+        rate = select(self._is_shared, select(a == b, self._rate(a) - self._rate(b), 0), 0)
+        following = select(earlier * rate > 0, 1, -1)
+        chosen = select(abs(rate) > 0, select(abs(earlier) > 0, following, _keeping_side(switch, rate)), 0)
+        self._direction = select(self._direction, self._direction, chosen)
+        return lift(self._direction * rate)
+
+    def _rate(self, root: Expr) -> Expr:
         rates = self._rates
-        rates[moved] = ONE
+        rates[self._new[self._source]] = ONE
         for node in walk([root], rates):
             if node in rates:
                 continue
             own = [rates[arg] for arg in node.args]
-            if not _is_local(node) or all(map(is_zero, own)):
+            if not is_local(node) or all(map(is_zero, own)):
                 rates[node] = ZERO
             elif node.op == "select":
                 rates[node] = select(node.args[0], *own[1:])
             else:
-                slopes = OPERATIONS[node.op].partials(apply, node, *node.args)
-                rates[node] = sum((rate * lift(slope) for rate, slope in zip(own, slopes, strict=True)), ZERO)
+                rates[node] = sum((rate * slope for rate, slope in zip(own, partials(node), strict=True)), ZERO)
         return rates[root]
 
 
-def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_Side]) -> Expr:
+def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_Side | _Coincidence]) -> Expr:
     def lean(a: Expr, b: Expr) -> Expr:
         found = ZERO
         for side in sides:
-            own = side.lean(switch, a, b)
-            found = own if found is ZERO else select(own == 0, found, own)
+            own = side.lean(switch, a, b, found)
+            found = own if found is ZERO else select(abs(own) > 0, own, found)
         return found
 
     if switch.op in _INEQUALITIES:
@@ -217,31 +253,13 @@ def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_Side]) -> Expr
     return select(rate < 0, -size, select(rate > 0, size, apply("copysign", 1, args[1]) * size))
 
 
-def _condition(node: Expr, args: Sequence[Expr], active: Container[Expr]) -> Expr:
+def _condition(node: Expr, args: Sequence[Expr]) -> Expr:
     """Of a select. A tie is not settled towards a branch that has no value there, as x log x has none at 0."""
     before, after = node.args[0], args[0]
-    if before.op in ("eq", "ne") and before in active:
-        special, usual = (1, 2) if before.op == "eq" else (2, 1)
+    if before.op in ("eq", "ne"):
+        usual = 2 if before.op == "eq" else 1
         if node.args[usual].op in _INEQUALITIES and set(node.args[usual].args) == set(before.args):  # a Heaviside step
             return after if args[usual] is node.args[usual] else lift(usual == 1)
-        if _is_shortcut(node, node.args[usual], active):
-            agree = abs(node.args[1] - node.args[2]) <= _ROUNDING * abs(node.args[special])
-            return select(agree, usual == 1, after)
     if after is before or (taken := select(*args)).bound < math.inf:
         return after
     return select(abs(taken) < math.inf, after, before)
-
-
-def _is_shortcut(node: Expr, usual: Expr, active: Container[Expr]) -> bool:
-    """Whether a branch on an equality may only restate the usual one, which then has the slope. One that reads more
-    than the equality does may be another function, and one beside a root guards against the root's slope."""
-    a, b = node.args[0].args
-    if a is b or usual not in active or any(each.op == "const" and each.bound == math.inf for each in (a, b)):
-        return False
-    read, special = set(walk([a, b])), node.args[1 + (usual is node.args[1])]
-    if any(each.op in ("sqrt", "pow") and each in active for each in {*walk([usual])} - read - {*walk([special])}):
-        return False
-    if all(_is_local(each) or each not in active or each in read for each in walk(node.args[1:], read)):
-        return True
-    equal = {a: b} if a in active else {b: a}
-    return substitute(usual, equal) is substitute(special, equal)

@@ -9,8 +9,8 @@ import math
 from collections.abc import Sequence
 
 from .._errors import ModelError
+from .._graph.discontinuities import levels_of
 from .._graph.expression import Expr, reach_of, walk
-from .._graph.jumps import switches
 from .._graph.operations import OPERATIONS, Reach
 from .._progress import announce
 from .._step.step import Stage, Step
@@ -62,7 +62,7 @@ def seconds_for_adjoint(roots: Sequence[Expr]) -> float:
 
 def seconds_for_discontinuities(roots: Sequence[Expr]) -> float:
     """Before a gradient, a function is evaluated around each place where it might be discontinuous."""
-    return _SEARCH_SECONDS * len(switches(roots)) * len(walk(roots))
+    return _SEARCH_SECONDS * len(levels_of(roots, ())) * len(walk(roots))
 
 
 def _refuse_beyond_limit(seconds: float) -> None:

@@ -10,14 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._graph.calls import Argument, Foreign
+from .._graph.calls import C_TYPES, Argument, Compiled, Foreign, call, output_of
+from .._graph.expression import Expr, lift
 from .._kernel.ufuncs import home_of, ufunc_digest
-from .._special import errors_ignored
 from .attempt import NotTraceable
+from .special_slopes import slopes_of
 from .values import Reachable
-
-_Loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
-_C_TYPES = {"d": np.float64, "q": np.int64, "i": np.int32}
 
 
 class _Ufunc(ctypes.Structure):
@@ -31,28 +29,20 @@ class _Ufunc(ctypes.Structure):
     )
 
 
-class _Routine(Foreign):
-    def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
-        columns = [np.array(value, _C_TYPES[kind]) for value, kind in zip(values, self.inputs, strict=True)]
-        columns += [np.empty(len(columns[0])) for _ in range(self.outputs)]
-        pointers = np.array([column.ctypes.data for column in columns], np.uintp)
-        count, strides = np.array([len(columns[0])]), np.array([column.itemsize for column in columns])
-        with errors_ignored():
-            _Loop(self.address)(pointers.ctypes.data, count.ctypes.data, strides.ctypes.data, self.context)
-        return columns[len(values) :]
-
-
-class _UfuncLoop(_Routine):
+class _UfuncLoop(Compiled):
     def __init__(self, ufunc: np.ufunc, inputs: str) -> None:
         self.ufunc, self.inputs, self.outputs = ufunc, inputs, ufunc.nout
         self.name = f"{ufunc.__name__}({inputs})"
-        wanted = [np.dtype(_C_TYPES[kind]) for kind in inputs + "d" * ufunc.nout]
+        wanted = [np.dtype(C_TYPES[kind]) for kind in inputs + "d" * ufunc.nout]
         found = [i for i, loop in enumerate(ufunc.types) if list(map(np.dtype, loop.replace("->", ""))) == wanted]
         head = _Ufunc.from_address(id(ufunc) + object.__basicsize__)
         if not found or (head.nin, head.nout, head.ntypes) != (ufunc.nin, ufunc.nout, ufunc.ntypes):
             raise NotTraceable(f"{ufunc.__name__} has no form from real numbers to real numbers, so cannot be compiled")
         self.address = head.functions[found[0]]
         self.context = (head.data[found[0]] if head.data else 0) or 0
+
+    def partials(self, node: Expr) -> Sequence[Expr | None]:
+        return slopes_of(self.ufunc, output_of(node), node, _called) or super().partials(node)
 
     def digest(self) -> str:
         return ufunc_digest(self.ufunc)
@@ -73,13 +63,17 @@ def _ufunc_loop(ufunc: np.ufunc, inputs: str) -> _UfuncLoop:
     return _UfuncLoop(ufunc, inputs)
 
 
+def _called(ufunc: np.ufunc, *args: Expr | float) -> list[Expr]:
+    return call(_ufunc_loop(ufunc, "d" * ufunc.nin), [*map(lift, args)])
+
+
 def ufunc_loop(ufunc: np.ufunc, loop: Sequence[np.dtype]) -> Foreign:
     """The ufunc's own compiled loop, in double precision."""
     inputs = "".join("d" if kind.kind == "f" else "q" if kind.itemsize == 8 else "i" for kind in loop[: ufunc.nin])
     return _ufunc_loop(ufunc, inputs)
 
 
-class Helper(_Routine):
+class Helper(Compiled):
     """A numba.njit function, called on one particle at a time. Its last output says whether it raised."""
 
     gated = True

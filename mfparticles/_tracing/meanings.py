@@ -12,7 +12,7 @@ import numpy as np
 
 from .._graph.calls import call
 from .._graph.expression import ONE, ZERO, Expr, apply, lift, power, select
-from .._graph.operations import OPERATIONS
+from .._graph.operations import OPERATIONS, RESCALING
 from .attempt import NotTraceable, raise_if, unless
 from .foreign import ufunc_loop
 
@@ -115,7 +115,7 @@ def _power(a: Expr, b: Expr) -> Expr:
 def _hypot(a: Expr, b: Expr) -> Expr:
     """Scaled by a power of two, which is exact, where the squares would overflow or vanish."""
     extent = add(size(a), size(b))
-    scale = select(lt(2.0**500, extent), 2.0**-600, select(lt(extent, 2.0**-500), 2.0**600, 1))
+    scale = select(lt(2.0**500, extent), 1 / RESCALING, select(lt(extent, 2.0**-500), RESCALING, 1))
     x, y = mul(a, scale), mul(b, scale)
     root = div(apply("sqrt", add(mul(x, x), mul(y, y))), scale)
     return select(either(eq(size(a), math.inf), eq(size(b), math.inf)), math.inf, near(root))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError
-from .._graph.arrays import Graph, Shape, average, elementwise, entries
-from .._graph.calculus import substitute
+from .._graph.arrays import Graph, Shape, average, elementwise, entries, like
+from .._graph.calculus import replaced, substitute
 from .._graph.expression import Expr, apply, select
 from .._graph.tables import megabytes
 from .._recent import Recent
@@ -128,10 +128,16 @@ class Tracer:
 
     known: the values of the inputs that stand for parameters.
     tables: a graph may hold those values as a table, in place of the inputs.
+    replacements: for some nodes of the graphs that it returns.
     """
 
-    def __init__(self, known: Mapping[Expr, float] | None = None, tables: bool = True) -> None:
-        self.known = known or {}
+    def __init__(
+        self,
+        known: Mapping[Expr, float] | None = None,
+        tables: bool = True,
+        replacements: Mapping[Expr, Expr] | None = None,
+    ) -> None:
+        self.known, self._replacements = known or {}, replacements
         self._tabled = self.known if tables else {}
         self.calls: list[Call] = []
 
@@ -145,6 +151,8 @@ class Tracer:
         key = (written.shape, *map(id, codes), *map(id, entries(written)))
         outcome = _outcomes.get(key) or _outcomes.put(key, Outcome(written), codes, 1 + megabytes(entries(written)))
         self.calls.append(Call(name, function, arguments, outcome))
+        if self._replacements:
+            return like(outcome.graph, replaced(entries(outcome.graph), self._replacements))
         return outcome.graph if isinstance(outcome.graph, Expr) else outcome.graph.copy()
 
 

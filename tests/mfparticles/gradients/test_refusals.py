@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import mfparticles as mf
 
@@ -23,6 +23,9 @@ KINKS = {
     "a sine of an angle": lambda x: np.sin(np.arctan2(x, -1.0)),
     "a cusp": lambda x: abs(x) ** 0.75,
     "a steep tanh": lambda x: np.tanh(50 * x),
+    "a removable pole": lambda x: (np.exp(x) - 1) / x if x else 1.0,
+    "a guarded pole": lambda x: np.expm1(x) / x if abs(x) > 1e-8 else 1.0,
+    "a special function of its order": lambda x: special.jv(x * x, 2.0),
 }
 JUMPS = {
     "indicator": lambda x: 1.0 * (x > 0.3),
@@ -40,6 +43,14 @@ JUMPS = {
     "a table of steps": lambda x: KNOTS[np.searchsorted(KNOTS[:-1], x)],
     "an angle": lambda x: np.arctan2(x, -1.0),
     "a wrong Huber": lambda x: x * x / 2 if abs(x) < 1 else abs(x),
+    "a fine rounding": lambda x: np.round(1e9 * x) / 1e9,
+    "a small step between large constants": lambda x: 1e10 + 1 if x > 0.3 else 1e10,
+    "a bounded function of a pole": lambda x: np.arctan(1 / (x - 1)),
+    "a bounded function of a tangent": lambda x: np.tanh(np.tan(x)),
+    "x over the root of its square": lambda x: x / np.sqrt(x * x),
+    "a guarded sign": lambda x: x / abs(x) if abs(x) > 1e-9 else 0.0,
+    "SciPy's rounding": lambda x: special.round(x),
+    "a Poisson law's distribution function": lambda x: special.pdtr(x * x, 2.0),
 }
 
 
@@ -60,7 +71,58 @@ def test_a_kink_is_differentiated(name):
 @pytest.mark.parametrize("name", JUMPS)
 def test_a_jump_is_refused(name):
     with pytest.raises(mf.ModelError, match="biased.*terminal.* jumps.*`learn`"):
-        gradient(terminal_reward=lambda x, mu, p: JUMPS[name](x))
+        gradient(sizes=(64, 2, 2), terminal_reward=lambda x, mu, p: JUMPS[name](x))
+
+
+def in_lots(lot, function, spread=1.0):
+    """The state moves by about `spread` lots, and the terminal reward reads it in lots."""
+    return gradient(
+        sizes=(256, 2, 4),
+        drift=lambda t, x, mu, a, p: lot * spread * a,
+        volatility=lambda t, x, mu, a, p: lot * spread,
+        terminal_reward=lambda x, mu, p: x / (lot * spread) + function(x / lot),
+    )
+
+
+@pytest.mark.parametrize("lot", [1e-9, 1e3, 1e9])
+@pytest.mark.parametrize("function", [np.round, lambda u: u % 2, lambda u: np.arctan(1 / (u - 1))])
+def test_a_discontinuity_is_found_at_any_scale(lot, function):
+    with pytest.raises(mf.ModelError, match="biased.*terminal.* jumps.*`learn`"):
+        in_lots(lot, function)
+
+
+@pytest.mark.parametrize("lot", [1e-9, 1e9])
+def test_a_kink_is_differentiated_at_any_scale(lot):
+    """The triangle wave has the slope 1 in lots where the particles end, with the chance that this sum gives."""
+    found = in_lots(lot, lambda u: abs((u - 1) % 2 - 1))
+    rising = sum(stats.norm.cdf(k + 1, 0.2) - stats.norm.cdf(k, 0.2) for k in range(-8, 8, 2))
+    assert abs(found.policy[0] - (1 + rising - (1 - rising))) < 4 / np.sqrt(256 * 4)
+
+
+@pytest.mark.parametrize(("function", "slope"), [(np.round, 0.0), (lambda u: np.arctan(1 / (u - 1)), -0.5)])
+def test_a_distant_discontinuity_that_no_particle_reaches_does_no_harm(function, slope):
+    assert in_lots(1e6, function, spread=1e-4).policy[0] == pytest.approx(1 + 1e-4 * slope, abs=1e-7)
+
+
+def test_a_pole_in_tiny_units_between_the_starting_particles_is_refused():
+    with pytest.raises(mf.ModelError, match="biased"):
+        gradient(
+            initial=mf.Uniform(0, 2e-16),
+            volatility=None,
+            drift=lambda t, x, mu, a, p: 1e-17 * a,
+            terminal_reward=lambda x, mu, p: np.arctan(1e-16 / (x - 1e-16)),
+        )
+
+
+@pytest.mark.parametrize("speed", [1.0, -101.0])
+def test_a_pole_is_watched_for_a_parameter_of_the_model_too(speed):
+    parts = {"drift": lambda t, x, mu, a, p: p.speed, "terminal_reward": lambda x, mu, p: np.tanh(100 / x)}
+    parts |= {"volatility": None, "parameters": {"speed": speed}}
+    if speed > 0:
+        assert gradient(None, 99.0, **parts).parameters["speed"] == pytest.approx(-0.01 / np.cosh(1) ** 2)
+    else:
+        with pytest.raises(mf.ModelError, match="biased"):
+            gradient(None, 99.0, **parts)
 
 
 def reward_of(f):
@@ -133,6 +195,12 @@ def test_a_long_parameter_is_withheld_and_not_zero():
     assert found.policy == pytest.approx([2.0])
     with pytest.raises(mf.ModelError, match="compiled as a table"):
         found.parameters["table"]
+
+
+@pytest.mark.parametrize("name", ["horizon", "discount", "temperature"])
+def test_a_setting_of_the_model_is_withheld(name):
+    with pytest.raises(mf.ModelError, match=f"no gradient in the parameter {name}.*two runs"):
+        gradient(terminal_reward=lambda x, mu, p: x).parameters[name]
 
 
 def test_an_infinite_slope_is_an_error():

@@ -43,6 +43,11 @@ SMOOTH = {
     "a knot of a line": (lambda u, k: np.interp(u, [-1, 0, 2], [-3, 0, 6]), 3.0),
     "a remainder": (lambda u, k: np.sin(u % (2 * np.pi)), 1.0),
     "a signed square": (lambda u, k: np.sign(u) * u * u, 0.0),
+    "the sign of a cube": (lambda u, k: np.sign(u**3) * abs(u), 1.0),
+    "the root of a square": (lambda u, k: np.sign(u) * np.sqrt(u * u), 1.0),
+    "the cube root of a cube": (lambda u, k: np.cbrt(u**3), 1.0),
+    "two multiples": (lambda u, k: max(3 * (u + 1) - 3, 0) + min(3 * u, 0), 3.0),
+    "logaddexp2": (lambda u, k: np.logaddexp2(u, 0), 0.5),
 }
 # Each has its two one-sided slopes.
 KINKED = {
@@ -79,6 +84,21 @@ def test_a_lone_kink_keeps_its_slope(function, expected):
 @pytest.mark.parametrize(("low", "high", "expected"), [(0, 1, 1), (-1, 0, -1)])
 def test_a_kink_on_a_bound_is_taken_from_inside(low, high, expected):
     assert slopes(lambda x, mu, p: abs(np.clip(p.w * x, low, high)), w=0.0)["w"] == expected
+
+
+@pytest.mark.parametrize("level", [0.0, -4.0])
+def test_logaddexp_of_equal_arguments(level):
+    assert slopes(lambda x, mu, p: np.logaddexp(p.w, x), level, w=level)["w"] == 0.5
+
+
+def test_thresholds_that_are_equal_only_by_their_values():
+    """A dead zone of width zero is the identity."""
+
+    def terminal(x, mu, p):
+        u = p.w * x
+        return np.maximum(u - p.high, 0) - np.maximum(p.low - u, 0)
+
+    assert slopes(terminal, w=0.0, low=0.0, high=0.0)["w"] == 1
 
 
 def test_a_branch_without_a_value_is_not_taken():

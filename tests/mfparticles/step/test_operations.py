@@ -54,6 +54,9 @@ def test_machine_code_and_derivative(name):
     np.testing.assert_allclose(found, value_of(node, inputs, points), rtol=OPERATIONS[name].error)
     if name == "spare":  # it jumps from each single-precision number to the next
         return
+    if name == "held":
+        assert not np.any(slopes)
+        return
     step = 1e-2 if name == "single" else 1e-6
     for slope, axis in zip(slopes, np.eye(len(inputs))[:, :, None], strict=True):
         up, down = (value_of(node, inputs, points + side * step * axis) for side in (1, -1))
