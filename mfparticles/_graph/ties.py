@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from .equalities import causes, folded, is_extremum, is_infinite, is_local, varying_with
+from .equalities import causes, folded, is_extremum, is_flat, is_infinite, is_local, varying_with
 from .expression import ONE, ZERO, Expr, apply, is_zero, lift, select, walk, with_operands
 from .partials import partials
 from .series import Series
@@ -111,14 +111,20 @@ def _shared_sources(order: Sequence[Expr], active: Container[Expr]) -> list[tupl
             chains[node] = [*shared, node]
         for source in shared if _pairs(node) and not any(map(is_infinite, node.args)) else ():
             groups[source].append(node)
-    nearest = {tuple(group): source for source, group in groups.items() if _may_coincide(source, group)}
-    return sorted(((source, list(group)) for group, source in nearest.items()), key=lambda entry: len(entry[1]))
+    nearest = {tuple(group): source for source, group in groups.items()}
+    kept = [(source, list(group)) for group, source in nearest.items() if _may_coincide(source, group)]
+    return sorted(kept, key=lambda entry: len(entry[1]))
 
 
 def _may_coincide(source: Expr, switches: Sequence[Expr]) -> bool:
-    """Not if each compares the source itself with a constant: the graph shows which of those are tied together."""
-    operands = {each for switch in switches for pair in _pairs(switch) for each in pair if each.op != "const"}
-    return len(switches) > 1 and operands != {source}
+    """Not if they read the source through constants and straight pieces alone. The graph then shows all their ties."""
+
+    def is_straight(node: Expr) -> bool:
+        if node.op in ("mul", "fma", "div"):
+            return any(arg.op == "const" for arg in node.args[node.op == "div" : 2])
+        return is_flat(node) or node.op in ("const", "add", "sub", "neg", "abs", "select")
+
+    return len(switches) > 1 and not all(node is source or is_straight(node) for node in walk(switches, {source}))
 
 
 def _tied_on(
