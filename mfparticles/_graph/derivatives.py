@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from .arrays import Graph, entries
 from .calculus import pair_up, replaced
 from .calls import call, call_of, output_of
-from .equalities import of_pairs
+from .equalities import of_pairs, varying_with
 from .expression import ONE, ZERO, Expr, apply, leaf, lift, reach_of, select, walk
 from .infinities import STEEP, beside_zero, poles_in_use, unused_at_times
 from .layers import TALLY, Layer, pullback_of
@@ -38,18 +38,10 @@ def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *
     return _swept(seeds, [new.get(node, node) for node in inputs], steep)
 
 
-def _moved(order: Sequence[Expr], inputs: Sequence[Expr]) -> set[Expr]:
-    active = set(inputs)
-    for node in order:
-        if node.op != "held" and not active.isdisjoint(node.args):
-            active.add(node)
-    return active
-
-
 def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], steep: bool) -> list[Expr]:
     roots = [node for node, _, _ in seeds]
     order = walk(roots)
-    active, paired = _moved(order, inputs), of_pairs(order)
+    active, paired = varying_with(inputs, roots), of_pairs(order)
     outputs: dict[tuple[int, ...], list[Expr]] = defaultdict(list)  # of each layer's call
     for node in order:
         if isinstance(node.data, Layer):
@@ -103,7 +95,8 @@ def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) ->
     local = {each: leaf(f"{each.label} at a pair", varying=True) for each in moved}  # or its slope would be averaged
     seeds = [(replaced([pairing.kernel], local)[0], ONE, True)]
     # A particle never leaves itself, so an infinite slope between two states that coincide must count as zero.
-    slopes = pullback(seeds, [*pairing.own, *pairing.other]) + pullback(seeds, [*local.values()], steep=steep)
+    slopes = pullback(seeds, [*pairing.own, *pairing.other])
+    slopes += pullback(seeds, [*local.values()], steep=steep) if local else []
     slope = pair_up([*pairing.own, *pairing.other, *moved], replaced(slopes, {new: old for old, new in local.items()}))
 
     def felt(kernel: Expr) -> Expr:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from .expression import ONE, ZERO, Expr, apply, is_zero, lift, reach_of, select, walk, with_operands
+from .expression import ONE, ZERO, Expr, apply, is_zero, lift, reach_of, walk, with_operands
 from .layers import Inline
 from .operations import OPERATIONS, Reach
 
@@ -80,8 +80,6 @@ def folded(node: Expr, args: list[Expr]) -> Expr:
         return ONE
     if node.op == "pow" and (is_zero(b) or b is ONE):
         return a if b is ONE else ONE
-    if node.op == "select":
-        return select(*args)
     return a if node.op == "near" else with_operands(node, args)
 
 

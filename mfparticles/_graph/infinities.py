@@ -44,9 +44,11 @@ def poles_in_use(
     poles = [node for node in walk(_absorbed(order)) if node.op in _WITH_POLES and node in active and is_local(node)]
     poles += [node for node in order if node.op in _WITH_STEEP_ENDS and node in active]
     poles = [node for node in poles if node in guarded or node.op == "call"]
+    if not poles:
+        return {}
     paired = of_pairs(order)
     used: dict[Expr, Expr] = defaultdict(lambda: ZERO, dict.fromkeys(roots, ONE))
-    for node in reversed(order) if poles else ():
+    for node in reversed(order):
         here = used[node] if is_local(node) else ONE
         ways = [ZERO if is_flat(node) else here] * len(node.args)
         if node.op == "select" and node not in paired:

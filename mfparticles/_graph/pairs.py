@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .calculus import pair_up, replaced
+from .equalities import is_extremum
 from .expression import ONE, ZERO, Expr, apply, intern, is_zero, leaf, lift, walk
 from .operations import OPERATIONS
 
@@ -101,8 +102,7 @@ def _is_rare(condition: Expr) -> bool:
 def _is_guard(select: Expr) -> bool:
     """Whether its branches meet, as a maximum's do, or one of them is hardly ever taken."""
     condition, *branches = select.args
-    is_extremum = condition.op in ("lt", "le") and set(condition.args) == set(branches)
-    return is_extremum or not condition.varying or "fault" in (b.op for b in branches) or _is_rare(condition)
+    return is_extremum(select) or not condition.varying or "fault" in (b.op for b in branches) or _is_rare(condition)
 
 
 @functools.lru_cache(maxsize=256)  # nested guards ask again for what lies under them
