@@ -3,12 +3,12 @@
 `learn` takes a simulator or stored episodes, and sees episodes only. Only the names below are public.
 """
 
-from ._critic import Critic
+from ._critics.critic import Critic
+from ._critics.neural import NeuralCritic
+from ._critics.parametric import ParametricCritic
+from ._critics.particles.critic import ParticleCritic
+from ._critics.polynomial import PolynomialCritic
 from ._loop import learn
-from ._neural import NeuralCritic
-from ._parametric import ParametricCritic
-from ._particles.critic import ParticleCritic
-from ._polynomial import PolynomialCritic
 from ._result import Diverged, Result
 from ._settings import Rates, Settings
 

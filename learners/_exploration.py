@@ -10,10 +10,10 @@ from mfparticles.internal.policies import DIALS
 from mfparticles.internal.simulation import Initial, is_normal, moments_of, noise
 from mfparticles.internal.symbolic import entries, lift
 
+from ._critics.states import Layout, States
+from ._critics.symbols import Symbols
+from ._data.sources import Source
 from ._settings import Settings
-from ._sources import Source
-from ._states import Layout, States
-from ._symbols import Symbols
 
 # How far a test policy moves the actions, relative to their root mean square, and the most that it changes their
 # entropy anywhere. Less leaves q0's curvature in the noise, and more leaves the laws on which the critic is right.

@@ -12,13 +12,13 @@ from mfparticles.internal.machine import limited
 from mfparticles.internal.simulation import Initial, foresee_learning
 
 from ._algorithms import algorithm_for
-from ._critic import Critic
-from ._judge import Judge
-from ._particles.critic import ParticleCritic
-from ._polynomial import PolynomialCritic
+from ._algorithms.acceptance import Judge
+from ._critics.critic import Critic
+from ._critics.particles.critic import ParticleCritic
+from ._critics.polynomial import PolynomialCritic
+from ._data.sources import Exhausted, Live, Recorded, Source, Unchecked
 from ._result import Diverged, Result
 from ._settings import Settings
-from ._sources import Exhausted, Live, Recorded, Source, Unchecked
 from ._task import Algorithm, Runaway, State, Task, check_bounded
 
 History = dict[str, list[np.ndarray]]

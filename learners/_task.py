@@ -10,14 +10,14 @@ from mfparticles import Episodes, FreePolicy, InputError, Policy, Record
 from mfparticles.internal.episodes import Paths
 from mfparticles.internal.simulation import Initial
 
-from ._critic import Approximator, Critic, CriticOfLaws
+from ._critics.critic import Approximator, Critic, CriticOfLaws
+from ._critics.parametric import ParametricCritic
+from ._critics.particles.fit import Fitted
+from ._critics.particles.left import Left
+from ._critics.updates import Preconditioner
+from ._data.sources import Source
 from ._exploration import Neighbourhood
-from ._parametric import ParametricCritic
-from ._particles.fit import Fitted
-from ._particles.left import Left
 from ._settings import Settings
-from ._sources import Source
-from ._updates import Preconditioner
 
 _RUNAWAY = 1e6  # times a parameter's starting size, or 1: no optimum is that far, and nothing has overflowed yet
 

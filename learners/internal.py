@@ -11,19 +11,19 @@ from mfparticles import Episodes, Policy
 
 from . import _paper as paper
 from ._algorithms import ALGORITHMS
-from ._critic import Critic
-from ._digest import digest_of, matches
-from ._graph_critic import CriticValues
+from ._algorithms.sampling import exploring, paths_until, request
+from ._critics.critic import Critic
+from ._critics.graph_critic import CriticValues
+from ._critics.neural import NeuralCritic
+from ._critics.parametric import ParametricCritic
+from ._critics.particles.critic import ParticleCritic
+from ._critics.particles.exploration import unit_of
+from ._critics.particles.response import Inputs, Response
+from ._critics.polynomial import PolynomialCritic
+from ._critics.states import Layout
+from ._data.digest import digest_of, matches
+from ._data.sources import Check, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
 from ._loop import Plan, plan, run
-from ._neural import NeuralCritic
-from ._parametric import ParametricCritic
-from ._particles.critic import ParticleCritic
-from ._particles.exploration import unit_of
-from ._particles.response import Inputs, Response
-from ._polynomial import PolynomialCritic
-from ._sampling import exploring, paths_until, request
-from ._sources import Check, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
-from ._states import Layout
 from ._task import Budget, State, Task
 
 __all__ = [

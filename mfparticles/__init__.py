@@ -4,21 +4,21 @@ A `Model` and a policy go into a simulator, which returns `Episodes`; those can 
 Only the names below are public.
 """
 
-from ._boundaries import Absorb, Periodic, Reflect
-from ._episodes import Episodes, Estimate
-from ._errors import Error, InputError, ModelError, SimulationError, StorageError
-from ._free.files import load_policy
-from ._free.policy import FreePolicy
-from ._gradients.result import Gradient
-from ._laws import Empirical, Law, Normal, Uniform
-from ._model import Model
-from ._policies import ExponentialPolicy, GaussianPolicy, Policy
-from ._record import Record
+from ._free_policy.files import load_policy
+from ._free_policy.policy import FreePolicy
+from ._modelling.boundaries import Absorb, Periodic, Reflect
+from ._modelling.laws import Empirical, Law, Normal, Uniform
+from ._modelling.model import Model
+from ._modelling.record import Record
+from ._optimisation.solving.result import Solution
+from ._optimisation.solving.solve import solve
+from ._policies.parametric import ExponentialPolicy, GaussianPolicy, Policy
 from ._regenerate import regenerate
-from ._simulators import MomentSimulator, ParticleSimulator, Simulator
-from ._solving.result import Solution
-from ._solving.solve import solve
+from ._simulation.gradients.result import Gradient
+from ._simulation.simulators import MomentSimulator, ParticleSimulator, Simulator
+from ._storage.episodes import Episodes, Estimate
 from ._storage.reading import load
+from ._support.errors import Error, InputError, ModelError, SimulationError, StorageError
 from ._version import __version__
 
 __all__ = [

@@ -4,18 +4,18 @@ import warnings
 
 import numpy as np
 
-from ._dynamics.interactions import INTERACTION_OPTIONS
-from ._episodes import Episodes
-from ._errors import InputError, SimulationError
-from ._exploring import Exploring
-from ._fields import OWN_REWARD
-from ._graph.expression import is_comparable
-from ._model import Model, stored_values
-from ._policies import Policy
-from ._record import Record
-from ._simulators import SIMULATORS
-from ._starts import Start
-from ._types import Json
+from ._compiler.graph.expression import is_comparable
+from ._free_policy.exploring import Exploring
+from ._modelling.model import Model, stored_values
+from ._modelling.record import Record
+from ._modelling.starts import Start
+from ._policies.parametric import Policy
+from ._simulation.simulators import SIMULATORS
+from ._storage.episodes import Episodes
+from ._storage.options import INTERACTION_OPTIONS
+from ._support.errors import InputError, SimulationError
+from ._support.fields import OWN_REWARD
+from ._support.types import Json
 
 # Relative gaps. One machine repeats itself exactly; another processor or release may round doubles otherwise.
 _DOUBLE_ROUNDING = 1e-8
@@ -65,7 +65,7 @@ def is_made_by(stored: Episodes, model: Model, policy: Policy | None) -> bool:
     made, policy = stored.settings, _acting(stored, model, policy)
     if is_comparable(made["fingerprint"]):
         simulator = SIMULATORS[made["simulator"]](model, made["particles"], 1, scheme=made["scheme"])
-        return bool(simulator._fingerprint(policy) == made["fingerprint"])
+        return bool(simulator._setup.system(policy).fingerprint() == made["fingerprint"])
     try:
         return _largest_gap(stored, _again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
     except (InputError, SimulationError):

@@ -15,10 +15,7 @@ import numpy as np
 import mfparticles as mf
 from learners.internal import Check, Live, Request, Task, run
 from mfparticles.internal.display import literal, progress_bar
-from mfparticles.internal.episodes import (
-    Json,
-    Paths,
-)
+from mfparticles.internal.episodes import Json, Paths
 from mfparticles.internal.machine import Executor
 from studies._commands import shared
 from studies._commands.front import study_of

@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 from mfparticles.internal import checks
-from mfparticles.internal.episodes import (
-    Json,
-)
+from mfparticles.internal.episodes import Json
 from mfparticles.internal.riccati import Gains, System
 from studies._commands import shared
 from studies._commands.front import study_of

@@ -6,11 +6,7 @@ example:
 
 from dataclasses import dataclass
 
-from mfparticles.internal.episodes import (
-    Json,
-    Stored,
-    fields,
-)
+from mfparticles.internal.episodes import Json, Stored, fields
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, option, path

@@ -18,9 +18,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.display import progress_bar
-from mfparticles.internal.episodes import (
-    Json,
-)
+from mfparticles.internal.episodes import Json
 from mfparticles.internal.machine import available_threads, on_workers
 from studies._commands import shared
 from studies._commands.front import study_of

@@ -14,12 +14,7 @@ import numpy as np
 import mfparticles as mf
 from learners import Result
 from learners.internal import Live, Recorded, explorer, run
-from mfparticles.internal.episodes import (
-    Batches,
-    Json,
-    Paths,
-    fill,
-)
+from mfparticles.internal.episodes import Batches, Json, Paths, fill
 from mfparticles.internal.simulation import SIMULATORS
 from mfparticles.models import Problem
 from studies._commands import shared

@@ -14,12 +14,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.display import literal
-from mfparticles.internal.episodes import (
-    Batches,
-    Json,
-    fill,
-    slabs,
-)
+from mfparticles.internal.episodes import Batches, Json, fill, slabs
 from mfparticles.internal.simulation import Initial
 from studies._commands import shared
 from studies._commands.front import study_of

@@ -16,11 +16,7 @@ import mfparticles as mf
 from learners import ParticleCritic, Settings
 from learners.internal import Budget, Recorded, Task, digest_of, matches, paths_until
 from mfparticles import models
-from mfparticles.internal.episodes import (
-    Json,
-    Leg,
-    Stored,
-)
+from mfparticles.internal.episodes import Json, Leg, Stored
 from mfparticles.internal.policies import StoredPolicy
 from mfparticles.internal.simulation import is_made_by
 from studies._commands import shared

@@ -10,11 +10,7 @@ from dataclasses import dataclass
 
 import mfparticles as mf
 from learners.internal import CRITICS, Live, Request, explorer
-from mfparticles.internal.episodes import (
-    MAIN,
-    Batches,
-    fill,
-)
+from mfparticles.internal.episodes import MAIN, Batches, fill
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, one_of, option, whole

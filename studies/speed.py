@@ -22,9 +22,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal import checks
 from mfparticles.internal.display import progress_bar
-from mfparticles.internal.episodes import (
-    Json,
-)
+from mfparticles.internal.episodes import Json
 from mfparticles.internal.machine import available_threads, processor
 from studies._commands import shared
 from studies._commands.front import study_of

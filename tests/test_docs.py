@@ -1,5 +1,6 @@
 """Run the manual. Each page's examples run in order, in one folder; commands get options that make them small."""
 
+import contextlib
 import importlib.util
 import re
 import shlex
@@ -11,8 +12,10 @@ from unittest import mock
 import pytest
 
 from learners.internal import CRITICS
-from mfparticles._dynamics.schemes import SCHEMES
-from mfparticles._graph.operations import OPERATIONS
+from mfparticles._compiler.graph.operations import OPERATIONS
+from mfparticles._compiler.step.equations import DRIVERS
+from mfparticles._simulation.dynamics.queries import BUILT_IN
+from mfparticles._simulation.dynamics.schemes import SCHEMES
 from studies.cli import COMMANDS, parser_for
 from tests.helpers import ROOT
 
@@ -46,7 +49,9 @@ def examples(page):
 @pytest.fixture
 def tables_restored():
     """The page on the architecture adds to them."""
-    with mock.patch.dict(OPERATIONS), mock.patch.dict(SCHEMES), mock.patch.dict(CRITICS):
+    with contextlib.ExitStack() as patches:
+        for table in (OPERATIONS, SCHEMES, CRITICS, BUILT_IN, DRIVERS):
+            patches.enter_context(mock.patch.dict(table))
         yield
 
 

@@ -89,7 +89,7 @@ def test_packages_meet_only_at_their_doors():
         assert not private_attributes(SOURCES, package, ast.Load) & foreign, package
 
 
-@pytest.mark.parametrize("depth", [2, 9], ids=["folders", "modules"])
+@pytest.mark.parametrize("depth", [2, 3, 4, 9], ids=["layers", "folders", "subfolders", "modules"])
 def test_there_are_no_circles(depth):
     assert circle(SOURCES, depth) is None
 
@@ -97,9 +97,9 @@ def test_there_are_no_circles(depth):
 @pytest.mark.parametrize(
     "line",
     [
-        "from mfparticles._grid import grid_times",
+        "from mfparticles._support.grid import grid_times",
         "from mfparticles import _checks",
-        "import mfparticles._kernel.launch",
+        "import mfparticles._compiler.kernel.launch",
         "from mfparticles.models.riccati import System",
         "from mfparticles.internal.symbolic import Tracer",
         "def later():\n    from learners._loop import run",
@@ -110,10 +110,10 @@ def test_a_trespass_is_seen(line):
 
 
 def test_a_circle_is_seen():
-    later = ast.parse("def later():\n    from .._storage.reading import load")
-    assert "mfparticles._hdf5.layout" in circle(SOURCES | {"mfparticles._hdf5.layout": later}, 9)
-    assert circle(SOURCES | {"mfparticles._hdf5.new": later}, 9) is None
-    assert "mfparticles._hdf5" in circle(SOURCES | {"mfparticles._hdf5.new": later}, 2)
+    later = ast.parse("def later():\n    from ..reading import load")
+    assert "mfparticles._storage.hdf5.layout" in circle(SOURCES | {"mfparticles._storage.hdf5.layout": later}, 9)
+    assert circle(SOURCES | {"mfparticles._storage.hdf5.new": later}, 9) is None
+    assert "mfparticles._storage.hdf5" in circle(SOURCES | {"mfparticles._storage.hdf5.new": later}, 3)
 
 
 @pytest.mark.parametrize(
@@ -123,16 +123,26 @@ def test_a_circle_is_seen():
         ("learners", ("learners/", "studies/")),
         ("mfparticles.models", ("mfparticles/models/", "mfparticles/internal/riccati.py", "studies/")),
         ("mfparticles.internal.riccati", ("studies/",)),
-        ("h5py", ("mfparticles/_hdf5/",)),
+        ("h5py", ("mfparticles/_storage/hdf5/",)),
         (
             "matplotlib",
-            ("mfparticles/_figures.py", "mfparticles/_episodes.py", "mfparticles/_free/", "studies/_figures.py"),
+            (
+                "mfparticles/_storage/figures.py",
+                "mfparticles/_storage/episodes.py",
+                "mfparticles/_free_policy/",
+                "studies/_figures.py",
+            ),
         ),
         (
             "numba",
-            ("mfparticles/_kernel/", "mfparticles/_machine/", "studies/_speed/loops.py", "studies/_speed/tuned.py"),
+            (
+                "mfparticles/_compiler/kernel/",
+                "mfparticles/_compiler/machine/",
+                "studies/_speed/loops.py",
+                "studies/_speed/tuned.py",
+            ),
         ),
-        ("jax", ("learners/_networks.py", "studies/_speed/peers.py", "studies/_speed/differentiating.py")),
+        ("jax", ("learners/_critics/networks.py", "studies/_speed/peers.py", "studies/_speed/differentiating.py")),
     ],
 )
 def test_who_may_import(module, allowed):

@@ -3,9 +3,9 @@
 from mfparticles import InputError
 from mfparticles.internal import checks
 
-from .._critic import Critic
-from .._parametric import ParametricCritic
-from .._particles.critic import ParticleCritic
+from .._critics.critic import Critic
+from .._critics.parametric import ParametricCritic
+from .._critics.particles.critic import ParticleCritic
 from .._settings import Settings
 from .._task import Algorithm
 from . import actor_critic, gibbs, least_squares, optimal_q, policy_iteration

@@ -6,13 +6,12 @@ for each episode n:
     actor: take L - 1 steps in phi up q, and one up w_o q - w_c q^2 / 2
 """
 
-from .. import _actor as actor
-from .. import _sampling as sampling
-from .._critic import Critic
+from .._critics.critic import Critic
+from .._critics.updates import update
+from .._data.sources import Source
 from .._settings import Settings
-from .._sources import Source
 from .._task import Algorithm, Budget, State, Task
-from .._updates import update
+from . import actor, sampling
 
 
 def budget(critic: Critic, settings: Settings, source: Source) -> Budget:

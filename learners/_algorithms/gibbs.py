@@ -20,20 +20,20 @@ from mfparticles.internal import policies
 from mfparticles.internal.episodes import Paths, join, slabs
 from mfparticles.internal.machine import available_threads
 
-from .. import _sampling as sampling
-from .._critic import Critic
-from .._particles import exploration
-from .._particles.critic import ParticleCritic
-from .._particles.fit import Fitted, Map
-from .._particles.gibbs import Objective, Sample, points_of
-from .._particles.left import Left, is_confirmed, left_to_gain
-from .._particles.populations import Populations, by_entry
-from .._particles.response import Inputs, Points, Response
-from .._particles.step import Geometry, best_parameters, gradient_of
-from .._particles.support import Support, leaves_the_states
+from .._critics.critic import Critic
+from .._critics.particles import exploration
+from .._critics.particles.critic import ParticleCritic
+from .._critics.particles.fit import Fitted, Map
+from .._critics.particles.gibbs import Objective, Sample, points_of
+from .._critics.particles.left import Left, is_confirmed, left_to_gain
+from .._critics.particles.populations import Populations, by_entry
+from .._critics.particles.response import Inputs, Points, Response
+from .._critics.particles.step import Geometry, best_parameters, gradient_of
+from .._critics.particles.support import Support, leaves_the_states
+from .._data.sources import Source
 from .._settings import Settings
-from .._sources import Source
 from .._task import Algorithm, Budget, Runaway, State, Task
+from . import sampling
 
 _EPISODES = 12  # and up to twice as many, if there is room for them and the policy is still on the move
 _WORK = 36  # a policy that settles at once takes ten episodes to reach it

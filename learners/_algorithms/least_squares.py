@@ -7,12 +7,11 @@ take the policy that psi makes optimal; if that is not in closed form, let the a
 
 import math
 
-from .. import _actor as actor
-from .. import _sampling as sampling
-from .._critic import Critic
+from .._critics.critic import Critic
+from .._data.sources import Source
 from .._settings import Settings
-from .._sources import Source
 from .._task import Algorithm, Budget, State, Task
+from . import actor, sampling
 
 _TESTS = 10_000  # on the paper's examples the Monte Carlo error is then below the grid's
 

@@ -6,12 +6,12 @@ optimal.
         move theta and psi along the mean of sum xi G
 """
 
-from .. import _sampling as sampling
-from .._critic import Critic
+from .._critics.critic import Critic
+from .._critics.updates import update
+from .._data.sources import Source
 from .._settings import Settings
-from .._sources import Source
 from .._task import Algorithm, Budget, State, Task
-from .._updates import update
+from . import sampling
 
 
 def budget(critic: Critic, settings: Settings, source: Source) -> Budget:

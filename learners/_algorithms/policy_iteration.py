@@ -9,12 +9,11 @@ In the second half of the run the test policies draw closer, which lessens the c
 are averaged against noise. A stored batch brings no fresh noise, so neither is done there.
 """
 
-from .. import _actor as actor
-from .. import _sampling as sampling
-from .._critic import Critic
+from .._critics.critic import Critic
+from .._data.sources import Source
 from .._settings import Settings
-from .._sources import Source
 from .._task import Algorithm, Budget, State, Task
+from . import actor, sampling
 
 _EPISODES = 12  # six bounded steps to get there, and six to average over
 _TESTS = 1024  # a few for each of the polynomial critic's weights

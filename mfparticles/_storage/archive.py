@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Arrays
+from .._support.errors import InputError
+from .._support.types import Arrays
 
 
 def read_archive(file: Path) -> Arrays:

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from .._episodes import Episodes, join
-from .._errors import InputError
-from .._hdf5.layout import path_bytes
-from .._limits import available_threads
-from .._machine.noise import check_range
-from .._progress import progress_bar
-from .._workers import Executor, slots
+from .._compiler.machine.noise import check_range
+from .._support.errors import InputError
+from .._support.limits import available_threads
+from .._support.progress import progress_bar
+from .._support.workers import Executor, slots
+from .episodes import Episodes, completed, join
+from .hdf5.layout import path_bytes
 from .store import Store
 
 _SECONDS = 1.0  # a commit takes some milliseconds
@@ -59,7 +59,7 @@ def fill(
             appender = Appender(store, name, 0 if batch else _SECONDS / 2)
             while done < leg.paths:
                 began, paths = time.perf_counter(), range(done, min(done + size, leg.paths))
-                episodes = leg.simulate(paths)
+                episodes = completed(leg.simulate(paths))
                 fitting = min(size * _SECONDS / (time.perf_counter() - began), _BYTES / path_bytes(episodes.arrays))
                 store.check_room(2 * (leg.paths - done) * path_bytes(episodes.arrays))  # the batches, and their merge
                 appender.append(episodes)
@@ -78,7 +78,7 @@ class Appender:
         self._committed_at = time.perf_counter()
 
     def append(self, episodes: Episodes) -> None:
-        self._waiting.append(episodes)
+        self._waiting.append(completed(episodes))
         size = sum(map(len, self._waiting)) * path_bytes(episodes.arrays)
         if size > _BYTES or time.perf_counter() >= self._committed_at + self._seconds:
             self.commit()

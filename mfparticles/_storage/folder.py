@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-from .._hdf5.writing import atomic
+from .hdf5.writing import atomic
 from .lock import Lock
 
 

@@ -7,9 +7,9 @@ import socket
 import uuid
 from pathlib import Path
 
-from .. import _platform
-from .._errors import StorageError
-from .._hdf5.writing import reason
+from .._support import platform as _platform
+from .._support.errors import StorageError
+from .hdf5.writing import reason
 
 
 class Lock:

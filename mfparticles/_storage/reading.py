@@ -11,14 +11,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
-from .. import _checks as checks
-from .._episodes import Episodes, join, path_range
-from .._errors import StorageError
-from .._hdf5.layout import path_bytes, slabs
-from .._hdf5.reading import OpenFile
-from .._hdf5.validation import explained
-from .._limits import fits_in_memory
-from .._types import Json
+from .._support import checks
+from .._support.errors import StorageError
+from .._support.limits import fits_in_memory
+from .._support.types import Json
+from .episodes import Episodes, join, path_range
+from .hdf5.layout import path_bytes, slabs
+from .hdf5.reading import OpenFile
+from .hdf5.validation import explained
 
 T = TypeVar("T")
 _LOOKS = 5  # a merge takes a file away once, and a resumed run may merge again

@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._episodes import Episodes, Paths, join
-from .._limits import fits_in_memory
-from .._types import Json
+from .._support.limits import fits_in_memory
+from .._support.types import Json
+from .episodes import Episodes, Paths, join
 
 
 class Leg(Paths, Protocol):

@@ -14,14 +14,13 @@ from typing import Self
 
 import numpy as np
 
-from .._description import ADDED_LATER
-from .._dynamics.interactions import INTERACTION_OPTIONS
-from .._episodes import Episodes, Paths
-from .._errors import InputError, StorageError
-from .._graph.expression import is_comparable
-from .._hdf5.writing import atomic, write
-from .._types import Json
+from .._compiler.graph.expression import is_comparable
+from .._support.errors import InputError, StorageError
+from .._support.types import Json
+from .episodes import Episodes, Paths
+from .hdf5.writing import atomic, write
 from .lock import Lock
+from .options import ADDED_LATER, INTERACTION_OPTIONS
 from .reading import Stored, committed_files, parts_folder
 
 _FIRST_WITH_DIGESTS = 4  # the format version from which a learning run says which policies it checked

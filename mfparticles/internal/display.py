@@ -1,6 +1,6 @@
 """Progress bars, and users' text in figures."""
 
-from .._figures import literal
-from .._progress import progress_bar
+from .._storage.figures import literal
+from .._support.progress import progress_bar
 
 __all__ = ["literal", "progress_bar"]

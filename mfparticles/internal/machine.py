@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from .._limits import available_threads, cores, fits_in_memory, limited
-from .._machine import jit
-from .._platform import peak_memory
-from .._workers import Executor, result_of, slots, submit
+from .._compiler.machine import jit
+from .._support.limits import available_threads, cores, fits_in_memory, limited
+from .._support.platform import peak_memory
+from .._support.workers import Executor, result_of, slots, submit
 
 __all__ = [
     "Executor",

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._exploring import DIALS, Exploring, action_moments, can_widen
-from .._free.features import Read
-from .._free.files import StoredPolicy, stored_form
-from .._free.layout import Layout
-from .._free.policy import FreePolicy
-from .._solving.solve import TOLERANCE
-from .._survey import Cloud
+from .._free_policy.exploring import DIALS, Exploring, action_moments, can_widen
+from .._free_policy.features import Read
+from .._free_policy.files import StoredPolicy, stored_form
+from .._free_policy.layout import Layout
+from .._free_policy.policy import FreePolicy
+from .._optimisation.solving.solve import TOLERANCE
+from .._simulation.pilot import Cloud
 
 __all__ = [
     "DIALS", "TOLERANCE", "Cloud", "Exploring", "Layout", "Read", "StoredPolicy", "action_moments", "can_widen",

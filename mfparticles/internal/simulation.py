@@ -5,26 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._boundaries import Periodic, has
-from .._choosing import without_substeps
-from .._covariances import root as covariance_root
-from .._description import describe
-from .._dynamics.build import build_step
-from .._dynamics.schemes import SECOND_ORDER
-from .._dynamics.walls import ALIVE
-from .._free.features import Needs
-from .._graph.arrays import Graph, Shape, entries, shape_of
-from .._graph.expression import walk
-from .._kernel.lowering import BLOCK
-from .._kernel.waiting import expect, seconds_for_adjoint, seconds_to_compile
-from .._laws import Initial, Normal, start_from
-from .._machine import noise
-from .._model import Model, stored_values
-from .._policies import Policy
-from .._record import Record, policy_entropy
+from .._compiler.graph.arrays import Graph, Shape, entries, shape_of
+from .._compiler.graph.expression import walk
+from .._compiler.kernel.lowering import BLOCK
+from .._compiler.kernel.waiting import expect, seconds_for_adjoint, seconds_to_compile
+from .._compiler.machine import noise
+from .._compiler.step.equations import COMMON
+from .._modelling.boundaries import Periodic, has
+from .._modelling.covariances import root as covariance_root
+from .._modelling.laws import Initial, Normal, start_from
+from .._modelling.model import Model, stored_values
+from .._modelling.record import Record, policy_entropy
+from .._modelling.starts import NORMAL
+from .._policies.parametric import Policy
 from .._regenerate import is_made_by
-from .._simulators import SIMULATORS, Simulator, options_of
-from .._starts import NORMAL
+from .._simulation.choosing import without_substeps
+from .._simulation.description import describe
+from .._simulation.dynamics.build import build_step
+from .._simulation.dynamics.queries import INTERACTION, STATISTIC
+from .._simulation.dynamics.schemes import SCHEMES
+from .._simulation.dynamics.walls import ALIVE
+from .._simulation.simulators import SIMULATORS, Simulator, options_of
 
 __all__ = [
     "BLOCK", "SIMULATORS", "Holding", "Initial", "describe", "for_any_size", "holding", "is_made_by",
@@ -43,22 +44,22 @@ class Holding(NamedTuple):
 
 
 def holding(simulator: Simulator, policy: Policy) -> Holding:
-    system, by_moments = simulator._system(policy), simulator.particles is None
-    motion, action = system.motion, set(entries(system.a))
+    system, by_moments = simulator._setup.system(policy), simulator.particles is None
+    equation, action = system.equation, set(entries(system.a))
     fixed = {*action, *system.parameters, *entries(system.phi)}
 
     def is_constant(*graphs: Graph) -> bool:
         return all(node in fixed for graph in graphs for node in walk(entries(graph)) if node.op == "input")
 
-    constant_motion = is_constant(motion.drift, motion.volatility, motion.common_volatility)
+    constant_motion = is_constant(*(term.coefficient for term in equation.terms))
     # A model may consist of moment equations alone, which then hide its common volatility.
     hidden = by_moments and not simulator.model.common_volatility
     return Holding(
         exact_motion=by_moments
-        or (simulator.scheme in ("euler", SECOND_ORDER) and constant_motion and not system.walls),
+        or (SCHEMES[simulator.scheme].is_exact_for_constants and constant_motion and not system.walls),
         constant_reward=is_constant(system.reward, system.alive),
         constant_entropy=is_constant(system.policy.entropy),
-        moves_common_noise=hidden or not action.isdisjoint(walk(entries(motion.common_volatility))),
+        moves_common_noise=hidden or not action.isdisjoint(walk(entries(equation[COMMON].coefficient))),
     )
 
 
@@ -69,22 +70,22 @@ def for_any_size(initial: Initial, state: Shape) -> Initial:
 
 def declared_terms(simulator: Simulator, *, statistics: bool) -> int:
     """How many numbers a particle has beside its state: for statistics, for interactions and for being absorbed."""
-    system = simulator._system(None)
-    declared = (*(system.statistics.values() if statistics else ()), *system.interactions.values())
-    return sum(graph.size for graph in declared) + (system.alive is ALIVE)
+    system = simulator._setup.system(None)
+    kinds = (STATISTIC, INTERACTION) if statistics else (INTERACTION,)
+    return sum(each.inputs.size for kind in kinds for each in system.computed(kind)) + (system.alive is ALIVE)
 
 
 def foresee_learning(simulator: Simulator, policy: Policy) -> None:
     """Announce or refuse what a learner compiles: runs that explore, runs that do not, and the policy's derivatives."""
     if simulator.particles:
-        system, state = simulator._system(policy), shape_of(simulator.model.dimension)
+        system, state = simulator._setup.system(policy), shape_of(simulator.model.dimension)
         start = start_from(np.zeros(state), state, 1, None)
-        step = build_step(system, simulator._recipe(Record(), start, relaxed=False, mirrored=False))
+        step = build_step(system, simulator._setup.recipe(Record(), start, relaxed=False, mirrored=False))
         expect(2 * seconds_to_compile(step) + seconds_for_adjoint(entries(system.policy.action)))
 
 
 def has_common_noise(simulator: Simulator) -> bool:
-    return Needs.of(simulator._system(None)).common_noise
+    return simulator._setup.spec().has_common_noise
 
 
 def resized(simulator: Simulator, initial: Initial, particles: int) -> tuple[Simulator, Initial]:

@@ -5,24 +5,24 @@ A *graph* is a node or an array of nodes, and has the usual arithmetic. Its inpu
 
 from collections.abc import Callable, Sequence
 
-from .._dynamics.system import action_leaves
-from .._graph import calculus
-from .._graph.arrays import AnyGraph, Graph, Shape, average, entries, leaves, shape_of
-from .._graph.calculus import degree
-from .._graph.derivatives import gradient, pullback
-from .._graph.expression import Expr, leaf, lift
-from .._graph.interpreter import Values, evaluate
-from .._graph.quadrature import rule as quadrature_rule
-from .._kernel.function import CompiledFunction
-from .._policies import Policy, PolicyGraphs
-from .._step.step import TIME
-from .._tracing.arguments import Arguments, Namespace, Withheld
-from .._tracing.probes import REAL as SCENE_POINTS
-from .._tracing.probes import Scene
-from .._tracing.tracing import Tracer, joint_law
-from .._tracing.values import Numeric
-from .._tracing.verification import verify
-from .._types import UserFunction
+from .._compiler.derivatives.pullback import gradient, pullback
+from .._compiler.graph import calculus
+from .._compiler.graph.arrays import AnyGraph, Graph, Shape, average, entries, leaves, shape_of
+from .._compiler.graph.calculus import degree
+from .._compiler.graph.expression import Expr, leaf, lift
+from .._compiler.graph.interpreter import Values, evaluate
+from .._compiler.graph.quadrature import rule as quadrature_rule
+from .._compiler.kernel.function import CompiledFunction
+from .._compiler.step.step import TIME
+from .._compiler.tracing.arguments import Arguments, Namespace, Withheld
+from .._compiler.tracing.probes import REAL as SCENE_POINTS
+from .._compiler.tracing.probes import Scene
+from .._compiler.tracing.tracing import Tracer, joint_law
+from .._compiler.tracing.values import Numeric
+from .._compiler.tracing.verification import verify
+from .._policies.parametric import Policy, PolicyGraphs
+from .._simulation.dynamics.system import action_leaves
+from .._support.types import UserFunction
 
 __all__ = [
     "SCENE_POINTS",

@@ -7,7 +7,7 @@ import importlib
 
 from numpy.typing import ArrayLike
 
-from .._checks import choice
+from .._support.checks import choice
 from .problem import Problem
 
 __all__ = ["NAMES", "Problem", "get"]

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
-from .._checks import array, choice
-from .._types import Json, Named
+from .._support.checks import array, choice
+from .._support.types import Json, Named
 from .problem import Problem, Truth
 from .riccati import Gains, Quadratic, System
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
-from .._types import Named, Real
+from .._support.types import Named, Real
 from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 _SMALL_DISCOUNT = 1e-3  # times the horizon. Below it the closed form, which divides by beta, gives way to quadrature

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
-from .._types import Named, Real
+from .._support.types import Named, Real
 from .problem import Forms, Problem, Truth, integrate, interval_nodes
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)

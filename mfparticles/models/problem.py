@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._laws import Initial, Normal
-from .._model import Model
-from .._policies import Policy
-from .._types import Real, UserFunction
+from .._modelling.laws import Initial, Normal
+from .._modelling.model import Model
+from .._policies.parametric import Policy
+from .._support.types import Real, UserFunction
 from .riccati import Quadratic
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import mfparticles as mf
 
-from .._types import Real
+from .._support.types import Real
 
 
 class Gains(NamedTuple):

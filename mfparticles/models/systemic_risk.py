@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 
-from .._types import Named, Real
+from .._support.types import Named, Real
 from .problem import Problem, Truth, integrate, trajectory
 from .riccati import Quadratic
 

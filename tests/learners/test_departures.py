@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import mfparticles as mf
 from learners import ParametricCritic, Settings, learn
-from learners import _actor as actor
+from learners._algorithms import actor
 from mfparticles import models
 from mfparticles.models.riccati import Curvatures, Gains, System
 from studies._estimators.inner_ascent import Inner

@@ -97,7 +97,7 @@ def test_a_closed_form_that_is_wrong_does_no_harm():
 @pytest.mark.parametrize(("factor", "expected"), [(16, 1.0), (1 / 4, 1.0), (-1, 0.0)])
 def test_a_step_is_shortened_stretched_or_refused(monkeypatch, factor, expected):
     """The actor's step to 1 is made `factor` times as long."""
-    monkeypatch.setattr("learners._actor.climb", lambda *_: np.array([factor, 0.0]))
+    monkeypatch.setattr("learners._algorithms.actor.climb", lambda *_: np.array([factor, 0.0]))
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
     result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 0.0, **how)
@@ -113,15 +113,15 @@ def test_a_step_that_is_ruinous_on_a_rare_path_is_shortened(monkeypatch):
         common_volatility=lambda t, x, mu, a, p: 1.0,
         reward=lambda t, x, mu, a, p: -1e6 * (mu.mean_action > 2) * (mu.mean > 2.1) - (a - 4) ** 2 / 100,
     )
-    monkeypatch.setattr("learners._actor.climb", lambda *_: np.array([3.0, 0.0]))
+    monkeypatch.setattr("learners._algorithms.actor.climb", lambda *_: np.array([3.0, 0.0]))
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
-    monkeypatch.setattr("learners._judge._FEWEST", 256)
+    monkeypatch.setattr("learners._algorithms.acceptance._FEWEST", 256)
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
     assert 0.5 < learn(mf.ParticleSimulator(ruin, 32, 4), constant(0.0, 0.0), 0.0, **how).policy.parameters[0] < 2
 
 
 def test_a_critic_that_breaks_down_leaves_the_best_policy_so_far(monkeypatch):
-    from learners._particles.gibbs import Sample
+    from learners._critics.particles.gibbs import Sample
 
     usual, calls = Sample.of, []
 

@@ -6,10 +6,10 @@ from scipy.stats import norm
 
 import mfparticles as mf
 from learners import ParticleCritic, PolynomialCritic, Settings, internal, learn
-from learners._particles.fit import Fitted
-from learners._particles.gibbs import Sample
-from learners._particles.populations import Populations
-from learners._particles.response import Inputs, Response
+from learners._critics.particles.fit import Fitted
+from learners._critics.particles.gibbs import Sample
+from learners._critics.particles.populations import Populations
+from learners._critics.particles.response import Inputs, Response
 from mfparticles.internal.machine import limited
 from tests.helpers import EXAMPLES, z_score
 from tests.test_benchmarks import example
@@ -72,7 +72,7 @@ def explored(model, seed, *, mirrored=True, initial=START, paths=96):
 def test_the_slope_includes_what_a_particle_does_to_the_others(monkeypatch, case, mirrored):
     """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%. On so few
     intervals, pooling them would too."""
-    monkeypatch.setattr("learners._particles.fit._MEMORY", 0.0)
+    monkeypatch.setattr("learners._critics.particles.fit._MEMORY", 0.0)
     (model, exact), shares, curvatures = SLOPES[case], [], []
     for seed in range(5):
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START

@@ -6,7 +6,7 @@ import pytest
 import mfparticles as mf
 import studies
 from learners import NeuralCritic, PolynomialCritic, Settings, internal, learn
-from learners._particles.populations import Populations
+from learners._critics.particles.populations import Populations
 from mfparticles import models
 from studies._estimators import controls
 from studies._subjects import built_in

@@ -49,7 +49,7 @@ def test_the_true_parameters_change_no_bit(case):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_no_episode_that_reaches_a_critic_names_the_model(monkeypatch, stored):
-    from learners._states import Layout
+    from learners._critics.states import Layout
 
     seen, usual = set(), Layout.states
     monkeypatch.setattr(Layout, "states", lambda self, batch: seen.update(batch.settings) or usual(self, batch))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from mfparticles import _job
-from mfparticles._step.interpreter import interpret
+from mfparticles._compiler.step.interpreter import interpret
+from mfparticles._simulation import job as _job
 
 KNOTS = np.linspace(-3, 3, 21)
 # All are bounded or of linear growth, so that no run blows up and rounding is not magnified.

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import mfparticles as mf
-from mfparticles._graph.operations import OPERATIONS
-from mfparticles._machine import noise
+from mfparticles._compiler.graph.operations import OPERATIONS
+from mfparticles._compiler.machine import noise
 from tests.helpers import POLICY, z_score
 
 PHI = stats.norm.cdf

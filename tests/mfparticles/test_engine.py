@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from mfparticles._kernel import launch
-from mfparticles._machine import jit
-from mfparticles._machine.noise import Purpose, draw
-from mfparticles._recent import Recent
+from mfparticles._compiler.kernel import launch
+from mfparticles._compiler.machine import jit
+from mfparticles._compiler.machine.noise import Purpose, draw
+from mfparticles._support.recent import Recent
 from tests.helpers import POLICY, START, assert_identical, banks
 
 
@@ -141,7 +141,7 @@ def test_regenerating_a_path():
 def test_the_width_of_the_registers_changes_no_result(monkeypatch):
     def run(wide):
         monkeypatch.setattr(jit, "wide", lambda: wide)
-        monkeypatch.setattr("mfparticles._job._compiled", Recent(8))
+        monkeypatch.setattr("mfparticles._simulation.job._compiled", Recent(8))
         kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
         model = banks(drift=lambda t, x, mu, a, p: mu.pull - np.exp(x), interactions=kernel)
         return mf.ParticleSimulator(model, 1035, 3).run(POLICY, START, 2), jit.compilations()

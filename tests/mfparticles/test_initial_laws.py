@@ -6,8 +6,8 @@ from scipy import stats
 
 import mfparticles as mf
 from mfparticles import models
-from mfparticles._covariances import root
-from mfparticles._marginals import marginal
+from mfparticles._modelling.covariances import root
+from mfparticles._modelling.marginals import marginal
 from tests.helpers import z_score
 
 

@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from mfparticles import _job
-from mfparticles._graph import intervals
-from mfparticles._graph.expression import apply, leaf, lift
-from mfparticles._graph.interpreter import evaluate
-from mfparticles._graph.intervals import enclosures
-from mfparticles._graph.operations import OPERATIONS
-from mfparticles._kernel import launch
-from mfparticles._machine import jit
-from mfparticles._recent import Recent
+from mfparticles._compiler.graph import intervals
+from mfparticles._compiler.graph.expression import apply, leaf, lift
+from mfparticles._compiler.graph.interpreter import evaluate
+from mfparticles._compiler.graph.intervals import enclosures
+from mfparticles._compiler.graph.operations import OPERATIONS
+from mfparticles._compiler.kernel import launch
+from mfparticles._compiler.machine import jit
+from mfparticles._simulation import job as _job
+from mfparticles._support.recent import Recent
 from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, z_score
 from tests.mfparticles.helpers import interpreted
 

@@ -9,9 +9,11 @@ import pytest
 from llvmlite import ir
 
 import mfparticles as mf
-from mfparticles import _limits, _platform, models
-from mfparticles._kernel import driver, launch
-from mfparticles._machine import intrinsics
+from mfparticles import models
+from mfparticles._compiler.kernel import driver, launch
+from mfparticles._compiler.machine import intrinsics
+from mfparticles._support import limits as _limits
+from mfparticles._support import platform as _platform
 from tests.helpers import COMMAND, ENVIRONMENT, POLICY, ROOT, START, assert_identical, banks, python
 
 
@@ -127,7 +129,7 @@ def test_a_processor_without_fused_multiply_add_makes_the_same_paths(tmp_path):
     mf.ParticleSimulator(banks(), 200, 8).run(POLICY, START).save(tmp_path / "run.h5")
     code = f"""
 import mfparticles as mf
-from mfparticles._machine import jit
+from mfparticles._compiler.machine import jit
 from tests.helpers import POLICY, banks
 assert not jit.fuses()
 stored = mf.load({str(tmp_path / "run.h5")!r})
@@ -147,7 +149,7 @@ def test_regenerate_does_not_blame_the_stored_model():
 def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     import numba
 
-    from mfparticles._machine.cache import compiled
+    from mfparticles._compiler.machine.cache import compiled
 
     def doubled():
         return compiled(numba.njit, twice, "float64(float64)")

@@ -16,10 +16,10 @@ from scipy import special, stats
 import learners
 import mfparticles as mf
 import studies
-from mfparticles._feedback.export import expression
-from mfparticles._feedback.stored import operand_count
-from mfparticles._graph.expression import apply, leaf
-from mfparticles._graph.operations import OPERATIONS, Reach
+from mfparticles._compiler.graph.expression import apply, leaf
+from mfparticles._compiler.graph.operations import OPERATIONS, Reach
+from mfparticles._policies.feedback.export import expression
+from mfparticles._policies.feedback.stored import operand_count
 from tests.helpers import ROOT, python, z_score
 
 KNOTS = np.linspace(-3, 3, 25)

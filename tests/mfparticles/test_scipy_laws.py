@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete  # the parameters of SciPy's own tests
 
 import mfparticles as mf
-from mfparticles._dynamics.drawing import sample
-from mfparticles._laws import start_from
+from mfparticles._modelling.laws import start_from
+from mfparticles._simulation.dynamics.drawing import sample
 
 LOC, SCALE, DRAWS = -2.3, 1.7, 20_000
 BAND = np.sqrt(np.log(2 / 1e-6) / (2 * DRAWS))  # by Dvoretzky, Kiefer and Wolfowitz, it is left with the chance 1e-6

@@ -3,7 +3,7 @@
 import pytest
 
 import mfparticles as mf
-from mfparticles._solving import sizes, solve
+from mfparticles._optimisation.solving import sizes, solve
 from tests.random_control.problems import problem
 from tests.random_control.sweep import FAULTS, trial
 

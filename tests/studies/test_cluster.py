@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 import mfparticles as mf
-from mfparticles._machine import jit
+from mfparticles._compiler.machine import jit
 from mfparticles._storage.stream import Stream
 from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks
 from tests.studies import walled
@@ -38,7 +38,7 @@ def test_any_pool_is_an_executor():
 
 
 def test_a_failing_executor_is_explained(monkeypatch):
-    monkeypatch.setattr("mfparticles._job.launch", lambda *arguments: __import__("absent_on_the_worker"))
+    monkeypatch.setattr("mfparticles._simulation.job.launch", lambda *arguments: __import__("absent_on_the_worker"))
     with ThreadPoolExecutor(1) as pool, pytest.raises(mf.Error, match="workers could not.*absent_on_the_worker"):
         run(executor=pool)
 
@@ -67,12 +67,12 @@ def test_there_are_tasks_for_workers_that_come_late(workers, particles):
     [
         "mfparticles.__version__ = '9'",
         "workers._digest = lambda package: 'edited'",
-        "sys.modules['mfparticles._workers'] = None",
+        "sys.modules['mfparticles._support.workers'] = None",
     ],
     ids=["another version", "other sources", "before releases were compared"],
 )
 def test_a_worker_on_another_release_is_refused(change):
-    setup = f"import sys, mfparticles, mfparticles._workers as workers; {change}"
+    setup = f"import sys, mfparticles, mfparticles._support.workers as workers; {change}"
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), exec, (setup, {})) as pool:
         with pytest.raises(mf.Error, match="the same release|this release"):
             run(executor=pool)

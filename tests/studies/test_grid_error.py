@@ -231,7 +231,7 @@ def test_default_grids_divide_the_steps_that_are_given():
 @pytest.mark.parametrize("model", ["mean-variance", "systemic-risk", EXAMPLES / "double_well.py"])
 def test_a_replay_is_identical_and_simulates_nothing(cli, monkeypatch, model):
     first = cli("grid-error --grids 2,4 --steps 8 --particles 64 --paths 40 --tolerance 0.01 --model", model)
-    monkeypatch.delattr("mfparticles._simulators.Simulator.run")
+    monkeypatch.delattr("mfparticles._simulation.simulators.Simulator.run")
     assert cli("grid-error --tolerance 0.01 --replay", first.folder / "episodes.h5").summary == first.summary
     assert "tolerance" not in cli("grid-error --replay", first.folder / "episodes.h5").summary
 

@@ -28,7 +28,7 @@ WILD = (
 )
 def test_a_replay_repeats_the_run_without_a_simulator(cli, monkeypatch, options):
     first = cli(f"{SMALL} {options}")
-    monkeypatch.delattr("mfparticles._simulators.Simulator.run")
+    monkeypatch.delattr("mfparticles._simulation.simulators.Simulator.run")
     again = cli("replay", first.folder).summary
     assert [again[key] for key in (*KEYS, "regret", "value_error")] == [
         first.summary[key] for key in (*KEYS, "regret", "value_error")

@@ -27,7 +27,7 @@ def test_the_result_follows_from_the_episodes_alone(cli, monkeypatch, tmp_path):
     assert policy(1 / 3, 1 / 3) == pytest.approx(1, abs=0.03)
     assert first.summary["feedback"]
     (tmp_path / "own.py").unlink()
-    monkeypatch.delattr("mfparticles._simulator.Simulator._job")
+    monkeypatch.delattr("mfparticles._simulation.setup.Setup.job")
     again = cli("replay first")
     assert (again.folder / "policy.json").read_bytes() == (first.folder / "policy.json").read_bytes()
     assert again.summary["gains"] == first.summary["gains"]
@@ -39,7 +39,7 @@ def test_the_result_follows_from_the_episodes_alone(cli, monkeypatch, tmp_path):
 
 
 def test_a_run_that_is_cut_short_resumes_to_the_same_bits(cli, monkeypatch):
-    from learners._judge import Judge
+    from learners._algorithms.acceptance import Judge
 
     def failing(self, state, usual=Judge.watch):
         if state.episode == 3:
@@ -64,7 +64,7 @@ def test_explore_and_then_learn_with_no_model(cli):
 
 def test_solve_says_what_is_left(cli, monkeypatch, tmp_path):
     """The best action is 2, for a gain of 2. One step of the polynomial critic, as it is, goes part of the way."""
-    monkeypatch.setattr("learners._judge.Judge._searched", lambda *_: 1.0)
+    monkeypatch.setattr("learners._algorithms.acceptance.Judge._searched", lambda *_: 1.0)
     family = "policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0.01, parameters=[0])"
     command = f"learn {SMALL} --episodes 1 --test-policies 32 --critic polynomial --solve"
     (tmp_path / "own.py").write_text(MODEL + family)

@@ -6,7 +6,9 @@ import pytest
 
 import mfparticles as mf
 import studies
-from mfparticles import _description, models
+from mfparticles import models
+from mfparticles._simulation import description as _description
+from mfparticles._storage.options import ADDED_LATER
 from tests.helpers import POLICY, START, assert_identical, banks
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -36,7 +38,7 @@ def as_released(monkeypatch):
 
     def describe(*arguments):
         described = _description.describe(*arguments)
-        return {name: value for name, value in described.items() if name not in _description.ADDED_LATER}
+        return {name: value for name, value in described.items() if name not in ADDED_LATER}
 
     monkeypatch.setattr("mfparticles.internal.simulation.describe", describe)
 

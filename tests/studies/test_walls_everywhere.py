@@ -10,7 +10,7 @@ from scipy import stats
 
 import mfparticles as mf
 import studies
-from mfparticles._kernel import launch
+from mfparticles._compiler.kernel import launch
 from tests.helpers import ROOT, assert_identical, scores
 from tests.studies import walled
 from tests.studies.walled import initial, model, policy

@@ -21,13 +21,13 @@ import numpy as np
 from scipy import special
 
 import mfparticles as mf
-from mfparticles._graph.arrays import entries, leaves
-from mfparticles._graph.derivatives import pullback
-from mfparticles._graph.expression import ONE, ZERO, walk, with_operands
-from mfparticles._graph.infinities import STEEP
-from mfparticles._graph.interpreter import evaluate
-from mfparticles._tracing.rounding import bounds
-from mfparticles._tracing.tracing import Tracer
+from mfparticles._compiler.derivatives.infinities import STEEP
+from mfparticles._compiler.derivatives.pullback import pullback
+from mfparticles._compiler.graph.arrays import entries, leaves
+from mfparticles._compiler.graph.expression import ONE, ZERO, walk, with_operands
+from mfparticles._compiler.graph.interpreter import evaluate
+from mfparticles._compiler.tracing.rounding import bounds
+from mfparticles._compiler.tracing.tracing import Tracer
 
 ENDS = ["u", "v", "u", "v", "(u - v)", "(u - 1)", "(2 * u - 2)", "(u * v)", "(v + 1)", "(-u)"]
 CONSTANTS = ["0", "1", "-1", "2", "0.5", "3"]

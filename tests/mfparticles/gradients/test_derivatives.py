@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import mfparticles as mf
 from mfparticles import models
-from mfparticles._dynamics.schemes import SCHEMES
-from mfparticles._kernel import launch
+from mfparticles._compiler.kernel import launch
+from mfparticles._simulation.dynamics.schemes import SCHEMES
 from tests.helpers import POLICY, START, banks
 from tests.mfparticles import helpers
 

@@ -8,13 +8,13 @@ import pytest
 from scipy import special
 
 import mfparticles as mf
-from mfparticles._graph.arrays import entries, leaves
-from mfparticles._graph.derivatives import pullback
-from mfparticles._graph.expression import ONE
-from mfparticles._graph.infinities import STEEP
-from mfparticles._graph.interpreter import evaluate
-from mfparticles._tracing import special_slopes
-from mfparticles._tracing.tracing import Tracer
+from mfparticles._compiler.derivatives.infinities import STEEP
+from mfparticles._compiler.derivatives.pullback import pullback
+from mfparticles._compiler.graph.arrays import entries, leaves
+from mfparticles._compiler.graph.expression import ONE
+from mfparticles._compiler.graph.interpreter import evaluate
+from mfparticles._compiler.tracing import special_slopes
+from mfparticles._compiler.tracing.tracing import Tracer
 from tests.mfparticles.gradients import programs
 from tests.mfparticles.gradients.test_ties import slopes
 

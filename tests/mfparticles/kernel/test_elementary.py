@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mfparticles._fields import SNAPSHOTS, Field
-from mfparticles._graph.arrays import leaves
-from mfparticles._graph.calls import call
-from mfparticles._graph.expression import apply, fingerprint, leaf
-from mfparticles._graph.operations import OPERATIONS
-from mfparticles._kernel.function import CompiledFunction
-from mfparticles._kernel.launch import launch
-from mfparticles._kernel.program import compile_step
-from mfparticles._step.step import Inputs, Phases, Schedule, Stage, Step
-from mfparticles._tracing.foreign import ufunc_loop
+from mfparticles._compiler.graph.arrays import leaves
+from mfparticles._compiler.graph.calls import call
+from mfparticles._compiler.graph.expression import apply, fingerprint, leaf
+from mfparticles._compiler.graph.operations import OPERATIONS
+from mfparticles._compiler.kernel.function import CompiledFunction
+from mfparticles._compiler.kernel.launch import launch
+from mfparticles._compiler.kernel.program import compile_step
+from mfparticles._compiler.step.step import Inputs, Phases, Schedule, Stage, Step
+from mfparticles._compiler.tracing.foreign import ufunc_loop
+from mfparticles._support.fields import SNAPSHOTS, Field
 
 RANDOM = np.random.default_rng(0)
 LAST_PLACES = 5

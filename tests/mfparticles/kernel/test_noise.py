@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mfparticles._kernel import driver, lowering, program
-from mfparticles._machine import noise
-from mfparticles._machine.generators import philox, threefry
-from mfparticles._machine.noise import Purpose, draw
-from mfparticles._step.step import Phases
+from mfparticles._compiler.kernel import driver, lowering, program
+from mfparticles._compiler.machine import noise
+from mfparticles._compiler.machine.generators import philox, threefry
+from mfparticles._compiler.machine.noise import Purpose, draw
+from mfparticles._compiler.step.step import Phases
 
 MASK = 2**32 - 1
 

@@ -12,9 +12,9 @@ import pytest
 
 import learners
 import mfparticles as mf
-from mfparticles import _progress
-from mfparticles._machine import jit
-from mfparticles._machine.child import in_child
+from mfparticles._compiler.machine import jit
+from mfparticles._compiler.machine.child import in_child
+from mfparticles._support import progress as _progress
 from tests.helpers import ENVIRONMENT, POLICY, START, banks
 
 STEERED = mf.Model(drift=lambda t, x, mu, a, p: a, reward=lambda t, x, mu, a, p: -a * a - x * x)
@@ -29,7 +29,7 @@ def no_compiling(monkeypatch):
     def begin(*arguments):
         raise Began
 
-    monkeypatch.setattr("mfparticles._simulator.verify", begin)
+    monkeypatch.setattr("mfparticles._simulation.simulator.verify", begin)
     monkeypatch.setattr(_progress, "_announced", {})
 
 
@@ -87,7 +87,7 @@ def test_ctrl_c_ends_a_compilation_and_its_process():
     """The interrupt comes once LLVM has been given the step. Afterwards the same process compiles another model."""
     code = """
 import os, signal, subprocess, threading
-from mfparticles._machine import jit
+from mfparticles._compiler.machine import jit
 from tests.mfparticles.kernel.test_waiting import run_in
 run_in(2)
 children, start = [], subprocess.Popen

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfparticles as mf
-from mfparticles._machine import jit
+from mfparticles._compiler.machine import jit
 from tests.helpers import ROOT
 from tests.mfparticles.helpers import interpreted
 

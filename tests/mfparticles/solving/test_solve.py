@@ -8,7 +8,7 @@ from scipy import stats
 
 import mfparticles as mf
 from mfparticles import models
-from mfparticles._solving import rounds
+from mfparticles._optimisation.solving import rounds
 from tests.helpers import ROOT
 from tests.scoring import density_cost, normal
 

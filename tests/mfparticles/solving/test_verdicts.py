@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import mfparticles as mf
-from mfparticles._solving.samples import Sample, Sampler
+from mfparticles._optimisation.solving.samples import Sample, Sampler
 from tests.mfparticles.solving.test_solve import IDLE, LEAST, LINEAR, START, near, pulled, solved
 from tests.scoring import density_cost, normal
 

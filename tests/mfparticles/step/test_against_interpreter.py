@@ -8,15 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfparticles as mf
-from mfparticles import _job, models
-from mfparticles._dynamics.build import build_step
-from mfparticles._dynamics.schemes import SCHEMES
-from mfparticles._dynamics.system import trace_system
-from mfparticles._graph.operations import OPERATIONS
-from mfparticles._kernel import launch
-from mfparticles._laws import start_from
-from mfparticles._machine import jit
-from mfparticles._recent import Recent
+from mfparticles import models
+from mfparticles._compiler.graph.operations import OPERATIONS
+from mfparticles._compiler.kernel import launch
+from mfparticles._compiler.machine import jit
+from mfparticles._modelling.laws import start_from
+from mfparticles._simulation import job as _job
+from mfparticles._simulation.dynamics.build import build_step
+from mfparticles._simulation.dynamics.schemes import SCHEMES
+from mfparticles._simulation.dynamics.system import trace_system
+from mfparticles._support.recent import Recent
 from tests.helpers import POLICY, START, banks
 from tests.mfparticles.helpers import array_of, formula, interpreted
 
@@ -167,7 +168,9 @@ def test_building_a_step_compiles_nothing(monkeypatch):
     model = banks(drift=lambda t, x, mu, a, p: mu.pull + mu.rank, interactions={"pull": lambda x, y, p: np.tanh(y - x)})
     record, simulator = mf.Record(shocks=True), mf.ParticleSimulator(model, 10, 2, 2)
     system = trace_system(model, POLICY, record, "euler", moments=False)[0]
-    step = build_step(system, simulator._recipe(record, start_from(START, (), 1, 10), relaxed=True, mirrored=True))
+    step = build_step(
+        system, simulator._setup.recipe(record, start_from(START, (), 1, 10), relaxed=True, mirrored=True)
+    )
     assert not step.is_open
     assert {"average", "pair_average", "rank"} <= {node.op for node in step.nodes()}
 

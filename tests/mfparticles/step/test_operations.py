@@ -7,19 +7,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfparticles._fields import MEAN, SNAPSHOTS, Field
-from mfparticles._graph.arrays import average, leaves
-from mfparticles._graph.derivatives import gradient
-from mfparticles._graph.expression import apply, leaf
-from mfparticles._graph.interpreter import evaluate
-from mfparticles._graph.operations import OPERATIONS, Reach
-from mfparticles._graph.tables import Entries
-from mfparticles._kernel import launch
-from mfparticles._kernel.function import CompiledFunction
-from mfparticles._kernel.program import compile_step
-from mfparticles._machine.noise import Purpose
-from mfparticles._step.interpreter import interpret
-from mfparticles._step.step import Inputs, Phases, Schedule, Stage, Step
+from mfparticles._compiler.derivatives.pullback import gradient
+from mfparticles._compiler.graph.arrays import average, leaves
+from mfparticles._compiler.graph.expression import apply, leaf
+from mfparticles._compiler.graph.interpreter import evaluate
+from mfparticles._compiler.graph.operations import OPERATIONS, Reach
+from mfparticles._compiler.graph.tables import Entries
+from mfparticles._compiler.kernel import launch
+from mfparticles._compiler.kernel.function import CompiledFunction
+from mfparticles._compiler.kernel.program import compile_step
+from mfparticles._compiler.machine.noise import Purpose
+from mfparticles._compiler.step.interpreter import interpret
+from mfparticles._compiler.step.step import Inputs, Phases, Schedule, Stage, Step
+from mfparticles._support.fields import MEAN, SNAPSHOTS, Field
 
 X, Z, C = leaf("x", varying=True), leaf("z", varying=True), leaf("c")
 ROW = np.linspace(0, 3, 20) ** 2

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mfparticles as mf
-from mfparticles._hdf5.sink import Sink
+from mfparticles._storage.hdf5.sink import Sink
 from mfparticles._storage.lock import Lock
 from tests.helpers import POLICY, START, assert_identical, banks
 

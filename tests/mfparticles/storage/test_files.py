@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mfparticles as mf
 from mfparticles import models
-from mfparticles._hdf5.validation import explained
+from mfparticles._storage.hdf5.validation import explained
 from mfparticles._storage.reading import Stored
 from tests.helpers import POLICY, ROOT, START, assert_identical, banks
 

@@ -18,12 +18,12 @@ import numpy as np
 from scipy import special, stats
 
 import mfparticles as mf
-from mfparticles._graph.arrays import average, entries, leaves
-from mfparticles._graph.faults import alarm
-from mfparticles._kernel.function import CompiledFunction
-from mfparticles._tracing.probes import REAL, Scene
-from mfparticles._tracing.tracing import Tracer
-from mfparticles._tracing.verification import verify
+from mfparticles._compiler.graph.arrays import average, entries, leaves
+from mfparticles._compiler.graph.faults import alarm
+from mfparticles._compiler.kernel.function import CompiledFunction
+from mfparticles._compiler.tracing.probes import REAL, Scene
+from mfparticles._compiler.tracing.tracing import Tracer
+from mfparticles._compiler.tracing.verification import verify
 
 # F is a float, I an integer, B a truth value, V a vector of three, M a mask of three, and C a constant.
 # The first list of each sort ends the recursion.

@@ -8,12 +8,12 @@ import pytest
 
 import mfparticles as mf
 from learners import ParametricCritic, learn
-from mfparticles import _job
-from mfparticles._graph import expression
-from mfparticles._graph.expression import apply
-from mfparticles._kernel import instructions
-from mfparticles._recent import Recent
-from mfparticles._tracing import array, meanings, number, rebinding, searching, stand_ins, tracing, ufuncs
+from mfparticles._compiler.graph import expression
+from mfparticles._compiler.graph.expression import apply
+from mfparticles._compiler.kernel import instructions
+from mfparticles._compiler.tracing import array, meanings, number, rebinding, searching, stand_ins, tracing, ufuncs
+from mfparticles._simulation import job as _job
+from mfparticles._support.recent import Recent
 from tests.helpers import POLICY, START, banks
 from tests.mfparticles.tracing import programs, test_meaning
 from tests.mfparticles.tracing.helpers import on_particles, pair_averages, total_drift

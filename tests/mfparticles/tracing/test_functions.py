@@ -11,11 +11,11 @@ import pytest
 from scipy import special
 
 import mfparticles as mf
-from mfparticles._graph.derivatives import gradient
-from mfparticles._graph.expression import leaf
-from mfparticles._kernel.function import CompiledFunction
-from mfparticles._machine import jit
-from mfparticles._tracing.tracing import Tracer
+from mfparticles._compiler.derivatives.pullback import gradient
+from mfparticles._compiler.graph.expression import leaf
+from mfparticles._compiler.kernel.function import CompiledFunction
+from mfparticles._compiler.machine import jit
+from mfparticles._compiler.tracing.tracing import Tracer
 from tests.mfparticles.tracing.helpers import on_particles
 
 POINTS = np.linspace(-2.9, 3.3, 37)

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 import pytest
 
-from mfparticles._kernel.helper_contents import Contents
-from mfparticles._kernel.helper_pickles import packed
-from mfparticles._kernel.ufuncs import ufunc_digest
+from mfparticles._compiler.kernel.helper_contents import Contents
+from mfparticles._compiler.kernel.helper_pickles import packed
+from mfparticles._compiler.kernel.ufuncs import ufunc_digest
 from tests.helpers import python
 
 HEAD = "import collections, enum, numba, numba.experimental, numba.extending, numpy as np, constants\n"
@@ -86,7 +86,7 @@ def test_a_process_without_the_users_files_gets_the_same_helpers(helper, tmp_pat
     sent = {kind: packed(helper(*case, 3.0)) for kind, case in READS.items()}
     (tmp_path / "sent").write_bytes(pickle.dumps(sent))
     code = (
-        "import pickle; from mfparticles._kernel.helper_pickles import unpacked\n"
+        "import pickle; from mfparticles._compiler.kernel.helper_pickles import unpacked\n"
         "for kind, data in pickle.load(open('sent', 'rb')).items(): print(kind); assert unpacked(data)(2.0) == 6, kind"
     )
     assert python(code, cwd=tmp_path).splitlines() == list(READS)

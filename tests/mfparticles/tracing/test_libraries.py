@@ -11,8 +11,8 @@ import scipy.stats as st
 from scipy import special
 
 import mfparticles as mf
-from mfparticles._dynamics.system import trace_system
-from mfparticles._machine import jit
+from mfparticles._compiler.machine import jit
+from mfparticles._simulation.dynamics.system import trace_system
 from tests.mfparticles.tracing.helpers import by_python, on_particles, pair_averages, total_drift
 
 SCALARS = [-2.5, -1, 0, 0.25, 0.5, 1, 1.5, 2, 3, 4.5]

@@ -63,7 +63,7 @@ from scipy.special import j0
 sys.modules["users_file"] = sys.modules.pop("__main__")
 for name in [name for name in sys.modules if name.startswith("scipy")]:
     sys.modules[name] = sys.modules.pop(name)
-from mfparticles._tracing.foreign import ufunc_loop
+from mfparticles._compiler.tracing.foreign import ufunc_loop
 print(pickle.dumps(ufunc_loop(j0, [np.dtype(float)] * 2)).hex())
 """
     assert pickle.loads(bytes.fromhex(python(code))).ufunc is special.j0

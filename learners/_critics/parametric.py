@@ -1,0 +1,103 @@
+"""A critic whose J and q0 are given in closed form, up to parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfparticles import Episodes, Policy, Record
+from mfparticles.internal import checks
+from mfparticles.internal.episodes import Paths
+from mfparticles.internal.symbolic import (
+    Scene,
+    Shape,
+    UserFunction,
+    action_leaves,
+    entries,
+    joint_law,
+    leaf,
+    leaves,
+    trace,
+)
+
+from .critic import CriticOfLaws
+from .graph_critic import CriticGraphs, GraphApproximator
+from .least_squares import solve
+from .states import Layout
+from .symbols import Symbols, T
+
+
+class ParametricCritic(CriticOfLaws):
+    """The value J and the q-function q0 in closed form. They are plain functions, whose gradients are derived for you.
+
+    value: J, as `f(t, mu, theta)`. It must equal the terminal reward at the horizon.
+    q: q0, as `f(t, mu, h, psi)`. `h.average(lambda x, a: ...)` averages over states and the policy's actions;
+        `h.mean` is the mean action and `h.entropy` the mean entropy.
+    theta, psi: the starting values.
+    policy_parameters: the function from psi to the optimal policy's parameters, which Algorithm 1 needs.
+    samples: how many particles stand for a law. With 0, averages are in closed form from the mean and covariance,
+        and must be quadratic in x.
+    draws: how many actions are sampled for each particle. With 0, actions are averaged by quadrature.
+
+    With dX = a dt, the reward -a^2 / 2 and the terminal reward X, the best action is 1 and J(0) = mean + 1/2:
+
+    >>> model = mf.Model(
+    ...     drift=lambda t, x, mu, a, p: a, reward=lambda t, x, mu, a, p: -a * a / 2, terminal_reward=lambda x, mu, p: x
+    ... )
+    >>> policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda t, x, mu, phi: 0, parameters=[0])
+    >>> critic = learners.ParametricCritic(
+    ...     value=lambda t, mu, theta: mu.mean + theta[0] * (1 - t),
+    ...     q=lambda t, mu, h, psi: -((h.mean - psi[0]) ** 2) / 2,
+    ...     theta=[0],
+    ...     psi=[0],
+    ...     policy_parameters=lambda psi: psi,
+    ... )
+    >>> how = {"critic": critic, "algorithm": "least-squares", "settings": learners.Settings(box=([-2], [2]))}
+    >>> result = learners.learn(mf.ParticleSimulator(model, 2, 4), policy, 0.0, **how)
+    >>> result.theta.round(4).tolist(), result.policy
+    ([0.5], GaussianPolicy(parameters=[1]))
+    """
+
+    def __init__(
+        self,
+        *,
+        value: UserFunction,
+        q: UserFunction,
+        theta: ArrayLike,
+        psi: ArrayLike,
+        policy_parameters: Callable[[np.ndarray], ArrayLike] | None = None,
+        samples: int = 0,
+        draws: int = 0,
+    ) -> None:
+        self._functions = checks.functions("critic function", {"value": value, "q": q})
+        self.theta, self.psi = checks.array("theta", theta).ravel(), checks.array("psi", psi).ravel()
+        self.policy_parameters = policy_parameters
+        self._samples, self._draws = checks.count("samples", samples, 0), checks.count("draws", draws, 0)
+
+    def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
+        return Record(snapshots=self._samples)
+
+    def _start(self, sample: Episodes, policy: Policy, seed: int = 0) -> "Parametric":
+        s = Symbols(Layout(sample, policy, self._samples > 0), self._draws)
+        theta, psi = leaves("theta", self.theta.shape), leaves("psi", self.psi.shape)
+
+        def scene() -> Scene:
+            return s.scene(dict(zip([*entries(theta), *entries(psi)], [*self.theta, *self.psi], strict=True)))
+
+        value = trace("the critic's value", self._functions["value"], {"t": T, "mu": s.mu, "theta": theta}, scene)
+        # Plain numbers have no policy to average over, so q is checked on a population of one state and one action.
+        single = joint_law(s.x, action_leaves(s.layout.action), entropy=leaf("entropy"))
+        q, _ = (
+            trace("the critic's q", self._functions["q"], {"t": T, "mu": s.mu, "h": h, "psi": psi}, check)
+            for h, check in ((s.joint_law(s.trial), None), (single, scene))
+        )
+        graphs = CriticGraphs(s, (len(self.theta), len(self.psi)), value, q)
+        return Parametric(layout=s.layout, theta=self.theta, psi=self.psi, target=policy.parameters, graphs=graphs)
+
+
+class Parametric(GraphApproximator):
+    def fit(self, batch: Paths, target: np.ndarray) -> Self:
+        weights, covariance, warnings = solve(self, batch, target)
+        return dataclasses.replace(self.at(weights, target), covariance=covariance, warnings=warnings)

@@ -1,0 +1,89 @@
+"""What a free policy reads, and how it chooses that from a model's graphs."""
+
+import math
+from collections.abc import Callable, Container
+from typing import Literal, NamedTuple
+
+from .._compiler.graph.arrays import Graph, Shape, entries
+from .._compiler.graph.expression import Expr, apply, lift
+from .._modelling.spec import Spec
+from .._simulation.dynamics.system import System
+from .._support.errors import ModelError
+
+Read = Callable[[str, int], Expr]  # from "x" or "mu.name", and a flat index, to that entry
+Role = Literal["state", "offset", "angle", "mean", "summary"]
+_BEND = 2.0  # scales. Beyond them a spline's cells widen, and a summary levels off
+
+
+class Feature(NamedTuple):
+    """The flat `entry` of `source`, which has this `shape`, less `centre`, over `scale`. Nearly all particles
+    have it between -2 and 2.
+
+    role: "offset" takes the mean from the state. An "angle" runs once round a circle, from 0 to 1. A "summary" of the
+        law has no axis of a spline to itself.
+    """
+
+    role: Role
+    source: str
+    shape: Shape
+    entry: int
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def raw(self, read: Read) -> Expr:
+        value = read(self.source, self.entry)
+        return lift(value - read("mu.mean", self.entry) if self.role == "offset" else value)
+
+    def linear(self, read: Read, *, on_axis: bool) -> list[Expr]:
+        """How it enters the linear part, and a network."""
+        z = self._standard(read)
+        if self.role == "angle":
+            return [] if on_axis else [lift(2 * apply(op, 2 * math.pi * z)) for op in ("cos", "sin")]
+        return [lift(_BEND * _bent(z))] if self.role == "summary" else [z]
+
+    def position(self, read: Read) -> Expr:
+        """On the axis of a spline, between 0 and 1. The whole line is bent into that."""
+        z = self._standard(read)
+        return lift(z - apply("floor", z) if self.role == "angle" else 0.5 + 0.5 * _bent(z))
+
+    def _standard(self, read: Read) -> Expr:
+        return lift((self.raw(read) - self.centre) * (1 / self.scale))
+
+
+def _bent(z: Expr) -> Expr:
+    return lift(z / apply("sqrt", _BEND**2 + z * z))
+
+
+def _offered(system: System) -> dict[str, Graph]:
+    """The inputs of the queries that a free policy can read, by source."""
+    return {f"mu.{each.name}": each.inputs for each in system.queries if each.kind.informs_policy}
+
+
+def reader(system: System) -> Read:
+    graphs = {"x": system.x, **_offered(system)}
+    return lambda source, index: entries(graphs[source])[index]
+
+
+def telling_inputs(system: System, known: Container[Expr]) -> list[Expr]:
+    """What an optimal feedback can depend on, as far as it is `known`. The state comes first."""
+    if not (system.reads_law and system.has_common_noise):
+        return entries(system.x)
+    offered = _offered(system)
+    own = system.x if system.walls else system.x - offered["mu.mean"]
+    return [*entries(own), *(node for graph in offered.values() for node in entries(graph) if node in known)]
+
+
+def choose_features(spec: Spec) -> list[Feature]:
+    """The state, and where it can help the mean and each other query on the law that the model reads."""
+    own, means = [], []
+    for i, (kind, low, high) in enumerate(spec.coordinates):
+        if kind != "angle":
+            own.append(Feature("offset" if spec.needs_law and kind == "real" else "state", "x", spec.state, i))
+            means.append(Feature("mean", "mu.mean", spec.state, i))
+        elif math.isnan(high - low):
+            raise ModelError("a free policy needs a torus whose ends stay put: fix them, or give a parametric policy")
+        else:
+            own.append(Feature("angle", "x", spec.state, i, low, high - low))
+    others = (each for each in spec.readings if each.name != "mean")
+    summaries = [Feature("summary", f"mu.{each.name}", each.shape, i) for each in others for i in each.entries_read]
+    return [*own, *means, *summaries] if spec.needs_law else own

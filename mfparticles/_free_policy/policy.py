@@ -1,0 +1,206 @@
+"""A policy with no form to guess."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._compiler.graph.arrays import Shape, entries
+from .._compiler.graph.expression import Expr
+from .._compiler.step.step import TIME
+from .._compiler.tracing.arguments import Arguments
+from .._compiler.tracing.tracing import Tracer
+from .._modelling.bounds import Bounds
+from .._modelling.laws import Initial
+from .._modelling.model import Model
+from .._policies.feedback.calling import Readings
+from .._policies.feedback.signatures import Signature, Summary
+from .._policies.parametric import Policy, PolicyGraphs
+from .._simulation.pilot import Cloud, survey
+from .._simulation.simulators import ParticleSimulator
+from .._support import checks
+from .._support.errors import InputError, ModelError, SimulationError
+from .._support.types import Json
+from . import placement
+from .content import FREE, content_of
+from .features import Read, choose_features, reader
+from .figure import plot_feedback
+from .layout import Layout, axes_of
+from .squeezed import SqueezedLink
+from .units import PILOT_STEPS, link_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PILOT_SIZE = 64  # paths, and particles in each
+
+
+class FreePolicy(Policy):
+    """A feedback in the time, the state and the law, for `solve` to fit. It starts at a = 0.
+
+    It reads the law only where that can help: under common noise, in a model that reads the law itself. With one or two
+    inputs it is a cubic spline in them, and with more a network with one hidden layer. At temperature zero the action
+    is a function of the inputs, and above that it is normal.
+
+    model: a `Model`.
+    initial: its initial law. Short runs from there find the size of action that matters, and place the knots.
+    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side.
+        If 0 is not strictly between them, the action starts inside, near the bound that is next to 0.
+    size: the cells on each axis of a spline (default 32, or 18 on two axes), or the units of a network (default 32).
+
+    >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, volatility=lambda t, x, mu, a, p: 1.0)
+    >>> policy = mf.FreePolicy(model, mf.Normal(0, 1), low=-1, high=1)
+    >>> policy
+    <FreePolicy: a spline in x, at 12 times; 444 parameters>
+    >>> policy(0.5, np.array([-1.0, 2.0]))
+    array([0., 0.])
+    """
+
+    _has_weights = True
+
+    def __init__(
+        self,
+        model: Model,
+        initial: Initial,
+        *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        size: int | None = None,
+    ) -> None:
+        spec = ParticleSimulator(model, 1, 1)._setup.spec()
+        features = tuple(choose_features(spec))
+        layout = Layout(
+            state=spec.state,
+            action=spec.action,
+            features=features,
+            times=placement.knots(features, spec.horizon, spec.discount, PILOT_STEPS[0]),
+            size=placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4),
+            link=link_for(model, initial, *ends_of(low, high, spec.action)),
+        )
+        self._model_name = model.name
+        self._begin(layout, model, initial)
+
+    def _begin(self, layout: Layout, model: Model, initial: Initial) -> None:
+        """Start blank, with the knots where a pilot run goes."""
+        self._adopt(layout, layout.starting_weights())
+        for steps in PILOT_STEPS:
+            pilot = ParticleSimulator(model, _PILOT_SIZE, steps)
+            try:
+                found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
+            except SimulationError:  # `solve` says why, if a finer grid does not help
+                continue
+            self._layout = placement.framed(layout, found, reader(found.system), always=True)
+            break
+
+    def _as_in_version_1(self, model: Model, initial: Initial) -> Self:
+        """The blank policy that commit 65ef1bb made of the same arguments. Its stored runs are known by that one."""
+        link, other = self._layout.link, copy.copy(self)
+        link = SqueezedLink.plain(link.low, link.high, link.random)
+        other._begin(dataclasses.replace(self._layout, link=link), model, initial)
+        return other
+
+    @property
+    def _is_fitted(self) -> bool:
+        return bool(self._layout.by_time(self.parameters).any())
+
+    def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
+        self._layout = layout
+        summaries = (Summary(each.source[3:], each.shape) for each in layout.features if each.source != "x")
+        self._seen = [Signature(layout.state, tuple(summaries))]
+        self._setup({}, weights, "normal")
+
+    def _laid_out(self, layout: Layout, weights: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other._adopt(layout, weights)
+        return other
+
+    def _placed(self, found: Cloud, read: Read, horizon: float, discount: float) -> Self:
+        layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
+        return self if layout is self._layout else self._laid_out(layout, weights)
+
+    def _like(self, other: FreePolicy, found: Cloud, read: Read) -> np.ndarray:
+        """The weights with which `other` would have this feedback."""
+        if other._layout == self._layout:
+            return self.parameters
+        return placement.carried_over(self._layout, self.parameters, other._layout, found, read)
+
+    @classmethod
+    def _restored(cls, model_name: str, layout: Layout, weights: np.ndarray) -> Self:
+        policy = object.__new__(cls)
+        policy._model_name = model_name
+        policy._adopt(layout, weights)
+        return policy
+
+    def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
+        layout, x = self._layout, arguments["x"]
+        if (layout.state, layout.action) != (np.shape(x), shape):  # type: ignore[arg-type]
+            raise ModelError(
+                f"this free policy is for states of shape {layout.state} and actions of shape {layout.action}, which "
+                "are not this model's: make another by FreePolicy(model, initial)"
+            )
+
+        def read(source: str, index: int) -> Expr:
+            try:
+                return entries(x if source == "x" else getattr(arguments["mu"], source[3:]))[index]
+            except (AttributeError, IndexError, TypeError):
+                raise ModelError(
+                    f"this free policy reads {source} of the model {self._model_name}, and this one has none like it: "
+                    "make another by FreePolicy(model, initial)"
+                ) from None
+
+        return layout.link.graphs(layout.outputs(TIME, read), shape)
+
+    def _trace_alone(self, trace: Tracer, arguments: Arguments) -> PolicyGraphs:
+        return self._trace(trace, arguments, self._layout.action)
+
+    def _signatures(self, readings: Readings, x: object, mu: object) -> Iterable[Signature]:
+        return self._seen
+
+    def _content(self, dimension: int | None) -> Json:
+        content = content_of(self._model_name, self._layout, self.parameters)
+        content[FREE]["correlations"] = self._layout.correlations
+        return content
+
+    def deviation(self, t: ArrayLike, x: ArrayLike, mu: object | Mapping[str, ArrayLike] = None) -> np.ndarray:
+        """The standard deviation of each component of the action. `t`, `x` and `mu` are as in a call.
+
+        >>> float(mf.FreePolicy(mf.Model(temperature=0.5), 0.0).deviation(0.0, 0.0))
+        1.0
+        """
+        return self._evaluate("deviation", t, x, mu)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        times: ArrayLike | None = None,
+        mu: object | Mapping[str, ArrayLike] = None,
+        coordinate: int = 0,
+        component: int = 0,
+    ) -> Axes:
+        """Draw one `component` of the mean action against one `coordinate` of the state, at some `times`, on `ax` or
+        on new Matplotlib axes, and return the axes. The other coordinates are in the middle of their ranges, and so is
+        the law unless `mu` gives it. What always moves with the coordinate moves with it here too, such as the mean of
+        a price that all particles share."""
+        return plot_feedback(self, self._layout, ax, times, mu, coordinate, component)
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        sources = ["mu.mean"] * any(each.role == "offset" for each in layout.features)
+        inputs = ", ".join(dict.fromkeys(["x", *sources, *(each.source for each in layout.features)]))
+        kind = "spline" if axes_of(layout.features) else "network"
+        return f"<FreePolicy: a {kind} in {inputs}, at {len(layout.times)} times; {layout.length:,} parameters>"
+
+
+def ends_of(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    if callable(low) or callable(high):
+        raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
+    bounds = Bounds.checked("the policy", low, high)
+    bounds.check_shape(shape)
+    first, second = (tuple(np.broadcast_to(np.asarray(end), shape).ravel().tolist()) for end in bounds[1:])
+    return first, second

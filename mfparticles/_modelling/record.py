@@ -1,0 +1,71 @@
+"""What a run keeps beyond its usual summaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from .._support import checks
+from .._support.errors import InputError
+from .._support.types import UserFunction
+from .model import check_functions
+
+_MOST_FOR_COVARIANCE = 10  # dimensions. In 40 the matrix would be nine tenths of a run's output
+
+
+def policy_entropy(t: object, x: object, mu: object, a: object, p: object) -> NoReturn:
+    """As a feature, this stands for the policy's entropy at the present time and law. The usual record of the
+    entropy stays frozen while actions are held."""
+    raise TypeError("policy_entropy is only a mark: the simulator puts the policy's own function in its place")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    """Means, variances, declared statistics, rewards, entropy and the common noise are always kept. On request:
+
+    substeps: record at every substep, not only on the action grid.
+    snapshots: the states of this many particles at every recorded time; True for all of them.
+    actions: those particles' actions as well.
+    transitions: their actions, their own rewards and terminal rewards, and their terms of the declared statistics and
+        interactions. A mirrored run also keeps where their images end. A `ParticleCritic` learns from these.
+    features: `{name: f(t, x, mu, a, p)}`, averaged over states and actions at the start of each interval.
+    observables: `{name: f(t, x, mu, p)}`, averaged over states at each time.
+    payoff: the terminal reward's average at each time, as if the path ended there.
+    shocks: the part of each change in the mean and variance that is pure noise, for control variates.
+    quantiles: the final population, as the means of this many equally large groups in order, for each coordinate.
+    covariance: whether to compute the covariance matrix during the run. By default it is computed in up to ten
+        dimensions. In more, the run is repeated for it if the episodes are asked for it, or are saved.
+
+    >>> record = mf.Record(snapshots=5, observables={"cube": lambda t, x, mu, p: x**3})
+    >>> episodes = mf.ParticleSimulator(mf.Model(), particles=10, steps=2).run(None, 2.0, record=record)
+    >>> episodes.snapshots.shape, episodes.observables["cube"].tolist()
+    ((1, 3, 5), [[8.0, 8.0, 8.0]])
+    """
+
+    substeps: bool = False
+    snapshots: int = 0
+    actions: bool = False
+    features: Mapping[str, UserFunction] = field(default_factory=dict)
+    observables: Mapping[str, UserFunction] = field(default_factory=dict)
+    payoff: bool = False
+    shocks: bool = False
+    quantiles: int = 0
+    transitions: bool = False
+    covariance: bool | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            features=check_functions("feature", self.features),
+            observables=check_functions("observable", self.observables),
+            snapshots=self.snapshots
+            if isinstance(self.snapshots, bool)
+            else checks.count("snapshots", self.snapshots, 0),
+            quantiles=checks.count("quantiles", self.quantiles, 0),
+        )
+        if (self.actions or self.transitions) and not self.snapshots:
+            kept = "transitions" if self.transitions else "actions"
+            raise InputError(f"{kept} are recorded for the particles in the snapshots: give snapshots= too")
+        if self.snapshots and self.quantiles:
+            raise InputError("record snapshots or quantiles, not both: quantiles can be taken from snapshots")
+
+    def _keeps_covariance(self, state: tuple[int, ...]) -> bool:
+        return sum(state) <= _MOST_FOR_COVARIANCE if self.covariance is None else bool(self.covariance)

@@ -1,0 +1,134 @@
+"""The solver as `init` and `step`. Each step is a *round* on fresh paths.
+
+It is retrospective approximation: Pasupathy, "On Choosing Parameters in Retrospective-Approximation Algorithms for
+Stochastic Root Finding and Simulation Optimization". A round first tests the last round's policy against the best so
+far. Then it maximises on its own paths. Once that would gain little but noise, it checks the policy instead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._policies.parametric import Policy
+from ..._storage.episodes import Estimate
+from ..._support.errors import SimulationError
+from ..parts.acceptance import SIGNIFICANT, Best, loses, paired_gain
+from ..parts.ascent import maximise
+from ..parts.direction import Curvature
+from . import forms, sizes
+from .check import checked
+from .samples import Gradient
+from .state import Aim, Round, State
+from .task import Task
+from .view import View
+
+_STEPS_IN_A_ROUND = 8  # by then the population has moved, and the metric is stale
+_WORTH_A_ROUND = 3.0  # times the noise. A fit to a sample gains its noise there, and loses as much elsewhere
+
+
+class _Objective(NamedTuple):
+    """A sample's returns, less a penalty on roughness."""
+
+    parameters: np.ndarray
+    returns: np.ndarray
+    gradient: np.ndarray
+
+    def over(self, other: "_Objective") -> Estimate:
+        """By the trapezoid rule on the gradients, unless the returns contradict that. Near a ridge a small change
+        sends some paths to the other side, so the returns are rough, and a search on them would chase luck."""
+        measured = paired_gain(self.returns, other.returns)
+        smooth = float((self.gradient + other.gradient) @ (self.parameters - other.parameters)) / 2
+        agrees = abs(smooth - measured.estimate) < SIGNIFICANT * measured.standard_error
+        return Estimate(smooth, 0.0) if agrees else measured
+
+
+def init(task: Task, policy: Policy | None = None) -> State:
+    """From the task's start, or from a `policy` that has come of it."""
+    start = forms.narrowed(task.start)
+    policy, sample = policy or start, sizes.first(task, start)
+    return State(
+        policy=policy,
+        best=Best(start),
+        sample=sample,
+        aim="maximise",
+        curvature=Curvature.unknown(len(policy.parameters)),
+        spent=task.sampler.spent,
+        limits=(task.effort, task.tolerance),
+    )
+
+
+def resumed(task: Task, state: State) -> State:
+    """A run that has ended goes on if it now may do more, or must, or may leave more."""
+    effort, tolerance = state.limits
+    is_easier = task.effort > effort or task.tolerance > tolerance
+    if state.has_ended and (task.tolerance < tolerance or (state.aim == "spent" and is_easier)):
+        state = state._replace(aim="check", idle_checks=0)
+    return state._replace(limits=(task.effort, task.tolerance))
+
+
+def step(task: Task, state: State) -> State:
+    sampler = task.sampler
+    sampler.spent, sampler.last, sampler.passed_on = state.spent, state.last, sizes.passed_on(task, state.sample)
+    is_last = bool(state.history) and (state.spent > task.budget or len(state.history) >= task.most_rounds)
+    try:
+        state = _round(task, state, is_last)
+    except SimulationError as error:
+        state = sizes.retreat(task, state, error, is_last)
+    return state._replace(spent=sampler.spent, last=sampler.last)
+
+
+def _round(task: Task, state: State, is_last: bool) -> State:
+    state, view = _tested(task, state)
+    prospect = view.prospect(state.curvature, view.gradient.groups)
+    value = view.gradient.value
+    begun = Round(value.estimate, value.standard_error, prospect.left.estimate, *view.sample[:3])
+    state = state._replace(sample=view.sample.after(), history=(*state.history, begun))
+    small = max(prospect.noise, sizes.SHARE * state.tolerance(task.tolerance))
+    if is_last or state.aim == "check" or (state.aim == "test" and prospect.left.estimate <= 2 * small):
+        return checked(task, state, view, is_last)
+    policy = forms.suited(task, state.policy, view, wider=state.aim == "widen")
+    if policy is not state.policy:
+        state, view = state.with_form(policy), View.of(task, policy, view.sample)
+    return _maximised(task, state, view, small)
+
+
+def _tested(task: Task, state: State) -> tuple[State, View]:
+    """The acceptance test. A candidate that fails it was fitted to too few paths, and the best so far is checked."""
+    view = View.of(task, state.policy, state.sample)
+    if state.policy is state.best.point:
+        return state, view
+    try:
+        others = task.sampler.returns(state.best.point, state.sample, state.sample.common_steps)
+    except SimulationError:
+        return state._replace(best=Best(state.policy, state.best.gain)), view
+    gain, tolerance = paired_gain(view.gradient.returns, others), state.tolerance(task.tolerance)
+    state = state._replace(overfit=max(state.claimed - gain.estimate - gain.standard_error, 0) / 2)
+    best = state.best.challenged(state.policy, gain, lambda gain: not loses(gain, tolerance))
+    if best is not state.best:
+        is_noise = state.claimed <= _WORTH_A_ROUND * state.overfit
+        return state._replace(best=best, aim="check" if is_noise else state.aim), view
+    return state.with_form(best.point)._replace(aim="check"), View.of(task, best.point, state.sample)
+
+
+def _maximised(task: Task, state: State, view: View, small: float) -> State:
+    """`small` is a gain that does not matter, or is only noise."""
+    policy, start = state.policy, state.policy.parameters
+
+    def penalised(parameters: np.ndarray, found: Gradient) -> _Objective:
+        pull = view.prior * view.geometry.roughness(parameters)
+        return _Objective(parameters, found.returns - parameters @ pull / 2, found.mean - pull)
+
+    def objective(parameters: np.ndarray) -> _Objective | None:
+        try:
+            moved = policy.with_parameters(parameters)
+            return penalised(parameters, task.sampler.gradient(moved, view.sample, view.sample.common_steps))
+        except SimulationError:
+            return None
+
+    # One trajectory has no noise to be overfitted, and costs next to nothing.
+    steps, least = (_STEPS_IN_A_ROUND**2, 0.0) if task.is_certain else (_STEPS_IN_A_ROUND, sizes.SHARE * small)
+    here = penalised(start, view.gradient)
+    end = maximise(objective, start, here, view.geometry.metric, state.curvature, steps=steps, least=least)
+    policy = policy if end.parameters is start else policy.with_parameters(end.parameters)
+    aim: Aim = "check" if end.gain <= _WORTH_A_ROUND * small else "test" if end.settled else "maximise"
+    return state._replace(policy=policy, curvature=end.curvature, aim=aim, claimed=end.gain, overfit=0.0)

@@ -1,0 +1,149 @@
+"""Runs of one model at the sizes that the solver asks for, with a count of the work."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiler.kernel.launch import whole_work
+from ..._free_policy import placement
+from ..._free_policy.policy import FreePolicy
+from ..._modelling.laws import Initial
+from ..._modelling.record import Record
+from ..._policies.parametric import Policy
+from ..._simulation.gradients.result import batches, check_finite
+from ..._simulation.job import Job, carry_out, compiled_for
+from ..._simulation.setup import Purpose
+from ..._simulation.simulator import Simulator
+from ..._simulation.simulators import SIMULATORS, ParticleSimulator, options_of
+from ..._storage.episodes import Episodes, Estimate
+from ..._support.types import Json
+from ..._support.workers import Executor
+from .visits import Visits
+
+GROUPS = 8  # of a sample's paths. Their gradients' spread gives the noise, and there are at least as many paths
+FINER = 4  # times the steps or the particles, at which a policy is checked
+_USUAL = Record()
+_PATHS_AT_ONCE = 2**22  # over the steps, in a run for the value alone: its records then take about 200 MB
+_MOST_NUMBERS = 2**24  # that the visits of a run keep: 128 MB
+
+
+class Sample(NamedTuple):
+    steps: int
+    particles: int
+    paths: int
+    first_path: int = 0
+
+    @property
+    def common_steps(self) -> int:
+        """Those on which its common noise is drawn, so that a check on a finer grid can share it."""
+        return FINER * self.steps
+
+    def after(self) -> "Sample":
+        """As many paths again, all fresh."""
+        return self._replace(first_path=self.first_path + self.paths)
+
+
+class Gradient(NamedTuple):
+    """returns: by path. groups: the gradient on each group of paths, by (group, parameter)."""
+
+    returns: np.ndarray
+    groups: np.ndarray
+
+    @property
+    def value(self) -> Estimate:
+        return Estimate.of(self.returns)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.asarray(self.groups.mean(axis=0))
+
+
+@dataclass
+class Sampler:
+    """like: gives the model, the kind of simulator, its options and its substeps.
+    passed_on: the share of the adjoint that passes through a free policy's inputs.
+    spent: operations, as `launch.whole_work` counts them. last: those of the latest gradient.
+    """
+
+    like: Simulator
+    initial: Initial
+    seed: int
+    executor: Executor | None
+    passed_on: float = 1.0
+    spent: float = 0.0
+    last: float = 0.0
+
+    def gradient(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> Gradient:
+        """The paths are a multiple of `GROUPS`. `common_steps` counts action intervals, here and below."""
+        return self._differentiated(*self._job(self.like, policy, sample, "ascent", common_steps), 0)[0]
+
+    def visits(
+        self, policy: Policy, sample: Sample, points: int, common_steps: int | None = None
+    ) -> tuple[Gradient, Visits]:
+        """With the gradient on their paths. They keep about so many `points` at each time, and always of particles."""
+        job, settings = self._job(self._on_particles, policy, sample, "ascent", common_steps)
+        steps = self._telling_steps(policy, sample.steps)
+        rows = len(compiled_for(job.system, job.recipe).program.code.recalled)
+        points = max(GROUPS, min(points, _MOST_NUMBERS // (rows * len(steps))))
+        paths = min(sample.paths, points // GROUPS * GROUPS)
+        schedule = job.schedule._replace(
+            recalled_particles=min(points // paths, sample.particles), recalled_steps=steps
+        )
+        gradient, recalled = self._differentiated(job := replace(job, schedule=schedule), settings, paths)
+        return gradient, Visits.of(job, self.like.model, np.concatenate(recalled)[:paths])
+
+    def returns(
+        self, policy: Policy | None, sample: Sample, common_steps: int | None = None, *, on_particles: bool = False
+    ) -> np.ndarray:
+        """By path."""
+        job, settings = self._job(
+            self._on_particles if on_particles else self.like, policy, sample, "run", common_steps
+        )
+        pieces = job.split(max(1, _PATHS_AT_ONCE // (sample.steps * job.system.x.size**2)))
+        runs = (carry_out(piece, self.like.threads, self.executor, lambda steps: None) for piece in pieces)
+        return np.concatenate([Episodes(arrays, settings).returns() for arrays in runs])
+
+    @property
+    def _on_particles(self) -> Simulator:
+        like = self.like
+        return like if like.particles else ParticleSimulator(like.model, 1, 1, like.substeps, threads=like.threads)
+
+    def _telling_steps(self, policy: Policy, steps: int) -> tuple[int, ...]:
+        """Those at a free policy's knots in time, and midway between them. A family is given a network's knots."""
+        model = self.like.model
+        is_free = isinstance(policy, FreePolicy)
+        knots = policy._layout.times if is_free else placement.knots((), model.horizon, model.discount, steps)  # type: ignore[attr-defined]
+        places = [min(round(time / model.horizon * steps), steps - 1) for time in knots]  # Its grid may be finer
+        last = round(placement.last_felt(model.horizon, model.discount, steps) / model.horizon * steps)
+        return tuple(sorted({*places, *((a + b) // 2 for a, b in itertools.pairwise(places)), last}))
+
+    def _differentiated(self, job: Job, settings: Json, paths: int) -> tuple[Gradient, list[np.ndarray]]:
+        """With what is recalled of at least so many `paths`."""
+        returns, recalled, groups, done = [], [], np.zeros((GROUPS, job.policy_parameters.shape[1])), 0
+        for batch in batches(job, settings, self.like.threads, self.executor, lambda steps: None):
+            for group in range(GROUPS):
+                groups[group] += batch.derivatives[(group - done) % GROUPS :: GROUPS].sum(axis=0)
+            returns.append(batch.returns)
+            recalled += [batch.recalled] * (done < paths)
+            done += len(batch.returns)
+        check_finite(groups)
+        return Gradient(np.concatenate(returns), groups * (GROUPS / job.paths)), recalled
+
+    def _job(
+        self, like: Simulator, policy: Policy | None, sample: Sample, purpose: Purpose, common_steps: int | None
+    ) -> tuple[Job, Json]:
+        if isinstance(policy, FreePolicy) and purpose == "ascent":
+            policy = policy._laid_out(replace(policy._layout, passed_on=self.passed_on), policy.parameters)
+        simulator = SIMULATORS[like._kind](
+            like.model, sample.particles, sample.steps, like.substeps, **options_of(like)
+        )
+        schedule = simulator._setup.schedule(
+            _USUAL, self.seed, sample.first_path, common_steps and common_steps * simulator.substeps
+        )
+        job, start = simulator._setup.job(policy, self.initial, sample.paths, schedule, _USUAL, purpose=purpose)
+        operations = whole_work(compiled_for(job.system, job.recipe).program, schedule, sample.paths)
+        self.spent += operations
+        self.last = operations if purpose == "ascent" else self.last
+        return job, simulator._setup.settings(job, start)

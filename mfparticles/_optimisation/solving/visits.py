@@ -1,0 +1,91 @@
+"""Where the particles of a gradient's run were, what they did, and what the backward sweep says of that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._compiler.graph.arrays import entries
+from ..._compiler.graph.expression import Expr
+from ..._compiler.graph.interpreter import Values, evaluate
+from ..._compiler.graph.layers import WEIGHTS
+from ..._compiler.step.equations import DT
+from ..._compiler.step.step import TIME
+from ..._free_policy.placement import shares_of
+from ..._modelling.model import Model
+from ..._simulation.dynamics.probes import surroundings
+from ..._simulation.job import Job
+from ..._simulation.pilot import Survey
+from ..._storage.episodes import discounted_length
+from ..._support.grid import grid_times
+
+_AT_ONCE = 2**13  # points at which a graph is evaluated. The values of all its nodes are held
+
+
+@dataclass(frozen=True, eq=False)
+class Visits(Survey):
+    """At some times of the action grid. Their `weights` are a quadrature for the discounted horizon.
+
+    inputs: the surroundings and the action, by (time, path, particle).
+    slopes: of the value in the action, for each unit of time and of mass, by (component, time, path, particle).
+    costates: likewise in the state, for each unit of mass. Both are undiscounted.
+    fixed: the inputs that are the same at all points.
+    """
+
+    slopes: np.ndarray
+    costates: np.ndarray
+    fixed: Values
+
+    @classmethod
+    def of(cls, job: Job, model: Model, recalled: np.ndarray) -> "Visits":
+        system, schedule = job.system, job.schedule
+        grid = grid_times(model.horizon, schedule.steps, np.arange(schedule.steps))
+        steps = list(schedule.recalled_steps)
+        discounts, length = np.exp(-model.discount * grid), discounted_length(model.discount, model.horizon / len(grid))
+        nodes, rows = [*surroundings(system), *entries(system.a)], recalled.transpose(1, 2, 0, 3)
+        adjoints = rows[len(nodes) :] / discounts[steps, None, None]
+        fixed: Values = dict(zip([DT, *system.parameters], job.given.shared, strict=True))
+        fixed |= {WEIGHTS: job.given.weights[0], **dict(zip(entries(system.phi), job.given.by_path[0], strict=False))}
+        weights, inputs = shares_of(grid[steps], grid) @ discounts * length, dict(zip(nodes, rows, strict=False))
+        size = system.a.size
+        return cls(grid[steps], weights, inputs, system, adjoints[:size] / length, adjoints[size:], fixed)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.slopes.shape[1:])
+
+    def _indexed(self, *index: np.ndarray | slice) -> "Visits":
+        inputs = {node: values[index] for node, values in self.inputs.items()}
+        slopes, costates = (np.array([row[index] for row in each]) for each in (self.slopes, self.costates))
+        return replace(self, inputs=inputs, slopes=slopes, costates=costates)
+
+    def thinned(self, most: int) -> "Visits":
+        """At most so many points at each time, from all paths alike, and others from one time to the next. Each stands
+        as a path of one particle."""
+        return self._indexed(
+            np.arange(len(self.times))[:, None, None], *np.divmod(self.thinning(most)[..., None], self.shape[2])
+        )
+
+    def thinning(self, most: int) -> np.ndarray:
+        """The points that `thinned` keeps, by time. They are numbered by path, and within it by particle."""
+        times, paths, particles = self.shape
+        chosen = np.arange(times * min(most, paths * particles)).reshape(times, -1)
+        return np.asarray(chosen % paths * particles + chosen // paths % particles)
+
+    def at(self, time: int) -> "Visits":
+        own = slice(time, time + 1)
+        return replace(self._indexed(own), times=self.times[own], weights=self.weights[own])
+
+    def values(self, nodes: Sequence[Expr], more: Values | None = None) -> np.ndarray:
+        """By (node, time, path, particle). `more` inputs take the place of its own."""
+        given = {**self.fixed, **self.inputs, TIME: self.times[:, None, None], **(more or {})}
+        result, span = np.empty((len(nodes), *self.shape)), max(1, _AT_ONCE // self.slopes[0, 0].size)
+        for part in (slice(first, first + span) for first in range(0, len(self.times), span)):
+            found = evaluate(nodes, {node: each[part] if np.ndim(each) == 3 else each for node, each in given.items()})  # type: ignore[index]
+            for row, node in zip(result, nodes, strict=True):
+                row[part] = found[node]
+        return result
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """Over the time and the population, which are the last three axes."""
+        return np.asarray(values.mean(axis=(-2, -1)) @ self.weights)

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks of inputs, limits, progress bars and workers."""
