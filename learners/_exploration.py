@@ -10,7 +10,7 @@ from mfparticles.internal.policies import DIALS
 from mfparticles.internal.simulation import Initial, is_normal, moments_of, noise
 from mfparticles.internal.symbolic import entries, lift
 
-from ._critics.states import Layout, States
+from ._critics.states import RowLayout, States
 from ._critics.symbols import Symbols
 from ._data.sources import Source
 from ._settings import Settings
@@ -76,7 +76,7 @@ class Neighbourhood:
     That needs no units for the parameters, and keeps clear of invalid ones, such as a negative variance."""
 
     def __init__(self, sample: Episodes, policy: Policy) -> None:
-        self._layout = Layout(sample, policy, use_samples=True)
+        self._layout = RowLayout(sample, policy, use_samples=True)
         s = Symbols(self._layout)
         current = s.under(s.target, s.policy.action)
         shift, size = (

@@ -18,18 +18,18 @@ from ._critics.neural import NeuralCritic
 from ._critics.parametric import ParametricCritic
 from ._critics.particles.critic import ParticleCritic
 from ._critics.particles.exploration import unit_of
-from ._critics.particles.response import Inputs, Response
+from ._critics.particles.response import PolicyInputs, Response
 from ._critics.polynomial import PolynomialCritic
-from ._critics.states import Layout
+from ._critics.states import RowLayout
 from ._data.digest import digest_of, matches
-from ._data.sources import Check, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
+from ._data.sources import Evaluation, Live, Recorded, Request, Source, StoredReturn, Unchecked, observe, stored_returns
 from ._loop import Plan, plan, run
 from ._task import Budget, State, Task
 
 __all__ = [
     "ALGORITHMS", "CRITICS", "Live", "Plan", "Recorded", "Request", "Source", "State", "Task", "CriticValues",
     "explorer", "initial_value", "paper", "paths_until", "plan", "residuals", "run", "values_along",
-    "Budget", "Check", "StoredReturn", "Unchecked", "digest_of", "matches", "stored_returns",
+    "Budget", "Evaluation", "StoredReturn", "Unchecked", "digest_of", "matches", "stored_returns",
 ]  # fmt: skip
 
 CRITICS: dict[str, Callable[[], Critic]] = {
@@ -46,7 +46,7 @@ def explorer(planned: Plan) -> Callable[[range], Request]:
     if state.widths.size:
         if not state.widths.any():
             pilot = observe(task.source, range(1), lambda: request(task, state, range(1), 0))[:]
-            state = state._replace(widths=unit_of(Response(task.policy, Inputs(pilot))))
+            state = state._replace(widths=unit_of(Response(task.policy, PolicyInputs(pilot))))
         return lambda paths: exploring(task, state, paths, widely=True)
     return lambda paths: request(task, state, paths, len(paths))
 
@@ -77,7 +77,7 @@ def values_along(critic: ParametricCritic, policy: Policy, sample: Episodes) -> 
     approximator = critic._start(sample, policy)
 
     def along(episodes: Episodes) -> CriticValues:
-        layout = Layout(episodes, policy, use_samples=False)
+        layout = RowLayout(episodes, policy, use_samples=False)
         found = approximator.values(layout.states(episodes, with_end=True))
         return CriticValues(*(values.reshape(-1, len(episodes), len(layout.times)) for values in found))
 

@@ -13,7 +13,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Check, Live, Request, Task, run
+from learners.internal import Evaluation, Live, Request, Task, run
 from mfparticles.internal.display import literal, progress_bar
 from mfparticles.internal.episodes import Json, Paths
 from mfparticles.internal.machine import Executor
@@ -33,7 +33,7 @@ _POINTS = 12  # of each curve; each takes a run on fresh paths
 
 
 @dataclass(frozen=True)
-class _Options(shared.Saving, shared.Simulating, shared.Modelling):
+class _DirectSearchOptions(shared.Saving, shared.Simulating, shared.Modelling):
     usual_particles = 1000
     model: ModelChoice | None = shared.model_option("systemic-risk")
     _: KW_ONLY
@@ -55,12 +55,14 @@ class _Counted(Live):
         self.paths += len(paths) * (1 + asked.mirrored) * share
         return super().fetch(paths, lambda: asked)
 
-    def returns(self, check: Check) -> np.ndarray:
+    def returns(self, check: Evaluation) -> np.ndarray:
         self.paths += len(check.paths)
         return super().returns(check)
 
 
-def _search(simulator: mf.Simulator, task: Task, options: _Options, executor: Executor | None) -> list[np.ndarray]:
+def _search(
+    simulator: mf.Simulator, task: Task, options: _DirectSearchOptions, executor: Executor | None
+) -> list[np.ndarray]:
     """The best parameters so far, after each evaluation. A policy that cannot be simulated is the worst of all."""
     from scipy.optimize import minimize
 
@@ -116,8 +118,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     return ax
 
 
-@study_of("direct-search", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("direct-search", _DirectSearchOptions)
+def study(options: _DirectSearchOptions, workspace: Workspace) -> Findings:
     """q-learning against Nelder and Mead's search over the same parameters: the value that each reaches on the same
     fresh paths, and the paths that each simulated.
 

@@ -39,7 +39,7 @@ def _positive(name: str, value: object) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(shared.Resuming, shared.Simulating, shared.Acting):
+class _GridErrorOptions(shared.Resuming, shared.Simulating, shared.Acting):
     usual_particles = 16_384
     tolerance: float | None = option(
         None, "LOSS", _positive, "say how many intervals keep the value gap, the loss of value, below this"
@@ -64,8 +64,8 @@ class _Options(shared.Resuming, shared.Simulating, shared.Acting):
     )
 
 
-@study_of("grid-error", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("grid-error", _GridErrorOptions)
+def study(options: _GridErrorOptions, workspace: Workspace) -> Findings:
     """How the error of holding actions on a grid D vanishes with its mesh |D|: the martingale defect E[M^D_T - M^D_0],
     the sharp defect against a test function that follows B within each interval, the value gap J^D - J, and the
     measure gap W2(mu^D_T, mu_T). Each comes with standard errors and a fitted order.
@@ -86,7 +86,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     return Findings(summary, report.lines(summary), {"grid_error": figure(plot, summary)}, store)
 
 
-def _simulate(options: _Options, workspace: Workspace) -> Store:
+def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
     (subject,) = options.subjects()
     model = subject.problem.model
     if (policy := options.policy_for(subject.problem)) is None:
@@ -126,7 +126,7 @@ def _simulate(options: _Options, workspace: Workspace) -> Store:
     return store
 
 
-def _relaxed_leg(options: _Options, like: mf.Simulator, grids: list[int]) -> design.Leg:
+def _relaxed_leg(options: _GridErrorOptions, like: mf.Simulator, grids: list[int]) -> design.LegDesign:
     """Where the default grids need a longer fine grid, fewer paths and particles keep the work the same."""
     fine = design.fine_steps(options.steps or (None if options.grids else 2 * grids[-1]), grids)
     share = 1 if options.grids or options.steps else math.sqrt(design.FINE / fine)
@@ -136,7 +136,7 @@ def _relaxed_leg(options: _Options, like: mf.Simulator, grids: list[int]) -> des
     return design.relaxed_leg(fine, particles, options.paths or max(_LEAST_PATHS, round(share * _PATHS)))
 
 
-def _replayed(options: _Options, workspace: Workspace) -> Run:
+def _replayed(options: _GridErrorOptions, workspace: Workspace) -> Run:
     assert options.replay
     stored = workspace.cleanup.enter_context(Stored(options.replay))
     if stored.run.get("command") != "grid-error":

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 import mfparticles as mf
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.riccati import Gains, System
+from mfparticles.internal.riccati import Gains, Matrices
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, option, whole
@@ -32,7 +32,7 @@ _ROUNDING = 1e-12  # by which a bound may be missed once the ascent has converge
 
 
 @dataclass(frozen=True)
-class _Options(shared.Saving):
+class _InnerIterationsOptions(shared.Saving):
     model: mf.Model | str = option(_MODEL, "NAME", None, "the one model with these closed forms")
     _: KW_ONLY
     set: Mapping[str, ArrayLike] | None = shared.set_option("change a matrix, the discount or the temperature")
@@ -69,7 +69,9 @@ def _corollary(exact: Inner, inexact: Inner, start: Gains, iterations: int) -> J
     return {"gap": gaps, "bound": bound, "delta": delta, "holds": (gaps <= bound + _ROUNDING).all()}
 
 
-def _outer(system: System, start: Gains, law: tuple[np.ndarray, np.ndarray], options: _Options) -> Json:
+def _outer(
+    system: Matrices, start: Gains, law: tuple[np.ndarray, np.ndarray], options: _InnerIterationsOptions
+) -> Json:
     (value, best), policies = system.solve(), [start]
     for _ in range(options.outer_iterations):
         policies.append(Inner.at(system, policies[-1], *law).ascend(policies[-1], options.inner_iterations)[-1])
@@ -110,8 +112,8 @@ def plot(summary: Json, axes: Panels | None = None) -> Panels:
     return axes
 
 
-@study_of("inner-iterations", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("inner-iterations", _InnerIterationsOptions)
+def study(options: _InnerIterationsOptions, workspace: Workspace) -> Findings:
     """The actor's gradient ascent on the linear-quadratic model, in closed form: its gap to the maximum against the
     bound gap(0) (1 - concavity / smoothness)^l, and the way of the outer iteration to the Riccati solution.
 
@@ -123,7 +125,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
     problem = subject_of(model, changes=options.set).problem
     if problem.model.name != _MODEL or not problem.truth or not isinstance(problem.initial, mf.Normal):
         raise mf.InputError(f"these closed forms are those of {_MODEL}: give that model, or leave it out")
-    system = System(problem.model)
+    system = Matrices(problem.model)
     # A random initial mean: one fixed mean leaves C_bar nearly singular.
     law = np.eye(system.d), np.asarray(problem.initial.variance)
     if not system.temperature:

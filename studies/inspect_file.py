@@ -19,13 +19,13 @@ _SHOWN = ("model", "simulator", "particles", "steps", "substeps", "scheme", "dyn
 
 
 @dataclass(frozen=True)
-class _Options:
+class _InspectFileOptions:
     file: shared.File = option("", "FILE", path, "an episodes.h5, or its folder")
     verify: bool = flag("read all of it, and check every checksum")
 
 
-@study_of("inspect", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("inspect", _InspectFileOptions)
+def study(options: _InspectFileOptions, workspace: Workspace) -> Findings:
     """Say what a stored file holds: who made it, its legs, and the arrays of the first.
 
     >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=4).run(None, 0.0, paths=3).save("still.h5")

@@ -27,7 +27,7 @@ __all__ = ["plot", "study"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
+class _LearnOptions(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
     needs_policy = False
     usual_particles = 1000
     usual_algorithm = "optimal-q where it can be used, else actor-critic"
@@ -45,8 +45,8 @@ class _Options(shared.Resuming, Learning, shared.Simulating, shared.Modelling):
     solve: bool = flag("say what is left to gain by `solve` from the learnt policy, which does see the model")
 
 
-@study_of("learn", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("learn", _LearnOptions)
+def study(options: _LearnOptions, workspace: Workspace) -> Findings:
     """Learn a policy as `learners.learn` does, and assess it on fresh paths: its gain in value, the martingale
     residual, what is left to gain, and the regret where the optimum is known. The report's `policy` is the learnt one.
 

@@ -38,7 +38,7 @@ _SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error")
 
 
 @dataclass(frozen=True)
-class _Options(shared.Saving, shared.Simulating, shared.Modelling):
+class _PaperFiguresOptions(shared.Saving, shared.Simulating, shared.Modelling):
     usual_particles = 1000
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
@@ -91,7 +91,9 @@ def _outcome(runs: list[Json]) -> Json:
     return {**scores, "diverged": sum(bool(run["diverged"]) for run in runs), "runs": runs}
 
 
-def _perform_all(tasks: list[Experiment], options: _Options, workspace: Workspace) -> dict[Experiment, Json]:
+def _perform_all(
+    tasks: list[Experiment], options: _PaperFiguresOptions, workspace: Workspace
+) -> dict[Experiment, Json]:
     """Learning is mostly Python, so a command's runs go to processes and not to threads. A call from Python starts
     none, since each would run the caller's script again."""
     executor = options.executor(workspace)
@@ -107,8 +109,8 @@ def _perform_all(tasks: list[Experiment], options: _Options, workspace: Workspac
     return results
 
 
-@study_of("paper-figures", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("paper-figures", _PaperFiguresOptions)
+def study(options: _PaperFiguresOptions, workspace: Workspace) -> Findings:
     """The paper's learning experiments: each one's regret and value error over several seeds, and its figure. They
     start from the paper's own values. The runs go one after another, unless `scheduler` is given.
 

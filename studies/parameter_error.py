@@ -33,7 +33,7 @@ _SOLVE = {"algorithm": "least-squares"}
 
 
 @dataclass(frozen=True)
-class _Options(shared.Resuming, shared.Simulating, shared.Modelling):
+class _ParameterErrorOptions(shared.Resuming, shared.Simulating, shared.Modelling):
     usual_particles = 10_000
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
@@ -91,8 +91,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     return ax
 
 
-@study_of("parameter-error", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("parameter-error", _ParameterErrorOptions)
+def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
     """|psi^D - psi*|: the distance of the orthogonality equations' root on a grid D from the true parameters, and the
     order at which it vanishes with the mesh. It needs a model whose true psi is known.
 

@@ -29,7 +29,7 @@ __all__ = ["plot", "study"]
 
 
 @dataclass(frozen=True)
-class _Options(shared.Resuming, shared.Running, shared.Acting):
+class _ParticleErrorOptions(shared.Resuming, shared.Running, shared.Acting):
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
     particles: Sequence[int] = option(
@@ -61,8 +61,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     return ax
 
 
-@study_of("particle-error", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("particle-error", _ParticleErrorOptions)
+def study(options: _ParticleErrorOptions, workspace: Workspace) -> Findings:
     """The distance of the particle simulator from the moment simulator, path by path under the same common noise, and
     the order at which it falls as N grows. That should be -1/2.
 

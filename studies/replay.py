@@ -36,7 +36,7 @@ _SEEN = 1024  # paths. If these all ran one policy, the file was not made to exp
 
 
 @dataclass(frozen=True)
-class _Options(shared.Saving, shared.Threaded, Learning):
+class _ReplayOptions(shared.Saving, shared.Threaded, Learning):
     file: shared.File | mf.Episodes | None = option(
         None, "FILE", None, "an episodes.h5, or its folder", in_python="`Episodes`, an episodes.h5, or its folder"
     )
@@ -53,8 +53,8 @@ class _Options(shared.Saving, shared.Threaded, Learning):
     leg: str | None = option(None, "NAME", None, "which leg of a study's file (default: the first)")
 
 
-@study_of("replay", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("replay", _ReplayOptions)
+def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
     """Learn from stored episodes, with no simulator. A file from `learn` repeats that run, unless an option differs.
     Any other episodes feed the learner off-policy.
 
@@ -124,7 +124,7 @@ def _stored_result(episodes: Path) -> StoredPolicy | None:
         return None
 
 
-def _subject(options: _Options, leg: Leg, run: Json, origin: str) -> Subject | None:
+def _subject(options: _ReplayOptions, leg: Leg, run: Json, origin: str) -> Subject | None:
     """Episodes that end early under a discount have a shorter horizon than their model."""
     horizon = run.get("parameters", {}).get("horizon", leg.settings["horizon"])
     subject = behind(leg.settings | {"horizon": horizon}, run, options.model, options.policy)
@@ -148,7 +148,7 @@ def _as_stored(task: Task, run: Json, paths: int) -> Task:
     return task._replace(budget=budget, controls=bool(run.get("checked")))
 
 
-def _choices(options: _Options, run: Json) -> tuple[Json, bool]:
+def _choices(options: _ReplayOptions, run: Json) -> tuple[Json, bool]:
     """And whether they repeat the stored run."""
     asked = {name: value for name, value in options.choices().items() if value is not None}
     if run.get("command") != "learn":

@@ -28,7 +28,7 @@ _DRAWN_PARTICLES, _DRAWN_NUMBERS = 4096, 2**21  # for smooth 5% quantiles, withi
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(shared.Resuming, shared.Simulating, shared.Acting):
+class _SimulateOptions(shared.Resuming, shared.Simulating, shared.Acting):
     usual_particles = 10_000
 
     @property
@@ -51,8 +51,8 @@ class _Options(shared.Resuming, shared.Simulating, shared.Acting):
     batch: int | None = option(None, "M", whole(), "paths in each committed batch (default: about a second's worth)")
 
 
-@study_of("simulate", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("simulate", _SimulateOptions)
+def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
     """Simulate a model: its value under the policy, its episodes, and a figure of the population.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: 1.0, terminal_reward=lambda x, mu, p: x)
@@ -96,7 +96,7 @@ def study(options: _Options, workspace: Workspace) -> Findings:
 
 
 def _requests(
-    options: _Options, subject: Subject, simulator: mf.Simulator, policy: mf.Policy | None
+    options: _SimulateOptions, subject: Subject, simulator: mf.Simulator, policy: mf.Policy | None
 ) -> Callable[[range], Request]:
     """The function from a range of paths to how they are simulated."""
     if not options.explore:

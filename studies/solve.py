@@ -43,7 +43,7 @@ class _Starting(shared.Acting):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(shared.Resuming, shared.Simulating, _Starting):
+class _SolveOptions(shared.Resuming, shared.Simulating, _Starting):
     usual_particles = 1
     particles: int | None = option(None, "N", whole(), "hold the population at this size (default: it is chosen)")
     steps: int | None = option(
@@ -64,8 +64,8 @@ class _Options(shared.Resuming, shared.Simulating, _Starting):
         return subject.free_policy() if given is None or self.free else given
 
 
-@study_of("solve", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("solve", _SolveOptions)
+def study(options: _SolveOptions, workspace: Workspace) -> Findings:
     """Find the best policy as `mfparticles.solve` does. It reports the value on fresh paths, the shares of the
     grid and of the particles in its error, and what is left to gain. The report's `policy` is the result.
 

@@ -53,7 +53,7 @@ _PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde", "pykeops")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(shared.Saving):
+class _SpeedOptions(shared.Saving):
     workloads: Sequence[str] = option(
         tuple(_WORKLOADS), "A,B,...", several(one_of([*_WORKLOADS, "none"])), "what to time"
     )
@@ -115,8 +115,8 @@ def _races(results: Json) -> list[str]:
     return [*table(["ns per particle-step", *results], rows), legend]
 
 
-@study_of("speed", _Options)
-def study(options: _Options, workspace: Workspace) -> Findings:
+@study_of("speed", _SpeedOptions)
+def study(options: _SpeedOptions, workspace: Workspace) -> Findings:
     """Nanoseconds for one particle's step, ours and each installed peer's, on the same work and in turns. It raises
     an error if a peer's results differ from ours by more than chance allows.
 

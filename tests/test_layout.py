@@ -1,6 +1,7 @@
 """Imports run one way and through the doors, heavy libraries stay in their places, and the public names are listed."""
 
 import ast
+import collections
 import graphlib
 import importlib
 
@@ -100,7 +101,7 @@ def test_there_are_no_circles(depth):
         "from mfparticles._support.grid import grid_times",
         "from mfparticles import _checks",
         "import mfparticles._compiler.kernel.launch",
-        "from mfparticles.models.riccati import System",
+        "from mfparticles.models.riccati import Matrices",
         "from mfparticles.internal.symbolic import Tracer",
         "def later():\n    from learners._loop import run",
     ],
@@ -149,6 +150,17 @@ def test_who_may_import(module, allowed):
     found = importers(module)
     assert found
     assert all(file.startswith(allowed) for file in found), found
+
+
+def test_no_class_name_has_two_meanings():
+    classes = (node for tree in SOURCES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+@pytest.mark.parametrize(("package", "most"), [("mfparticles", 8), ("learners", 12)])
+def test_few_files_are_loose(package, most):
+    assert len(list((ROOT / package).glob("*.py"))) <= most
 
 
 def test_learners_never_name_a_coefficient():

@@ -14,7 +14,7 @@ import numpy as np
 from mfparticles import Estimate, Policy
 from mfparticles.internal.optimisation import Best, interpolated_length, loses, paired_gain, step_length, wins
 
-from .._data.sources import Check
+from .._data.sources import Evaluation
 from .._exploration import initial_laws
 from .._task import State, Task
 
@@ -33,7 +33,7 @@ _SHORTEST = 1 / 32  # of a step. A shorter one is tried only if its promise is n
 _TINY = float(np.finfo(float).tiny)
 
 
-class _Trial:
+class _Candidate:
     """A policy, and its returns so far. They are NaN if it cannot be simulated."""
 
     def __init__(self, task: Task, policy: Policy, number: int, first: int) -> None:
@@ -46,7 +46,7 @@ class _Trial:
     def returns(self, paths: int) -> np.ndarray:
         while len(self.known) < paths and not self.fails:
             task, more = self._task, range(len(self.known), max(_FEWEST, 2 * len(self.known)))
-            check = Check(self._number, more, self._first, self.policy, task.initial, task.seed)
+            check = Evaluation(self._number, more, self._first, self.policy, task.initial, task.seed)
             if task.initial is None:  # the settings may give each path a law of its own
                 check = check._replace(initial=initial_laws(task.settings, None, task.source, task.seed, check.numbers))
             self.known = np.concatenate([self.known, task.source.returns(check)])
@@ -54,8 +54,8 @@ class _Trial:
 
 
 def _gain(
-    trial: _Trial,
-    over: _Trial,
+    trial: _Candidate,
+    over: _Candidate,
     fewest: int,
     most: int = _MOST,
     negligible: float = 0.0,
@@ -74,7 +74,7 @@ def _gain(
 class _Line:
     """The policies along a step, by its length, and their gains `over` the one at which it begins."""
 
-    def __init__(self, at: Callable[[float], _Trial], over: _Trial, negligible: float) -> None:
+    def __init__(self, at: Callable[[float], _Candidate], over: _Candidate, negligible: float) -> None:
         self.at = functools.cache(at)
         self._over = over
         self.negligible = negligible
@@ -102,8 +102,8 @@ class Judge:
         self._best = Best(self._start)
         self.gains = {0: Estimate(0.0, 0.0)}
 
-    def _trial(self, policy: Policy, first: int) -> _Trial:
-        return _Trial(self._task, policy, next(self._numbers), first)
+    def _trial(self, policy: Policy, first: int) -> _Candidate:
+        return _Candidate(self._task, policy, next(self._numbers), first)
 
     def _loses(self, gain: Estimate) -> bool:
         return loses(gain, _MUCH * self._best.gain)
@@ -117,7 +117,7 @@ class Judge:
         origin = state.origin or previous.policy
         negligible = _NEGLIGIBLE * self._best.gain if self._best.gain < math.inf else 0.0
 
-        def line(begin: np.ndarray, step: np.ndarray, over: _Trial) -> _Line:
+        def line(begin: np.ndarray, step: np.ndarray, over: _Candidate) -> _Line:
             return _Line(
                 lambda length: self._trial(origin.with_parameters(begin + length * step), first), over, negligible
             )

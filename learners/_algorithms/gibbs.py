@@ -24,11 +24,11 @@ from .._critics.critic import Critic
 from .._critics.particles import exploration
 from .._critics.particles.critic import ParticleCritic
 from .._critics.particles.fit import Fitted, Map
-from .._critics.particles.gibbs import Objective, Sample, points_of
+from .._critics.particles.gibbs import AdvantageSample, ExpectedGain, points_of
 from .._critics.particles.left import Left, is_confirmed, left_to_gain
 from .._critics.particles.populations import Populations, by_entry
-from .._critics.particles.response import Inputs, Points, Response
-from .._critics.particles.step import Geometry, best_parameters, gradient_of
+from .._critics.particles.response import Points, PolicyInputs, Response
+from .._critics.particles.step import StepGeometry, best_parameters, gradient_of
 from .._critics.particles.support import Support, leaves_the_states
 from .._data.sources import Source
 from .._settings import Settings
@@ -89,7 +89,7 @@ def _window(task: Task, state: State, policy: Policy, batch: Paths) -> tuple[tup
     window = [(policy, batch[:])]
     if state.episode == 2 and state.fitted and not state.fitted.explored.all():
         return tuple(window)  # The first episode had only the policy's own spread, and some component has none.
-    inputs = Inputs(window[0][1])
+    inputs = PolicyInputs(window[0][1])
     cloud = inputs.cloud(slice(_COMPARED), slice(_COMPARED // 4))
     taken = by_entry(inputs.episodes.actions[:_COMPARED, :, : _COMPARED // 4].swapaxes(0, 1), 3)
 
@@ -112,17 +112,17 @@ def step(task: Task, state: State) -> State:
     policy, (batch, state) = state.policy(task), sampling.next_episode(task, state)
     before = state.window[-1][0] if state.window else policy
     state = state._replace(window=_window(task, state, policy, batch), earlier=before.parameters)
-    inputs = Inputs(episodes := join([each for _, each in state.window]))
+    inputs = PolicyInputs(episodes := join([each for _, each in state.window]))
 
     with _threads() as spread:
         critic = Fitted(Populations(episodes), response := Response(policy, inputs), spread)
-    sample = Sample.of(critic, critic.found)
+    sample = AdvantageSample.of(critic, critic.found)
     if not all(np.isfinite(each).all() for each in sample.advantage):
         raise Runaway("the critic's q-function", "is not finite")
     state = state._replace(fitted=critic, work=state.work + len(state.window))
 
     points = points_of(response, sample)
-    objective = Objective(sample, points.law(points.outputs(state.phi)), critic.scales, critic.temperature)
+    objective = ExpectedGain(sample, points.law(points.outputs(state.phi)), critic.scales, critic.temperature)
     if isinstance(policy, FreePolicy):
         horizon, discount = (episodes.settings[name] for name in ("horizon", "discount"))
         policy = policies.placed(policy, sample.cloud, inputs.read, horizon, discount)
@@ -131,7 +131,7 @@ def step(task: Task, state: State) -> State:
         points = points if policy is response.policy else points_of(Response(policy, inputs), sample)
     if not task.is_judged:
         return _unchecked_step(task, state, objective, points)
-    geometry = Geometry.of(objective, points)
+    geometry = StepGeometry.of(objective, points)
     best = best_parameters(objective, points, geometry)
 
     rise = float(gradient_of(objective, points, objective.old) @ (best - policy.parameters))
@@ -140,7 +140,7 @@ def step(task: Task, state: State) -> State:
     return state._replace(phi=best, origin=policy, widths=widths, rise=rise, unidentified=geometry.unidentified)
 
 
-def _unchecked_step(task: Task, state: State, objective: Objective, points: Points) -> State:
+def _unchecked_step(task: Task, state: State, objective: ExpectedGain, points: Points) -> State:
     """With no simulator to check it, a step stays among the stored actions. On one stored batch, the run stops at the
     first step that held-out paths do not confirm."""
     assert state.fitted
@@ -152,7 +152,7 @@ def _unchecked_step(task: Task, state: State, objective: Objective, points: Poin
         is_stopped = task.budget.rereads and not is_confirmed(objective, points, critic, spread)
     if not is_stopped:
         objective = objective.confined(*support.limits())
-        geometry = Geometry.of(objective, points)
+        geometry = StepGeometry.of(objective, points)
         phi = policy.parameters + _UNCHECKED * (best_parameters(objective, points, geometry) - policy.parameters)
         state = state._replace(phi=phi, origin=policy, unidentified=geometry.unidentified)
     elif state.episode == 1:

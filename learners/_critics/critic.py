@@ -20,7 +20,7 @@ from mfparticles import Episodes, Policy, Record
 from mfparticles.internal.episodes import Paths
 from mfparticles.internal.symbolic import Shape
 
-from .states import Layout, States, Transitions
+from .states import RowLayout, States, Transitions
 
 # From trial parameters by (trial, parameter) to q0 + temperature * entropy by (trial, state), and its gradient.
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -57,7 +57,7 @@ class Approximator(abc.ABC):
     target: the parameters of the policy that it evaluates.
     """
 
-    layout: Layout
+    layout: RowLayout
     theta: np.ndarray
     psi: np.ndarray
     target: np.ndarray

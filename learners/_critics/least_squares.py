@@ -13,7 +13,7 @@ import numpy as np
 from mfparticles.internal.episodes import Paths
 
 from .graph_critic import Equations, GraphApproximator
-from .states import Layout, Transitions
+from .states import RowLayout, Transitions
 
 _CHUNK = 2**14  # transitions: their equations take a few megabytes, and stay in the cache
 _BOX = 1.0  # how far a round may move a weight of size 2 or less. Weights enter exponents, so further could overflow
@@ -24,13 +24,13 @@ Chunks = Callable[[], Iterator[Transitions]]
 System = Callable[[Transitions, np.ndarray], Equations]
 
 
-class Solution(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     weights: np.ndarray
     covariance: np.ndarray
     warnings: tuple[str, ...]
 
 
-def chunks_of(batch: Paths, layout: Layout) -> Chunks:
+def chunks_of(batch: Paths, layout: RowLayout) -> Chunks:
     """Each call of the result goes through the batch once."""
     size = max(1, _CHUNK // (len(layout.times) - 1))
     return lambda: (layout.transitions(batch[start : start + size]) for start in range(0, len(batch), size))
@@ -49,7 +49,7 @@ def parameter_names(critic: GraphApproximator) -> list[str]:
     return [f"{name}[{i}]" for name in ("theta", "psi") for i in range(len(getattr(critic, name)))]
 
 
-def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> Solution:
+def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> LeastSquaresFit:
     chunks = chunks_of(batch, critic.layout)
 
     def narrow(chunk: Transitions, point: np.ndarray) -> Equations:
@@ -63,13 +63,13 @@ def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> Soluti
         near, _ = _settle(wide, first.__iter__, critic.weights, rounds=25, evaluations=8, tolerance=1e-2)
         near, _ = _settle(wide, chunks, near, rounds=10, evaluations=4, tolerance=0.1)
         if not np.isfinite(near).all():
-            return Solution(near, np.outer(near, near), ())
+            return LeastSquaresFit(near, np.outer(near, near), ())
         root, settled = _settle(narrow, chunks, near, rounds=15, evaluations=2, tolerance=1e-5)
         point = root if settled else near
         covariance, warnings = _uncertainty(
             narrow if settled else wide, chunks, point, parameter_names(critic), len(batch)
         )
-    return Solution(point, covariance, (*warnings, *([] if settled else [_NO_ROOT])))
+    return LeastSquaresFit(point, covariance, (*warnings, *([] if settled else [_NO_ROOT])))
 
 
 def _settle(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .states import Layout
+from .states import RowLayout
 
 Array: TypeAlias = jax.Array
 Table = dict[str, Array]  # by (path, interval)
@@ -75,7 +75,7 @@ def _scaler(values: np.ndarray) -> Callable[[Array], Array]:
 class Networks:
     """Inputs and outputs are scaled once, on the first `table`."""
 
-    def __init__(self, layout: Layout, table: Table, nodes: np.ndarray) -> None:
+    def __init__(self, layout: RowLayout, table: Table, nodes: np.ndarray) -> None:
         _start_on_one_thread()
         self._layout, self._nodes, self._payoff = layout, nodes, layout.size * (layout.size + 1)
         self._law, self._point = _scaler(table["laws"]), _scaler(table["acting"])

@@ -33,7 +33,7 @@ from mfparticles.internal.symbolic import (
 from .control_variates import Controls, cross_fitted
 from .critic import Approximator, CriticOfLaws, Objective
 from .polynomial import higher_moments
-from .states import Layout, States, Transitions
+from .states import RowLayout, States, Transitions
 from .symbols import Symbols
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class NeuralCritic(CriticOfLaws):
         )
 
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Neural":
-        layout = Layout(sample, policy, use_samples=True)
+        layout = RowLayout(sample, policy, use_samples=True)
         return Neural(
             layout=layout,
             theta=np.empty(0),
@@ -91,7 +91,7 @@ class NeuralCritic(CriticOfLaws):
 class _Actions:
     """A policy's actions at each atom and each quadrature node of its noise, and its entropy at each atom."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: RowLayout) -> None:
         s, x = Symbols(layout), leaves("atom", layout.state)
         action, entropy, noise, kind, _ = s.policy
         nodes, self.weights = quadrature_rule(kind, noise.size, 3 if noise.size > 1 else 5)

@@ -25,7 +25,7 @@ from mfparticles.internal.symbolic import (
 from .critic import CriticOfLaws
 from .graph_critic import CriticGraphs, GraphApproximator
 from .least_squares import solve
-from .states import Layout
+from .states import RowLayout
 from .symbols import Symbols, T
 
 
@@ -80,7 +80,7 @@ class ParametricCritic(CriticOfLaws):
         return Record(snapshots=self._samples)
 
     def _start(self, sample: Episodes, policy: Policy, seed: int = 0) -> "Parametric":
-        s = Symbols(Layout(sample, policy, self._samples > 0), self._draws)
+        s = Symbols(RowLayout(sample, policy, self._samples > 0), self._draws)
         theta, psi = leaves("theta", self.theta.shape), leaves("psi", self.psi.shape)
 
         def scene() -> Scene:

@@ -36,7 +36,7 @@ from mfparticles.internal.symbolic import (
 from .critic import CriticOfLaws
 from .graph_critic import CriticGraphs, GraphApproximator
 from .least_squares import chunks_of, whitener
-from .states import Layout
+from .states import RowLayout
 from .symbols import Symbols, T
 
 _MOST_PRODUCTS = 70  # each has several weights in time, and a fit costs the square of their number
@@ -129,25 +129,25 @@ class PolynomialCritic(CriticOfLaws):
         return Record(snapshots=self._samples, payoff=True, features=joint, observables=higher_moments(d, degree))
 
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Polynomial":
-        layout = Layout(sample, policy, use_samples=True)
+        layout = RowLayout(sample, policy, use_samples=True)
         degree = self._affordable(layout.size, layout.size + math.prod(layout.action)) if layout.sampled else 2
         while not all(name in sample.observables for name in higher_moments(layout.size, degree)):
             degree -= 1
         return _at_zero(Symbols(layout), degree, sample.mean[0, 0])
 
 
-class _Feature(NamedTuple):
+class _Monomial(NamedTuple):
     graph: Expr
     degree: int
 
 
-def _in_time(graph: Expr, degree: int, horizon: float) -> list[_Feature]:
+def _in_time(graph: Expr, degree: int, horizon: float) -> list[_Monomial]:
     """A product times each Legendre polynomial in time."""
     s = 2 * T / horizon - 1
     basis = [_ONE, s]
     for k in range(1, _TIME_DEGREES[degree <= 2]):
         basis.append(((2 * k + 1) * s * basis[k] - k * basis[k - 1]) / (k + 1))
-    return [_Feature(graph * term, degree) for term in basis]
+    return [_Monomial(graph * term, degree) for term in basis]
 
 
 def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: Graph) -> dict[Powers, Expr]:
@@ -197,7 +197,7 @@ def _at_zero(s: Symbols, degree: int, centre: np.ndarray) -> "Polynomial":
     )
 
 
-def _combine(name: str, features: list[_Feature]) -> Expr:
+def _combine(name: str, features: list[_Monomial]) -> Expr:
     weights = entries(leaves(name, (len(features),)))
     return lift(sum(weight * feature.graph for weight, feature in zip(weights, features, strict=True)))
 

@@ -43,7 +43,7 @@ class Transitions(NamedTuple):
     noise: np.ndarray  # dB, by (transition, component)
 
 
-class Layout:
+class RowLayout:
     """What a run's episodes hold, and where each value goes in a row."""
 
     def __init__(self, sample: Episodes, policy: Policy, use_samples: bool) -> None:

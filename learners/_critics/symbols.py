@@ -20,7 +20,7 @@ from mfparticles.internal.symbolic import (
     substitute,
 )
 
-from .states import Layout
+from .states import RowLayout
 
 T, WEIGHT = leaf("t"), leaf("weight", varying=True)
 OnStates = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # from shared values, rows and atoms
@@ -33,7 +33,7 @@ class Symbols:
     With `draws` at zero, actions are averaged by quadrature. Otherwise each atom gets that many sampled actions.
     """
 
-    def __init__(self, layout: Layout, draws: int = 0) -> None:
+    def __init__(self, layout: RowLayout, draws: int = 0) -> None:
         self.layout, self._draws, size = layout, draws, (len(layout.policy.parameters),)
         self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
         self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))

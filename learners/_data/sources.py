@@ -1,5 +1,6 @@
 """Where a learner's episodes come from: a simulator, or a batch that was stored; and what it is shown of them."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -38,11 +39,12 @@ class Request(NamedTuple):
         given: Json = self._asdict() | how
         if particles := given.pop("particles"):
             simulator, given["initial"] = resized(simulator, given["initial"], particles)
+        given["record"] = dataclasses.replace(given["record"], covariance=True)  # critics and policies read it
         episodes = simulator.run(paths=len(paths), first_path=paths.start, **given)
         return compacted(episodes, is_angle=_is_angle(simulator)) if given["record"].transitions else episodes
 
 
-class Check(NamedTuple):
+class Evaluation(NamedTuple):
     """Run `policy` itself on these `paths`, counted from `first`. `trial` is its number in the learning run."""
 
     trial: int
@@ -77,7 +79,7 @@ class StoredReturn(NamedTuple):
     digest: np.ndarray
 
 
-def stored_returns(stored: Mapping[float, StoredReturn], check: Check) -> np.ndarray:
+def stored_returns(stored: Mapping[float, StoredReturn], check: Evaluation) -> np.ndarray:
     """Raises `Unchecked` unless all paths of the check are stored, and were run by its policy."""
     found = [stored[label] for label in check.labels.tolist() if label in stored]
     digests = {each.digest.tobytes(): each.digest for each in found}
@@ -104,7 +106,7 @@ class Source(Protocol):
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         """The paths with these numbers. `request` says how to make them, should that be needed."""
 
-    def returns(self, check: Check) -> np.ndarray:
+    def returns(self, check: Evaluation) -> np.ndarray:
         """For each of its paths. They are NaN if the policy cannot be simulated."""
 
 
@@ -144,7 +146,7 @@ class Live:
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         return request().run(self._simulator, paths, executor=self._executor)
 
-    def returns(self, check: Check) -> np.ndarray:
+    def returns(self, check: Evaluation) -> np.ndarray:
         asked = Request(check.policy, None, check.initial, check.seed, mirrored=False, record=Record())
         try:
             return asked.run(self._simulator, check.numbers, executor=self._executor).returns()
@@ -177,7 +179,7 @@ class Recorded:
         self.particles: int | None = settings["particles"]
         self.steps, self.horizon, self.discount = len(self._held.times) - 1, settings["horizon"], settings["discount"]
 
-    def returns(self, check: Check) -> np.ndarray:
+    def returns(self, check: Evaluation) -> np.ndarray:
         if not self._finished and not all(label in self._checks for label in check.labels):
             raise Exhausted
         return stored_returns(self._checks, check)

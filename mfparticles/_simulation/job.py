@@ -34,12 +34,12 @@ from .dynamics.system import System
 _SORTED_AT_ONCE = 2**23  # numbers: 64 MB
 
 
-class Compiled(NamedTuple):
+class CompiledStep(NamedTuple):
     program: Program
     fingerprint: str
 
 
-_compiled: Recent[Compiled] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
+_compiled: Recent[CompiledStep] = Recent(64)  # programs, or megabytes of their tables. A study uses about twenty
 _foreseen: Recent[bool] = Recent(64)
 
 
@@ -93,14 +93,14 @@ def foresee(system: System, recipe: Recipe, *, run: bool, gradient: bool) -> Non
     _foreseen.put(key, True, system, 1 + megabytes(system.nodes()))
 
 
-def compiled_for(system: System, recipe: Recipe) -> Compiled:
+def compiled_for(system: System, recipe: Recipe) -> CompiledStep:
     key = (system.key, recipe)
     if found := _compiled.get(key):
         return found
     with jit.lock:
         if found := _compiled.get(key):
             return found
-        compiled = Compiled(compile_step(build_step(system, recipe)), system.fingerprint())
+        compiled = CompiledStep(compile_step(build_step(system, recipe)), system.fingerprint())
         return _compiled.put(key, compiled, system, 1 + megabytes(system.nodes()))
 
 

@@ -65,17 +65,17 @@ class Estimate:
         return f"{self.estimate:.6g} ± {self.standard_error:.2g}"
 
 
-class _Array:
+class _ArrayAttribute:
     """An attribute of episodes: their array of one kind."""
 
     def __init__(self, kind: Kind, doc: str) -> None:
         self._kind, self.__doc__ = kind, f"{doc} By ({', '.join([*kind.axes, *map('[{}]'.format, kind.further)])})."
 
     @overload
-    def __get__(self, episodes: None, owner: type) -> _Array: ...
+    def __get__(self, episodes: None, owner: type) -> _ArrayAttribute: ...
     @overload
     def __get__(self, episodes: Episodes, owner: type) -> np.ndarray: ...
-    def __get__(self, episodes: Episodes | None, owner: type) -> _Array | np.ndarray:
+    def __get__(self, episodes: Episodes | None, owner: type) -> _ArrayAttribute | np.ndarray:
         return self if episodes is None else episodes._get(self._kind.name)
 
     def __set__(self, episodes: Episodes, value: object) -> None:
@@ -139,15 +139,15 @@ class Episodes:
         self.arrays: Arrays = _Arrays(arrays, getattr(arrays, "postponed", None))
         self.settings: Json = dict(settings)
 
-    mean = _Array(fields.MEAN, "The population's mean.")
-    variance = _Array(fields.VARIANCE, "The variance of each coordinate.")
-    reward = _Array(fields.REWARD, "The running reward's rate, without entropy.")
-    entropy = _Array(fields.ENTROPY, "The policy's entropy, averaged over the population.")
-    terminal_reward = _Array(fields.TERMINAL_REWARD, "Averaged over the population.")
-    common_noise = _Array(fields.COMMON_NOISE, "The increments of B.")
-    policy_parameters = _Array(fields.POLICY_PARAMETERS, "Those that each path ran.")
-    snapshots = _Array(fields.SNAPSHOTS, "Particles' states, if recorded.")
-    actions = _Array(fields.ACTIONS, "The same particles' actions, if recorded.")
+    mean = _ArrayAttribute(fields.MEAN, "The population's mean.")
+    variance = _ArrayAttribute(fields.VARIANCE, "The variance of each coordinate.")
+    reward = _ArrayAttribute(fields.REWARD, "The running reward's rate, without entropy.")
+    entropy = _ArrayAttribute(fields.ENTROPY, "The policy's entropy, averaged over the population.")
+    terminal_reward = _ArrayAttribute(fields.TERMINAL_REWARD, "Averaged over the population.")
+    common_noise = _ArrayAttribute(fields.COMMON_NOISE, "The increments of B.")
+    policy_parameters = _ArrayAttribute(fields.POLICY_PARAMETERS, "Those that each path ran.")
+    snapshots = _ArrayAttribute(fields.SNAPSHOTS, "Particles' states, if recorded.")
+    actions = _ArrayAttribute(fields.ACTIONS, "The same particles' actions, if recorded.")
 
     @property
     def absorbed(self) -> np.ndarray:

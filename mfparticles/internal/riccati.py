@@ -1,5 +1,5 @@
 """Linear-quadratic models in closed form."""
 
-from ..models.riccati import Curvatures, Gains, Quadratic, System
+from ..models.riccati import Curvatures, Gains, Matrices, Quadratic
 
-__all__ = ["Curvatures", "Gains", "Quadratic", "System"]
+__all__ = ["Curvatures", "Gains", "Quadratic", "Matrices"]

@@ -18,7 +18,7 @@ import mfparticles as mf
 from .._support.checks import array, choice
 from .._support.types import Json, Named
 from .problem import Problem, Truth
-from .riccati import Gains, Quadratic, System
+from .riccati import Gains, Matrices, Quadratic
 
 REFERENCE = {
     "B": [[-0.5, 0.2], [0, -0.3]], "B_bar": [[0.1, 0], [0.1, -0.1]], "C": [[1], [0.5]],
@@ -89,7 +89,7 @@ def _action_variance(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np
 def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) -> Quadratic:
     from scipy.linalg import expm
 
-    system, (d, p) = System(model), np.shape(model.parameters["C"])
+    system, (d, p) = Matrices(model), np.shape(model.parameters["C"])
     A, c, r, r0 = system.flow(_unpack(phi, d, p))
     size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
     whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
@@ -113,7 +113,7 @@ def problem(**parameters: ArrayLike) -> Problem:
     matrices = _matrices(given)
     settings: Json = {name: given.get(name, value) for name, value in _SETTINGS.items()}
     d, p = matrices["C"].shape
-    system = System(mf.Model(parameters=matrices, **settings))
+    system = Matrices(mf.Model(parameters=matrices, **settings))
     if not system.discount:
         raise mf.InputError("linear-quadratic stands for an infinite horizon, so its discount must be above 0")
     best, gains = system.solve()

@@ -130,7 +130,7 @@ def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
 
 
-class _Interval(NamedTuple):
+class _IntervalMoments(NamedTuple):
     start: float
     h: float  # the mean action
     v: float  # the policy's variance
@@ -138,7 +138,7 @@ class _Interval(NamedTuple):
     variances: np.ndarray  # at the quadrature's nodes, and lastly at the end
 
 
-def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_Interval]:
+def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_IntervalMoments]:
     """The expected variance follows the exact moment step."""
     b, sigma, sigma_o = (model.parameters[name] for name in ("b", "sigma", "sigma_o"))
     gamma, horizon = model.temperature, model.horizon
@@ -149,7 +149,7 @@ def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_Interv
         square = (b * s) ** 2 + sigma_o**2 * s
         spread = phi[2] ** 2 * variance + v
         variances = variance * (1 - 2 * phi[2] * b * s) + spread * square + sigma**2 * s * (spread + h**2)
-        yield _Interval(t, h, v, variance, variances)
+        yield _IntervalMoments(t, h, v, variance, variances)
         variance = variances[-1]
 
 

@@ -51,7 +51,7 @@ class Curvatures(NamedTuple):
         return Gains(-inverse @ self.S, -np.linalg.solve(self.V, self.Z), -temperature / 2 * inverse)
 
 
-class System:
+class Matrices:
     """The matrices of a linear-quadratic model, and the algebra on them."""
 
     def __init__(self, model: mf.Model) -> None:

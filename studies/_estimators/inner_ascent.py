@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfparticles.internal.riccati import Curvatures, Gains, System
+from mfparticles.internal.riccati import Curvatures, Gains, Matrices
 
 
 class Constants(NamedTuple):
@@ -36,7 +36,7 @@ class Inner(NamedTuple):
     gamma: float
 
     @classmethod
-    def at(cls, system: System, gains: Gains, square: np.ndarray, covariance: np.ndarray) -> "Inner":
+    def at(cls, system: Matrices, gains: Gains, square: np.ndarray, covariance: np.ndarray) -> "Inner":
         spread, centre = system.occupation(gains, square, covariance)
         return cls(system.curvatures(system.value(gains)), spread, centre, system.discount, system.temperature)
 

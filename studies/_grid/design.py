@@ -23,10 +23,11 @@ _CRITIC_PATHS = 128, 256  # at least and at most: several for each of the critic
 _MEASURE_SUBSTEPS = 4  # at least, in an interval. Extrapolation from 2 and 4 leaves at most 6.5% of the gap
 _MOMENT_SUBSTEPS = 8  # their steps are cheap, and the extrapolation then adds little noise
 _SETTLED = 4  # by default the order is fitted on this many of the finest grids, where it has settled
-_SHOCKS, FINAL_LAW = mf.Record(substeps=True, shocks=True), mf.Record(quantiles=_QUANTILES)
+_SHOCKS = mf.Record(substeps=True, shocks=True, covariance=True)
+FINAL_LAW = mf.Record(quantiles=_QUANTILES, covariance=True)
 
 
-class Leg(NamedTuple):
+class LegDesign(NamedTuple):
     """steps: of integration, up to the horizon.
     particles: None for the moment simulator.
     common_steps: the grid on which B is drawn.
@@ -100,13 +101,13 @@ class MeasureDesign(NamedTuple):
             f"measure_{'moments_' * by_moments}relaxed_{self.steps(intervals) // (1 + coarser)}{population}",
         )
 
-    def legs(self, particles: int, paths: int) -> dict[str, Leg]:
+    def legs(self, particles: int, paths: int) -> dict[str, LegDesign]:
         legs, common_steps = {}, max(map(self.steps, self.grids))
         for grids, size in ((self.on_particles, particles), (self.on_moments, None)):
             for n, coarser, twin in ((n, c, t) for n in grids for c in (False, True) for t in (False, True)):
                 names, steps = self.comparison(n, coarser=coarser, twin=twin), self.steps(n) // (1 + coarser)
                 population = int(twin and size is not None)
-                leg = Leg(n, steps, size, paths, common_steps, FINAL_LAW, population=population)
+                leg = LegDesign(n, steps, size, paths, common_steps, FINAL_LAW, population=population)
                 legs[names.sampled] = leg._replace(steps=n) if self.exact_motion or not size else leg
                 legs[names.relaxed] = leg._replace(intervals=1, relaxed=True)
         return legs
@@ -123,15 +124,15 @@ def fine_steps(given: int | None, grids: Sequence[int]) -> int:
     return fine
 
 
-def relaxed_leg(fine: int, particles: int | None, paths: int) -> Leg:
-    return Leg(fine, fine, particles, paths, 2 * fine, _SHOCKS, relaxed=True)
+def relaxed_leg(fine: int, particles: int | None, paths: int) -> LegDesign:
+    return LegDesign(fine, fine, particles, paths, 2 * fine, _SHOCKS, relaxed=True)
 
 
 def defect_legs(
-    grids: Sequence[int], relaxed: Leg, *, integrates_exactly: bool, follows_entropy: bool
-) -> dict[str, Leg]:
+    grids: Sequence[int], relaxed: LegDesign, *, integrates_exactly: bool, follows_entropy: bool
+) -> dict[str, LegDesign]:
     """integrates_exactly: while actions are held, the fine grid leaves no error to extrapolate away."""
-    followed = mf.Record(substeps=True, shocks=True, features={ENTROPY: policy_entropy})
+    followed = mf.Record(substeps=True, shocks=True, features={ENTROPY: policy_entropy}, covariance=True)
     sampled = relaxed._replace(relaxed=False, record=followed if follows_entropy else _SHOCKS)
     legs = {f"sampled_{n}": sampled._replace(intervals=n) for n in grids} | {"relaxed": relaxed}
     for name, leg in list(legs.items()):
@@ -150,7 +151,7 @@ def defect_legs(
     return legs
 
 
-def critic_leg(relaxed: Leg) -> Leg:
+def critic_leg(relaxed: LegDesign) -> LegDesign:
     particles = relaxed.particles and min(relaxed.particles, CRITIC_PARTICLES)
     paths = min(max(relaxed.paths, _CRITIC_PATHS[0]), _CRITIC_PATHS[1])
     return relaxed._replace(steps=2 * relaxed.steps, particles=particles, paths=paths, for_critic=True)

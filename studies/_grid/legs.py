@@ -18,7 +18,7 @@ SLAB = 2**21  # bytes of episodes; what is derived from them is ten times as lar
 Reader = Callable[[mf.Episodes, Sequence[int]], dict[str, np.ndarray]]
 
 
-class Reading(NamedTuple):
+class Measurements(NamedTuple):
     """Each is by (grid, quantity, path).
 
     raw: on the sampled legs, as it was read.
@@ -40,7 +40,7 @@ def shares_corrections(stored: Run) -> bool:
     return "sampled_finer" in stored.legs
 
 
-def read_legs(stored: Run, reader: Reader) -> dict[str, Reading]:
+def read_legs(stored: Run, reader: Reader) -> dict[str, Measurements]:
     grids, found = stored.run["grids"], {}
     for name, leg in stored.legs.items():
         if name.startswith(("sampled", "relaxed")):
@@ -50,7 +50,7 @@ def read_legs(stored: Run, reader: Reader) -> dict[str, Reading]:
     return {key: _reading(stored, {name: leg[key] for name, leg in found.items()}) for key in found["relaxed"]}
 
 
-def _reading(stored: Run, on: dict[str, np.ndarray]) -> Reading:
+def _reading(stored: Run, on: dict[str, np.ndarray]) -> Measurements:
     def finite_n(name: str, usual: np.ndarray) -> np.ndarray:
         if name not in on:
             return np.zeros_like(usual)
@@ -74,7 +74,7 @@ def _reading(stored: Run, on: dict[str, np.ndarray]) -> Reading:
         bias = finite_n("sampled_fewer", raw[-1:])
         gaps = raw - bias + 2 * (on["sampled_finer"] - raw[-1]) - relaxed
         raw[-1:] = np.where(np.isnan(raw[-1:]), on["sampled_finer"], raw[-1:])
-        return Reading(raw, raw - bias, gaps, bias, left)
+        return Measurements(raw, raw - bias, gaps, bias, left)
     bias = np.concatenate([finite_n(f"{name}_fewer", on[name]) for name in names])
     sampled = np.concatenate([extrapolated(name) for name in names]) - bias
-    return Reading(raw, sampled, sampled - relaxed, bias, left)
+    return Measurements(raw, sampled, sampled - relaxed, bias, left)

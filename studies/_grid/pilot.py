@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 import mfparticles as mf
-from studies._grid.design import FINE, Leg, relaxed_leg
+from studies._grid.design import FINE, LegDesign, relaxed_leg
 from studies._grid.runner import Runner
 
 _SEED = 0  # of the trials, whatever the study's: runs under several seeds then have the same grids
@@ -39,7 +39,7 @@ def _compare_flows(grids: list[int], fine: int, runner: Runner) -> bool:
     extent = ((finer.mean - finer.mean[:, :1]) ** 2 + finer.variance).reshape(_PATHS, 2 * fine + 1, -1)
     near = _NEAR * extent.sum(axis=2).mean(axis=0).max()
 
-    def distance(leg: Leg) -> float:
+    def distance(leg: LegDesign) -> float:
         return float(((_flow(runner.run(leg), fewest) - reference) ** 2).sum(axis=2).mean(axis=0).max())
 
     if not distance(relaxed._replace(intervals=fewest, steps=fewest)) <= near < math.inf:

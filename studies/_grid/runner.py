@@ -7,7 +7,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.machine import Executor
 from mfparticles.internal.simulation import Initial, moments_of, noise, options_of
-from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, Leg
+from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, LegDesign
 
 
 class Runner(NamedTuple):
@@ -18,13 +18,13 @@ class Runner(NamedTuple):
     initial: Initial
     seed: int
 
-    def simulator_for(self, leg: Leg) -> mf.Simulator:
+    def simulator_for(self, leg: LegDesign) -> mf.Simulator:
         like, grid = self.like, (leg.intervals, leg.steps // leg.intervals)
         kind = mf.ParticleSimulator if leg.particles else mf.MomentSimulator
         options = options_of(like) if isinstance(like, kind) else {"threads": like.threads}
         return kind(like.model, leg.particles or 0, *grid, **options)
 
-    def run(self, leg: Leg, executor: Executor | None = None, paths: range | None = None) -> mf.Episodes:
+    def run(self, leg: LegDesign, executor: Executor | None = None, paths: range | None = None) -> mf.Episodes:
         paths = paths or range(leg.paths)
         return self.simulator_for(leg).run(
             self.policy,
@@ -51,7 +51,7 @@ class Runner(NamedTuple):
 
     def has_moments(self, steps: int) -> bool:
         """Whether the moment simulator can run this model and policy, both sampled and relaxed."""
-        sampled = Leg(steps, steps, None, 1, steps, FINAL_LAW)
+        sampled = LegDesign(steps, steps, None, 1, steps, FINAL_LAW)
         try:
             for leg in (sampled, sampled._replace(intervals=1, relaxed=True)):
                 self.run(leg)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Check, Live, Recorded, Request, StoredReturn, Unchecked, digest_of, stored_returns
+from learners.internal import Evaluation, Live, Recorded, Request, StoredReturn, Unchecked, digest_of, stored_returns
 from mfparticles.internal.episodes import MAIN, Appender, Json, Paths, Store, fields
 from mfparticles.internal.machine import Executor
 
@@ -23,7 +23,7 @@ def stored_checks(leg: Paths | None) -> dict[float, StoredReturn]:
     return dict(zip(episodes.arrays[fields.TRIAL.name].tolist(), found, strict=True))
 
 
-def _as_episodes(check: Check, returns: np.ndarray, settings: Json) -> mf.Episodes:
+def _as_episodes(check: Evaluation, returns: np.ndarray, settings: Json) -> mf.Episodes:
     """Of one interval, with each return as the terminal reward. The learner was shown nothing else of these paths."""
     unkept, none = np.full((len(returns), 2), np.nan), np.zeros((len(returns), 1))
     arrays = {"mean": unkept, "variance": unkept, "initial_mean": unkept[:, 0], "initial_variance": unkept[:, 0]}
@@ -54,7 +54,7 @@ class Storing(Live):
         self._main.append(episodes)
         return episodes
 
-    def returns(self, check: Check) -> np.ndarray:
+    def returns(self, check: Evaluation) -> np.ndarray:
         if check.labels[0] not in self._known:
             self._main.commit()  # the first leg that a file gets is its main one
             settings = self._settings | {"particles": self.particles, "first_path": len(self._known)}

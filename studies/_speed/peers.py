@@ -97,7 +97,7 @@ def diffrax_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
     def solve(
         x: Array, coefficients: Callable[[Array, Array], tuple[Array, ...]], dW: Callable[[Array], Array]
     ) -> Array:
-        class Step(diffrax.AbstractTerm):
+        class PeerStep(diffrax.AbstractTerm):
             def vf(self, t: Array, y: Array, args: None) -> Array:
                 return coefficients(jnp.round(t).astype(int), y)
 
@@ -109,7 +109,7 @@ def diffrax_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
                 return sum(coefficient * increment for coefficient, increment in zip(vf, control, strict=True))
 
         options = {"adjoint": diffrax.ForwardMode(), "max_steps": work.steps, "throw": False}
-        return diffrax.diffeqsolve(Step(), diffrax.Euler(), 0, work.steps, 1, x, **options).ys[0]
+        return diffrax.diffeqsolve(PeerStep(), diffrax.Euler(), 0, work.steps, 1, x, **options).ys[0]
 
     return _with_jax(work, family, solve)
 
@@ -142,13 +142,13 @@ def torchsde_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
     (state, noise), dt, shocks = _shapes(work, family), 1 / work.steps, torch.tensor(common, dtype=torch.float32)
     flat = (math.prod(state[:-1]), work.particles)
 
-    class Increments:
+    class GivenIncrements:
         shape, levy_area_approximation = flat, "none"
 
         def __call__(self, start: Array, end: Array) -> Array:
             return torch.empty(noise).normal_(0, math.sqrt(dt))
 
-    class Equation:
+    class PeerEquation:
         noise_type, sde_type = "diagonal", "ito"
 
         def f_and_g_prod(self, t: Array, y: Array, dW: Array) -> tuple[Array, ...]:
@@ -161,7 +161,9 @@ def torchsde_euler(work: Workload, family: Family, common: np.ndarray) -> Timed:
     def run() -> tuple[Array, ...]:
         torch.manual_seed(0)
         start = family.mean + math.sqrt(family.variance) * torch.randn(flat)
-        x = torchsde.sdeint(Equation(), start, torch.tensor([0.0, work.steps]), Increments(), "euler", dt=1.0)[-1]
+        x = torchsde.sdeint(PeerEquation(), start, torch.tensor([0.0, work.steps]), GivenIncrements(), "euler", dt=1.0)[
+            -1
+        ]
         return x.view(state).mean(-1), x.view(state).var(-1, correction=0)
 
     return run

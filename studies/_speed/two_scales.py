@@ -35,7 +35,7 @@ MODEL = mf.Model(
 INITIAL = mf.Normal(MEAN, VARIANCE)
 
 
-class Exact(NamedTuple):
+class ExactControl(NamedTuple):
     """apart, together: the two parts of a*, by (step, node)."""
 
     nodes: np.ndarray
@@ -59,12 +59,12 @@ def _cost_to_go(nodes: np.ndarray, cost: np.ndarray, drift: np.ndarray, sigma: f
 
 
 @functools.cache
-def exact() -> Exact:
+def exact() -> ExactControl:
     z = np.linspace(-_REACH, _REACH, _NODES)
     apart = _cost_to_go(z, crowding(np, z, 0 * z), -z / 2, OWN)
     together = _cost_to_go(z, 1 - np.cos(2 * z), 0 * z, COMMON)
     least = np.average(apart[0], weights=np.exp(-(z**2) / (2 * VARIANCE))) + np.interp(MEAN, z, together[0])
-    return Exact(z, -np.gradient(apart, z, axis=1), -np.gradient(together, z, axis=1), float(least))
+    return ExactControl(z, -np.gradient(apart, z, axis=1), -np.gradient(together, z, axis=1), float(least))
 
 
 def regret_left(feedback: Feedback, paths: int = 512, particles: int = 16) -> mf.Estimate:

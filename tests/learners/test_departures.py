@@ -10,7 +10,7 @@ import mfparticles as mf
 from learners import ParametricCritic, Settings, learn
 from learners._algorithms import actor
 from mfparticles import models
-from mfparticles.models.riccati import Curvatures, Gains, System
+from mfparticles.models.riccati import Curvatures, Gains, Matrices
 from studies._estimators.inner_ascent import Inner
 from studies.inner_iterations import _corollary
 from tests.helpers import z_score
@@ -167,7 +167,7 @@ def test_the_actor_climbs_and_is_weighted_by_the_regularised_q():
 
 
 def test_the_gradient_in_sigma_has_the_factor_one_over_beta():
-    system, law = System(models.get("linear-quadratic").model), (np.ones((2, 2)), np.eye(2))
+    system, law = Matrices(models.get("linear-quadratic").model), (np.ones((2, 2)), np.eye(2))
     gains = Gains(np.array([[-0.2, 0.1]]), np.array([[0.1, -0.4]]), np.array([[0.6]]))
     slopes = Inner.at(system, gains, *law).gradient(gains)
 

@@ -121,16 +121,16 @@ def test_a_step_that_is_ruinous_on_a_rare_path_is_shortened(monkeypatch):
 
 
 def test_a_critic_that_breaks_down_leaves_the_best_policy_so_far(monkeypatch):
-    from learners._critics.particles.gibbs import Sample
+    from learners._critics.particles.gibbs import AdvantageSample
 
-    usual, calls = Sample.of, []
+    usual, calls = AdvantageSample.of, []
 
     def failing(*given):
         calls.append(sample := usual(*given))
         slope = sample.advantage.slope * (np.nan if len(calls) == 3 else 1)
         return sample._replace(advantage=sample.advantage._replace(slope=slope))
 
-    monkeypatch.setattr(Sample, "of", failing)
+    monkeypatch.setattr(AdvantageSample, "of", failing)
     result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 0.0, settings=Settings(test_policies=16))
     assert result.improved
     assert "diverged in episode 3: the critic's q-function is not finite" in result.warnings[0]

@@ -7,9 +7,9 @@ from scipy.stats import norm
 import mfparticles as mf
 from learners import ParticleCritic, PolynomialCritic, Settings, internal, learn
 from learners._critics.particles.fit import Fitted
-from learners._critics.particles.gibbs import Sample
+from learners._critics.particles.gibbs import AdvantageSample
 from learners._critics.particles.populations import Populations
-from learners._critics.particles.response import Inputs, Response
+from learners._critics.particles.response import PolicyInputs, Response
 from mfparticles.internal.machine import limited
 from tests.helpers import EXAMPLES, z_score
 from tests.test_benchmarks import example
@@ -78,8 +78,8 @@ def test_the_slope_includes_what_a_particle_does_to_the_others(monkeypatch, case
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START
         episodes = explored(model, seed, mirrored=mirrored, initial=initial)
         with limited(1):
-            fitted = Fitted(Populations(episodes), Response(IDLE, inputs := Inputs(episodes)))
-        sample = Sample.of(fitted, fitted.found)
+            fitted = Fitted(Populations(episodes), Response(IDLE, inputs := PolicyInputs(episodes)))
+        sample = AdvantageSample.of(fitted, fitted.found)
         x, m = (sample.cloud.inputs[inputs.read(source, 0)] for source in ("x", "mu.mean"))
         wanted = np.broadcast_to(exact(sample.cloud.times[:, None, None], x, m), x.shape).ravel()
         shares.append(sample.mean(sample.advantage.slope[0] * wanted) / sample.mean(wanted**2))

@@ -49,10 +49,10 @@ def test_the_true_parameters_change_no_bit(case):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_no_episode_that_reaches_a_critic_names_the_model(monkeypatch, stored):
-    from learners._critics.states import Layout
+    from learners._critics.states import RowLayout
 
-    seen, usual = set(), Layout.states
-    monkeypatch.setattr(Layout, "states", lambda self, batch: seen.update(batch.settings) or usual(self, batch))
+    seen, usual = set(), RowLayout.states
+    monkeypatch.setattr(RowLayout, "states", lambda self, batch: seen.update(batch.settings) or usual(self, batch))
     phis = PROBLEM.policy.parameters + np.random.default_rng(0).uniform(-0.1, 0.1, (64, 4))
     source = SIMULATOR.run(PROBLEM.policy, PROBLEM.initial, 64, policy_parameters=phis) if stored else SIMULATOR
     learn(source, PROBLEM.policy, PROBLEM.initial, critic=PolynomialCritic(degree=2), settings=Settings(**SMALL))

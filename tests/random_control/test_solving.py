@@ -27,7 +27,7 @@ def as_a_feedback(**task):
     return TASK(**task | {"is_certain": False})
 
 
-TASK = solve.Task
+TASK = solve.SolverTask
 # The problem's seed, and what takes the heuristic away.
 HEURISTICS = {
     "less than the whole adjoint": (31, (sizes, "_PASSED_ON", (1.0, 1.0))),

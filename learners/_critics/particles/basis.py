@@ -48,7 +48,7 @@ class Bumps(NamedTuple):
         np.exp(np.maximum(out, _VANISHED, out=out), out=out)
 
 
-class Basis(NamedTuple):
+class RegressionBasis(NamedTuple):
     """The features are the `linear` variables, then the products of `pairs`, and then each set of `bumps`."""
 
     linear: Sequence[int]

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from .basis import Basis, bent, pairs_of
+from .basis import RegressionBasis, bent, pairs_of
 from .terms import Advantage, Moves, ones_of, spread_out
-from .value import Frame, View
+from .value import Frame, Standardised
 
 # Ridges, in paths.
 _LAW_LINEAR = 0.01  # also of the leads' products, so that a quadratic value is not fitted by bumps
@@ -33,8 +33,8 @@ class Between:
         law, self._doubt = self._bases.law, (_DECLARED if found.interacts else _UNDECLARED) * found.paths
         leads = self._bases.leads
         spreads = [self._named + i for i, (j, k) in enumerate(self._bases.shape.pairs) if j == k]
-        rich = Basis([*leads, *spreads], pairs_of(leads), law.bumps[: len(leads)])
-        self._loaded = rich if found.common == 1 else Basis(leads)  # each is taken times every function of dB
+        rich = RegressionBasis([*leads, *spreads], pairs_of(leads), law.bumps[: len(leads)])
+        self._loaded = rich if found.common == 1 else RegressionBasis(leads)  # each is taken times every function of dB
         view, size = frame.view(found.crowd(0, slice(1))), len(scales)
         self.state = law.size + 1
         self._ends = np.cumsum([self.state, size * len(self._factors(view)), size * self._reads, len(self._pairs)])
@@ -62,12 +62,12 @@ class Between:
         result[np.ix_(acting, acting)] = np.eye(len(acting)) - made_of @ np.linalg.pinv(made_of, _SAME)
         return result
 
-    def _factors(self, view: View) -> np.ndarray:
+    def _factors(self, view: Standardised) -> np.ndarray:
         u = view.variables[: self._u]
         named = spread_out(view.law[: self._named], view)
         return np.concatenate([ones_of(view), u, bent(u) ** 2, named]) if self._reads else ones_of(view)
 
-    def table(self, view: View, moves: Moves, noise: np.ndarray) -> np.ndarray:
+    def table(self, view: Standardised, moves: Moves, noise: np.ndarray) -> np.ndarray:
         """By (feature, path)."""
         shift, ones = moves.d.mean(axis=2), np.ones((1, view.law.shape[1]))
         tilts = np.einsum("ipn,kpn->ikp", moves.d, self._factors(view)).reshape(-1, ones.shape[1]) / moves.d.shape[2]
@@ -78,7 +78,7 @@ class Between:
         rows = [self._bases.law.values(view.law), ones, tilts, squares[: len(shift) * self._reads], products, controls]
         return np.concatenate(rows)
 
-    def advantage(self, view: View, weights: np.ndarray) -> Advantage:
+    def advantage(self, view: Standardised, weights: np.ndarray) -> Advantage:
         """What a particle's action does to the others directly, from `weights` as rates."""
         scales, size = self._scales[:, None, None], len(self._scales)
         _, tilts, squares, products, _ = np.split(weights, self._ends)

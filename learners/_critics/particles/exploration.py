@@ -7,7 +7,7 @@ from mfparticles import Policy
 from mfparticles.internal import policies
 
 from .fit import LATEST, Fitted
-from .gibbs import Objective
+from .gibbs import ExpectedGain
 from .response import Response
 
 _SIGNAL = 0.4  # the width is such that an action's effect is this share of the noise in one particle's target
@@ -27,7 +27,7 @@ def parameters(policy: Policy, widths: np.ndarray, uniforms: np.ndarray, step: f
     return np.hstack([dials.reshape(len(dials), -1), np.tile(policy.parameters, (len(dials), 1))])
 
 
-def next_widths(fitted: Fitted, objective: Objective, latest: np.ndarray) -> np.ndarray:
+def next_widths(fitted: Fitted, objective: ExpectedGain, latest: np.ndarray) -> np.ndarray:
     """By component. `latest` are the widths so far."""
     sample = objective.sample
 

@@ -22,9 +22,9 @@ from mfparticles.internal.episodes import discounted_length, fields
 from .between import Between
 from .kinks import kinks_of
 from .populations import SINGLE_ROUNDING, Populations, by_entry
-from .response import Inputs, Response
+from .response import PolicyInputs, Response
 from .terms import Moves
-from .value import Bases, Frame, Value
+from .value import Bases, Frame, ValueFunction
 from .within import Within
 
 # Particles in a chunk. Each costs some milliseconds of Python, and no sum may depend on the number of threads.
@@ -47,7 +47,7 @@ class Interval(NamedTuple):
     noise: float
 
 
-class _Sums(NamedTuple):
+class _NormalEquations(NamedTuple):
     """Of some paths. gram: of the features within, and lastly their target.
     means, design: of those features and of the ones between, by (feature, path). levels: the targets between.
     """
@@ -75,7 +75,7 @@ class Fitted:
         self, found: Populations, response: Response, spread: Map = map, kinks: np.ndarray | None = None
     ) -> None:
         self.found, self.response, self.bases, self._map = found, response, Bases.of(found), spread
-        self._readable = Inputs(found.episodes)
+        self._readable = PolicyInputs(found.episodes)
         settings, self._times = found.episodes.settings, found.episodes.times
         self.temperature, step = settings["temperature"], self._times[1]
         self.length, self._decay = discounted_length(settings["discount"], step), math.exp(-settings["discount"] * step)
@@ -123,7 +123,7 @@ class Fitted:
         self.explored = sizes > SINGLE_ROUNDING * largest.astype(float)
         return np.where(self.explored, sizes, 1.0), any(each.covariance.any() for each in moves)
 
-    def _backwards(self, frame: Frame) -> tuple[list[Interval], list[Value]]:
+    def _backwards(self, frame: Frame) -> tuple[list[Interval], list[ValueFunction]]:
         within, between = (_Prior(np.zeros(terms.size)) for terms in (self.within, self.between))
         value, values, intervals, caution = None, [], [], 0.0
         for time in reversed(range(self.found.times)):
@@ -147,11 +147,11 @@ class Fitted:
                 intervals.append(
                     Interval(frame, within.weights, between.weights, math.sqrt(unmet / count) / self.length)
                 )
-            value = Value(frame, within.weights[: self.within.state], between.weights[: self.between.state])
+            value = ValueFunction(frame, within.weights[: self.within.state], between.weights[: self.between.state])
             values.append(value)
         return intervals[::-1], values[::-1]
 
-    def _unread(self, sums: _Sums, time: int) -> np.ndarray | None:
+    def _unread(self, sums: _NormalEquations, time: int) -> np.ndarray | None:
         """A penalty that holds those weights between at zero which the law of the control cannot have."""
         recorded = self.found.episodes.action_statistics.values()
         if not recorded or time == self.found.times - 1:
@@ -172,22 +172,27 @@ class Fitted:
     def residuals(self, found: Populations) -> np.ndarray:
         """The sum of exp(-discount t) G along each path of other episodes."""
         other, total = copy.copy(self), np.zeros(found.paths)
-        other.found, other._readable, other._chunks, other._map = found, Inputs(found.episodes), [slice(None)], map
+        other.found, other._readable, other._chunks, other._map = (
+            found,
+            PolicyInputs(found.episodes),
+            [slice(None)],
+            map,
+        )
         for time, (frame, within, between, _) in enumerate(self.intervals):
             sums = other.sums(frame, time, self.values[time + 1], within)
             total += self._decay**time * (self.levels(sums, within) - between @ sums.design)
         return total
 
-    def levels(self, sums: _Sums, weights: np.ndarray) -> np.ndarray:
+    def levels(self, sums: _NormalEquations, weights: np.ndarray) -> np.ndarray:
         """The populations' targets, less what their particles' own states and actions explain."""
         return np.asarray(sums.levels - weights[: self.within.own] @ sums.means[: self.within.own])
 
-    def sums(self, frame: Frame, time: int, later: Value | None, weights: np.ndarray) -> _Sums:
+    def sums(self, frame: Frame, time: int, later: ValueFunction | None, weights: np.ndarray) -> _NormalEquations:
         """The target within is less what `weights` predict, so single precision is enough for it."""
 
         guide = later.own if later else weights[: self.within.state]
 
-        def of(paths: slice) -> _Sums:
+        def of(paths: slice) -> _NormalEquations:
             view = frame.view(self.found.crowd(time, paths))
             if later:
                 (moves, bonus), noise = self.moves(time, paths), self.found.noise(time, paths)
@@ -202,14 +207,16 @@ class Fitted:
             table[-1] = targets - targets.mean(axis=1, keepdims=True)
             flat = table.reshape(len(table), -1)
             flat[-1] -= weights.astype(np.float32) @ flat[:-1]
-            return _Sums((flat @ flat.T).astype(float), means, self.between.table(view, moves, noise), levels)
+            return _NormalEquations(
+                (flat @ flat.T).astype(float), means, self.between.table(view, moves, noise), levels
+            )
 
-        parts: Sequence[_Sums] = list(self._map(of, self._chunks))  # type: ignore[arg-type]
+        parts: Sequence[_NormalEquations] = list(self._map(of, self._chunks))  # type: ignore[arg-type]
         gram, *by_path = zip(*parts, strict=True)
-        return _Sums(np.sum(gram, axis=0), *(np.concatenate(each, axis=-1) for each in by_path))
+        return _NormalEquations(np.sum(gram, axis=0), *(np.concatenate(each, axis=-1) for each in by_path))
 
     def _targets(
-        self, time: int, paths: slice, later: Value, earlier: np.ndarray, bonus: np.ndarray
+        self, time: int, paths: slice, later: ValueFunction, earlier: np.ndarray, bonus: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`earlier` are the terms phi at the interval's start, in that time's own frame. In the next one's, a narrow
         population that moves fast would lie far out, and the fit's errors would grow from each interval to the next.

@@ -15,7 +15,7 @@ from mfparticles.internal import policies
 
 from .fit import Fitted
 from .populations import Populations
-from .response import ActionLaw, Inputs, Points, Response
+from .response import ActionLaw, Points, PolicyInputs, Response
 from .terms import Advantage
 
 _POINTS, _MOST_PATHS = 48_000, 384  # on which the actor climbs. The law varies by path, so paths come first
@@ -25,7 +25,7 @@ _ROUNDED = 0.05  # of the exploration: the width over which the objective rounds
 _ENTROPY_DRAG = 0.15  # of the objective's own curvature in the entropy. A variance then falls at most eightfold a step
 
 
-class Sample(NamedTuple):
+class AdvantageSample(NamedTuple):
     """Particles by (time, path, particle), with the critic's `advantage` there. `weights` add up to the discounted
     length of the horizon, and are zero for the absorbed. The advantage leaves out the reward's `kinks`."""
 
@@ -36,14 +36,14 @@ class Sample(NamedTuple):
     kinks: np.ndarray
 
     @classmethod
-    def of(cls, fitted: Fitted, found: Populations, *, at_the_mean_law: bool = False) -> "Sample":
+    def of(cls, fitted: Fitted, found: Populations, *, at_the_mean_law: bool = False) -> "AdvantageSample":
         """From the latest paths that were `found`, which are the nearest to the policy's own.
 
         at_the_mean_law: leave out how the advantage varies with each population's own law.
         """
         count = min(found.paths, _MOST_PATHS)
         paths, kept = slice(-count, None), slice(max(2, _POINTS // (count * len(fitted.intervals))))
-        cloud, parts, alive = Inputs(found.episodes).cloud(paths, kept), [], []
+        cloud, parts, alive = PolicyInputs(found.episodes).cloud(paths, kept), [], []
         for time, (frame, within, between, _) in enumerate(fitted.intervals):
             view = frame.view(found.crowd(time, paths))
             view = frame.at_the_mean_law(view) if at_the_mean_law else view
@@ -72,11 +72,11 @@ def _concave(curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return falling, curvatures + falling
 
 
-class Objective:
+class ExpectedGain:
     """Its height is the gain in value that the critic expects over the policy `old`. It is made concave, and steep
     enough that no action leaves the range which was explored. That changes no fixed point."""
 
-    def __init__(self, sample: Sample, old: ActionLaw, scales: np.ndarray, temperature: float) -> None:
+    def __init__(self, sample: AdvantageSample, old: ActionLaw, scales: np.ndarray, temperature: float) -> None:
         self.sample, self.weights, self.old = sample, sample.weights.ravel(), old
         self._scales, self._temperature = scales, temperature
         smooth_slope, curvature, _, together = sample.advantage
@@ -98,9 +98,9 @@ class Objective:
             scales
         )
 
-    def like(self, sample: Sample) -> "Objective":
+    def like(self, sample: AdvantageSample) -> "ExpectedGain":
         """Under another fit of the critic, on the same points."""
-        return Objective(sample, self.old, self._scales, self._temperature)
+        return ExpectedGain(sample, self.old, self._scales, self._temperature)
 
     def _size(self, mean: np.ndarray) -> np.ndarray:
         """The absolute value, rounded off near zero."""
@@ -114,7 +114,7 @@ class Objective:
         smooth = self.old.mean + (self.slope - self._kink_slope if slope is None else slope) / self.diagonal
         return np.asarray(np.sign(smooth) * np.maximum(np.abs(smooth) - self._kinks / self.diagonal, 0))
 
-    def confined(self, low: np.ndarray, high: np.ndarray) -> "Objective":
+    def confined(self, low: np.ndarray, high: np.ndarray) -> "ExpectedGain":
         """With slopes that lead no further than these actions, or than the old policy's where that lies beyond."""
         other, mean = copy.copy(self), self.old.mean
         other.slope = self.diagonal * (np.clip(self.wanted(), np.minimum(low, mean), np.maximum(high, mean)) - mean)
@@ -140,5 +140,5 @@ class Objective:
         return height if np.isfinite(height) else -np.inf, ActionLaw(*(each * self.weights for each in slopes))
 
 
-def points_of(response: Response, sample: Sample) -> Points:
+def points_of(response: Response, sample: AdvantageSample) -> Points:
     return response.at(sample.cloud.times, sample.cloud.inputs)

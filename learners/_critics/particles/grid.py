@@ -7,13 +7,13 @@ at its start is less by half of the slope's expected change over the interval, a
 import numpy as np
 
 from .fit import Fitted
-from .gibbs import Sample
+from .gibbs import AdvantageSample
 from .response import ActionLaw
 
 _POOLED = 8  # intervals that share a regression. One has too few particles to show a drift beside the noise
 
 
-def slopes_lost_to_the_grid(fitted: Fitted, samples: list[Sample], law: ActionLaw) -> np.ndarray:
+def slopes_lost_to_the_grid(fitted: Fitted, samples: list[AdvantageSample], law: ActionLaw) -> np.ndarray:
     """By (group, component, point), what to add to each group's slopes. The policy's action has this `law`.
 
     Each group regresses the change on the critic's smooth features. It has paths of its own for that, so that the

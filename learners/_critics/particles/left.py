@@ -12,10 +12,10 @@ from mfparticles import Estimate
 from mfparticles.internal import optimisation, policies
 
 from .fit import Fitted, Map
-from .gibbs import Objective, Sample, points_of
+from .gibbs import AdvantageSample, ExpectedGain, points_of
 from .grid import slopes_lost_to_the_grid
 from .response import Points, Response
-from .step import Geometry, gradient_of, starting_gradient
+from .step import StepGeometry, gradient_of, starting_gradient
 from .terms import Advantage
 
 _GROUPS = 4
@@ -33,12 +33,12 @@ class Left(NamedTuple):
 
 def _group_samples(
     fitted: Fitted, response: Response, spread: Map, groups: int, *, at_the_mean_law: bool = False
-) -> list[Sample]:
+) -> list[AdvantageSample]:
     """The advantage of the policy behind `response` by each group of the `fitted` paths, on the same points."""
     found, size = fitted.found, fitted.found.paths // groups
     parts = (found.like(found.episodes[i * size : (i + 1) * size]) for i in range(groups))
     return [
-        Sample.of(Fitted(each, response, spread, fitted.kinks), found, at_the_mean_law=at_the_mean_law)
+        AdvantageSample.of(Fitted(each, response, spread, fitted.kinks), found, at_the_mean_law=at_the_mean_law)
         for each in parts
     ]
 
@@ -52,9 +52,9 @@ def left_to_gain(fitted: Fitted, response: Response, spread: Map) -> Left | None
     pooled = Advantage(*(np.mean(each, axis=0) for each in zip(*(s.advantage for s in samples), strict=True)))
     points = points_of(response, samples[0])
     law = points.law(points.outputs(response.policy.parameters))
-    whole = Objective(samples[0]._replace(advantage=pooled), law, fitted.scales, fitted.temperature)
+    whole = ExpectedGain(samples[0]._replace(advantage=pooled), law, fitted.scales, fitted.temperature)
     gradients = np.array([gradient_of(whole.like(each), points, law) for each in samples])
-    within = optimisation.Prospect.of(gradients, Geometry.of(whole, points).metric.direction)
+    within = optimisation.Prospect.of(gradients, StepGeometry.of(whole, points).metric.direction)
 
     def gain(slopes: np.ndarray) -> Estimate:
         return optimisation.Prospect.from_products(_products(whole, samples, slopes, points, fitted.temperature)).left
@@ -71,7 +71,7 @@ def left_to_gain(fitted: Fitted, response: Response, spread: Map) -> Left | None
 
 
 def _products(
-    whole: Objective, samples: list[Sample], slopes: np.ndarray, points: Points, temperature: float
+    whole: ExpectedGain, samples: list[AdvantageSample], slopes: np.ndarray, points: Points, temperature: float
 ) -> np.ndarray:
     """By (group, group): the gain g d - c d^2 / 2 at each particle, with g and d from two groups, summed over them.
 
@@ -111,7 +111,7 @@ def _summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(first.reshape(len(first), -1) @ second.reshape(len(second), -1).T)
 
 
-def is_confirmed(objective: Objective, points: Points, fitted: Fitted, spread: Map) -> bool:
+def is_confirmed(objective: ExpectedGain, points: Points, fitted: Fitted, spread: Map) -> bool:
     """Cross-validation of a step: whether the direction that one half of the paths gives rises on the other half.
 
     points: those of the objective, for the policy that takes the step.
@@ -119,6 +119,6 @@ def is_confirmed(objective: Objective, points: Points, fitted: Fitted, spread: M
     if fitted.found.paths < 2:
         return False
     halves = _group_samples(fitted, fitted.response, spread, 2)
-    geometry = Geometry.of(objective, points)
+    geometry = StepGeometry.of(objective, points)
     first, second = (starting_gradient(objective.like(each), points, geometry) for each in halves)
     return bool(first @ geometry.metric.direction(second) > 0)

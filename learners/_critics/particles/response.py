@@ -40,7 +40,7 @@ class Truncation(NamedTuple):
     high: np.ndarray
 
 
-class Inputs:
+class PolicyInputs:
     """What a policy may read of these episodes, as the inputs of graphs."""
 
     def __init__(self, episodes: Episodes) -> None:
@@ -82,7 +82,7 @@ class Inputs:
 
 
 class Response:
-    def __init__(self, policy: Policy, inputs: Inputs) -> None:
+    def __init__(self, policy: Policy, inputs: PolicyInputs) -> None:
         self.policy, self.inputs = policy, inputs
         self.layout = policies.layout_of(policy) if isinstance(policy, FreePolicy) else None
         count = self.layout.link.outputs if self.layout else len(policy.parameters)

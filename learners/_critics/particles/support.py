@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fit import Fitted
-from .gibbs import Sample
+from .gibbs import AdvantageSample
 from .populations import by_entry
 
 _DEVIATIONS = 2.0  # of the stored actions or states: the half-width of their support
@@ -20,7 +20,7 @@ class Support(NamedTuple):
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, fitted: Fitted, sample: Sample) -> "Support":
+    def of(cls, fitted: Fitted, sample: AdvantageSample) -> "Support":
         """At each time, the stored actions are regressed on the critic's smooth features of the state."""
         found, moments = fitted.found, []
         for time, interval in enumerate(fitted.intervals):
@@ -42,7 +42,7 @@ class Support(NamedTuple):
         """The lowest and the highest action that a step may lead to."""
         return self.mean - _FURTHEST * self.deviation, self.mean + _FURTHEST * self.deviation
 
-    def is_pressed(self, sample: Sample, wanted: np.ndarray) -> bool:
+    def is_pressed(self, sample: AdvantageSample, wanted: np.ndarray) -> bool:
         """Whether many of the `wanted` actions lie outside the support."""
         is_outside = np.abs(wanted - self.mean) > _DEVIATIONS * self.deviation
         return bool(sample.mean(is_outside.max(axis=0)) > _PRESSING)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .value import View
+from .value import Standardised
 
 
 class Moves(NamedTuple):
@@ -39,9 +39,9 @@ class Advantage(NamedTuple):
     together: np.ndarray
 
 
-def ones_of(view: View) -> np.ndarray:
+def ones_of(view: Standardised) -> np.ndarray:
     return np.ones((1, *view.variables.shape[1:]), np.float32)
 
 
-def spread_out(by_path: np.ndarray, view: View) -> np.ndarray:
+def spread_out(by_path: np.ndarray, view: Standardised) -> np.ndarray:
     return np.broadcast_to(by_path[:, :, None].astype(np.float32), (len(by_path), *view.variables.shape[1:]))

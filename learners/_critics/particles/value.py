@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis, Bumps, pairs_of
+from .basis import Bumps, RegressionBasis, pairs_of
 from .populations import ROUNDING, Crowd, Populations
 
 _ON_AN_AXIS = (17, 15, 11, 7)  # bumps, by the number of the state's entries. The first are 0.4 deviations apart
@@ -31,10 +31,10 @@ class Bases(NamedTuple):
     smooth: the start of `own`, which has no bumps in several variables. leads: their places in z.
     """
 
-    own: Basis
-    smooth: Basis
-    shape: Basis
-    law: Basis
+    own: RegressionBasis
+    smooth: RegressionBasis
+    shape: RegressionBasis
+    law: RegressionBasis
     leads: list[int]
 
     @classmethod
@@ -46,7 +46,7 @@ class Bases(NamedTuple):
         axes = [Bumps.over(u, _ON_THE_ONLY_AXIS)] if len(u) == 1 and not leads else axes
         if found.has_absolute_axis:
             axes.append(Bumps.over([len(u) + len(leads)], _ON_AN_AXIS[0]))
-        smooth = Basis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
+        smooth = RegressionBasis(u, [*pairs_of(u), *itertools.product(u, of_leads)], axes)
         together = [*u, *of_leads[:_MOST_LEADS]]
         own = (
             smooth._replace(
@@ -58,27 +58,27 @@ class Bases(NamedTuple):
         counts = {1: 6 if found.interacts else 3, 2: 9 if found.interacts else 0}
         bumps = [Bumps.over(u, counts[len(u)], _SHAPE_REACH)] if counts.get(len(u)) else []
         bumps = [Bumps.round_a_circle(8)] if found.is_angle and found.interacts else bumps
-        shape = Basis([], pairs_of(u), bumps)
+        shape = RegressionBasis([], pairs_of(u), bumps)
         return cls(own, smooth, shape, _law_basis(len(found.leads), shape.size, leads, found.paths), leads)
 
 
-def _law_basis(named: int, generic: int, leads: list[int], paths: int) -> Basis:
+def _law_basis(named: int, generic: int, leads: list[int], paths: int) -> RegressionBasis:
     """The richest that the paths allow. The first `named` averages are those of the place and the marks."""
     z = list(range(named + generic))
     bumps = [Bumps.over([i], _ON_A_LEAD) for i in leads] if len(leads) <= _MOST_LEADS else []
     joint = [Bumps.over(leads, _ON_TWO_LEADS)] if 1 < len(leads) <= _MOST_LEADS else []
     crossed = [pair for pair in pairs_of(z) if pair[1] < named or set(pair) & set(leads)]
     choices = (
-        Basis(z, pairs_of(z), bumps + joint),
-        Basis(z, crossed, bumps + joint),
-        Basis(z, crossed, bumps),
-        Basis(z, pairs_of(leads), bumps),
-        Basis(z, pairs_of(leads)),
+        RegressionBasis(z, pairs_of(z), bumps + joint),
+        RegressionBasis(z, crossed, bumps + joint),
+        RegressionBasis(z, crossed, bumps),
+        RegressionBasis(z, pairs_of(leads), bumps),
+        RegressionBasis(z, pairs_of(leads)),
     )
-    return next((each for each in choices if _PATHS_FOR_A_FEATURE * each.size <= paths), Basis(z))
+    return next((each for each in choices if _PATHS_FOR_A_FEATURE * each.size <= paths), RegressionBasis(z))
 
 
-class View(NamedTuple):
+class Standardised(NamedTuple):
     """A crowd in the variables of one time.
 
     variables: (u, leads) by (entry, path, particle), in single precision. A scalar state that u measures from the mean
@@ -132,21 +132,21 @@ class Frame:
         u = (self._unscaled(crowd) - self._centre[:, None, None]) / self._scale[:, None, None]
         return u, np.concatenate([crowd.place, crowd.marks, self.bases.shape.values(u)])
 
-    def view(self, crowd: Crowd) -> View:
+    def view(self, crowd: Crowd) -> Standardised:
         u, terms = self.terms(crowd)
         z = terms.mean(axis=2)
         law = (self._warped(z) - self._law_centre) / self._law_scale
         leads = np.broadcast_to(law[self.bases.leads, :, None], (len(self.bases.leads), *u.shape[1:]))
         fixed = [(crowd.place - self._fixed_centre) / self._fixed_scale] if self.found.has_absolute_axis else []
-        return View(np.concatenate([u, leads, *fixed], dtype=np.float32), terms, z, law, crowd.alive)
+        return Standardised(np.concatenate([u, leads, *fixed], dtype=np.float32), terms, z, law, crowd.alive)
 
-    def at_the_mean_law(self, view: View) -> View:
+    def at_the_mean_law(self, view: Standardised) -> Standardised:
         """The same particles, each as if its population had the average law of this time."""
         variables, size = view.variables.copy(), self.found.size
         variables[size:] -= variables[size:].mean(axis=2, keepdims=True)
         return view._replace(variables=variables, law=np.zeros_like(view.law))
 
-    def features(self, view: View) -> np.ndarray:
+    def features(self, view: Standardised) -> np.ndarray:
         """B. An absorbed particle has only its place, and each mark is a feature too."""
         values, size = self.bases.own.values(view.variables), self.found.size
         marks = (view.terms[size : len(self.found.leads)] - self._mark_centre) / self._mark_scale
@@ -155,7 +155,7 @@ class Frame:
         values *= view.alive
         return np.concatenate([values, marks, (1 - view.alive) * view.variables[:size]], dtype=np.float32)
 
-    def prices(self, view: View, features: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    def prices(self, view: Standardised, features: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """By (entry of z, path). Where u is measured from the mean, a shift of the mean moves every particle's u."""
         bases, size, named = self.bases, self.found.size, len(self.found.leads)
         by_law = bases.law.gradient(view.law, bases.law.values(view.law), shared)
@@ -181,14 +181,14 @@ def _usable(scales: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(scales > ROUNDING * sizes, scales, np.where(sizes > 0, sizes, 1.0))
 
 
-class Value(NamedTuple):
+class ValueFunction(NamedTuple):
     """`shared` are the weights of F and lastly of the constant."""
 
     frame: Frame
     own: np.ndarray
     shared: np.ndarray
 
-    def of_law(self, view: View, own_part: np.ndarray) -> np.ndarray:
+    def of_law(self, view: Standardised, own_part: np.ndarray) -> np.ndarray:
         of_averages = self.shared[:-1] @ self.frame.bases.law.values(view.law) + self.shared[-1]
         return np.asarray(own_part.mean(axis=1, dtype=float) + of_averages)
 

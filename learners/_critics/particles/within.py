@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from .basis import Basis, Bumps, bent
+from .basis import Bumps, RegressionBasis, bent
 from .terms import Advantage, Moves, ones_of, spread_out
-from .value import Frame, View
+from .value import Frame, Standardised
 
 _MOST_SLOPES = 220  # features for all components together. A fit costs the square of the features
 _MOST_BENDS = 40  # likewise for the curvatures
@@ -29,11 +29,11 @@ class Within:
         self._own = bases.own
         nested = (bases.own.size, bases.smooth.size, found.size)
         self._sloped = next((count for count in nested if size * count <= _MOST_SLOPES), found.size)
-        self._of_leads = Basis([], [], bases.law.bumps if self._sloped == bases.own.size else [])
+        self._of_leads = RegressionBasis([], [], bases.law.bumps if self._sloped == bases.own.size else [])
         axes = [Bumps.over([i], _COARSE, 2.0) for i in range(found.size)]
         variables = range(found.size + len(bases.leads))
-        choices = (Basis(variables, [], axes), Basis(variables))
-        self._bend = next((each for each in choices if size * each.size <= _MOST_BENDS), Basis([]))
+        choices = (RegressionBasis(variables, [], axes), RegressionBasis(variables))
+        self._bend = next((each for each in choices if size * each.size <= _MOST_BENDS), RegressionBasis([]))
         self._crossed = list(itertools.combinations(range(size), 2))
         view = frame.view(found.crowd(0, slice(1)))
         own = frame.features(view)
@@ -50,7 +50,9 @@ class Within:
         own = np.where(self._bumps, _BUMP * (1 + caution), _POLYNOMIAL)
         return np.concatenate([own, np.full(self.size - self.state, _ACTING)])
 
-    def _factors(self, view: View, own: np.ndarray, guide: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _factors(
+        self, view: Standardised, own: np.ndarray, guide: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of d, of its square and of its cube. Where the slopes have no room for all of B, they get the gradient
         of the value with the weights `guide`: most of a slope is that, times the action's pull on the state."""
         rich, slopes = self._own.size, [ones_of(view), own[: self._sloped]]
@@ -61,7 +63,7 @@ class Within:
         bends = np.concatenate([ones_of(view), self._bend.values(bent(view.variables))])
         return np.concatenate(slopes), bends, bends[: 1 + self._u]
 
-    def table(self, frame: Frame, view: View, moves: Moves, noise: np.ndarray, guide: np.ndarray) -> np.ndarray:
+    def table(self, frame: Frame, view: Standardised, moves: Moves, noise: np.ndarray, guide: np.ndarray) -> np.ndarray:
         """By (feature, path, particle), with a last row that is left for the target."""
         own, d, size = frame.features(view), moves.d.astype(np.float32), len(moves.d)
         slopes, bends, cubes = self._factors(view, own, guide)
@@ -85,7 +87,7 @@ class Within:
                 np.multiply(first, seconds, out=table[row : (row := row + len(seconds))])
         return table
 
-    def advantage(self, frame: Frame, view: View, weights: np.ndarray, guide: np.ndarray) -> Advantage:
+    def advantage(self, frame: Frame, view: Standardised, weights: np.ndarray, guide: np.ndarray) -> Advantage:
         """A particle's own, from `weights` as rates."""
         scales, size = self._scales[:, None, None], len(self._scales)
         _, *parts, crossed, _ = np.split(weights, self._ends)

@@ -2,10 +2,10 @@
 
 import functools
 
-from ..graph.calls import Compiled, Foreign
+from ..graph.calls import CompiledRoutine, Foreign
 
 
-class Difference(Compiled):
+class Difference(CompiledRoutine):
     """From (whether it is wanted, *the routine's operands) to the slope, and whether that is accurate."""
 
     outputs = 2

@@ -27,7 +27,7 @@ class _Case(NamedTuple):
     formula: Expr
 
 
-class _Side(NamedTuple):
+class _OneSidedLimit(NamedTuple):
     """What a function does as it leaves a place in one direction."""
 
     slope: Expr
@@ -131,7 +131,7 @@ def _at(place: Place) -> Series:
     return Series(dict.fromkeys(place.free, 0.0), place.values)
 
 
-def _side(node: Expr, place: Place, moved: Expr, direction: float) -> _Side:
+def _side(node: Expr, place: Place, moved: Expr, direction: float) -> _OneSidedLimit:
     series = Series({**dict.fromkeys(place.free, 0.0), moved: direction}, place.values)
     condition, there = _chooser(node).args[0], _at(place)
     bands = {
@@ -143,10 +143,10 @@ def _side(node: Expr, place: Place, moved: Expr, direction: float) -> _Side:
     is_smooth = select(series.term(opened, 1) == 0, abs(slope) < math.inf, 0)
     is_usable = select(abs(limit) < math.inf, select(gap <= allowed, is_smooth, 0), 0)
     leaves_guard = (series.term(open_condition, 0) != 0) != (there.term(condition, 0) != 0)
-    return _Side(slope * direction, is_usable, gap > allowed, leaves_guard, series)
+    return _OneSidedLimit(slope * direction, is_usable, gap > allowed, leaves_guard, series)
 
 
-def _sides(node: Expr, place: Place, moved: Expr) -> list[_Side]:
+def _sides(node: Expr, place: Place, moved: Expr) -> list[_OneSidedLimit]:
     """The second is left out if it must have the slope of the first."""
     first = _side(node, place, moved, 1)
     return [first, _side(node, place, moved, -1)] if first.series.is_sided or moved.op == "fmod" else [first]
@@ -156,7 +156,7 @@ def _held(node: Expr) -> Expr:
     return apply("held", node)
 
 
-def _has_slope(sides: Sequence[_Side], is_varying: bool) -> Expr:
+def _has_slope(sides: Sequence[_OneSidedLimit], is_varying: bool) -> Expr:
     """For a particle one side will do. A parameter must not take the slope of the guard's own side in silence."""
     either = select(sides[0].is_usable, 1, sides[-1].is_usable)
     if is_varying or sides[0].leaves_guard is sides[-1].leaves_guard:
@@ -164,7 +164,7 @@ def _has_slope(sides: Sequence[_Side], is_varying: bool) -> Expr:
     return select(sides[0].leaves_guard, sides[0].is_usable, sides[-1].is_usable)
 
 
-def _expansion(sides: Sequence[_Side], offset: Expr, is_alone: bool) -> Expr:
+def _expansion(sides: Sequence[_OneSidedLimit], offset: Expr, is_alone: bool) -> Expr:
     """The slope times the offset. Two sides make a kink, which is taken from the side that leaves the guard.
 
     If the offset is one of several, the kink is the tip of a cone, and only the mean of its slopes is valid.

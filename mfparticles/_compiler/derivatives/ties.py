@@ -35,11 +35,11 @@ def untied(roots: Sequence[Expr], inputs: Sequence[Expr]) -> dict[Expr, Expr]:
     held = {node for node in walk(roots) if node.op == "held"}
     order = walk(roots, held)
     new = {node: node for node in held}
-    sides: dict[Expr, list[_Side | _Coincidence]] = defaultdict(list)
+    sides: dict[Expr, list[_OneSidedSlopes | _Coincidence]] = defaultdict(list)
     for seam, switches in _shared_seams(order, active):
         if not seam.node.varying and _may_jump(seam, switches, roots, order):
             continue
-        side = _Side(seam, new)
+        side = _OneSidedSlopes(seam, new)
         for switch in switches:
             sides[switch].append(side)
     for source, group in _shared_sources(order, active):
@@ -182,7 +182,7 @@ def _keeping_side(switch: Expr, rate: Expr) -> Expr:
     return select(rate > 0, -1, 1) if switch.op == "le" else select(rate > 0, 1, -1)
 
 
-class _Side:
+class _OneSidedSlopes:
     """Leaves a seam on one side. That is the side which the first switch takes in a run, where it is plain to see, so a
     clip still passes a slope at its bound."""
 
@@ -217,7 +217,7 @@ class _Coincidence:
         self._direction = ZERO  # until a tied switch has chosen it
 
     def lean(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
-        """As `_Side.lean`, from the first derivative alone."""
+        """As `_OneSidedSlopes.lean`, from the first derivative alone."""
         rate = select(self._is_shared, select(a == b, self._rate(a) - self._rate(b), 0), 0)
         following = select(earlier * rate > 0, 1, -1)
         chosen = select(abs(rate) > 0, select(abs(earlier) > 0, following, _keeping_side(switch, rate)), 0)
@@ -240,7 +240,7 @@ class _Coincidence:
         return rates[root]
 
 
-def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_Side | _Coincidence]) -> Expr:
+def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_OneSidedSlopes | _Coincidence]) -> Expr:
     def lean(a: Expr, b: Expr) -> Expr:
         found = ZERO
         for side in sides:

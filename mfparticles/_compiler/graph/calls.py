@@ -55,7 +55,7 @@ class Foreign(abc.ABC):
         return [None] * len(node.args)
 
 
-class Compiled(Foreign):
+class CompiledRoutine(Foreign):
     """A routine that exists only as machine code, at its `address`."""
 
     def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:

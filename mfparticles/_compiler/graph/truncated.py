@@ -106,7 +106,7 @@ def _clipped(x: Scalar, low: Expr | None, high: Expr | None) -> Expr:
     return x if high is None else select(x > high, high, x)
 
 
-class _Side(NamedTuple):
+class _Tail(NamedTuple):
     """The part on one side of the mode. Each is relative to the mass that an open side has."""
 
     cut: Expr  # the mass beyond the bound
@@ -145,17 +145,17 @@ class Truncated(NamedTuple):
         pairs = (self.mode, self.low), (self.high, self.mode)
         return [None if top is None or bottom is None else self._standard(top - bottom) for top, bottom in pairs]
 
-    def _sides(self) -> list[_Side]:
+    def _sides(self) -> list[_Tail]:
         tilt, sides = self._tilt, []
         first, second = _excess(tilt), _square_excess(tilt)
         for width in self._widths():
             if width is None:
-                sides.append(_Side(ZERO, first, second, ZERO))
+                sides.append(_Tail(ZERO, first, second, ZERO))
                 continue
             density, beyond = apply("exp", -_fall(tilt, width)) * _hazard(tilt), tilt + width
             cut, distance = apply("div", density, _hazard(beyond)), width + _excess(beyond)
             square = width * (distance + _excess(beyond)) + _square_excess(beyond)
-            sides.append(_Side(cut, first - cut * distance, second - select(cut > 0, cut * square, 0), width * density))
+            sides.append(_Tail(cut, first - cut * distance, second - select(cut > 0, cut * square, 0), width * density))
         return sides
 
     def sample(self, z: Expr) -> Expr:

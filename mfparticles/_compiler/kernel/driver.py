@@ -35,7 +35,7 @@ COSTLY = STOP + 1  # a note of cost: a group of pair sums, and after it the pair
 PASSED, GROUP_IN_HAND, FAULT_PATH, FAULT_STEP, FAULT_CHECK = range(5)
 
 
-class Plan(NamedTuple):
+class KernelPlan(NamedTuple):
     particles: int
     first_step: int
     steps: int
@@ -69,7 +69,7 @@ class Data(NamedTuple):
     control: np.ndarray
 
 
-class Workspace(NamedTuple):
+class Buffers(NamedTuple):
     arrays: np.ndarray  # (row, particle); the team's
     sums: np.ndarray  # (parity, block, sum); the team's
     tally: np.ndarray  # (block, entry); the team's
@@ -82,13 +82,13 @@ class Workspace(NamedTuple):
 
 
 @inner
-def _time(plan: Plan, step: int) -> float:
+def _time(plan: KernelPlan, step: int) -> float:
     """As `_grid.grid_times` gives it."""
     return plan.horizon if step == plan.fine_steps else step * plan.time_top / plan.time_bottom
 
 
 @inner
-def _meet(plan: Plan, control: np.ndarray, notes: np.ndarray) -> None:
+def _meet(plan: KernelPlan, control: np.ndarray, notes: np.ndarray) -> None:
     """Wait for the rest of the team."""
     if plan.team > 1:
         notes[PASSED] += 1
@@ -101,14 +101,16 @@ def _meet(plan: Plan, control: np.ndarray, notes: np.ndarray) -> None:
 
 
 @inner
-def _share(plan: Plan, member: int) -> tuple[int, int]:
+def _share(plan: KernelPlan, member: int) -> tuple[int, int]:
     """The range of particles that a member of the team looks after."""
     blocks = (plan.particles + BLOCK - 1) // BLOCK
     return blocks * member // plan.team * BLOCK, min(blocks * (member + 1) // plan.team * BLOCK, plan.particles)
 
 
 @inner
-def _run(phase: int, step: int, path: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _run(
+    phase: int, step: int, path: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers
+) -> None:
     registers, arrays, stride = at(work.registers, 0), at(work.arrays, 0), work.arrays.shape[1]
     low, high = _share(plan, member)
     for index in range(code.phases[phase], code.phases[phase + 1]):
@@ -141,7 +143,7 @@ def _run(phase: int, step: int, path: int, member: int, code: Code, plan: Plan, 
 
 
 @inner
-def _draw_common(step: int, path: int, plan: Plan, work: Workspace) -> None:
+def _draw_common(step: int, path: int, plan: KernelPlan, work: Buffers) -> None:
     for j in range(plan.common):
         work.registers[COMMON_SLOT + j] = 0.0
     scale = np.sqrt(plan.horizon / (plan.fine_steps * plan.common_ratio))
@@ -156,7 +158,7 @@ def _draw_common(step: int, path: int, plan: Plan, work: Workspace) -> None:
 
 
 @inner
-def _record(row: int, time: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _record(row: int, time: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     if member == 0:
         for j in range(len(code.outputs)):
             data.out[j, row, time] = work.registers[code.outputs[j]]
@@ -169,7 +171,7 @@ def _record(row: int, time: int, member: int, code: Code, plan: Plan, data: Data
 
 
 @inner
-def _sound(row: int, step: int, code: Code, data: Data, work: Workspace) -> bool:
+def _sound(row: int, step: int, code: Code, data: Data, work: Buffers) -> bool:
     for j in range(len(code.checked)):
         if not np.isfinite(work.registers[code.checked[j]]):
             work.notes[FAULT_PATH], work.notes[FAULT_STEP], work.notes[FAULT_CHECK] = row, step, j
@@ -179,7 +181,7 @@ def _sound(row: int, step: int, code: Code, data: Data, work: Workspace) -> bool
 
 
 @inner
-def _move(move: int, way: int, path: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _move(move: int, way: int, path: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     """`way` is 0 or BACKWARD."""
     step, phase = plan.first_step * plan.substeps + max(move - 1, 0), FINISH if move else START
     work.registers[TIME_SLOT] = _time(plan, step)
@@ -191,7 +193,7 @@ def _move(move: int, way: int, path: int, member: int, code: Code, plan: Plan, d
 
 
 @inner
-def _tape(place: int, saves: bool, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _tape(place: int, saves: bool, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     """Save the state at a place of the tape, or restore it from there."""
     low, high = _share(plan, member)
     for j in range(len(code.taped)):
@@ -207,7 +209,7 @@ def _tape(place: int, saves: bool, member: int, code: Code, plan: Plan, data: Da
 
 
 @inner
-def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _keep(move: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     """On the first way forward. The last segment is kept whole, and so is not run again."""
     if move // plan.segment == (plan.steps * plan.substeps + 1) // plan.segment:
         _tape(move % plan.segment, True, member, code, plan, data, work)
@@ -216,7 +218,7 @@ def _keep(move: int, member: int, code: Code, plan: Plan, data: Data, work: Work
 
 
 @inner
-def _recall(row: int, place: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _recall(row: int, place: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     low, high = _share(plan, member)
     for j in range(len(code.recalled)):
         for i in range(low, min(high, data.recalled.shape[3])):
@@ -224,7 +226,7 @@ def _recall(row: int, place: int, member: int, code: Code, plan: Plan, data: Dat
 
 
 @inner
-def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _reverse(row: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     path, moves, results = plan.first_path + row, plan.steps * plan.substeps + 2, len(code.results)
     low, high = _share(plan, member)
     for block in range(low // BLOCK, (high + BLOCK - 1) // BLOCK):
@@ -254,7 +256,7 @@ def _reverse(row: int, member: int, code: Code, plan: Plan, data: Data, work: Wo
 
 
 @inner
-def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> bool:
+def _path(row: int, thread: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> bool:
     member, path, registers = thread % plan.team, plan.first_path + row, work.registers
     low, high = _share(plan, member)
     for slot in range(len(registers)):
@@ -291,7 +293,7 @@ def _path(row: int, thread: int, code: Code, plan: Plan, data: Data, work: Works
     return True
 
 
-def _drive(thread: int, code: Code, plan: Plan, data: Data, work: Workspace) -> None:
+def _drive(thread: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
     row = -1
     while plan.team > 1 or not read(at(data.control, FAULTY)):
         row = row + 1 if plan.team > 1 else fetch_add(at(data.control, NEXT_PATH), 1)

@@ -54,7 +54,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(instruction.argval)
 
 
-class Contents:
+class HelperContents:
     """What is found by following every name in a helper's code, and in the code that those lead to.
 
     digest: of all of it. It is the same in every process, and does not depend on comments, lines or files' names.

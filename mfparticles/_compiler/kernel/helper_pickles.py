@@ -17,7 +17,7 @@ from numba.core.serialize import _CustomPickled
 from numba.experimental.jitclass.base import JitClassType
 from numba.extending import overload
 
-from .helper_contents import Contents, overloads_of
+from .helper_contents import HelperContents, overloads_of
 
 _registry = threading.Lock()  # cloudpickle has one list of the modules that it copies, for the whole process
 
@@ -55,7 +55,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def packed(helper: object) -> bytes:
-    contents = Contents(helper)
+    contents = HelperContents(helper)
     homes = {sys.modules.get(each.__module__) for each in (*contents.functions, *contents.classes)}
     local = {module.__name__: module for module in homes if module and _is_local(module)}
     overloads = [

@@ -109,7 +109,7 @@ def launch(
     time_top, time_bottom = step_ratio(s.horizon, s.fine_steps)
     segment, places = _tape(program, s)
     tallied, blocks = given.weights.shape[1] if segment else 0, -(-s.particles // BLOCK)
-    plan = d.Plan(
+    plan = d.KernelPlan(
         particles=s.particles,
         first_step=s.first_step,
         steps=s.steps,
@@ -144,7 +144,7 @@ def launch(
         control=_aligned((d.DONE + d.LINE * threads,), np.int64),
     )
     stride = -(-s.particles // 32) * 32 + 40  # the odd extra keeps rows from falling on the same cache sets
-    spaces: list[d.Workspace] = []
+    spaces: list[d.Buffers] = []
     for thread in range(threads):
         if thread % team == 0:
             arrays = _aligned((program.rows, stride))
@@ -155,7 +155,7 @@ def launch(
         common = buffer[program.most_fills * BLOCK :].reshape(program.common, noise.GROUP)
         notes = np.zeros(2 * d.LINE, np.int64)  # long enough not to share a cache line with the next thread's
         notes[d.FAULT_PATH] = paths
-        spaces.append(d.Workspace(arrays, sums, *tables, taped, _aligned((len(registers),)), buffer, common, notes))
+        spaces.append(d.Buffers(arrays, sums, *tables, taped, _aligned((len(registers),)), buffer, common, notes))
     drive = d.driver(code, plan, data, spaces[0])
     unnoted = [note]
 

@@ -6,9 +6,9 @@ from ..graph.arrays import average
 from ..graph.expression import ZERO, leaf, reach_of
 from ..graph.faults import alarm
 from ..graph.operations import Reach
-from .step import Check, Stage, Step
+from .step import FiniteCheck, Stage, Step
 
-ALARM = Check("alarm", leaf("alarm", finite=False))
+ALARM = FiniteCheck("alarm", leaf("alarm", finite=False))
 
 
 def alarmed(step: Step) -> Step:

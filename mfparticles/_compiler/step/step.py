@@ -116,14 +116,14 @@ class Backward(NamedTuple):
     recalled: Sequence[Expr] = ()
 
 
-class Check(NamedTuple):
+class FiniteCheck(NamedTuple):
     """A run stops when this shared state is not finite."""
 
     name: str
     state: Expr
 
 
-class Place(NamedTuple):
+class OutputSlot(NamedTuple):
     """Where an output lies in a `Recording`."""
 
     name: str
@@ -144,7 +144,7 @@ class Step:
     phases: Phases
     outputs: Mapping[Field, Graph]
     draws: Mapping[Expr, Draw] = field(default_factory=dict)
-    checks: Sequence[Check] = ()
+    checks: Sequence[FiniteCheck] = ()
     control: Control | None = None
     backward: Backward | None = None
     placed: Callable[[Graph], Assignments] | None = None
@@ -177,14 +177,14 @@ class Step:
         return [node for graph in self.outputs.values() for node in entries(graph) if node.varying == varying]
 
     @functools.cached_property
-    def places(self) -> list[Place]:
+    def places(self) -> list[OutputSlot]:
         """An interval's record is taken at its end, and a path's at the last time."""
         places, ends = [], [0, 0]
         for output, graph in self.outputs.items():
             varying, axes = any(node.varying for node in entries(graph)), output.leading
             span = slice(ends[varying], ends[varying] + graph.size)
             times = slice(None) if "time" in axes else slice(1, None) if "interval" in axes else -1
-            places.append(Place(output.name, varying, span, times, graph.shape))
+            places.append(OutputSlot(output.name, varying, span, times, graph.shape))
             ends[varying] = span.stop
         return places
 

@@ -60,7 +60,7 @@ class Namespace:
 Arguments = Mapping[str, Graph | Namespace | Service | Withheld]  # by the names under which messages list them
 
 
-class _View:
+class _CallNamespace:
     """A namespace in one call. Each value is made once, so a write into it is kept for the rest of the call."""
 
     def __init__(self, *source: Numeric) -> None:
@@ -81,12 +81,12 @@ class _View:
 
 def namespace_behind(value: object) -> Namespace | None:
     """If `value` is a namespace, or what a function was given for one."""
-    return value._source[0] if type(value) is _View else value if type(value) is Namespace else None
+    return value._source[0] if type(value) is _CallNamespace else value if type(value) is Namespace else None
 
 
 def _give(value: Numeric, python: bool, convert: Convert, traced: bool) -> Numeric:
     if type(value) is Namespace:
-        return _View(value, python, convert, traced)
+        return _CallNamespace(value, python, convert, traced)
     if type(value) is not Service:
         return convert(value, python)
     if traced:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph.calls import C_TYPES, Argument, Compiled, Foreign, call, output_of
+from ..graph.calls import C_TYPES, Argument, CompiledRoutine, Foreign, call, output_of
 from ..graph.expression import Expr, lift
 from ..kernel.ufuncs import home_of, ufunc_digest
 from .attempt import NotTraceable
@@ -29,7 +29,7 @@ class _Ufunc(ctypes.Structure):
     )
 
 
-class _UfuncLoop(Compiled):
+class _UfuncLoop(CompiledRoutine):
     def __init__(self, ufunc: np.ufunc, inputs: str) -> None:
         self.ufunc, self.inputs, self.outputs = ufunc, inputs, ufunc.nout
         self.name = f"{ufunc.__name__}({inputs})"
@@ -73,13 +73,13 @@ def ufunc_loop(ufunc: np.ufunc, loop: Sequence[np.dtype]) -> Foreign:
     return _ufunc_loop(ufunc, inputs)
 
 
-class Helper(Compiled):
+class Helper(CompiledRoutine):
     """A numba.njit function, called on one particle at a time. Its last output says whether it raised."""
 
     gated = True
 
     def __init__(self, function: Reachable, arguments: tuple[Argument, ...]) -> None:
-        from ..kernel.helper_contents import Contents
+        from ..kernel.helper_contents import HelperContents
         from ..kernel.helpers import compile_loop
 
         self._function, self._arguments = function, arguments
@@ -88,7 +88,9 @@ class Helper(Compiled):
         self.address = self._compiled.address or 0
         self.inputs = "d" * (1 + sum(math.prod(each.shape) for each in arguments if each.form != "table"))
         self.outputs = math.prod(self.result.shape) + 1
-        self._digest = Contents(function).digest  # now, since the machine code keeps the values that it was made with
+        self._digest = HelperContents(
+            function
+        ).digest  # now, since the machine code keeps the values that it was made with
 
     def digest(self) -> str:
         return self._digest

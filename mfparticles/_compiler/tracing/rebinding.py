@@ -15,7 +15,7 @@ from .array import adopt, on_entries
 from .attempt import has_except, is_library, under_way
 from .dispatch import LibraryFunction
 from .helpers import DrawsRandom, called_helper, traced_helper
-from .special import Law, is_law
+from .special import TracedDistribution, is_law
 from .stand_ins import BUILTINS, STAND_INS, Dictionary, FrozenSet, List, Set, Tuple, when_traced
 from .values import Reachable
 
@@ -133,7 +133,7 @@ class Copies:
         if kind is np.ndarray:
             return self._remember(value, value if value.dtype == object else adopt(value))
         if is_law(value):
-            return Law(value)
+            return TracedDistribution(value)
         return self._remember(value, self._callable(value)) if callable(value) else self._object(value)
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
@@ -194,7 +194,7 @@ class Copies:
             return value
         if isinstance(value, types.MethodType):
             owner = self._copy(value.__self__)
-            if isinstance(owner, Law):
+            if isinstance(owner, TracedDistribution):
                 return getattr(owner, value.__name__)
             return value if is_library(value.__module__) else types.MethodType(self._copy(value.__func__), owner)
         if isinstance(value, functools.partial):

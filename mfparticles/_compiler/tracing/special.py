@@ -118,10 +118,10 @@ def is_law(value: object) -> bool:
 def on_constants(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
     """A library's own function, on arguments that hold no traced number."""
     result = function(*real(args), **{key: real(item) for key, item in options.items()})
-    return Law(result) if is_law(result) else adopt(result)
+    return TracedDistribution(result) if is_law(result) else adopt(result)
 
 
-class Law(Wrapper):
+class TracedDistribution(Wrapper):
     """A law of scipy.stats in a traced function. On constants it is SciPy's own.
 
     args, options: the traced parameters with which the family `wrapped` was called, if it was.
@@ -132,7 +132,7 @@ class Law(Wrapper):
 
     def __call__(self, *args: Numeric, **options: Numeric) -> Numeric:
         if holds([args, list(options.values())], Number):
-            return Law(self.wrapped, args, options)
+            return TracedDistribution(self.wrapped, args, options)
         return on_constants(self.wrapped, args, options)
 
     def __getattr__(self, name: str) -> Numeric:
@@ -140,7 +140,7 @@ class Law(Wrapper):
             raise DrawsRandom("a model's functions cannot draw random numbers; noise enters by the volatilities")
         attribute = getattr(self.wrapped, name)
         if is_law(attribute):
-            return Law(attribute)
+            return TracedDistribution(attribute)
         return functools.partial(self._method, name) if callable(attribute) else adopt(attribute)
 
     def _method(self, name: str, /, *args: Numeric, **options: Numeric) -> Numeric:
@@ -159,4 +159,4 @@ class Law(Wrapper):
 
 # SciPy's newer laws are shifted, scaled and folded by arithmetic.
 for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "rpow", "neg", "abs"):
-    setattr(Law, f"__{_name}__", functools.partialmethod(Law._method, f"__{_name}__"))
+    setattr(TracedDistribution, f"__{_name}__", functools.partialmethod(TracedDistribution._method, f"__{_name}__"))

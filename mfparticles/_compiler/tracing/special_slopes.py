@@ -18,7 +18,7 @@ Caller = Callable[..., list[Expr]]  # from a ufunc and its operands to its outpu
 _ROOT_PI = math.sqrt(math.pi)
 
 
-class _Special:
+class _SpecialNodes:
     """`s.name(...)` is the node of SciPy's ufunc of that name, or the list of its nodes if it has several outputs."""
 
     def __init__(self, called: Caller) -> None:
@@ -33,24 +33,24 @@ def _logistic(x: Expr) -> Numeric:
     return 1 / (1 + np.exp(-x))
 
 
-def _gamma_density(s: _Special, a: Expr, x: Expr) -> Numeric:
+def _gamma_density(s: _SpecialNodes, a: Expr, x: Expr) -> Numeric:
     return np.exp(s.xlogy(a - 1, x) - x - s.gammaln(a))
 
 
-def _beta_density(s: _Special, a: Expr, b: Expr, x: Expr) -> Numeric:
+def _beta_density(s: _SpecialNodes, a: Expr, b: Expr, x: Expr) -> Numeric:
     return np.exp(s.xlogy(a - 1, x) + s.xlog1py(b - 1, -x) - s.betaln(a, b))
 
 
-def _student_density(s: _Special, freedom: Expr, t: Expr) -> Numeric:
+def _student_density(s: _SpecialNodes, freedom: Expr, t: Expr) -> Numeric:
     return np.exp(-(freedom + 1) / 2 * np.log1p(t * t / freedom) - s.betaln(freedom / 2, 0.5)) / np.sqrt(freedom)
 
 
-def _normal_hazard(s: _Special, x: Expr) -> Numeric:
+def _normal_hazard(s: _SpecialNodes, x: Expr) -> Numeric:
     """The normal density over the normal distribution function."""
     return math.sqrt(2) / _ROOT_PI / s.erfcx(-x / math.sqrt(2))
 
 
-def _exprel_slope(s: _Special, x: Expr) -> Numeric:
+def _exprel_slope(s: _SpecialNodes, x: Expr) -> Numeric:
     """Near zero the formula cancels, so there it is the Taylor series."""
     series = functools.reduce(lambda rest, k: rest * x + (k + 1) / math.factorial(k + 2), range(9, -1, -1), 0.0)
     return select(abs(x) < 0.1, series, (np.exp(x) - s.exprel(x)) / x)
@@ -149,7 +149,7 @@ def slopes_of(ufunc: np.ufunc, output: int, node: Expr, called: Caller) -> list[
     if not any(getattr(module, name, None) is ufunc for module in (np, sys.modules.get("scipy.special._ufuncs"))):
         return None  # a user's own ufunc may have any name
     if name in _OF_SEVERAL:
-        return [lift(_OF_SEVERAL[name](_Special(called), *node.args)[output])]
+        return [lift(_OF_SEVERAL[name](_SpecialNodes(called), *node.args)[output])]
     if name not in _SLOPES:
         return None
-    return [slope if slope is None else lift(slope) for slope in _SLOPES[name](_Special(called), node, *node.args)]
+    return [slope if slope is None else lift(slope) for slope in _SLOPES[name](_SpecialNodes(called), node, *node.args)]

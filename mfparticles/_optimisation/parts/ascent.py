@@ -12,7 +12,7 @@ from .metric import Metric
 from .search import step_length
 
 
-class Height(Protocol):
+class Evaluated(Protocol):
     """The objective at one point. The gradient is asked for only where a step ends."""
 
     @property
@@ -22,7 +22,7 @@ class Height(Protocol):
         """How much higher this is than the objective at another point."""
 
 
-Objective = Callable[[np.ndarray], Height | None]  # It gives None where it has no value
+Objective = Callable[[np.ndarray], Evaluated | None]  # It gives None where it has no value
 
 
 class Ascent(NamedTuple):
@@ -37,7 +37,7 @@ class Ascent(NamedTuple):
 def maximise(
     objective: Objective,
     start: np.ndarray,
-    here: Height,
+    here: Evaluated,
     metric: Metric,
     curvature: Curvature,
     *,
@@ -66,9 +66,9 @@ def maximise(
 
 
 def _searched(
-    objective: Objective, start: np.ndarray, step: np.ndarray, here: Height, least: float
-) -> tuple[float, Height | None]:
-    trials: dict[float, Height | None] = {0.0: None}
+    objective: Objective, start: np.ndarray, step: np.ndarray, here: Evaluated, least: float
+) -> tuple[float, Evaluated | None]:
+    trials: dict[float, Evaluated | None] = {0.0: None}
 
     def gain_at(length: float) -> Estimate:
         trial = trials[length] = objective(start + length * step)

@@ -2,8 +2,8 @@
 
 from ..._free_policy.policy import FreePolicy
 from . import sizes
-from .state import Cause, State
-from .task import Task
+from .state import Cause, SolverState
+from .task import SolverTask
 
 _TOO_FEW_PATHS = "The paths are too few"
 _CAUSES: dict[Cause, str] = {
@@ -30,7 +30,7 @@ _REMEDIES: dict[Cause, str] = {
 }
 
 
-def advice(task: Task, state: State) -> str:
+def advice(task: SolverTask, state: SolverState) -> str:
     assert state.verdict
     cause, is_free = state.verdict.cause, isinstance(task.start, FreePolicy)
     if cause == "unbounded":

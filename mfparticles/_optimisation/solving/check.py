@@ -7,17 +7,17 @@ from ..._free_policy.policy import FreePolicy
 from ..._storage.episodes import Estimate
 from ..parts.acceptance import Best
 from . import forms, sizes
-from .gap import Gap, Trial
+from .gap import Gap, TrialStep
 from .left import left_to_gain, scale_of
-from .state import Cause, State, Verdict
-from .task import Task
-from .view import View
+from .local_model import LocalModel
+from .state import Cause, SolverState, Verdict
+from .task import SolverTask
 
 _ROUNDING = 1e-12  # of the value
 _MOST_IDLE = 3  # checks in a row that may find as much left as the one before
 
 
-def checked(task: Task, state: State, view: View, is_last: bool) -> State:
+def checked(task: SolverTask, state: SolverState, view: LocalModel, is_last: bool) -> SolverState:
     """It ends the run, or says how it is to go on."""
     cost, fine = task.sampler.last, sizes.finer(task, view.sample)
     fine = fine if task.sampler.like.particles else sizes.crowded(task, fine)  # They stand for the moments' limit
@@ -27,7 +27,7 @@ def checked(task: Task, state: State, view: View, is_last: bool) -> State:
     tolerance = task.tolerance * scale + _ROUNDING * abs(view.gradient.value.estimate) + sys.float_info.min
     if gap.size > 1 / math.sqrt(_ROUNDING):  # A change of a few units, as the check tries, is lost in the rounding
         return state._replace(aim="spent", verdict=Verdict(Estimate(math.inf, 0.0), scale, "unbounded", math.inf))
-    trial = Trial(state.policy)
+    trial = TrialStep(state.policy)
     if gap.promise.estimate > max(sizes.SHARE * tolerance, gap.promise.standard_error):
         trial = gap.trial(sizes.SHARE * tolerance)
     left, parts = left_to_gain(task, state, view, gap, trial, tolerance)
@@ -48,7 +48,7 @@ def checked(task: Task, state: State, view: View, is_last: bool) -> State:
     return _gone_on(task, state, parts, tolerance)
 
 
-def _beyond_reach(task: Task, gap: Gap, parts: dict[Cause, float], tolerance: float) -> list[Cause]:
+def _beyond_reach(task: SolverTask, gap: Gap, parts: dict[Cause, float], tolerance: float) -> list[Cause]:
     """A parametric policy keeps its form. More paths lower the check's error, as far as memory and budget go."""
     growth = sizes.growth_within_budget(task, task.sampler.spent, task.sampler.last)
     is_beyond: dict[Cause, bool] = {
@@ -58,7 +58,7 @@ def _beyond_reach(task: Task, gap: Gap, parts: dict[Cause, float], tolerance: fl
     return [cause for cause, is_so in is_beyond.items() if is_so]
 
 
-def _gone_on(task: Task, state: State, parts: dict[Cause, float], tolerance: float) -> State:
+def _gone_on(task: SolverTask, state: SolverState, parts: dict[Cause, float], tolerance: float) -> SolverState:
     """Each size grows until its loss is a share of the tolerance. Beside a much larger loss it waits."""
     largest = max(parts.values())
     small = min(sizes.SHARE * max(tolerance, largest), largest / 2)

@@ -23,15 +23,15 @@ from ..._support.errors import InputError, StorageError
 from ..._support.types import Arrays, Json
 from ..parts.direction import Curvature
 from . import rounds
-from .state import State
+from .state import SolverState
 from .stored_state import policy_from, state_from
-from .task import Task
+from .task import SolverTask
 
 _VERSION = 2
 _AFRESH = "name another place, or remove it to start afresh"
 
 
-def identity(task: Task, start: Policy) -> Json:
+def identity(task: SolverTask, start: Policy) -> Json:
     """All that a run follows from, but for how far it is to go."""
     described = describe(task.sampler.like, start, task.sampler.initial)
     described |= {"steps": task.steps, "particles": task.particles, "seed": task.sampler.seed}
@@ -46,7 +46,7 @@ def _checksum(version: int, numbers: Json, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def save_state(file: Path, state: State, run: Json) -> None:
+def save_state(file: Path, state: SolverState, run: Json) -> None:
     """`run` is its `identity`."""
     best, verdict = state.best, state.verdict
     numbers = state._asdict() | {
@@ -86,7 +86,7 @@ def _reading(file: Path) -> Iterator[None]:
         raise StorageError(f"{file} is not a checkpoint of `solve`, or is damaged{cause}: {_AFRESH}") from None
 
 
-def load_state(file: Path, task: Task) -> State:
+def load_state(file: Path, task: SolverTask) -> SolverState:
     with _reading(file):
         content, arrays = _read(file)
         version, earlier = checks.count("its version", content["version"]), {**content["run"]}
@@ -107,7 +107,7 @@ def load_state(file: Path, task: Task) -> State:
     return rounds.init(task, policy)
 
 
-def _differences(task: Task, start: Policy, earlier: Json) -> list[str]:
+def _differences(task: SolverTask, start: Policy, earlier: Json) -> list[str]:
     """A setting that the file's release did not store is none."""
     stored = {
         name: value for name, value in identity(task, start).items() if name in earlier or name not in ADDED_LATER

@@ -24,9 +24,9 @@ from ..._free_policy.layout import Layout, axes_of
 from ..._free_policy.network import Network
 from ..._free_policy.policy import FreePolicy
 from ..._policies.parametric import Policy
+from .local_model import LocalModel
 from .samples import GROUPS
-from .task import Task
-from .view import View
+from .task import SolverTask
 
 _MOST_CELLS = (0, 128, 27)  # on each axis, by the number of axes
 _RESOLVED = 4  # steps. See `_reach`
@@ -57,13 +57,13 @@ def _no_inputs(layout: Layout) -> tuple[Feature, ...]:
     return tuple(Feature("summary", "x", layout.state, i, scale=1e100) for i in range(math.prod(layout.state)))
 
 
-def can_widen(task: Task, policy: Policy) -> bool:
+def can_widen(task: SolverTask, policy: Policy) -> bool:
     return (
         isinstance(policy, FreePolicy) and not task.is_certain and _wider(task, policy._layout) != policy._layout.size
     )
 
 
-def suited(task: Task, policy: Policy, view: View, *, wider: bool) -> Policy:
+def suited(task: SolverTask, policy: Policy, view: LocalModel, *, wider: bool) -> Policy:
     """The same feedback, with its knots on the view's grid, its cells where the population is now, and the link that
     suits the model. A `wider` one has a network's units, or twice a spline's cells."""
     policy = widened(policy, task.start) if wider else policy
@@ -83,14 +83,14 @@ def suited(task: Task, policy: Policy, view: View, *, wider: bool) -> Policy:
     return policy._laid_out(new, placement.carried_over(old, policy.parameters, new, view.visits, read))
 
 
-def _wider(task: Task, layout: Layout) -> int:
+def _wider(task: SolverTask, layout: Layout) -> int:
     """A size that the user chose stays."""
     assert isinstance(task.start, FreePolicy)
     axes, chosen = len(axes_of(layout.features)), task.start._layout.size
     return min(2 * layout.size, _MOST_CELLS[axes]) if axes and chosen == placement.SIZES[axes] else chosen
 
 
-def _reach(task: Task, view: View) -> np.ndarray:
+def _reach(task: SolverTask, view: LocalModel) -> np.ndarray:
     """How far a unit of action moves each coordinate in a few steps. A feedback that changes by a unit within a shorter
     distance would be unstable on this grid, however narrow the population is."""
     visits = view.visits.thinned(GROUPS)

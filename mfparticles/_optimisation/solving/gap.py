@@ -20,12 +20,12 @@ from .improvement import Choices, heights
 from .metric import geometry_of
 from .regression import multipliers
 from .samples import GROUPS, Sample
-from .task import Task
+from .task import SolverTask
 
 _SEARCHED = 2**8  # at a time, at which the best action is sought
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """policy: after the step. gain: its own, on paths that had no say in it.
     resistance: how many times more curved the value is than the Hamiltonian, along the step.
     """
@@ -45,7 +45,7 @@ class Gap:
     is_full: it could not keep all the points, so more paths would not make it more precise.
     """
 
-    def __init__(self, task: Task, policy: Policy, sample: Sample, common_steps: int) -> None:
+    def __init__(self, task: SolverTask, policy: Policy, sample: Sample, common_steps: int) -> None:
         self._task, self._policy, self._sample, self._common_steps = task, policy, sample, common_steps
         self.gradient, visits = task.sampler.visits(policy, sample, sample.paths * sample.particles, common_steps)
         hamiltonian, link = task.hamiltonian_for(visits), task.link_of(policy)
@@ -80,7 +80,7 @@ class Gap:
         with np.errstate(invalid="ignore"):
             return self._visits.integral(heights(terms - self._choices.present, self._fits.groups))
 
-    def trial(self, least: float) -> Trial:
+    def trial(self, least: float) -> TrialStep:
         """Step towards the first half's best actions, and run the second half again under the same noise."""
         policy, step = self._policy, self._geometry.step_to(self._choices, self._best[0])
 
@@ -91,7 +91,7 @@ class Gap:
 
         own, held_out = promised(1.0)
         if not (own > 0 and own + held_out > least):
-            return Trial(policy)
+            return TrialStep(policy)
         half, gains = self._paths // 2, {0.0: Estimate(0.0, 0.0)}
         paths = self._sample._replace(paths=half, first_path=self._sample.first_path + half)
 
@@ -105,9 +105,9 @@ class Gap:
 
         length = step_length(gain_at, own + held_out, least)
         if not (tried := length or min(filter(None, gains), default=0.0)):
-            return Trial(policy)
+            return TrialStep(policy)
         shortfall = promised(tried)[1] - gains[tried].estimate - SIGNIFICANT * gains[tried].standard_error
         resistance = 1 + max(shortfall, 0) / (tried**2 * own)
         if not wins(gains[length]):
-            return Trial(policy, resistance=resistance)
-        return Trial(policy.with_parameters(policy.parameters + length * step), gains[length], resistance)
+            return TrialStep(policy, resistance=resistance)
+        return TrialStep(policy.with_parameters(policy.parameters + length * step), gains[length], resistance)

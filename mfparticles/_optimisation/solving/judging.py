@@ -8,13 +8,13 @@ from ..parts.acceptance import loses, paired_gain
 from . import forms, sizes
 from .advice import advice
 from .result import Solution
-from .state import Round, State
-from .task import Task
+from .state import Round, SolverState
+from .task import SolverTask
 
 _LEAST_PATHS = 32  # at which a standard error is itself good to an eighth
 
 
-def judged(task: Task, state: State, paths: int | None) -> Solution:
+def judged(task: SolverTask, state: SolverState, paths: int | None) -> Solution:
     """The start is the result if these paths show it to be better. Then no more is left of it than the check found."""
     assert state.verdict
     sampler, policy, start = task.sampler, state.best.point, forms.narrowed(task.start)

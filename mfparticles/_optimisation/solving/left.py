@@ -9,18 +9,18 @@ from ..._storage.episodes import Estimate
 from ..._support.errors import SimulationError
 from ..parts.acceptance import SIGNIFICANT
 from . import sizes
-from .gap import Gap, Trial
-from .samples import Gradient, Sample
-from .state import Cause, State
-from .task import Task
-from .view import View
+from .gap import Gap, TrialStep
+from .local_model import LocalModel
+from .samples import GradientSample, Sample
+from .state import Cause, SolverState
+from .task import SolverTask
 
 _LAX = 10.0  # The gain is taken as at most this many times what the actions are worth. See `scale_of`
 _STIFF = 4.0  # the most resistance by which the Hamiltonian's promise is divided. Other directions may meet less
 
 
 def left_to_gain(
-    task: Task, state: State, view: View, gap: Gap, trial: Trial, tolerance: float
+    task: SolverTask, state: SolverState, view: LocalModel, gap: Gap, trial: TrialStep, tolerance: float
 ) -> tuple[Estimate, dict[Cause, float]]:
     """With the part of it that each cause accounts for.
 
@@ -34,7 +34,7 @@ def left_to_gain(
         found = view.prospect(state.curvature, gradients).left
         return max(found.estimate - found.standard_error, 0)
 
-    def change(larger: Sample, after: Gradient) -> np.ndarray:
+    def change(larger: Sample, after: GradientSample) -> np.ndarray:
         """On the same paths: one rare path of the common noise would otherwise pass for a difference."""
         first = sample._replace(paths=larger.paths)
         before = view.gradient if first == sample else sampler.gradient(state.policy, first, sample.common_steps)
@@ -61,7 +61,7 @@ def left_to_gain(
     return Estimate(found + by_grid - seen + by_particles, error), parts
 
 
-def scale_of(task: Task, state: State, gap: Gap, fine: Sample, common_steps: int) -> float:
+def scale_of(task: SolverTask, state: SolverState, gap: Gap, fine: Sample, common_steps: int) -> float:
     """The gain over rest, of which the tolerance is a share.
 
     Rest may be ruinous, as under a stiff penalty, and any share of that gain would be lax. So the gain is capped by

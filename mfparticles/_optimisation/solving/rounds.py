@@ -17,23 +17,23 @@ from ..parts.ascent import maximise
 from ..parts.direction import Curvature
 from . import forms, sizes
 from .check import checked
-from .samples import Gradient
-from .state import Aim, Round, State
-from .task import Task
-from .view import View
+from .local_model import LocalModel
+from .samples import GradientSample
+from .state import Aim, Round, SolverState
+from .task import SolverTask
 
 _STEPS_IN_A_ROUND = 8  # by then the population has moved, and the metric is stale
 _WORTH_A_ROUND = 3.0  # times the noise. A fit to a sample gains its noise there, and loses as much elsewhere
 
 
-class _Objective(NamedTuple):
+class _SampleObjective(NamedTuple):
     """A sample's returns, less a penalty on roughness."""
 
     parameters: np.ndarray
     returns: np.ndarray
     gradient: np.ndarray
 
-    def over(self, other: "_Objective") -> Estimate:
+    def over(self, other: "_SampleObjective") -> Estimate:
         """By the trapezoid rule on the gradients, unless the returns contradict that. Near a ridge a small change
         sends some paths to the other side, so the returns are rough, and a search on them would chase luck."""
         measured = paired_gain(self.returns, other.returns)
@@ -42,11 +42,11 @@ class _Objective(NamedTuple):
         return Estimate(smooth, 0.0) if agrees else measured
 
 
-def init(task: Task, policy: Policy | None = None) -> State:
+def init(task: SolverTask, policy: Policy | None = None) -> SolverState:
     """From the task's start, or from a `policy` that has come of it."""
     start = forms.narrowed(task.start)
     policy, sample = policy or start, sizes.first(task, start)
-    return State(
+    return SolverState(
         policy=policy,
         best=Best(start),
         sample=sample,
@@ -57,7 +57,7 @@ def init(task: Task, policy: Policy | None = None) -> State:
     )
 
 
-def resumed(task: Task, state: State) -> State:
+def resumed(task: SolverTask, state: SolverState) -> SolverState:
     """A run that has ended goes on if it now may do more, or must, or may leave more."""
     effort, tolerance = state.limits
     is_easier = task.effort > effort or task.tolerance > tolerance
@@ -66,7 +66,7 @@ def resumed(task: Task, state: State) -> State:
     return state._replace(limits=(task.effort, task.tolerance))
 
 
-def step(task: Task, state: State) -> State:
+def step(task: SolverTask, state: SolverState) -> SolverState:
     sampler = task.sampler
     sampler.spent, sampler.last, sampler.passed_on = state.spent, state.last, sizes.passed_on(task, state.sample)
     is_last = bool(state.history) and (state.spent > task.budget or len(state.history) >= task.most_rounds)
@@ -77,7 +77,7 @@ def step(task: Task, state: State) -> State:
     return state._replace(spent=sampler.spent, last=sampler.last)
 
 
-def _round(task: Task, state: State, is_last: bool) -> State:
+def _round(task: SolverTask, state: SolverState, is_last: bool) -> SolverState:
     state, view = _tested(task, state)
     prospect = view.prospect(state.curvature, view.gradient.groups)
     value = view.gradient.value
@@ -88,13 +88,13 @@ def _round(task: Task, state: State, is_last: bool) -> State:
         return checked(task, state, view, is_last)
     policy = forms.suited(task, state.policy, view, wider=state.aim == "widen")
     if policy is not state.policy:
-        state, view = state.with_form(policy), View.of(task, policy, view.sample)
+        state, view = state.with_form(policy), LocalModel.of(task, policy, view.sample)
     return _maximised(task, state, view, small)
 
 
-def _tested(task: Task, state: State) -> tuple[State, View]:
+def _tested(task: SolverTask, state: SolverState) -> tuple[SolverState, LocalModel]:
     """The acceptance test. A candidate that fails it was fitted to too few paths, and the best so far is checked."""
-    view = View.of(task, state.policy, state.sample)
+    view = LocalModel.of(task, state.policy, state.sample)
     if state.policy is state.best.point:
         return state, view
     try:
@@ -107,18 +107,18 @@ def _tested(task: Task, state: State) -> tuple[State, View]:
     if best is not state.best:
         is_noise = state.claimed <= _WORTH_A_ROUND * state.overfit
         return state._replace(best=best, aim="check" if is_noise else state.aim), view
-    return state.with_form(best.point)._replace(aim="check"), View.of(task, best.point, state.sample)
+    return state.with_form(best.point)._replace(aim="check"), LocalModel.of(task, best.point, state.sample)
 
 
-def _maximised(task: Task, state: State, view: View, small: float) -> State:
+def _maximised(task: SolverTask, state: SolverState, view: LocalModel, small: float) -> SolverState:
     """`small` is a gain that does not matter, or is only noise."""
     policy, start = state.policy, state.policy.parameters
 
-    def penalised(parameters: np.ndarray, found: Gradient) -> _Objective:
+    def penalised(parameters: np.ndarray, found: GradientSample) -> _SampleObjective:
         pull = view.prior * view.geometry.roughness(parameters)
-        return _Objective(parameters, found.returns - parameters @ pull / 2, found.mean - pull)
+        return _SampleObjective(parameters, found.returns - parameters @ pull / 2, found.mean - pull)
 
-    def objective(parameters: np.ndarray) -> _Objective | None:
+    def objective(parameters: np.ndarray) -> _SampleObjective | None:
         try:
             moved = policy.with_parameters(parameters)
             return penalised(parameters, task.sampler.gradient(moved, view.sample, view.sample.common_steps))

@@ -45,7 +45,7 @@ class Sample(NamedTuple):
         return self._replace(first_path=self.first_path + self.paths)
 
 
-class Gradient(NamedTuple):
+class GradientSample(NamedTuple):
     """returns: by path. groups: the gradient on each group of paths, by (group, parameter)."""
 
     returns: np.ndarray
@@ -75,13 +75,13 @@ class Sampler:
     spent: float = 0.0
     last: float = 0.0
 
-    def gradient(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> Gradient:
+    def gradient(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> GradientSample:
         """The paths are a multiple of `GROUPS`. `common_steps` counts action intervals, here and below."""
         return self._differentiated(*self._job(self.like, policy, sample, "ascent", common_steps), 0)[0]
 
     def visits(
         self, policy: Policy, sample: Sample, points: int, common_steps: int | None = None
-    ) -> tuple[Gradient, Visits]:
+    ) -> tuple[GradientSample, Visits]:
         """With the gradient on their paths. They keep about so many `points` at each time, and always of particles."""
         job, settings = self._job(self._on_particles, policy, sample, "ascent", common_steps)
         steps = self._telling_steps(policy, sample.steps)
@@ -119,7 +119,7 @@ class Sampler:
         last = round(placement.last_felt(model.horizon, model.discount, steps) / model.horizon * steps)
         return tuple(sorted({*places, *((a + b) // 2 for a, b in itertools.pairwise(places)), last}))
 
-    def _differentiated(self, job: Job, settings: Json, paths: int) -> tuple[Gradient, list[np.ndarray]]:
+    def _differentiated(self, job: Job, settings: Json, paths: int) -> tuple[GradientSample, list[np.ndarray]]:
         """With what is recalled of at least so many `paths`."""
         returns, recalled, groups, done = [], [], np.zeros((GROUPS, job.policy_parameters.shape[1])), 0
         for batch in batches(job, settings, self.like.threads, self.executor, lambda steps: None):
@@ -129,7 +129,7 @@ class Sampler:
             recalled += [batch.recalled] * (done < paths)
             done += len(batch.returns)
         check_finite(groups)
-        return Gradient(np.concatenate(returns), groups * (GROUPS / job.paths)), recalled
+        return GradientSample(np.concatenate(returns), groups * (GROUPS / job.paths)), recalled
 
     def _job(
         self, like: Simulator, policy: Policy | None, sample: Sample, purpose: Purpose, common_steps: int | None

@@ -7,8 +7,8 @@ from ..._free_policy.policy import FreePolicy
 from ..._policies.parametric import Policy
 from ..._support.errors import SimulationError
 from .samples import FINER, GROUPS, Sample
-from .state import Cause, State
-from .task import Task
+from .state import Cause, SolverState
+from .task import SolverTask
 
 SHARE = 0.25  # of the tolerance: what each source of loss may take
 _FIRST_STEPS, _MOST_STEPS, _MOST_PARTICLES = 16, 2**12, 2**14
@@ -19,14 +19,14 @@ _MOST_GROWTH = 4  # of the paths, after one check
 _GRADIENTS_AHEAD = 16  # that the budget must have room for at new sizes: to maximise, and to check
 
 
-def fewest(task: Task) -> tuple[int, int]:
+def fewest(task: SolverTask) -> tuple[int, int]:
     """Particles and paths."""
     if task.is_certain:
         return 2, GROUPS
     return _UNDER_COMMON_NOISE if task.spec.has_common_noise else _OTHERWISE
 
 
-def first(task: Task, start: Policy) -> Sample:
+def first(task: SolverTask, start: Policy) -> Sample:
     """A stiff model starts on the first grid on which it does not blow up."""
     particles, paths = fewest(task)
     sample = Sample(task.steps or _FIRST_STEPS, task.particles or particles, paths)
@@ -43,23 +43,23 @@ def first(task: Task, start: Policy) -> Sample:
             return sample
 
 
-def on_particles(task: Task, sample: Sample) -> Sample:
+def on_particles(task: SolverTask, sample: Sample) -> Sample:
     """A few paths of particles, beside this sample of the moment simulator."""
     return sample._replace(paths=fewest(task)[1])
 
 
-def finer(task: Task, sample: Sample) -> Sample:
+def finer(task: SolverTask, sample: Sample) -> Sample:
     """The sizes of a check. They share the sample's first paths."""
     return sample._replace(steps=task.steps or sample.common_steps, paths=_rounded(sample.paths / 2))
 
 
-def crowded(task: Task, sample: Sample) -> Sample:
+def crowded(task: SolverTask, sample: Sample) -> Sample:
     """With more particles, on fewer paths. Pairs of particles cost as much at twice their number."""
     more = math.isqrt(FINER) if task.model.interactions else FINER
     return sample._replace(particles=more * sample.particles, paths=_rounded(sample.paths / FINER))
 
 
-def passed_on(task: Task, sample: Sample) -> float:
+def passed_on(task: SolverTask, sample: Sample) -> float:
     """The share of the adjoint that passes through a free policy's inputs. With noise that term has mean zero at the
     optimum, so any share finds it. A larger share tells better where a ridge should lie. But at a sharp ridge every
     share above a half has a variance that grows exponentially, and the need for many paths is the sign of that.
@@ -69,7 +69,7 @@ def passed_on(task: Task, sample: Sample) -> float:
     return _PASSED_ON[sample.paths > _MANY_PATHS] if task.is_noisy else 1.0
 
 
-def enlarged(task: Task, sample: Sample, wanted: Mapping[Cause, float]) -> Sample:
+def enlarged(task: SolverTask, sample: Sample, wanted: Mapping[Cause, float]) -> Sample:
     """wanted: by what factor each loss is to fall. That of the grid and of N falls with the square of the size.
     The sizes grow as far as the budget has room, those with the larger loss first."""
     room = growth_within_budget(task, task.sampler.spent, task.sampler.last)
@@ -87,7 +87,7 @@ def enlarged(task: Task, sample: Sample, wanted: Mapping[Cause, float]) -> Sampl
     return Sample(steps, particles, paths, first_path)
 
 
-def can_follow(task: Task, sample: Sample, last_paths: int) -> bool:
+def can_follow(task: SolverTask, sample: Sample, last_paths: int) -> bool:
     """Whether a run can have these sizes after a round on `last_paths` paths."""
     return (
         (sample.steps == task.steps if task.steps else sample.steps <= FINER * _MOST_STEPS)
@@ -97,16 +97,16 @@ def can_follow(task: Task, sample: Sample, last_paths: int) -> bool:
     )
 
 
-def is_short_of_effort(task: Task, state: State) -> bool:
+def is_short_of_effort(task: SolverTask, state: SolverState) -> bool:
     return growth_within_budget(task, state.spent, state.last) < 2 or len(state.history) >= task.most_rounds
 
 
-def growth_within_budget(task: Task, spent: float, last: float) -> float:
+def growth_within_budget(task: SolverTask, spent: float, last: float) -> float:
     """By what factor a gradient's cost may grow."""
     return (task.budget - spent) / (_GRADIENTS_AHEAD * last)
 
 
-def retreat(task: Task, state: State, error: SimulationError, is_last: bool) -> State:
+def retreat(task: SolverTask, state: SolverState, error: SimulationError, is_last: bool) -> SolverState:
     """A policy that was sound on its own sample has blown up on a fresh one, or on a finer grid."""
     if not state.history:
         raise error

@@ -30,7 +30,7 @@ from .judging import judged
 from .result import Solution
 from .samples import Sampler
 from .state import Round
-from .task import Task
+from .task import SolverTask
 
 TOLERANCE = 3e-3
 
@@ -95,7 +95,7 @@ def solve(
     system = on_particles._setup.system(policy)
     foresee(system, on_particles._setup.recipe(Record(), law, relaxed=False, mirrored=False), run=True, gradient=True)
     is_noisy = any(node is not ZERO for node in coefficient_nodes(system.equation.noises))
-    task = Task(
+    task = SolverTask(
         sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),
         start=policy,
         link=_link(like.model, policy, law),

@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
     removable: float
 
 
-class State(NamedTuple):
+class SolverState(NamedTuple):
     """policy: the candidate, which the next round tests against `best`.
     sample: the sizes in use, and the first path that is still fresh.
     spent, last: as in `Sampler`. limits: the effort and the tolerance under which `aim` was set.
@@ -70,7 +70,7 @@ class State(NamedTuple):
         """What may be left to gain, in the value's units. Until the first check it follows the gain so far."""
         return share * max(self.verdict.scale if self.verdict else self.best.gain, 0)
 
-    def with_form(self, policy: Policy) -> "State":
+    def with_form(self, policy: Policy) -> "SolverState":
         """The same feedback with other knots or units, for which the past steps say nothing."""
         curvature = Curvature.unknown(len(policy.parameters))._replace(length=self.curvature.length)
         return self._replace(policy=policy, curvature=curvature)

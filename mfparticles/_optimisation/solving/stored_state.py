@@ -18,11 +18,11 @@ from ..parts.acceptance import Best
 from ..parts.direction import Curvature
 from . import sizes
 from .samples import Sample
-from .state import Aim, Cause, Round, State, Verdict
-from .task import Task
+from .state import Aim, Cause, Round, SolverState, Verdict
+from .task import SolverTask
 
 
-def policy_from(stored: Json, task: Task, file: Path) -> Policy:
+def policy_from(stored: Json, task: SolverTask, file: Path) -> Policy:
     policy = StoredPolicy.of(stored, file).policy(task.start)
     if isinstance(policy, FreePolicy) != isinstance(task.start, FreePolicy):
         raise InputError("its policy is of another kind")
@@ -30,13 +30,13 @@ def policy_from(stored: Json, task: Task, file: Path) -> Policy:
     return policy
 
 
-def state_from(numbers: Json, arrays: Arrays, task: Task, file: Path) -> State:
+def state_from(numbers: Json, arrays: Arrays, task: SolverTask, file: Path) -> SolverState:
     best_policy, gain = numbers["best"]
     best = Best(policy_from(best_policy, task, file), _real("the gain", gain))
     policy = best.point if numbers["policy"] is None else policy_from(numbers["policy"], task, file)
     history = tuple(map(_round, numbers["history"]))
     effort, tolerance = (checks.number("a limit", each, 0, strict=True) for each in numbers["limits"])
-    state = State(
+    state = SolverState(
         policy=policy,
         best=best,
         sample=_sample(numbers["sample"], history, task),
@@ -75,7 +75,7 @@ def _verdict(left: dict[str, float], scale: float, cause: Cause, removable: floa
     return Verdict(estimate, _real("the scale", scale), cause, float(removable))
 
 
-def _sample(stored: list[int], history: tuple[Round, ...], task: Task) -> Sample:
+def _sample(stored: list[int], history: tuple[Round, ...], task: SolverTask) -> Sample:
     steps, particles, paths = (checks.count("a size", each) for each in stored[:3])
     (first_path,) = (checks.count("the first path", each, 0) for each in stored[3:])
     sample = Sample(steps, particles, paths, first_path)

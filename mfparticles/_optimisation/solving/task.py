@@ -16,7 +16,7 @@ _MOST_ROUNDS = 120  # for each unit of effort. They bound the work that is not c
 
 
 @dataclass(frozen=True)
-class Task:
+class SolverTask:
     """link: the bounds and the units of the action, for this model.
     is_noisy: the state has a volatility.
     is_certain: nothing is random, so all particles of all paths follow one trajectory.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Source(NamedTuple):
+class PolicyArgument(NamedTuple):
     """What a policy reads: "t", "x" or "mu.NAME", with its shape at one state. `level` is that of a mu.quantile."""
 
     name: str
@@ -23,7 +23,7 @@ def summary(mu: Any, name: str) -> Any:
     return statistics[name] if isinstance(statistics, Mapping) and name in statistics else getattr(mu, name, None)
 
 
-def _of_the_law(source: Source, x: Any, mu: Any) -> Any:
+def _of_the_law(source: PolicyArgument, x: Any, mu: Any) -> Any:
     name = source.name.removeprefix("mu.")
     if (value := summary(mu, name)) is not None:
         return value if source.level is None or not callable(value) else value(source.level)
@@ -46,7 +46,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 
 def table_of(
-    sources: Sequence[Source],
+    sources: Sequence[PolicyArgument],
     given: tuple[Any, Any, Any],
     takes_longer: bool = False,
     as_array: Callable[[str, Any], np.ndarray] = real_array,
@@ -81,7 +81,7 @@ def table_of(
     return table
 
 
-def check_values(table: np.ndarray, sources: Sequence[Source]) -> None:
+def check_values(table: np.ndarray, sources: Sequence[PolicyArgument]) -> None:
     """The first source is the time."""
     if np.count_nonzero(np.isfinite(table)) < table.size:
         names = [source.name for source in sources for _ in range(math.prod(source.shape))]

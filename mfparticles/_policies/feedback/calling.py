@@ -18,7 +18,7 @@ from ..._support.errors import InputError, ModelError, SimulationError
 from . import arguments
 from .captures import Snapshot
 from .signatures import Signature, by_dimension, for_states
-from .traced import Trace, Traced
+from .traced import Trace, TracedPolicy
 
 Given = tuple[Numeric, Numeric, Numeric]  # t, x and mu
 
@@ -28,20 +28,20 @@ class Readings:
 
     def __init__(self, trace: Trace, parameters: np.ndarray, inputs: int, snapshot: Snapshot) -> None:
         self._parts, self.snapshot = (trace, parameters, inputs), snapshot
-        self._tried: dict[Signature, Traced | str] = {}
+        self._tried: dict[Signature, TracedPolicy | str] = {}
         self._preferred: list[Shape | None] = []
 
-    def tried(self, signature: Signature) -> Traced | str:
+    def tried(self, signature: Signature) -> TracedPolicy | str:
         """The graphs, or the reason why the policy's functions cannot take such arguments."""
         if signature not in self._tried:
             trace, parameters, inputs = self._parts
             try:
-                self._tried[signature] = Traced(trace, signature, parameters, inputs)
+                self._tried[signature] = TracedPolicy(trace, signature, parameters, inputs)
             except InputError as error:
                 self._tried[signature] = str(error)
         return self._tried[signature]
 
-    def first(self, signatures: Iterable[Signature]) -> Traced:
+    def first(self, signatures: Iterable[Signature]) -> TracedPolicy:
         """Under the first of these signatures that the functions can take."""
         reasons: dict[Shape, str] = {}
         for signature in signatures:
@@ -71,7 +71,7 @@ class Readings:
         for state in (x[-1:], ()) if x and self.preferred_vector() else ((), x[-1:]):
             yield from for_states(state, x, mu)
 
-    def without_arguments(self, seen: Signature | None, dimension: int | None) -> Traced:
+    def without_arguments(self, seen: Signature | None, dimension: int | None) -> TracedPolicy:
         """For a file. `dimension` is the state's, if the caller gives it."""
         if seen and dimension in (None, *seen.state):
             return self.first([seen])
@@ -79,7 +79,7 @@ class Readings:
             return self.first([Signature((dimension,)), Signature((dimension,), others=(dimension,))])
         return self.first(by_dimension(self.preferred_vector()))
 
-    def takes_longer(self, traced: Traced) -> bool:
+    def takes_longer(self, traced: TracedPolicy) -> bool:
         """Whether the functions read coordinates by number, so that a longer state would give the same graphs."""
         state, summaries, others = traced.signature
         if not state or not traced.functions:
@@ -89,7 +89,7 @@ class Readings:
         return not isinstance(longer, str) and _identities(longer) == _identities(traced)
 
 
-def _identities(traced: Traced) -> list[list[int]]:
+def _identities(traced: TracedPolicy) -> list[list[int]]:
     return [list(map(id, plain(graph).flat)) for graph in traced.functions.values()]
 
 
@@ -100,8 +100,8 @@ def shape_of_states(x: Numeric) -> Shape:
         raise InputError(f"x must be a real number or an array of them, not {x!r:.60}") from None
 
 
-def evaluated(traced: Traced, kind: str, given: Given, rng: object = None) -> np.ndarray:
-    """`kind` is as in `Traced.formula`. The result is by (*the axes of the states, *the action's)."""
+def evaluated(traced: TracedPolicy, kind: str, given: Given, rng: object = None) -> np.ndarray:
+    """`kind` is as in `TracedPolicy.formula`. The result is by (*the axes of the states, *the action's)."""
     if attempt.under_way():
         return _in_a_trace(traced, kind, given)  # type: ignore[no-any-return]
     formula, noise = traced.formula(kind), traced.graphs.noise
@@ -124,7 +124,7 @@ def evaluated(traced: Traced, kind: str, given: Given, rng: object = None) -> np
     return results.reshape(table.shape[:-1] + traced.action)
 
 
-def _in_a_trace(traced: Traced, kind: str, given: Given) -> Numeric:
+def _in_a_trace(traced: TracedPolicy, kind: str, given: Given) -> Numeric:
     if kind == "sample":
         raise DrawsRandom("a model's functions cannot draw random numbers; call policy(t, x, mu) for the mean action")
     formula = traced.formula(kind)

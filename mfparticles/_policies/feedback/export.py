@@ -10,7 +10,7 @@ from ..._compiler.graph.calls import output_of
 from ..._compiler.graph.expression import Expr, walk
 from ..._compiler.graph.operations import OPERATIONS
 from .routines import ufunc_of
-from .traced import Formula, Traced
+from .traced import Formula, TracedPolicy
 
 # The operations whose meaning is not one of NumPy's ufuncs.
 _TEMPLATES = {
@@ -78,7 +78,7 @@ policy.sample = sample
 '''
 
 
-def source_code(traced: Traced, takes_longer: bool, title: str) -> str:
+def source_code(traced: TracedPolicy, takes_longer: bool, title: str) -> str:
     formulas = {kind: traced.formula(kind) for kind in ("mean", "sample")}
     tables: dict[Expr, str] = {}
     functions = [_function(f"_{kind}", formula, tables) for kind, formula in formulas.items()]

@@ -18,7 +18,7 @@ from .captures import snapshot
 from .export import source_code
 from .graphs import PolicyGraphs
 from .signatures import Signature
-from .traced import Traced
+from .traced import TracedPolicy
 
 LawLike = object | Mapping[str, ArrayLike]
 
@@ -89,7 +89,7 @@ class Feedback:
         """Those to try for a call, in order."""
         return readings.of_a_call(self._seen[0] if self._seen else None, shape_of_states(x), mu)
 
-    def _for_a_file(self, dimension: int | None) -> tuple[Traced, bool]:
+    def _for_a_file(self, dimension: int | None) -> tuple[TracedPolicy, bool]:
         """The graphs, and whether they hold for longer states too."""
         readings, seen = self._current(), self._seen[0] if self._seen else None
         traced = readings.without_arguments(seen, None if dimension is None else checks.count("dimension", dimension))

@@ -20,7 +20,7 @@ from ..._compiler.tracing.probes import Scene
 from ..._compiler.tracing.tracing import Tracer
 from ..._compiler.tracing.verification import verify
 from ..._support.errors import InputError, ModelError
-from .arguments import Source
+from .arguments import PolicyArgument
 from .graphs import PolicyGraphs
 from .signatures import Signature
 
@@ -36,7 +36,7 @@ class Formula(NamedTuple):
 
     outputs: list[Expr]
     alarm: Expr
-    sources: list[Source]
+    sources: list[PolicyArgument]
     inputs: list[Expr]
 
     def messages(self) -> list[str]:
@@ -62,7 +62,7 @@ class Formula(NamedTuple):
         return [new[node] for node in self.outputs]
 
 
-class Traced:
+class TracedPolicy:
     """`inputs` is how many of the `parameters` are inputs of the graphs. The rest are a free policy's weights."""
 
     def __init__(self, trace: Trace, signature: Signature, parameters: np.ndarray, inputs: int) -> None:
@@ -129,7 +129,7 @@ class Traced:
             raise InputError("this policy reads mu.quantile at a level that varies, which only a simulator can give it")
         given = {node: leaf(f"mu.quantile({node.args[1].label})") for node in quantiles}
         roots = replaced(roots, given)
-        sources = [Source(name, graph.shape) for name, graph in self.inputs.items()]
-        sources += [Source("mu.quantile", (), node.args[1].value) for node in quantiles]
+        sources = [PolicyArgument(name, graph.shape) for name, graph in self.inputs.items()]
+        sources += [PolicyArgument("mu.quantile", (), node.args[1].value) for node in quantiles]
         inputs = [node for graph in self.inputs.values() for node in entries(graph)]
         return Formula(roots[:-1], alarm(roots), sources, [*inputs, *given.values(), *noise])

@@ -16,7 +16,7 @@ from ..._compiler.graph.arrays import Graph, average, entries, shaped
 from ..._compiler.graph.calculus import degree, pair_up, replaced
 from ..._compiler.graph.expression import ONE, ZERO, Expr, apply, is_zero, leaf, lift, select, walk
 from ..._compiler.step.equations import COMMON, DT, IDIOSYNCRATIC, Equation
-from ..._compiler.step.step import END, TIME, Assignments, Check, Stage, Step
+from ..._compiler.step.step import END, TIME, Assignments, FiniteCheck, Stage, Step
 from ..._support import fields
 from ..._support.errors import ModelError
 from ..._support.fields import Field
@@ -27,7 +27,7 @@ from .system import System
 from .truncation import overshoot_leaves, truncated, truncating
 from .walls import ABSORBED, ABSORBING, ALIVE, LOWER, PERIODIC, REFLECTING, UPPER, Wall, by_coordinate
 
-_ORDER_CHECK = Check("walls", leaf("walls check"))
+_ORDER_CHECK = FiniteCheck("walls", leaf("walls check"))
 _GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: the multiplier that spreads neighbouring numbers most evenly
 
 

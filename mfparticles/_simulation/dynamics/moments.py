@@ -13,7 +13,7 @@ from ..._compiler.graph.arrays import AnyGraph, Graph, average, entries
 from ..._compiler.graph.calculus import degree, pair_up, substitute
 from ..._compiler.graph.expression import ZERO, Expr, leaf, select, walk
 from ..._compiler.step.equations import DT
-from ..._compiler.step.step import TIME, Check, Phases, Stage, Step
+from ..._compiler.step.step import TIME, FiniteCheck, Phases, Stage, Step
 from ..._support.errors import ModelError
 from . import records
 from .drawing import initial_leaves
@@ -22,7 +22,7 @@ from .records import Keeping
 from .system import System
 
 _X, _MEAN, _VARIANCE, _DB = leaf("x", varying=True), leaf("mean"), leaf("variance"), leaf("dB")
-_SIGN_CHECK = Check("negative variance", leaf("variance check"))
+_SIGN_CHECK = FiniteCheck("negative variance", leaf("variance check"))
 _NEEDS_MORE = (
     "the moment simulator knows only the mean and the variance, but a statistic, reward, record or "
     "the policy here needs more of the population: use the particle simulator"

@@ -9,7 +9,7 @@ from ..._compiler.graph.arrays import Graph, Shape, entries, leaves
 from ..._compiler.graph.calculus import pair_up
 from ..._compiler.graph.expression import ONE, Expr, leaf, select
 from ..._compiler.step.equations import COMMON, DT
-from ..._compiler.step.step import TIME, Check, Inputs, Phases, Stage, Step
+from ..._compiler.step.step import TIME, FiniteCheck, Inputs, Phases, Stage, Step
 from ..._support import fields
 from ..._support.fields import Field, Kind
 from .drawing import initial_leaves
@@ -18,7 +18,7 @@ from .system import DISCOUNT, TEMPERATURE, System
 
 REWARD, ENTROPY, PAYOFF = Field(fields.REWARD), Field(fields.ENTROPY), Field(fields.PAYOFF)
 SHOCKS = Field(fields.SHOCK_MEAN), Field(fields.SHOCK_VARIANCE)
-ENTROPY_CHECK = Check("entropy", leaf("entropy check"))
+ENTROPY_CHECK = FiniteCheck("entropy", leaf("entropy check"))
 OPENED, WEIGHT = leaf("interval's start"), leaf("interval's weight")
 Records = Mapping[Field, Graph]
 
@@ -80,7 +80,7 @@ def recording_step(
     moves: Phases,
     mean_of: Callable[[Graph], Graph],
     by_particle: Sequence[Expr] = (),
-    checks: Sequence[Check] = (),
+    checks: Sequence[FiniteCheck] = (),
 ) -> Step:
     """`moves`, with the observations, inputs, outputs and checks. `mean_of` averages over the population."""
     observed = family(fields.OBSERVABLE, system.observables)
@@ -101,7 +101,7 @@ def recording_step(
     held |= {**integrands(system), **observed, **dict.fromkeys(SHOCKS if keeping.shocks else (), system.x)}
     outputs |= {field: holder(field, graph.shape) for field, graph in held.items()}
     finite = (
-        Check(field.name, node) for field, graph in outputs.items() if field != ENTROPY for node in entries(graph)
+        FiniteCheck(field.name, node) for field, graph in outputs.items() if field != ENTROPY for node in entries(graph)
     )
     checks = [ENTROPY_CHECK, *finite, *checks]
     outputs[Field(fields.TERMINAL_REWARD)] = outputs[PAYOFF] if keeping.payoff else outputs.pop(PAYOFF)

@@ -32,7 +32,7 @@ class Unfit(Exception):
     """What is wrong with a file, without its name."""
 
 
-class Contents(NamedTuple):
+class FileContents(NamedTuple):
     settings: Json
     datasets: dict[str, h5py.Dataset]
     scales: dict[str, h5py.Dataset]
@@ -81,7 +81,7 @@ def attribute(group: h5py.Group, name: str, kind: type[T]) -> T:
     return value
 
 
-def check_file(file: h5py.File) -> dict[str, Contents]:
+def check_file(file: h5py.File) -> dict[str, FileContents]:
     """The file's legs, by name."""
     label = file.attrs.get("format", "")
     if not isinstance(label, bytes | str) or label not in (FORMAT, FORMAT.encode()):
@@ -127,7 +127,7 @@ def _is_by_coordinate(flags: object, coordinates: int) -> bool:
     return isinstance(flags, list) and len(flags) == coordinates and all(isinstance(each, bool) for each in flags)
 
 
-def _check_leg(group: h5py.Group, file_size: int) -> Contents:
+def _check_leg(group: h5py.Group, file_size: int) -> FileContents:
     found = {name: member for name, member in _members(group).items() if isinstance(member, h5py.Dataset)}
     for name, dataset in found.items():
         _check_dataset(name, dataset, file_size)
@@ -148,4 +148,4 @@ def _check_leg(group: h5py.Group, file_size: int) -> Contents:
         expected = tuple(lengths.get(axis) for axis in field_named(name).axes(dataset.ndim))
         if dataset.shape != expected or (name in _ARRAYS[:4] and dataset.ndim < 2):
             raise Unfit(f"is corrupt: {name!r} has shape {dataset.shape}, but its axes have the lengths {expected}")
-    return Contents(settings, datasets, scales)
+    return FileContents(settings, datasets, scales)

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import mfparticles as mf
 from mfparticles import models
 from mfparticles.models.linear_quadratic import pack
-from mfparticles.models.riccati import Gains, System
+from mfparticles.models.riccati import Gains, Matrices
 from tests.helpers import z_score
 
 # intervals: the defect and the value under the optimal policy, and the defect under (1.5, -1, 1.5, -1)
@@ -114,7 +114,7 @@ def test_systemic_risks_family_comes_close_to_the_best_of_all():
 
 
 def test_riccati_matrices():
-    value, gains = System(models.get("linear-quadratic").model).solve()
+    value, gains = Matrices(models.get("linear-quadratic").model).solve()
     expected = [
         [[-0.38378849, -0.06129727], [-0.06129727, -0.31321944]],
         [[-0.56529983, -0.04240598], [-0.04240598, -0.40761583]],

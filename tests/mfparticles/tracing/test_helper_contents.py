@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from mfparticles._compiler.kernel.helper_contents import Contents
+from mfparticles._compiler.kernel.helper_contents import HelperContents
 from mfparticles._compiler.kernel.helper_pickles import packed
 from mfparticles._compiler.kernel.ufuncs import ufunc_digest
 from tests.helpers import python
@@ -69,16 +69,16 @@ def helper(monkeypatch):
 @pytest.mark.parametrize("kind", READS | ONLY_DIGESTED)
 def test_the_digest_follows_an_edit_and_nothing_else(helper, kind):
     case = (READS | ONLY_DIGESTED)[kind]
-    digest = Contents(helper(*case, 2.0)).digest
-    assert Contents(helper(*case, 3.0)).digest != digest
-    assert Contents(helper(f"\n\nUNREAD = 1\n{case[0]}", case[1], 2.0)).digest == digest
+    digest = HelperContents(helper(*case, 2.0)).digest
+    assert HelperContents(helper(*case, 3.0)).digest != digest
+    assert HelperContents(helper(f"\n\nUNREAD = 1\n{case[0]}", case[1], 2.0)).digest == digest
 
 
 def test_compiling_a_helper_leaves_its_digest(helper):
     function = helper(*READS["vectorize"], 2.0)
-    before = Contents(function).digest
+    before = HelperContents(function).digest
     assert function(1.0) == 2
-    assert Contents(function).digest == before
+    assert HelperContents(function).digest == before
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...machine.intrinsics import inner, inner_allocating
 from .spacing import LEAST_WIDTH, median, sample_of
-from .task import Task, arrange
+from .task import PairSum, arrange
 
 _SIDES = (2048, 48)  # the most cells along an axis, in one dimension and in two. Their counts stay in the first cache
 _SAMPLE = 512  # particles, which place the lattice within a twentieth of their spread
@@ -39,7 +39,7 @@ def extent(values: np.ndarray) -> tuple[float, float]:
 
 
 @inner_allocating
-def _centre(task: Task, axis: int, width: float) -> float:
+def _centre(task: PairSum, axis: int, width: float) -> float:
     """Of one cell. It is Huber's location of a sample, unless more of that then lies at the cell's ends than in its
     middle, as between two humps."""
     values = task.arrays[task.inputs[axis], : task.particles : 1 + task.particles // _SAMPLE]
@@ -56,7 +56,7 @@ def _centre(task: Task, axis: int, width: float) -> float:
 
 
 @inner_allocating
-def _lattice(task: Task, axis: int, low: float, high: float, width: float) -> tuple[float, float, int]:
+def _lattice(task: PairSum, axis: int, low: float, high: float, width: float) -> tuple[float, float, int]:
     """Where it begins, the cells in a unit of length, and their number."""
     if high - low <= width:
         return low, 0.0, 1
@@ -66,7 +66,7 @@ def _lattice(task: Task, axis: int, low: float, high: float, width: float) -> tu
 
 
 @inner_allocating
-def _sort(task: Task, box: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _sort(task: PairSum, box: np.ndarray, widths: np.ndarray) -> np.ndarray:
     size, labels, order, cells = task.particles, task.spare, task.order, 1
     labels[:size] = 0
     for axis in range(task.coordinates):
@@ -90,7 +90,7 @@ def _sort(task: Task, box: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 @inner_allocating
-def cells_of(task: Task, box: np.ndarray, widths: np.ndarray, orders: np.ndarray) -> Cells:
+def cells_of(task: PairSum, box: np.ndarray, widths: np.ndarray, orders: np.ndarray) -> Cells:
     """`orders` are the nodes of a whole cell along each axis. The task's cloud is filled, cell by cell."""
     starts = _sort(task, box, widths)
     count = len(starts) - 1

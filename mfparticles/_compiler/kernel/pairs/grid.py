@@ -18,7 +18,7 @@ from .cells import Cells, cells_of, extent
 from .chebyshev import POINTS, TO_SERIES, TO_WEIGHTS, change, error_of
 from .products import CHUNK, NODES, SAMPLE
 from .spacing import spacing
-from .task import TILE, Task, add, are_finite, is_stopped, task_at
+from .task import TILE, PairSum, add, are_finite, is_stopped, task_at
 
 # The widths of each next attempt. The first lowers the error about a hundredfold, which is what a guess may miss by.
 # The others are for a kernel that is rougher far out, as sin(x y) is.
@@ -35,7 +35,7 @@ class _Scratch(NamedTuple):
 
 
 @inner_allocating
-def _scratch(task: Task) -> _Scratch:
+def _scratch(task: PairSum) -> _Scratch:
     """The bases start on a cache line."""
     raw = np.zeros((2 * NODES + 2) * CHUNK + 8)
     rows = raw[-at(raw, 0) % 64 // 8 :][: (2 * NODES + 2) * CHUNK].reshape(-1, CHUNK)
@@ -43,7 +43,7 @@ def _scratch(task: Task) -> _Scratch:
 
 
 @inner
-def _basis(task: Task, cells: Cells, cell: int, axis: int, first: int, count: int, weight: int, s: _Scratch) -> None:
+def _basis(task: PairSum, cells: Cells, cell: int, axis: int, first: int, count: int, weight: int, s: _Scratch) -> None:
     """Of a chunk along one axis, times that row of weights if it is not -1. It is zero beyond the chunk's end."""
     centre, radius, points, factors = cells.centres[cell, axis], cells.radii[cell, axis], s.points, s.factors
     scale, x, weights = (
@@ -58,7 +58,7 @@ def _basis(task: Task, cells: Cells, cell: int, axis: int, first: int, count: in
 
 
 @inner
-def _spread(task: Task, cells: Cells, cell: int, s: _Scratch) -> None:
+def _spread(task: PairSum, cells: Cells, cell: int, s: _Scratch) -> None:
     """Put a cell's nodes, with their weights, into the task's room."""
     low, high, place, room = cells.starts[cell], cells.starts[cell + 1], cells.places[cell], task.room
     p, q = cells.nodes[cell, 0], cells.nodes[cell, 1]
@@ -86,7 +86,7 @@ def _spread(task: Task, cells: Cells, cell: int, s: _Scratch) -> None:
 
 
 @inner
-def _read(task: Task, cells: Cells, cell: int, s: _Scratch, sizes: np.ndarray, errors: np.ndarray) -> None:
+def _read(task: PairSum, cells: Cells, cell: int, s: _Scratch, sizes: np.ndarray, errors: np.ndarray) -> None:
     """Give a cell's particles their sums. Their sizes are added up, and the largest error of each series is kept."""
     low, high, place, room = cells.starts[cell], cells.starts[cell + 1], cells.places[cell], task.room
     p, q, order, values = cells.nodes[cell, 0], cells.nodes[cell, 1], task.order, s.points
@@ -113,7 +113,7 @@ def _read(task: Task, cells: Cells, cell: int, s: _Scratch, sizes: np.ndarray, e
 
 
 @inner_allocating
-def _sample(task: Task, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample(task: PairSum, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some particles and their direct sums: the outermost along each axis, and others evenly through the cells."""
     chosen, tile = np.empty(SAMPLE, np.int64), np.zeros((len(task.room), SAMPLE))
     inward = SAMPLE - 2 * task.coordinates
@@ -132,7 +132,7 @@ def _sample(task: Task, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inner_allocating
-def _attempt(task: Task, cells: Cells, box: np.ndarray, noises: np.ndarray, s: _Scratch) -> bool:
+def _attempt(task: PairSum, cells: Cells, box: np.ndarray, noises: np.ndarray, s: _Scratch) -> bool:
     """Fill the outputs, and say whether they pass the checks. A NaN fails them."""
     nodes, sizes, errors = cells.places[-1], np.zeros(task.sums), np.zeros(task.sums)
     for cell in range(len(cells.nodes)):
@@ -164,7 +164,7 @@ def _attempt(task: Task, cells: Cells, box: np.ndarray, noises: np.ndarray, s: _
 
 
 @inner
-def _has_nan(task: Task, nodes: int) -> bool:
+def _has_nan(task: PairSum, nodes: int) -> bool:
     found = False
     for row in range(task.given, len(task.room)):
         for value in task.room[row, :nodes]:

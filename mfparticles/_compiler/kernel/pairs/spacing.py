@@ -8,7 +8,7 @@ import numpy as np
 from ...machine.intrinsics import inner, inner_allocating
 from .chebyshev import POINTS, tail_of
 from .products import NODES
-from .task import TILE, Task, add
+from .task import TILE, PairSum, add
 
 _SAMPLE, _LINES = 32, 2  # particles that stand for the population, and those of them that a line goes through
 # An average over many particles is smoother than the kernel, and its errors cancel, so the kernel may be this much
@@ -21,7 +21,7 @@ _ROUNDING = 2.0**-50  # a few units in the last place
 
 
 @inner_allocating
-def sample_of(task: Task, axis: int) -> np.ndarray:
+def sample_of(task: PairSum, axis: int) -> np.ndarray:
     sample = np.empty(_SAMPLE)
     for i in range(_SAMPLE):
         sample[i] = task.arrays[task.inputs[axis], (2 * i + 1) * task.particles // (2 * _SAMPLE)]
@@ -50,7 +50,7 @@ def _nearest(sample: np.ndarray, i: int) -> float:
 
 
 @inner_allocating
-def _resolves(task: Task, axis: int, width: float, p: int, box: np.ndarray, noises: np.ndarray) -> bool:
+def _resolves(task: PairSum, axis: int, width: float, p: int, box: np.ndarray, noises: np.ndarray) -> bool:
     """Whether p nodes resolve the kernel between the points of a line of this length, and those of one beside it.
     They lie side by side because a kernel may vanish where the other coordinates agree.
     `noises` are raised to how far rounding, of its values and of its arguments, moves each kernel."""
@@ -83,7 +83,7 @@ def _resolves(task: Task, axis: int, width: float, p: int, box: np.ndarray, nois
 
 
 @inner_allocating
-def spacing(task: Task, axis: int, box: np.ndarray, noises: np.ndarray) -> tuple[float, int]:
+def spacing(task: PairSum, axis: int, box: np.ndarray, noises: np.ndarray) -> tuple[float, int]:
     """The width of a cell, and its nodes along this axis. There are none if the kernel is not resolved.
     The search starts from a short line, since on a long one a narrow kernel could fall between the nodes."""
     whole = box[axis, 1] - box[axis, 0]

@@ -14,7 +14,7 @@ TILE = 32  # targets that are summed together: the widest vector
 _FIXED_WORDS = 21
 
 
-class Task(NamedTuple):
+class PairSum(NamedTuple):
     registers: int
     first: int  # of the block in hand
     size: int
@@ -48,7 +48,7 @@ def address(routine: Routine) -> int:
 
 
 @inner_allocating
-def task_at(words: int) -> Task:
+def task_at(words: int) -> PairSum:
     """The words are in the order in which `calls.kernels` writes them."""
     w = view(words, _FIXED_WORDS, np.int64)
     registers, start, stride, first, size, control, particles = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
@@ -61,16 +61,16 @@ def task_at(words: int) -> Task:
     )
     sizes = (registers, first, size, control, particles, coordinates, given, sums, number, has_grid, batch)
     run = view(start, (rows.max() + 1, stride), np.float64), rows[0], rows[1 : 1 + given], rows[1 + given :]
-    return Task(*sizes, error, *routines, *run, integers[0], integers[1], doubles[:given], doubles[given:])
+    return PairSum(*sizes, error, *routines, *run, integers[0], integers[1], doubles[:given], doubles[given:])
 
 
 @inner
-def is_stopped(task: Task) -> bool:
+def is_stopped(task: PairSum) -> bool:
     return bool(read(task.control))
 
 
 @inner
-def are_finite(task: Task) -> bool:
+def are_finite(task: PairSum) -> bool:
     sound = True
     for axis in range(task.coordinates):
         for value in task.arrays[task.inputs[axis], : task.particles]:
@@ -79,7 +79,7 @@ def are_finite(task: Task) -> bool:
 
 
 @inner
-def arrange(task: Task) -> None:
+def arrange(task: PairSum) -> None:
     """Fill the cloud in the task's order."""
     order = task.order
     for row in range(task.given):
@@ -93,7 +93,7 @@ def arrange(task: Task) -> None:
 
 
 @inner
-def take(task: Task, tile: np.ndarray, first: int, count: int) -> None:
+def take(task: PairSum, tile: np.ndarray, first: int, count: int) -> None:
     """Make columns of the cloud the targets in `tile`, with no sums yet. The last one also fills the idle lanes."""
     for row in range(task.coordinates):
         for i in range(tile.shape[1]):
@@ -103,7 +103,7 @@ def take(task: Task, tile: np.ndarray, first: int, count: int) -> None:
 
 @inner
 def add(
-    task: Task, routine: int, targets: np.ndarray, first: int, count: int, sources: np.ndarray, low: int, high: int
+    task: PairSum, routine: int, targets: np.ndarray, first: int, count: int, sources: np.ndarray, low: int, high: int
 ) -> None:
     """Add the columns `low` to `high` of one cloud to the sums of `count` columns of another."""
     own, other = (at(targets, first), targets.shape[1], count), (at(sources, low), sources.shape[1], high - low)

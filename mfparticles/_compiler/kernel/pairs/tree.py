@@ -9,7 +9,7 @@ cut-off needs no declaring, and may have any shape.
 import numpy as np
 
 from ...machine.intrinsics import at, call, inner, inner_allocating, view
-from .task import TILE, Task, add, are_finite, arrange, take, task_at
+from .task import TILE, PairSum, add, are_finite, arrange, take, task_at
 
 _COSTLY = 1024  # pairs for each particle. Beyond, they cost some hundred plain steps, and the user is told
 _SAMPLE = 8  # tiles whose pairs are counted for that
@@ -36,7 +36,7 @@ def _select(keys: np.ndarray, order: np.ndarray, low: int, high: int, place: int
 
 
 @inner_allocating
-def _boxes(task: Task) -> np.ndarray:
+def _boxes(task: PairSum) -> np.ndarray:
     """By (node, end). The second half of the nodes are the tiles, or empty."""
     leaves = 1
     while leaves * TILE < task.particles:
@@ -45,7 +45,7 @@ def _boxes(task: Task) -> np.ndarray:
 
 
 @inner
-def _halve(task: Task, low: int, middle: int, high: int) -> None:
+def _halve(task: PairSum, low: int, middle: int, high: int) -> None:
     """Along the longest side."""
     longest, row, keys = -1.0, task.inputs[0], task.cloud[0]
     if task.coordinates > 1:
@@ -62,7 +62,7 @@ def _halve(task: Task, low: int, middle: int, high: int) -> None:
 
 
 @inner
-def _next_reached(task: Task, boxes: np.ndarray, tile: int, node: int, answer: np.ndarray) -> int:
+def _next_reached(task: PairSum, boxes: np.ndarray, tile: int, node: int, answer: np.ndarray) -> int:
     """The first tile after the node that `tile` may reach, as a node. Node 0 is before the first and after the last."""
     leaves = len(boxes) // 2
     descends = node == 0
@@ -84,7 +84,7 @@ def _next_reached(task: Task, boxes: np.ndarray, tile: int, node: int, answer: n
 
 
 @inner_allocating
-def _note_cost(task: Task, boxes: np.ndarray) -> None:
+def _note_cost(task: PairSum, boxes: np.ndarray) -> None:
     tiles, reached, answer = -(-task.particles // TILE), 0, np.empty(1)
     for j in range(_SAMPLE):
         tile = (2 * j + 1) * tiles // (2 * _SAMPLE)

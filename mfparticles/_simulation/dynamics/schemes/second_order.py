@@ -31,7 +31,7 @@ _FOR_TURNS, _FOR_SIDES = 0x85EBCA6B, 0xC2B2AE35  # MurmurHash3's multipliers, wh
 Placing = Callable[[Graph], Assignments]
 
 
-class _Noise(NamedTuple):
+class _NoiseComponent(NamedTuple):
     """loading: by coordinate.
     turn: a random sign. The Levy area of two noises is stood in for by the product of theirs, times dt / 2.
     side: another. Along own noise half of the particles try each side, or the whole law would be shifted.
@@ -48,18 +48,18 @@ def _sign(draw: Expr, multiplier: int) -> Expr:
     return select(apply("spare", draw, multiplier) < 2 * math.log(2), -1, 1)
 
 
-def _noises(equation: Equation, reads_law: bool) -> list[_Noise]:
+def _noises(equation: Equation, reads_law: bool) -> list[_NoiseComponent]:
     """Those that move anything. Only products of turns count, so that of the first common noise can be 1."""
-    noises: list[_Noise] = []
+    noises: list[_NoiseComponent] = []
     for term in sorted(equation.noises, key=lambda term: not term.driver.is_common):
         for loading, increment, draw in zip(term.matrix.T, entries(term.increment), entries(term.draws), strict=True):
             turn = ONE if term.driver.is_common and not noises else _sign(draw, _FOR_TURNS)
             side = _sign(draw, _FOR_SIDES) if reads_law and not term.driver.is_common else ONE
-            noises.append(_Noise(loading, increment, turn, side))
+            noises.append(_NoiseComponent(loading, increment, turn, side))
     return [noise for noise in noises if not all(map(is_zero, entries(noise.loading)))]
 
 
-def _iterated(noises: list[_Noise], r: int, j: int) -> Expr:
+def _iterated(noises: list[_NoiseComponent], r: int, j: int) -> Expr:
     """With the moments of the integral of W_r dW_j that order 2 needs."""
     area = -DT if r == j else (DT if r < j else -DT) * noises[r].turn * noises[j].turn
     return lift((noises[r].increment * noises[j].increment + area) / 2)

@@ -10,24 +10,24 @@ from ..parts.direction import Curvature
 from ..parts.stopping import Prospect
 from . import sizes
 from .metric import Geometry, geometry_of
-from .samples import Gradient, Sample
-from .task import Task
+from .samples import GradientSample, Sample
+from .task import SolverTask
 from .visits import Visits
 
 _POINTS = 1024  # at a time, behind the metric
 
 
-class View(NamedTuple):
+class LocalModel(NamedTuple):
     """prior: the weight of the policy's roughness in the objective. It fades as the sample grows."""
 
     sample: Sample
-    gradient: Gradient
+    gradient: GradientSample
     visits: Visits
     geometry: Geometry
     prior: float
 
     @classmethod
-    def of(cls, task: Task, policy: Policy, sample: Sample) -> "View":
+    def of(cls, task: SolverTask, policy: Policy, sample: Sample) -> "LocalModel":
         sampler = task.sampler
         visited = sample if sampler.like.particles else sizes.on_particles(task, sample)
         gradient, visits = sampler.visits(policy, visited, _POINTS, sample.common_steps)
