@@ -7,7 +7,7 @@ import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
 from mfparticles.internal.policies import DIALS
-from mfparticles.internal.simulation import Initial, is_normal, moments_of, noise
+from mfparticles.internal.simulation import Initial, noise, start_of
 from mfparticles.internal.symbolic import entries, lift
 
 from ._critics.states import RowLayout, States
@@ -45,10 +45,9 @@ def initial_laws(
     if settings.initial_laws:
         normals = np.broadcast_to(_draws("normal", seed, _LAWS + 1, drawn, 1)[:, 0], len(paths))
         return settings.initial_laws(normals, uniforms[:, 0])
-    if initial is None or source.has_walls or not is_normal(initial, state):
+    if initial is None or source.has_walls or (start := start_of(initial, d if state else None)).kind != "normal":
         return initial  # only a normal law can be given by path, and one that is spread out would cross a wall
-    mean, covariance = moments_of(initial, state)
-    mean, covariance = mean.reshape(d), covariance.reshape(d, d)
+    mean, covariance = start.mean.reshape(d), start.covariance.reshape(d, d)
     width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)
     # A mean that is clearly off zero keeps its sign, on which the model may depend.
     width = np.where(np.abs(mean) >= width / 2, np.minimum(width, np.abs(mean) / 2), width)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles import Episodes, FreePolicy, InputError, Policy, SimulationError, Simulator
-from mfparticles.internal import checks
+from mfparticles.internal import checks, limits
 from mfparticles.internal.display import progress_bar
-from mfparticles.internal.machine import limited
-from mfparticles.internal.simulation import Initial, foresee_learning
+from mfparticles.internal.simulation import Initial, Inspector
 
 from ._algorithms import algorithm_for
 from ._algorithms.acceptance import Judge
@@ -65,7 +64,7 @@ def plan(
 
 
 def run(algorithm: Algorithm, task: Task, progress: bool = False) -> tuple[Result, State]:
-    with limited(task.source.threads), progress_bar(task.budget.episodes, "learning", progress) as advance:
+    with limits.limited(task.source.threads), progress_bar(task.budget.episodes, "learning", progress) as advance:
         state = algorithm.init(task)
         history = {name: [values] for name, values in {**task.starting_weights, "phi": task.listed(state.phi)}.items()}
         judge, improved = Judge(task, state) if task.is_judged else None, None
@@ -197,5 +196,5 @@ def learn(
     episodes = Live(source) if isinstance(source, Simulator) else Recorded(source)
     planned = plan(episodes, policy, initial, critic, algorithm, settings or Settings(), seed)
     if isinstance(source, Simulator):
-        foresee_learning(source, policy)
+        Inspector(source).foresee_learning(policy)
     return run(*planned, progress)[0]

@@ -14,12 +14,16 @@ from mfparticles import models
 from mfparticles.internal import checks, simulation
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.simulation import Initial
-from mfparticles.internal.symbolic import shape_of
 from studies._findings import strict
 from studies._user_files import read_model
 
 ModelChoice = mf.Model | str | os.PathLike[str]
 Changes = Mapping[str, ArrayLike]
+
+SIMULATORS: dict[str, type[mf.ParticleSimulator] | type[mf.MomentSimulator]] = {
+    "particle": mf.ParticleSimulator,
+    "moment": mf.MomentSimulator,
+}
 
 
 class Subject(NamedTuple):
@@ -43,12 +47,12 @@ class Subject(NamedTuple):
 
     def describe(self, simulator: mf.Simulator, policy: mf.Policy | None, seed: int) -> Json:
         """Everything about a simulation that --resume must find unchanged."""
-        described = simulation.describe(simulator, policy, self._initial())
+        described = simulation.Inspector(simulator).describe(policy, self._initial())
         return strict({**described, "model_file": self.is_own, "seed": seed})
 
     def initial_for_any_size(self) -> Initial:
         """An array of particles becomes a law, from which each population is drawn anew."""
-        return simulation.for_any_size(self._initial(), shape_of(self.problem.model.dimension))
+        return simulation.start_of(self._initial(), self.problem.model.dimension)
 
     def _initial(self) -> Initial:
         if self.problem.initial is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mfparticles import InputError, StorageError
 from mfparticles.internal import checks
-from mfparticles.internal.episodes import Folder, InMemory, Json, Store, Stream, slabs
+from mfparticles.internal.episodes import Folder, InMemory, Json, Store, slabs
 from studies._figures import Draw, off_screen
 from studies._findings import Findings, strict
 
@@ -87,13 +87,8 @@ class Workspace:
         if not self.on_disk:
             return InMemory(described)
         figures = (f"{self._command.replace('-', '_')}.{kind}" for kind in _FORMATS)
-        stream = Stream(
-            self.folder.path / _EPISODES,
-            described,
-            resume=bool(self._resume),
-            overwrite=self._overwrite,
-            reports=[self.folder.path / name for name in (_SUMMARY, *figures, *writes)],
-        )
+        reports = [_SUMMARY, *figures, *writes]
+        stream = self.folder.store(_EPISODES, described, reports, resume=bool(self._resume), overwrite=self._overwrite)
         self.resumable = self._resume is not None
         return self.cleanup.enter_context(stream)
 
@@ -115,7 +110,7 @@ class Workspace:
         """Copy in the episodes of a study that ran elsewhere."""
         self.open()
         source = findings.store
-        if not source or (isinstance(source, Stream) and source.path.resolve().parent == self.folder.path.resolve()):
+        if not source or self.folder.holds(source):
             return
         with source.read() as run:
             store = self.store(run.run, *findings.files)

@@ -14,9 +14,9 @@ import numpy as np
 
 import mfparticles as mf
 from learners.internal import Evaluation, Live, Request, Task, run
+from mfparticles.internal import workers
 from mfparticles.internal.display import literal, progress_bar
 from mfparticles.internal.episodes import Json, Paths
-from mfparticles.internal.machine import Executor
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option, whole
@@ -61,7 +61,7 @@ class _Counted(Live):
 
 
 def _search(
-    simulator: mf.Simulator, task: Task, options: _DirectSearchOptions, executor: Executor | None
+    simulator: mf.Simulator, task: Task, options: _DirectSearchOptions, executor: workers.Executor | None
 ) -> list[np.ndarray]:
     """The best parameters so far, after each evaluation. A policy that cannot be simulated is the worst of all."""
     from scipy.optimize import minimize

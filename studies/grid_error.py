@@ -13,10 +13,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mfparticles as mf
-from mfparticles.internal import checks
-from mfparticles.internal.episodes import Batches, Json, Run, Store, Stored, fill
-from mfparticles.internal.machine import fits_in_memory
-from mfparticles.internal.simulation import holding, is_periodic
+from mfparticles.internal import checks, limits
+from mfparticles.internal.episodes import Batches, Json, Run, Store, Stored
+from mfparticles.internal.simulation import Inspector
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, option, path, several, whole
@@ -93,12 +92,12 @@ def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
         raise mf.InputError(f"{model.name} has no policy, so it has no action grid to study: use `simulate`")
     like = options.simulator_for(model, 1)
     largest = like.particles and max(like.particles, options.measure_particles or 0)
-    fits_in_memory({"particles": 24 * (largest or 0) * (model.dimension or 1)})
+    limits.fits_in_memory({"particles": 24 * (largest or 0) * (model.dimension or 1)})
     runner = Runner(like, policy, subject.initial_for_any_size(), options.seed)
     grids = sorted(set(options.grids)) if options.grids else pilot.default_grids(runner, options.steps)
     relaxed = _relaxed_leg(options, like, grids)
 
-    held, critic = holding(like, policy), critic_for(subject.problem)
+    held, critic = Inspector(like).holding(policy), critic_for(subject.problem)
     legs = design.defect_legs(
         grids,
         relaxed,
@@ -116,13 +115,15 @@ def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
     settings = subject.describe(runner.simulator_for(relaxed), policy, options.seed)
     settings |= {"grids": grids, "unstable": not pilot.is_stable(grids, relaxed.steps, runner)}
     settings |= {"measure_particles": measure_particles, "measure": measure._asdict()}
-    settings |= {"periodic": True} if is_periodic(model) else {}
+    is_periodic = any(each.kind == "angle" for each in Inspector(like).spec().coordinates)
+    settings |= {"periodic": True} if is_periodic else {}
     executor = options.executor(workspace)
     work = {
         name: Batches(leg.paths, functools.partial(runner.run, leg, executor), (leg.particles or 1) * leg.steps)
         for name, leg in legs.items()
     }
-    fill(store := workspace.store(settings), work, options.threads, executor)
+    store = workspace.store(settings)
+    store.fill(work, options.threads, executor)
     return store
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from learners import ParticleCritic, Result
 from learners.internal import Live, State, paths_until
-from mfparticles.internal.episodes import MAIN, Json, refuse_fewer
-from mfparticles.internal.simulation import foresee_learning
+from mfparticles.internal.episodes import Json
+from mfparticles.internal.simulation import Inspector
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, option, whole
@@ -62,14 +62,14 @@ def study(options: _LearnOptions, workspace: Workspace) -> Findings:
     executor = options.executor(workspace)
     plan = plan_for(Live(simulator), subject, choices, options.seed)
     task = plan.task
-    foresee_learning(simulator, task.policy)
+    Inspector(simulator).foresee_learning(task.policy)
     # With a critic in closed form no episode depends on how many follow, so a resumed run may ask for more.
     choices["episodes"] = None if task.starting_weights else task.budget.episodes
     settings = described(subject, simulator, task.policy, options.seed) | choices | {"checked": True}
     if isinstance(task.critic, ParticleCritic):  # its sizes follow from the simulator, which a replay does not have
         settings["budget"] = task.budget._asdict()
     store = workspace.store(settings, POLICY)
-    refuse_fewer(store, MAIN, paths_until(task, task.budget.episodes))
+    store.refuse_fewer(store.MAIN, paths_until(task, task.budget.episodes))
     source = Storing(simulator, executor, store)
 
     def measured(result: Result, state: State) -> tuple[Json, list[str]]:

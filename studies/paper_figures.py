@@ -17,9 +17,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 import mfparticles as mf
+from mfparticles.internal import limits, workers
 from mfparticles.internal.display import progress_bar
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.machine import available_threads, on_workers
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import one_of, option, several, whole
@@ -98,10 +98,10 @@ def _perform_all(
     none, since each would run the caller's script again."""
     executor = options.executor(workspace)
     if executor is None and workspace.of_command:
-        workers, context = options.threads or available_threads(), multiprocessing.get_context("spawn")
-        executor = pool = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
+        size, context = options.threads or limits.available_threads(), multiprocessing.get_context("spawn")
+        executor = pool = ProcessPoolExecutor(size, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
         workspace.cleanup.callback(pool.shutdown, cancel_futures=True)
-    outcomes, results = on_workers(executor, perform, tasks, _PACKAGES) if executor else map(perform, tasks), {}
+    outcomes, results = workers.mapped(executor, perform, tasks, _PACKAGES) if executor else map(perform, tasks), {}
     with progress_bar(len(tasks), "learning") as advance:
         for task, outcome in zip(tasks, outcomes, strict=True):
             results[task] = outcome

@@ -14,8 +14,7 @@ import numpy as np
 import mfparticles as mf
 from learners import Result
 from learners.internal import Live, Recorded, explorer, run
-from mfparticles.internal.episodes import Batches, Json, Paths, fill
-from mfparticles.internal.simulation import SIMULATORS
+from mfparticles.internal.episodes import Batches, Json, Paths
 from mfparticles.models import Problem
 from studies._commands import shared
 from studies._commands.front import study_of
@@ -24,7 +23,7 @@ from studies._estimators.orders import cells, series
 from studies._figures import Axes, Panels, convergence, panels, slopes
 from studies._findings import Findings, figure, table
 from studies._learning.choices import plan_for
-from studies._subjects import ModelChoice, Subject
+from studies._subjects import SIMULATORS, ModelChoice, Subject
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
@@ -122,7 +121,7 @@ def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
 
     legs = {f"{name}_{n}": batches(subject, n) for name, subject in examples.items() for n in grids}
     store, results = workspace.store(settings), {}
-    fill(store, legs, options.threads, executor)
+    store.fill(legs, options.threads, executor)
     with store.read() as stored:
         for name, subject in examples.items():
             sources = (Recorded(_Quiet(stored.leg(f"{name}_{n}"))) for n in grids)

@@ -14,7 +14,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.display import literal
-from mfparticles.internal.episodes import Batches, Json, fill, slabs
+from mfparticles.internal.episodes import Batches, Json, slabs
 from mfparticles.internal.simulation import Initial
 from studies._commands import shared
 from studies._commands.front import study_of
@@ -87,7 +87,7 @@ def study(options: _ParticleErrorOptions, workspace: Workspace) -> Findings:
         legs |= {f"{model.name}_{key}": leg(each, policy, subject.problem.initial) for key, each in simulators.items()}
         settings["models"][model.name] = subject.describe(simulators["moments"], policy, options.seed)
     store, results = workspace.store(settings), {}
-    fill(store, legs, options.threads, executor)
+    store.fill(legs, options.threads, executor)
     with store.read() as stored:
         for name in settings["models"]:
             limit = stored.leg(f"{name}_moments")

@@ -16,7 +16,7 @@ import mfparticles as mf
 from learners import ParticleCritic, Settings
 from learners.internal import Budget, Recorded, Task, digest_of, matches, paths_until
 from mfparticles import models
-from mfparticles.internal.episodes import Json, Leg, Stored
+from mfparticles.internal.episodes import Json, Paths, Stored
 from mfparticles.internal.policies import StoredPolicy
 from mfparticles.internal.simulation import is_made_by
 from studies._commands import shared
@@ -62,7 +62,7 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
     >>> studies.replay.study(explored.episodes()).summary["regret"] < 0.01
     True
     """
-    leg: Leg
+    leg: Paths
     run: Json
     checks = None
     earlier = None
@@ -77,9 +77,10 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
         checks = stored_checks(stored.legs.get(CHECKS)) if run.get("checked") else None
         earlier = _stored_result(stored.path)
         finished = stored.finished
-    if (subject := _subject(options, leg, run, origin)) is None:
+    made = leg[0:1].settings
+    if (subject := _subject(options, made, run, origin)) is None:
         fix = "name its file with --model FILE.py" if workspace.of_command else "give its model and its policy"
-        raise mf.InputError(f"{origin} is of your own model {leg.settings['model']!r}: {fix}")
+        raise mf.InputError(f"{origin} is of your own model {made['model']!r}: {fix}")
     choices, repeats = _choices(options, run)
     source = Recorded(leg, own=repeats, checks=checks if repeats else None, finished=finished)
     problem, lines = (with_a_policy(subject) if source.has_transitions else subject).problem, []
@@ -91,7 +92,7 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
         lines.append("warning: the model or the policy that was given is not the one that made these episodes")
     if repeats and problem.policy and FREE not in run:
         problem = dataclasses.replace(problem, policy=problem.policy.with_parameters(run["policy_parameters"]))
-    plan = plan_for(source, options.equipped(subject._replace(problem=problem)), choices, leg.settings["seed"])
+    plan = plan_for(source, options.equipped(subject._replace(problem=problem)), choices, made["seed"])
     task = plan.task
     if repeats:
         task = _as_stored(task, run, len(leg))
@@ -102,7 +103,7 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
         note = "all these paths ran one policy, so they say little about any other: simulate with --explore"
         task = task._replace(notes=(note,))
     workspace.open()
-    settings = {**leg.settings, **choices, "off_policy": not repeats}
+    settings = {**made, **choices, "off_policy": not repeats}
     findings = carry_out("replay", plan._replace(task=task), problem, settings)
     if (
         repeats
@@ -124,15 +125,15 @@ def _stored_result(episodes: Path) -> StoredPolicy | None:
         return None
 
 
-def _subject(options: _ReplayOptions, leg: Leg, run: Json, origin: str) -> Subject | None:
+def _subject(options: _ReplayOptions, made: Json, run: Json, origin: str) -> Subject | None:
     """Episodes that end early under a discount have a shorter horizon than their model."""
-    horizon = run.get("parameters", {}).get("horizon", leg.settings["horizon"])
-    subject = behind(leg.settings | {"horizon": horizon}, run, options.model, options.policy)
+    horizon = run.get("parameters", {}).get("horizon", made["horizon"])
+    subject = behind(made | {"horizon": horizon}, run, options.model, options.policy)
     if FREE not in run or options.policy:
         return subject
     policy = StoredPolicy.of(run[FREE], Path(origin)).whole
     if subject is None:
-        return Subject(models.Problem(mf.Model(name=leg.settings["model"]), policy, None))
+        return Subject(models.Problem(mf.Model(name=made["model"]), policy, None))
     critic = subject.critic if isinstance(subject.critic, ParticleCritic) else None
     problem = models.Problem(subject.problem.model, policy, subject.problem.initial)
     return Subject(problem, critic, subject.settings if subject.is_own else Settings())

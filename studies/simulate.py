@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import mfparticles as mf
 from learners.internal import CRITICS, Live, Request, explorer
-from mfparticles.internal.episodes import MAIN, Batches, fill
+from mfparticles.internal.episodes import Batches
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, one_of, option, whole
@@ -78,10 +78,10 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
         return request(paths).run(simulator, paths, relaxed=options.relaxed, executor=executor, **changes)
 
     store = workspace.store(settings)
-    fill(store, {MAIN: Batches(options.paths, simulate)}, options.threads, executor, options.batch)
+    store.fill({store.MAIN: Batches(options.paths, simulate)}, options.threads, executor, options.batch)
     with store.read() as run:
-        value = mf.Estimate.of(by_path(run.leg(MAIN), mf.Episodes.returns))
-        particles = run.leg(MAIN).settings["particles"]
+        value = mf.Estimate.of(by_path(run.leg(store.MAIN), mf.Episodes.returns))
+        particles = run.leg(store.MAIN).settings["particles"]
     header = ["model", "particles", "paths", "mean value of the test policies" if options.explore else "value"]
     lines = table(header, [[settings["model"], particles, options.paths, value]])
     sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))

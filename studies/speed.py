@@ -20,10 +20,9 @@ from pathlib import Path
 import numpy as np
 
 import mfparticles as mf
-from mfparticles.internal import checks
+from mfparticles.internal import checks, limits
 from mfparticles.internal.display import progress_bar
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.machine import available_threads, processor
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, one_of, option, several, whole
@@ -65,11 +64,14 @@ class _SpeedOptions(shared.Saving):
 
 
 def _machine(libraries: list[str]) -> Json:
+    from llvmlite import binding as llvm
+
     information = Path("/proc/cpuinfo").read_text() if os.path.exists("/proc/cpuinfo") else ""
     name = re.search(r"model name\s*: (.*)", information)
     return {
         "processor": name[1] if name else platform.processor(),
-        **processor(),
+        "avx512": "+avx512f" in llvm.get_host_cpu_features().flatten(),
+        "cores": limits.cores(),
         "versions": {"python": platform.python_version(), **{name: metadata.version(name) for name in libraries}},
     }
 
@@ -127,7 +129,10 @@ def study(options: _SpeedOptions, workspace: Workspace) -> Findings:
     # They import Numba, which --help should not wait for.
     from studies._speed import accuracy, costs, features, interactions, race, solving
 
-    scale, threads = checks.number("--scale", options.scale, 0, strict=True), options.threads or available_threads()
+    scale, threads = (
+        checks.number("--scale", options.scale, 0, strict=True),
+        options.threads or limits.available_threads(),
+    )
     wanted = {
         name: peer for name, peer in race.all_peers(threads).items() if peer.needs in (options.peers or [peer.needs])
     }

@@ -16,9 +16,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mfparticles import Episodes, FreePolicy, InputError, Policy
-from mfparticles.internal import policies
+from mfparticles.internal import limits, policies
 from mfparticles.internal.episodes import Paths, join, slabs
-from mfparticles.internal.machine import available_threads
 
 from .._critics.critic import Critic
 from .._critics.particles import exploration
@@ -78,7 +77,7 @@ def init(task: Task) -> State:
 
 @contextlib.contextmanager
 def _threads() -> Iterator[Map]:
-    with ThreadPoolExecutor(available_threads(), initializer=lambda: np.seterr(all="ignore")) as pool:
+    with ThreadPoolExecutor(limits.available_threads(), initializer=lambda: np.seterr(all="ignore")) as pool:
         yield pool.map
 
 

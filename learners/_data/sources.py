@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mfparticles import Episodes, Policy, Record, SimulationError, Simulator
+from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json, Paths, fields
-from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial, declared_terms, has_common_noise, is_periodic, resized
+from mfparticles.internal.simulation import Initial, Inspector
 from mfparticles.internal.symbolic import Shape, shape_of
 
 from .compact import compacted
@@ -22,7 +22,7 @@ _SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension",
 
 
 def _is_angle(simulator: Simulator) -> bool:
-    return not simulator.model.dimension and is_periodic(simulator.model)
+    return not simulator.model.dimension and Inspector(simulator).spec().coordinates[0].kind == "angle"
 
 
 class Request(NamedTuple):
@@ -38,10 +38,11 @@ class Request(NamedTuple):
         """`how` are further arguments of `Simulator.run`, or other ones."""
         given: Json = self._asdict() | how
         if particles := given.pop("particles"):
-            simulator, given["initial"] = resized(simulator, given["initial"], particles)
+            simulator, given["initial"] = Inspector(simulator).resized(given["initial"], particles)
         given["record"] = dataclasses.replace(given["record"], covariance=True)  # critics and policies read it
         episodes = simulator.run(paths=len(paths), first_path=paths.start, **given)
-        return compacted(episodes, is_angle=_is_angle(simulator)) if given["record"].transitions else episodes
+        is_angle = not simulator.model.dimension and np.any(episodes.settings.get("periodic"))
+        return compacted(episodes, is_angle=bool(is_angle)) if given["record"].transitions else episodes
 
 
 class Evaluation(NamedTuple):
@@ -133,13 +134,16 @@ class Live:
 
     off_policy, can_check = 0, True
 
-    def __init__(self, simulator: Simulator, executor: Executor | None = None) -> None:
+    def __init__(self, simulator: Simulator, executor: workers.Executor | None = None) -> None:
         self._simulator, self._executor, model = simulator, executor, simulator.model
         self.particles, self.steps = simulator.particles, simulator.steps
         self.horizon, self.discount = model.horizon, model.discount
-        self.has_transitions, self.has_common_noise = bool(simulator.particles), has_common_noise(simulator)
+        self.has_transitions, self.has_common_noise = (
+            bool(simulator.particles),
+            Inspector(simulator).spec().has_common_noise,
+        )
         self.has_walls = bool(model.boundary)
-        self.terms = declared_terms(simulator, statistics=not _is_angle(simulator))
+        self.terms = Inspector(simulator).declared_terms(statistics=not _is_angle(simulator))
         self.threads: int | None = simulator.threads
         self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
 

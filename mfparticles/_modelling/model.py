@@ -23,30 +23,6 @@ def stored_values(settings: Json) -> Json:
     return {**settings["parameters"], **{name: settings[name] for name in _SETTINGS}}
 
 
-def check_functions(
-    kind: str, functions: Mapping[str, UserFunction], taken: tuple[str, ...] = ()
-) -> dict[str, UserFunction]:
-    _check_names(kind, functions, taken)
-    for name, function in functions.items():
-        if not callable(function):
-            raise InputError(f"{kind} {name!r} must be a function, not {function!r:.40}; a constant c is lambda ...: c")
-    return dict(functions)
-
-
-def _check_names(kind: str, named: object, taken: tuple[str, ...]) -> None:
-    if not isinstance(named, Mapping):
-        raise InputError(f"give each {kind} in a dictionary, by name, not in a {type(named).__name__}")
-    seen = set(map(checks.as_python_reads, taken))
-    for name in named:
-        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
-            raise InputError(f"{kind} name {name!r} must be a Python name that does not start with _")
-        if name in taken:
-            raise InputError(f"{kind} name {name!r} is taken; choose another")
-        if (read := checks.as_python_reads(name)) in seen:
-            raise InputError(f"Python reads the {kind} name {name!r} and another as the same name; choose another")
-        seen.add(read)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
     """A conditional McKean-Vlasov model with common noise:
@@ -110,16 +86,16 @@ class Model:
 
     def __post_init__(self) -> None:
         names = ("drift", "volatility", "common_volatility", "reward", "terminal_reward", "step")
-        check_functions("coefficient", {name: f for name in names if (f := getattr(self, name)) is not None})
-        _check_names("parameter", self.parameters, _SETTINGS)
+        checks.functions("coefficient", {name: f for name in names if (f := getattr(self, name)) is not None})
+        checks.names("parameter", self.parameters, _SETTINGS)
         values = {name: checks.array(f"parameter {name}", value) for name, value in self.parameters.items()}
         clean = {
-            "statistics": check_functions("statistic", self.statistics, _LAW),
-            "interactions": check_functions("interaction", self.interactions, (*_LAW, *self.statistics)),
-            "action_statistics": check_functions(
+            "statistics": checks.functions("statistic", self.statistics, _LAW),
+            "interactions": checks.functions("interaction", self.interactions, (*_LAW, *self.statistics)),
+            "action_statistics": checks.functions(
                 "action statistic", self.action_statistics, (*_LAW, *self.statistics, *self.interactions)
             ),
-            "moments": check_functions("moment step", self.moments),
+            "moments": checks.functions("moment step", self.moments),
             "parameters": {name: value if value.ndim else float(value) for name, value in values.items()},
             "horizon": checks.number("horizon", self.horizon, 0, strict=True),
             "discount": checks.number("discount", self.discount, 0),

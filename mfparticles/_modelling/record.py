@@ -7,7 +7,6 @@ from typing import NoReturn
 from .._support import checks
 from .._support.errors import InputError
 from .._support.types import UserFunction
-from .model import check_functions
 
 _MOST_FOR_COVARIANCE = 10  # dimensions. In 40 the matrix would be nine tenths of a run's output
 
@@ -54,8 +53,8 @@ class Record:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            features=check_functions("feature", self.features),
-            observables=check_functions("observable", self.observables),
+            features=checks.functions("feature", self.features),
+            observables=checks.functions("observable", self.observables),
             snapshots=self.snapshots
             if isinstance(self.snapshots, bool)
             else checks.count("snapshots", self.snapshots, 0),

@@ -19,7 +19,6 @@ from .._compiler.machine.noise import KINDS
 from .._compiler.tracing.arguments import Arguments
 from .._compiler.tracing.tracing import Tracer
 from .._modelling.bounds import Bound, Bounds, Ends
-from .._modelling.model import check_functions
 from .._support import checks
 from .._support.errors import InputError, ModelError
 from .._support.types import Json, UserFunction
@@ -70,7 +69,7 @@ class Policy(Feedback):
         self._noise_shape = () if noise_dimension is None else (checks.count("noise_dimension", noise_dimension),)
 
     def _setup(self, functions: dict[str, UserFunction], parameters: ArrayLike, noise: str) -> None:
-        self._functions, self._noise = check_functions("policy function", functions), noise
+        self._functions, self._noise = checks.functions("policy function", functions), noise
         vars(self).setdefault("_seen", [])
         self.parameters = np.atleast_1d(checks.array("the policy's parameters", parameters))
         if self.parameters.ndim != 1:

@@ -1,10 +1,13 @@
 """The folder of one run's results."""
 
 import contextlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .hdf5.writing import atomic
 from .lock import Lock
+from .store import Store
+from .stream import Stream
 
 
 class Folder:
@@ -20,3 +23,13 @@ class Folder:
     def writing(self, name: str) -> contextlib.AbstractContextManager[Path]:
         """Gives a file to write, which takes this name if the block ends well."""
         return atomic(self.path / name)
+
+    def store(
+        self, name: str, run: Mapping[str, object], reports: Sequence[str], *, resume: bool, overwrite: bool
+    ) -> Stream:
+        """The writer of the episodes in the file `name`. The files `reports` go if the episodes are overwritten."""
+        described_by = [self.path / each for each in reports]
+        return Stream(self.path / name, run, resume=resume, overwrite=overwrite, reports=described_by)
+
+    def holds(self, store: Store) -> bool:
+        return isinstance(store, Stream) and store.path.resolve().parent == self.path.resolve()

@@ -1,15 +1,34 @@
-"""Where a run puts its episodes: a `Stream` of files, or memory."""
+"""Where a run puts its episodes. It commits about a second's work at a time, so a crash loses no more than that."""
 
+from __future__ import annotations
+
+import abc
 import contextlib
-import json
+import functools
+import time
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from .._support.limits import fits_in_memory
+from .._compiler.machine.noise import check_range
+from .._support.errors import InputError
+from .._support.limits import available_threads
+from .._support.progress import progress_bar
 from .._support.types import Json
-from .episodes import Episodes, Paths, join
+from .._support.workers import Executor, slots
+from .episodes import Episodes, Paths, completed, join
+from .hdf5.layout import MAIN, path_bytes
+
+_SECONDS = 1.0  # a commit takes some milliseconds
+_BYTES = 2**24  # bounds the memory that a batch takes
+_GROWTH = 16  # of one batch over the last, whose time may have been mostly overhead
+
+
+class Batches(NamedTuple):
+    """How to simulate one leg."""
+
+    paths: int
+    simulate: Callable[[range], Episodes]
+    weight: float = 1.0  # the work of one path, for the progress bar
 
 
 class Leg(Paths, Protocol):
@@ -28,51 +47,106 @@ class Run(Protocol):
     def leg(self, name: str) -> Leg: ...
 
 
-class Store(Protocol):
+class Store(abc.ABC):
+    """Its paths are divided into named *legs*. The first leg that is committed is the main one."""
+
+    MAIN = MAIN  # the name of the main leg, in a run that has no other
+
+    @abc.abstractmethod
     def earlier_paths(self, leg: str) -> Paths | None:
         """What an interrupted run had committed of a leg, if this one resumes it."""
 
+    @abc.abstractmethod
     def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
-        """Refuse to resume if `simulate` no longer gives the first of the leg's earlier paths. It is called only if the
-        model calls a compiled helper. Earlier releases stored no digest of that, and none can see into a C function."""
+        """Refuse to resume if `simulate` no longer gives the first of the leg's earlier paths.
 
+        It is called only if the model calls a compiled helper, since no digest can see into a C function.
+        """
+
+    @abc.abstractmethod
     def check_room(self, size: float) -> None:
         """Refuse this many bytes if they will not fit."""
 
-    def commit(self, leg: str, episodes: Episodes) -> None: ...
-    def finish(self) -> None: ...
-    def read(self) -> contextlib.AbstractContextManager[Run]:
-        """After `finish`."""
-
-
-class InMemory:
-    """A store that writes no file. Once finished, it is its own run."""
-
-    def __init__(self, run: Json) -> None:
-        self.run: Json = json.loads(json.dumps(run, sort_keys=True))  # as a file gives it back
-        self.legs: dict[str, Episodes] = {}
-        self._batches: dict[str, list[Episodes]] = {}
-
-    def earlier_paths(self, leg: str) -> None:
-        return None
-
-    def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
-        pass
-
-    def check_room(self, size: float) -> None:
-        fits_in_memory({"paths or steps, or give out= to store them in a folder": size})
-
+    @abc.abstractmethod
     def commit(self, leg: str, episodes: Episodes) -> None:
-        """In the order that a file gives back, and with its strides, on which the rounding of a sum can depend."""
-        arrays = {name: np.ascontiguousarray(values) for name, values in sorted(episodes.arrays.items())}
-        self._batches.setdefault(leg, []).append(Episodes(arrays, episodes.settings))
+        """Add these paths to the leg for good."""
+
+    @abc.abstractmethod
+    def finish(self) -> None:
+        """Merge what has been committed."""
+
+    @abc.abstractmethod
+    def read(self) -> contextlib.AbstractContextManager[Run]:
+        """Open the finished run."""
+
+    def appender(self, leg: str) -> Appender:
+        return Appender(self, leg)
+
+    def _earlier(self, leg: str) -> int:
+        return len(self.earlier_paths(leg) or ())
+
+    def refuse_fewer(self, leg: str, paths: int) -> None:
+        """Refuse to resume a leg that already holds more than `paths`."""
+        if (stored := self._earlier(leg)) > paths:
+            raise InputError(f"cannot resume {self}: it holds {stored:,} paths, more than the {paths:,} asked for")
+
+    def fill(
+        self, legs: Mapping[str, Batches], threads: int | None, executor: Executor | None, batch: int | None = None
+    ) -> None:
+        """Simulate and commit what each leg lacks, and finish.
+
+        A path does not depend on its batch, so batches are sized to take about a second.
+        Their size is a multiple of two paths for each thread, here or on the cluster.
+        """
+
+        def sized(wanted: float) -> int:
+            unit = 2 * max(2, slots(executor) if executor else threads or available_threads())
+            return batch or unit * max(1, int(wanted / unit))
+
+        for name, leg in legs.items():
+            check_range("paths", leg.paths)
+            self.refuse_fewer(name, leg.paths)
+            if self._earlier(name):
+                self.confirm(name, functools.partial(leg.simulate, range(1)))
+        total = sum((leg.paths - self._earlier(name)) * leg.weight for name, leg in legs.items())
+        with progress_bar(total, "simulating") as advance:
+            for name, leg in legs.items():
+                done, size = self._earlier(name), sized(0)
+                # The first batches are small, to time the leg, and are committed together.
+                appender = Appender(self, name, 0 if batch else _SECONDS / 2)
+                while done < leg.paths:
+                    began, paths = time.perf_counter(), range(done, min(done + size, leg.paths))
+                    episodes = completed(leg.simulate(paths))
+                    fitting = min(size * _SECONDS / (time.perf_counter() - began), _BYTES / path_bytes(episodes.arrays))
+                    self.check_room(
+                        2 * (leg.paths - done) * path_bytes(episodes.arrays)
+                    )  # the batches, and their merge
+                    appender.append(episodes)
+                    advance(len(paths) * leg.weight)
+                    done, size = paths.stop, sized(min(fitting, _GROWTH * size))
+                appender.commit()
+        self.finish()
+
+
+class Appender:
+    """Gathers a leg's pieces for some seconds, and commits them as one."""
+
+    def __init__(self, store: Store, leg: str, seconds: float = _SECONDS) -> None:
+        self._store, self._leg, self._seconds = store, leg, seconds
+        self._waiting: list[Episodes] = []
+        self._committed_at = time.perf_counter()
+
+    def append(self, episodes: Episodes) -> None:
+        self._waiting.append(completed(episodes))
+        size = sum(map(len, self._waiting)) * path_bytes(episodes.arrays)
+        if size > _BYTES or time.perf_counter() >= self._committed_at + self._seconds:
+            self.commit()
+
+    def commit(self) -> None:
+        if self._waiting:
+            self._store.commit(self._leg, join(self._waiting))
+        self._waiting, self._committed_at = [], time.perf_counter()
 
     def finish(self) -> None:
-        for leg in list(self._batches):
-            self.legs[leg] = join(self._batches.pop(leg))
-
-    def read(self) -> contextlib.AbstractContextManager[Run]:
-        return contextlib.nullcontext(self)
-
-    def leg(self, name: str) -> Leg:
-        return self.legs[name]
+        self.commit()
+        self._store.finish()

@@ -22,6 +22,7 @@ from .hdf5.writing import atomic, write
 from .lock import Lock
 from .options import ADDED_LATER, INTERACTION_OPTIONS
 from .reading import Stored, committed_files, parts_folder
+from .store import Store
 
 _FIRST_WITH_DIGESTS = 4  # the format version from which a learning run says which policies it checked
 _ROUNDING = 1e-6  # relative. It allows for another processor, and for arrays that are stored in single precision
@@ -55,7 +56,7 @@ def _refuse_other_release(path: Path, earlier: Stored) -> None:
     )
 
 
-class Stream:
+class Stream(Store):
     """The writer of one run. `run` is everything that its numbers depend on, apart from how many are wanted.
 
     `earlier` is what an interrupted run had committed, if this one resumes it. `reports` are files that describe the

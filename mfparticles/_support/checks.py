@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +14,7 @@ from types import ModuleType
 import numpy as np
 
 from .errors import InputError, MissingExtra
+from .types import UserFunction
 
 
 def count(name: str, value: object, least: int = 1) -> int:
@@ -80,6 +81,28 @@ def choice(kind: str, name: object, known: Iterable[str]) -> str:
     if len(matches) == 1:
         return matches[0]
     raise InputError(f"unknown {kind} {name!r}: {suggestion(str(name), options)}")
+
+
+def functions(kind: str, named: Mapping[str, UserFunction], taken: tuple[str, ...] = ()) -> dict[str, UserFunction]:
+    names(kind, named, taken)
+    for name, function in named.items():
+        if not callable(function):
+            raise InputError(f"{kind} {name!r} must be a function, not {function!r:.40}; a constant c is lambda ...: c")
+    return dict(named)
+
+
+def names(kind: str, named: object, taken: tuple[str, ...]) -> None:
+    if not isinstance(named, Mapping):
+        raise InputError(f"give each {kind} in a dictionary, by name, not in a {type(named).__name__}")
+    seen = set(map(as_python_reads, taken))
+    for name in named:
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            raise InputError(f"{kind} name {name!r} must be a Python name that does not start with _")
+        if name in taken:
+            raise InputError(f"{kind} name {name!r} is taken; choose another")
+        if (read := as_python_reads(name)) in seen:
+            raise InputError(f"Python reads the {kind} name {name!r} and another as the same name; choose another")
+        seen.add(read)
 
 
 def file_path(path: str | os.PathLike[str]) -> Path:

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from . import platform as _platform
 from .errors import InputError
+from .platform import peak_memory as peak_memory
 
 ROOT = Path("/")
 _UNCHECKED = 2**28  # bytes. Any machine has this much, so a small run reads no limits

@@ -5,7 +5,7 @@ import hashlib
 import importlib
 import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -19,6 +19,7 @@ _SHORT_TASK = 3e9  # operations: about 0.1 s, 15 times what a task costs on Dask
 _LONG_TASK = 3e11  # about 10 s. One scheduler can serve a thousand threads with these, so none need be longer
 _MOST_MEGABYTES = 200  # of starting particles and tables, of which each waiting task holds a copy
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Executor(Protocol):
@@ -91,3 +92,10 @@ def result_of(future: Future[T]) -> T:
             f"the workers could not finish a task ({cause:.200}): check that they are running, with this release "
             "of mfparticles and enough memory"
         ) from error
+
+
+def mapped(
+    executor: Executor, function: Callable[[T], U], tasks: Sequence[T], packages: tuple[str, ...]
+) -> Iterator[U]:
+    """The result of `function` for each task, in order. A worker must have the same release of `packages`."""
+    return map(result_of, [submit(executor, functools.partial(function, task), packages) for task in tasks])

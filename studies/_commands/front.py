@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, ParamSpec, TypeVar, cast
 
-from mfparticles.internal.machine import limited
+from mfparticles.internal import limits
 from studies._commands.options import options_of, read_options
 from studies._findings import Findings
 from studies._report import Report
@@ -25,7 +25,7 @@ class Study(NamedTuple, Generic[Given]):
     def workspace(self, options: Given, *, of_command: bool) -> Iterator[Workspace]:
         with contextlib.ExitStack() as cleanup:
             if hasattr(options, "threads"):
-                cleanup.enter_context(limited(options.threads))
+                cleanup.enter_context(limits.limited(options.threads))
             place = {name: getattr(options, name) for name in ("out", "overwrite", "resume") if hasattr(options, name)}
             yield Workspace(self.command, cleanup, of_command=of_command, **place)
 

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 import mfparticles as mf
 from mfparticles import models
-from mfparticles.internal import checks
-from mfparticles.internal.machine import Executor
+from mfparticles.internal import checks, workers
 from mfparticles.internal.policies import StoredPolicy
-from mfparticles.internal.simulation import SIMULATORS, Initial
+from mfparticles.internal.simulation import Initial
 from studies._commands.options import assignments, flag, number, one_of, option, path, several, whole
-from studies._subjects import ModelChoice, Subject, namesake, subject_of
+from studies._subjects import SIMULATORS, ModelChoice, Subject, namesake, subject_of
 from studies._user_files import read_policy
 from studies._workspace import Workspace
 
@@ -112,7 +111,7 @@ class Threaded:
 @dataclass(frozen=True, kw_only=True)
 class Running(Threaded):
     seed: int = option(0, "S", whole(0), "the seed of all noise")
-    scheduler: str | Executor | None = option(
+    scheduler: str | workers.Executor | None = option(
         None,
         "ADDRESS",
         None,
@@ -120,7 +119,7 @@ class Running(Threaded):
         in_python="spread the work over a Dask cluster at this address, a Dask client, or a concurrent.futures pool",
     )
 
-    def executor(self, workspace: Workspace) -> Executor | None:
+    def executor(self, workspace: Workspace) -> workers.Executor | None:
         if isinstance(self.scheduler, str):
             return _client(self.scheduler, workspace) if self.scheduler else None
         if self.scheduler is not None and not hasattr(self.scheduler, "submit"):
@@ -166,7 +165,7 @@ class Resuming(Saving):
     resume: bool = flag("complete the run in that folder")
 
 
-def _client(address: str, workspace: Workspace) -> Executor:
+def _client(address: str, workspace: Workspace) -> workers.Executor:
     distributed = checks.extra("distributed", "cluster")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:

@@ -4,8 +4,8 @@ import numpy as np
 
 import mfparticles as mf
 from learners.internal import Live, State, Task, residuals
+from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.machine import Executor
 
 FRESH = 2**31  # the number of the first path that no learner has seen
 _PATHS, _FEWEST_PATHS = 1024, 128  # the former on up to `_SUBSTEPS` in all; the latter under pair interactions
@@ -19,13 +19,15 @@ def fresh_paths(simulator: mf.Simulator) -> int:
     return max(_FEWEST_PATHS, int(share * _PATHS))
 
 
-def fresh_returns(task: Task, policy: mf.Policy, simulator: mf.Simulator, executor: Executor | None) -> np.ndarray:
+def fresh_returns(
+    task: Task, policy: mf.Policy, simulator: mf.Simulator, executor: workers.Executor | None
+) -> np.ndarray:
     paths = fresh_paths(simulator)
     return simulator.run(policy, task.initial, paths, task.seed, first_path=FRESH, executor=executor).returns()
 
 
 def assess(
-    task: Task, start: mf.Policy, state: State, simulator: mf.Simulator, executor: Executor | None
+    task: Task, start: mf.Policy, state: State, simulator: mf.Simulator, executor: workers.Executor | None
 ) -> tuple[Json, list[str]]:
     """The value of `start` and of the last `state`, on fresh paths under the same noise, and the martingale residual
     on fresh episodes: as entries of a summary, and in words."""
@@ -56,7 +58,7 @@ def assess(
 
 
 def left_by_solving(
-    task: Task, learnt: mf.Policy, simulator: mf.Simulator, executor: Executor | None
+    task: Task, learnt: mf.Policy, simulator: mf.Simulator, executor: workers.Executor | None
 ) -> tuple[Json, list[str]]:
     """What `solve` gains from the learnt policy, on the same grid and population. It does see the model."""
     assert task.initial is not None

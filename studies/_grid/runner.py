@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 import mfparticles as mf
-from mfparticles.internal.machine import Executor
-from mfparticles.internal.simulation import Initial, moments_of, noise, options_of
+from mfparticles.internal import workers
+from mfparticles.internal.simulation import Initial, Inspector, noise, start_of
 from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, LegDesign
 
 
@@ -21,10 +21,10 @@ class Runner(NamedTuple):
     def simulator_for(self, leg: LegDesign) -> mf.Simulator:
         like, grid = self.like, (leg.intervals, leg.steps // leg.intervals)
         kind = mf.ParticleSimulator if leg.particles else mf.MomentSimulator
-        options = options_of(like) if isinstance(like, kind) else {"threads": like.threads}
+        options = Inspector(like).options() if isinstance(like, kind) else {"threads": like.threads}
         return kind(like.model, leg.particles or 0, *grid, **options)
 
-    def run(self, leg: LegDesign, executor: Executor | None = None, paths: range | None = None) -> mf.Episodes:
+    def run(self, leg: LegDesign, executor: workers.Executor | None = None, paths: range | None = None) -> mf.Episodes:
         paths = paths or range(leg.paths)
         return self.simulator_for(leg).run(
             self.policy,
@@ -41,7 +41,8 @@ class Runner(NamedTuple):
 
     def _scattered(self, paths: range) -> mf.Normal:
         """The moments have no sampling noise to show a critic how J changes. So they start as a sample's would."""
-        mean, variance = moments_of(self.initial, ())
+        start = start_of(self.initial, None)
+        mean, variance = start.mean[0], start.covariance[0]
         shift, stretch = (
             noise.draw("normal", self.seed, noise.Purpose.EXPLORATION, len(paths), component=i, first=paths.start)
             / np.sqrt(CRITIC_PARTICLES)

@@ -10,7 +10,7 @@ from learners.internal import ALGORITHMS, CRITICS, Plan, Source, paper, plan
 from mfparticles import models
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.policies import stored_form
-from mfparticles.internal.simulation import without_substeps
+from mfparticles.internal.simulation import Inspector
 from studies._commands.options import flag, number, one_of, option, whole
 from studies._commands.shared import Simulating
 from studies._subjects import Subject
@@ -107,7 +107,7 @@ def simulator_for(
     simulator = options.simulator_for(problem.model, steps or usual[0], substeps or usual[1])
     if substeps or problem.policy is None:
         return simulator
-    return without_substeps(simulator, problem.policy, subject.initial_for_any_size())
+    return Inspector(simulator).without_substeps(problem.policy, subject.initial_for_any_size())
 
 
 def with_a_policy(subject: Subject, *, free: bool = False) -> Subject:

@@ -5,10 +5,9 @@ from typing import NamedTuple
 from learners import Diverged
 from learners.internal import Live, run
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.simulation import SIMULATORS
 from studies._estimators.scores import curves
 from studies._learning.choices import plan_for, usual_grid
-from studies._subjects import built_in
+from studies._subjects import SIMULATORS, built_in
 
 _POINTS = 80  # of each history, since a summary holds dozens
 VARIANTS: dict[str, Json] = {

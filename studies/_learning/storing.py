@@ -7,8 +7,8 @@ import numpy as np
 
 import mfparticles as mf
 from learners.internal import Evaluation, Live, Recorded, Request, StoredReturn, Unchecked, digest_of, stored_returns
-from mfparticles.internal.episodes import MAIN, Appender, Json, Paths, Store, fields
-from mfparticles.internal.machine import Executor
+from mfparticles.internal import workers
+from mfparticles.internal.episodes import Json, Paths, Store, fields
 
 CHECKS = "checks"
 
@@ -36,18 +36,18 @@ def _as_episodes(check: Evaluation, returns: np.ndarray, settings: Json) -> mf.E
 class Storing(Live):
     """It gives back what an earlier run committed, and then simulates and commits."""
 
-    def __init__(self, simulator: mf.Simulator, executor: Executor | None, store: Store) -> None:
+    def __init__(self, simulator: mf.Simulator, executor: workers.Executor | None, store: Store) -> None:
         super().__init__(simulator, executor)
         self._store = store
-        self._main, self._checks = Appender(store, MAIN), Appender(store, CHECKS)
-        earlier, self._known = store.earlier_paths(MAIN), stored_checks(store.earlier_paths(CHECKS))
+        self._main, self._checks = store.appender(Store.MAIN), store.appender(CHECKS)
+        earlier, self._known = store.earlier_paths(Store.MAIN), stored_checks(store.earlier_paths(CHECKS))
         self._earlier = Recorded(earlier, own=True) if earlier else None
         self._stored, self._settings = len(earlier or ()), earlier[0:1].settings if earlier else {}
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if self._earlier and paths.stop <= self._stored:
             if not paths.start:
-                self._store.confirm(MAIN, lambda: Live.fetch(self, paths, request)[:])
+                self._store.confirm(Store.MAIN, lambda: Live.fetch(self, paths, request)[:])
             return self._earlier.fetch(paths, request)
         episodes = super().fetch(paths, request)[:]
         self._settings = self._settings or episodes.settings

@@ -5,7 +5,7 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.simulation import Initial, options_of
+from mfparticles.internal.simulation import Initial, Inspector
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TIMES, _GROUPS = 4, 64  # of the feedback's curves, and the points on each
@@ -56,7 +56,7 @@ def portraits(
 ) -> Json:
     """Along one path of the common noise, for the coordinate that differs most between the `policies` before and
     after. One that blows up has none."""
-    model, options = like.model, options_of(like) if like.particles else {"threads": like.threads}
+    model, options = like.model, Inspector(like).options() if like.particles else {"threads": like.threads}
     size = particles or (_WITH_PAIRS if model.interactions else _PARTICLES)
     simulator = mf.ParticleSimulator(model, size, steps, like.substeps, **options)
     kept = max(_GROUPS, _MOST_NUMBERS // (steps * (model.dimension or 1)))

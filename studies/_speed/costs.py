@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import mfparticles as mf
+from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.machine import slots
 from studies._speed.race import in_turns
 from studies._speed.workloads import FAMILIES, Workload, ours
 
@@ -25,7 +25,7 @@ mf.ParticleSimulator(model, 1000, 10).run(policy, 0.0).value()
 # It runs the workload small and then in full, and prints how much the peak of its memory rose.
 _MEMORY = """
 import numpy as np
-from mfparticles.internal.machine import peak_memory
+from mfparticles.internal import limits
 from studies._speed import race, workloads
 def peak(work):
     family = workloads.FAMILIES[work.family]()
@@ -33,7 +33,7 @@ def peak(work):
         workloads.ours(work, family, {threads})
     else:
         race.all_peers(1)[{name!r}].prepare(work, family, np.zeros((work.paths, work.steps)))()
-    return peak_memory()
+    return limits.peak_memory()
 work = workloads.{work!r}
 start = peak(work._replace(particles=256, steps=2))
 print(peak(work) - start)
@@ -41,8 +41,8 @@ print(peak(work) - start)
 # It runs a command, and prints the seconds that it took, those of them spent in writing, and its peak of memory.
 _COMMAND = """
 import time
-from mfparticles.internal.episodes import Stream
-from mfparticles.internal.machine import peak_memory
+from mfparticles.internal import limits
+from mfparticles.internal.episodes import Folder
 from studies.cli import main
 spent = []
 def timed(method):
@@ -51,10 +51,14 @@ def timed(method):
         method(*arguments)
         spent.append(time.perf_counter() - began)
     return call
-Stream.commit, Stream.finish = timed(Stream.commit), timed(Stream.finish)
+def timed_store(*arguments, untimed=Folder.store, **options):
+    store = untimed(*arguments, **options)
+    store.commit, store.finish = timed(store.commit), timed(store.finish)
+    return store
+Folder.store = timed_store
 began = time.perf_counter()
 assert main({words!r}) == 0
-print(time.perf_counter() - began, sum(spent), peak_memory() / 1e6)
+print(time.perf_counter() - began, sum(spent), limits.peak_memory() / 1e6)
 """
 
 
@@ -104,10 +108,12 @@ def cluster(turns: int) -> dict[str, float]:
     family, local = FAMILIES["mean-variance"](), {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     simulator = mf.ParticleSimulator(family.model, 100, 10)
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **local) as workers,
-        workers.get_client() as client,
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **local
+        ) as local_cluster,
+        local_cluster.get_client() as client,
     ):
-        tasks = 2 * slots(client)
+        tasks = 2 * workers.slots(client)
         seconds = in_turns(
             {"run": lambda: simulator.run(family.policy, family.initial, tasks, executor=client)}, turns + 2
         )

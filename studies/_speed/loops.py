@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
-from mfparticles.internal.simulation import BLOCK, noise
+from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
 from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Family, Workload
 
@@ -118,13 +118,13 @@ def numba_loop(work: Workload, family: Family, common: np.ndarray, threads: int 
 @_compiled
 def _fill(fill: Callable[..., None], buffer: int, particles: int, steps: int) -> None:
     for step in range(steps):
-        for first in range(0, particles, BLOCK):
-            fill(buffer, first, min(BLOCK, particles - first), step, 0, 0, 0, buffer)
+        for first in range(0, particles, noise.BLOCK):
+            fill(buffer, first, min(noise.BLOCK, particles - first), step, 0, 0, 0, buffer)
 
 
 def noise_alone(work: Workload, family: Family) -> Callable[[], object]:
     """The engine's limit on one thread: its generator, called block by block for the same draws, and nothing else."""
-    space = np.empty(BLOCK * 4, np.float32)
+    space = np.empty(noise.BLOCK * 4, np.float32)
     buffer = space.ctypes.data + -space.ctypes.data % 64
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
     streams = [

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from mfparticles.internal.simulation import BLOCK, noise
+from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
 from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Family, Workload
 
@@ -73,14 +73,14 @@ def _paths(
     common: np.ndarray,
 ) -> np.ndarray:
     """The final means and variances, by (moment, coordinate, path)."""
-    x, z, found = np.empty(shape), np.empty((2, BLOCK), np.float32), np.empty((2, shape[0], len(common)))
+    x, z, found = np.empty(shape), np.empty((2, noise.BLOCK), np.float32), np.empty((2, shape[0], len(common)))
     acting, own, (draw_start, draw_action, draw_own) = z[0].ctypes.data, z[1].ctypes.data, fills
     mean, total, dt = np.empty(shape[0]), np.empty(shape[0]), 1 / common.shape[1]
     for path in range(len(common)):
         for step in range(-1, common.shape[1]):
             total[:] = 0
-            for first in range(0, shape[1], BLOCK):
-                size = min(BLOCK, shape[1] - first)
+            for first in range(0, shape[1], noise.BLOCK):
+                size = min(noise.BLOCK, shape[1] - first)
                 if step >= 0:
                     draw_action(acting, first, size, step, path, 1, 0, acting)
                     draw_own(own, first, size, step, path, 2, 0, own)

@@ -10,7 +10,7 @@ from learners._critics.particles.fit import Fitted
 from learners._critics.particles.gibbs import AdvantageSample
 from learners._critics.particles.populations import Populations
 from learners._critics.particles.response import PolicyInputs, Response
-from mfparticles.internal.machine import limited
+from mfparticles.internal import limits
 from tests.helpers import EXAMPLES, z_score
 from tests.test_benchmarks import example
 
@@ -77,7 +77,7 @@ def test_the_slope_includes_what_a_particle_does_to_the_others(monkeypatch, case
     for seed in range(5):
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START
         episodes = explored(model, seed, mirrored=mirrored, initial=initial)
-        with limited(1):
+        with limits.limited(1):
             fitted = Fitted(Populations(episodes), Response(IDLE, inputs := PolicyInputs(episodes)))
         sample = AdvantageSample.of(fitted, fitted.found)
         x, m = (sample.cloud.inputs[inputs.read(source, 0)] for source in ("x", "mu.mean"))

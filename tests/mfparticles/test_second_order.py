@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import mfparticles as mf
-from mfparticles.internal.simulation import without_substeps
+from mfparticles.internal.simulation import Inspector
 from tests.helpers import POLICY, START, assert_identical, banks, z_score
 
 SECOND = "second-order"
@@ -134,9 +134,9 @@ def steered(pull, **more):
     ids=["smooth", "stiff", "with a jump", "with a domain", "with a wall", "by the model's wish"],
 )
 def test_it_takes_the_place_of_substeps_only_where_it_serves(model, scheme):
-    assert without_substeps(mf.ParticleSimulator(model, 100, 40, 8), POLICY, START).scheme == "euler"
+    assert Inspector(mf.ParticleSimulator(model, 100, 40, 8)).without_substeps(POLICY, START).scheme == "euler"
     model = dataclasses.replace(model, common_volatility=lambda t, x, mu, a, p: 0.3)
-    chosen = without_substeps(mf.ParticleSimulator(model, 100, 40, 8), POLICY, START)
+    chosen = Inspector(mf.ParticleSimulator(model, 100, 40, 8)).without_substeps(POLICY, START)
     assert (chosen.scheme, chosen.substeps) == (scheme, 1 if scheme == SECOND else 8)
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import mfparticles as mf
 from learners import learn
 from mfparticles.internal.policies import TOLERANCE
-from mfparticles.internal.simulation import without_substeps
+from mfparticles.internal.simulation import Inspector
 from mfparticles.models import Problem
 from studies._learning.choices import usual_grid
 from studies._subjects import Subject
@@ -39,7 +39,7 @@ def by_learning(posed, start, threads):
     subject = Subject(Problem(posed.model, start, posed.initial))
     steps, substeps = usual_grid(subject, {}, "particle")
     simulator = mf.ParticleSimulator(posed.model, _PARTICLES, steps, substeps, threads=threads)
-    found = learn(without_substeps(simulator, start, posed.initial), start, posed.initial)
+    found = learn(Inspector(simulator).without_substeps(start, posed.initial), start, posed.initial)
     facts = {"converged": None, "steps": steps, "rounds": len(found.history["phi"]) - 1}
     return found.policy, found.left, facts | {"warnings": list(found.warnings)}
 

@@ -40,7 +40,7 @@ def as_released(monkeypatch):
         described = _description.describe(*arguments)
         return {name: value for name, value in described.items() if name not in ADDED_LATER}
 
-    monkeypatch.setattr("mfparticles.internal.simulation.describe", describe)
+    monkeypatch.setattr("mfparticles._simulation.inspector.describe", describe)
 
 
 @pytest.mark.parametrize("released", [False, True])

@@ -11,9 +11,9 @@ from ..graph.expression import Expr, walk
 from ..graph.operations import OPERATIONS
 from ..machine import jit
 from ..machine.emitter import Emitter, Value, constant, sequence
+from ..machine.noise import BLOCK
 from .instructions import evaluate
 
-BLOCK = 1024  # particles per call. Sums run within blocks, so it is part of what makes a result
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
 # Without AVX-512, this many sums leave no room in the registers, and one short vector at a time is a tenth faster.
 _MANY_SUMS, _SHORT = 12, 4

@@ -27,6 +27,7 @@ from .generators import LANES, Words, philox, threefry
 from .instructions import integer
 
 GROUP = 4 * LANES
+BLOCK = 1024  # particles that are drawn and moved in one call. Sums run within blocks, so results depend on it
 KINDS = ("normal", "uniform", "exponential")
 RANGES = {"particles": 2**34, "steps": 2**32, "paths": 2**32, "population": 2**16, "noise components": 2**12}
 # Minimax fits of -2 log(1 + f) / f on [sqrt(1/2) - 1, sqrt(2) - 1], and of sin(pi x / 2) / x and cos(pi x / 2) in x^2.
