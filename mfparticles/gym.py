@@ -9,7 +9,7 @@ from ._compiler.graph.arrays import shape_of
 from ._modelling.boundaries import Absorb, has
 from ._modelling.laws import Initial, Law
 from ._policies.parametric import Policy
-from ._simulation.dynamics.scene import sound_parameters
+from ._simulation.dynamics.starting_points import sound_parameters
 from ._simulation.simulators import Simulator
 from ._storage.episodes import discounted_length
 from ._support import checks
@@ -27,7 +27,7 @@ _CORNERS = 256  # the most that are tried; that is all of them, up to eight para
 def _valid_box(simulator: Simulator, policy: Policy, initial: Initial) -> np.ndarray:
     """The corners (low, high) of a box in which the policy is sound at the starting particles and the grid's times.
     Each side is halved until it is sound alone, and then all of them until the corners are."""
-    phi, is_sound = policy.parameters, sound_parameters(*simulator._setup.scene(policy, initial))
+    phi, is_sound = policy.parameters, sound_parameters(*simulator._setup.test_points(policy, initial))
     size = len(phi)
     if not is_sound(phi[None])[0]:
         raise InputError(

@@ -11,8 +11,8 @@ from mfparticles import Episodes, Policy, Record
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Paths
 from mfparticles.internal.symbolic import (
-    Scene,
     Shape,
+    TestPoints,
     UserFunction,
     action_leaves,
     entries,
@@ -83,15 +83,15 @@ class ParametricCritic(CriticOfLaws):
         s = Symbols(RowLayout(sample, policy, self._samples > 0), self._draws)
         theta, psi = leaves("theta", self.theta.shape), leaves("psi", self.psi.shape)
 
-        def scene() -> Scene:
-            return s.scene(dict(zip([*entries(theta), *entries(psi)], [*self.theta, *self.psi], strict=True)))
+        def test_points() -> TestPoints:
+            return s.test_points(dict(zip([*entries(theta), *entries(psi)], [*self.theta, *self.psi], strict=True)))
 
-        value = trace("the critic's value", self._functions["value"], {"t": T, "mu": s.mu, "theta": theta}, scene)
+        value = trace("the critic's value", self._functions["value"], {"t": T, "mu": s.mu, "theta": theta}, test_points)
         # Plain numbers have no policy to average over, so q is checked on a population of one state and one action.
         single = joint_law(s.x, action_leaves(s.layout.action), entropy=leaf("entropy"))
         q, _ = (
             trace("the critic's q", self._functions["q"], {"t": T, "mu": s.mu, "h": h, "psi": psi}, check)
-            for h, check in ((s.joint_law(s.trial), None), (single, scene))
+            for h, check in ((s.joint_law(s.trial), None), (single, test_points))
         )
         graphs = CriticGraphs(s, (len(self.theta), len(self.psi)), value, q)
         return Parametric(layout=s.layout, theta=self.theta, psi=self.psi, target=policy.parameters, graphs=graphs)

@@ -12,7 +12,7 @@ from mfparticles.internal.symbolic import (
     Expr,
     Graph,
     Namespace,
-    Scene,
+    TestPoints,
     degree,
     entries,
     leaf,
@@ -38,7 +38,7 @@ class Symbols:
         self.mu, self.x = layout.law("mu."), leaves("x", layout.state, varying=True)
         self.acting, self.target, self.trial = (leaves(name, size) for name in ("acting", "target", "trial"))
         arguments: dict[str, Graph | Namespace] = {"t": T, "x": self.x, "mu": self.mu, "phi": self.trial}
-        self.policy = symbolic.trace_policy(layout.policy, arguments, layout.action, lambda: self.scene({}))
+        self.policy = symbolic.trace_policy(layout.policy, arguments, layout.action, lambda: self.test_points({}))
         joint = (node for value in layout.joint_inputs().values() for node in entries(value))
         self.state_inputs = [T, *layout.law_inputs("mu."), *entries(self.acting), *joint]
 
@@ -65,15 +65,15 @@ class Symbols:
 
         return symbolic.joint_law(self.x, a, mean_of, entropy=self.mean_entropy(phi))
 
-    def scene(self, parameters: Mapping[Expr, float]) -> Scene:
+    def test_points(self, parameters: Mapping[Expr, float]) -> TestPoints:
         """For checking functions of these inputs: the laws along the layout's sample path, and points in them."""
-        layout, count = self.layout, symbolic.SCENE_POINTS
+        layout, count = self.layout, symbolic.POINT_COUNT
         laws = layout.sample_laws[np.linspace(0, len(layout.sample_laws) - 1, count).round().astype(int)]
         atoms = layout.atoms(laws)
         points = atoms[np.arange(count), :-1, np.arange(count) % atoms.shape[2]]
         inputs = [*layout.law_inputs("mu."), *entries(self.x), *entries(self.trial)]
         values = dict(zip(inputs, [*laws.T, *points.T, *layout.policy.parameters], strict=True))
-        return Scene({**values, **parameters}, {T: layout.times})
+        return TestPoints({**values, **parameters}, {T: layout.times})
 
     def mean_entropy(self, phi: Graph) -> Expr:
         """Absorbed particles earn none."""

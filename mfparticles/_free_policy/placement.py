@@ -11,7 +11,7 @@ from .._compiler.graph.expression import Expr
 from .._compiler.graph.interpreter import Values, evaluate
 from .._compiler.graph.layers import WEIGHTS
 from .._compiler.step.step import TIME
-from .._simulation.pilot import Cloud
+from .._simulation.pilot import PilotSample
 from .basis import Design
 from .features import Feature, Read
 from .layout import Layout, axes_of
@@ -72,7 +72,7 @@ def gram(design: Design, weights: np.ndarray) -> np.ndarray:
 
 
 def framed(
-    layout: Layout, found: Cloud, read: Read, *, always: bool = False, least: np.ndarray | None = None
+    layout: Layout, found: PilotSample, read: Read, *, always: bool = False, least: np.ndarray | None = None
 ) -> Layout:
     """With each feature's centre and scale from the range that it has over time. Unless `always`, all stay as they
     are while they still fit. `least` is the smallest scale of each coordinate of the state."""
@@ -99,7 +99,7 @@ def framed(
 
 
 def placed(
-    old: Layout, weights: np.ndarray, found: Cloud, read: Read, horizon: float, discount: float
+    old: Layout, weights: np.ndarray, found: PilotSample, read: Read, horizon: float, discount: float
 ) -> tuple[Layout, np.ndarray]:
     """The same feedback, with its knots on the cloud's grid and where the population is now."""
     times = knots(old.features, horizon, discount, len(found.times))
@@ -114,7 +114,7 @@ def retimed(old: Layout, weights: np.ndarray, new: Layout) -> np.ndarray:
     return result
 
 
-def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: Cloud, read: Read) -> np.ndarray:
+def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: PilotSample, read: Read) -> np.ndarray:
     """The weights with which `new` comes closest to the old feedback, where the population is."""
     if dataclasses.replace(old, times=new.times) == new:
         return retimed(old, weights, new)

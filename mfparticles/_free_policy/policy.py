@@ -21,7 +21,7 @@ from .._modelling.model import Model
 from .._policies.feedback.calling import Readings
 from .._policies.feedback.signatures import Signature, Summary
 from .._policies.parametric import Policy, PolicyGraphs
-from .._simulation.pilot import Cloud, survey
+from .._simulation.pilot import PilotSample, survey
 from .._simulation.simulators import ParticleSimulator
 from .._support import checks
 from .._support.errors import InputError, ModelError, SimulationError
@@ -119,11 +119,11 @@ class FreePolicy(Policy):
         other._adopt(layout, weights)
         return other
 
-    def _placed(self, found: Cloud, read: Read, horizon: float, discount: float) -> Self:
+    def _placed(self, found: PilotSample, read: Read, horizon: float, discount: float) -> Self:
         layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
         return self if layout is self._layout else self._laid_out(layout, weights)
 
-    def _like(self, other: FreePolicy, found: Cloud, read: Read) -> np.ndarray:
+    def _like(self, other: FreePolicy, found: PilotSample, read: Read) -> np.ndarray:
         """The weights with which `other` would have this feedback."""
         if other._layout == self._layout:
             return self.parameters

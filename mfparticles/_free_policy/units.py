@@ -59,11 +59,13 @@ def idle_action(link: Link) -> np.ndarray:
 def _probe(model: Model, initial: Initial, link: Link) -> Callable[[int, float], list[np.ndarray]]:
     """From a component and its value to the model's coefficients and their slopes in the action, at the start."""
     inside = dataclasses.replace(link, random=False).start
-    system, scene = ParticleSimulator(model, _PARTICLES, 1)._setup.scene(constant_policy(model, inside), initial)
+    system, test_points = ParticleSimulator(model, _PARTICLES, 1)._setup.test_points(
+        constant_policy(model, inside), initial
+    )
     actions = entries(system.a)
     nodes = [*entries(system.reward), *coefficient_nodes(system.equation.terms)]
     nodes += [slope for node in nodes for slope in pullback([(node, ONE, True)], actions, steep=True)]
-    values: Values = {**{node: 1.0 for node in walk(nodes) if node.op == "input"}, **scene.values}
+    values: Values = {**{node: 1.0 for node in walk(nodes) if node.op == "input"}, **test_points.values}
 
     def at(i: int, action: float) -> list[np.ndarray]:
         found = evaluate(nodes, {**values, actions[i]: np.float64(action)})

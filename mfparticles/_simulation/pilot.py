@@ -22,7 +22,7 @@ _PRIME = 2_654_435_761  # steps of this length visit all points before any one t
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class PilotSample:
     """times: at which actions are taken. weights: the discounted length of the interval that each starts.
     inputs: by (time, path, particle).
     """
@@ -42,7 +42,7 @@ class Cloud:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(Cloud):
+class Survey(PilotSample):
     system: System
 
 

@@ -11,7 +11,7 @@ from .._compiler.graph.arrays import shape_of
 from .._compiler.graph.expression import Expr
 from .._compiler.machine.noise import check_range
 from .._compiler.step.step import Inputs, Schedule
-from .._compiler.tracing.probes import Scene
+from .._compiler.tracing.probes import TestPoints
 from .._compiler.tracing.tracing import Tracer
 from .._compiler.tracing.verification import verify
 from .._modelling.boundaries import periodic_coordinates
@@ -29,9 +29,9 @@ from .dynamics.build import Recipe, Sought
 from .dynamics.drawing import table_drawing
 from .dynamics.interactions import summing_for
 from .dynamics.records import Keeping
-from .dynamics.scene import scene_of
 from .dynamics.specs import spec_of
 from .dynamics.start_check import check_start
+from .dynamics.starting_points import starting_points
 from .dynamics.system import System, check_repeatable, declared_inputs, trace_system
 from .gradients.soundness import soundness_of
 from .job import Job, check_size, compiled_for, foresee
@@ -86,18 +86,18 @@ class Setup:
         parameters = by_path("policy_parameters", given, (len(policy.parameters) if policy else 0,), paths)
         inputs, weights = parameters[:, : system.policy_size], parameters[:, system.policy_size :]
 
-        def scene() -> Scene:
+        def test_points() -> TestPoints:
             check_repeatable(system, trace()[0])
-            return scene_of(system, dict(tracer.known), start, parameters[0], schedule)
+            return starting_points(system, dict(tracer.known), start, parameters[0], schedule)
 
         foresee(system, recipe, run=not differentiates, gradient=differentiates)
-        verify(tracer, scene)
+        verify(tracer, test_points)
         check_start(system, tracer.known, start, schedule)
         recipe = recipe._replace(piloted=purpose == "pilot", continuable=purpose == "step" and bool(system.walls))
         withheld: dict[Expr, str] = {}
         if differentiates:
             sought = declared_inputs(self.model) if purpose == "gradient" else set()
-            withheld, watched = soundness_of(system, tracer, scene, weights.shape[1], sought)
+            withheld, watched = soundness_of(system, tracer, test_points, weights.shape[1], sought)
             system = trace(watched)[0] if watched else system
             wanted = tuple(i for i, node in enumerate(system.parameters) if node in sought and node not in withheld)
             probed = purpose == "ascent" and self.particles is not None
@@ -237,11 +237,11 @@ class Setup:
         system, tracer = self._traced(None)
         return spec_of(self.model, system, tracer.known)
 
-    def scene(self, policy: Policy, initial: Initial) -> tuple[System, Scene]:
+    def test_points(self, policy: Policy, initial: Initial) -> tuple[System, TestPoints]:
         """The graphs of a run, and the values of their inputs where it starts."""
         start = self.start(initial, 1)
         system, tracer = self._traced(policy)
-        return system, scene_of(system, dict(tracer.known), start, policy.parameters, self.schedule())
+        return system, starting_points(system, dict(tracer.known), start, policy.parameters, self.schedule())
 
     def _traced(self, policy: Policy | None) -> tuple[System, Tracer]:
         return trace_system(self.model, policy, _USUAL, self.scheme, self.particles is None)

@@ -15,8 +15,8 @@ from .._compiler.graph.quadrature import rule as quadrature_rule
 from .._compiler.kernel.function import CompiledFunction
 from .._compiler.step.step import TIME
 from .._compiler.tracing.arguments import Arguments, Namespace, Withheld
-from .._compiler.tracing.probes import REAL as SCENE_POINTS
-from .._compiler.tracing.probes import Scene
+from .._compiler.tracing.probes import REAL as POINT_COUNT
+from .._compiler.tracing.probes import TestPoints
 from .._compiler.tracing.tracing import Tracer, joint_law
 from .._compiler.tracing.values import Numeric
 from .._compiler.tracing.verification import verify
@@ -25,7 +25,7 @@ from .._simulation.dynamics.system import action_leaves
 from .._support.types import UserFunction
 
 __all__ = [
-    "SCENE_POINTS",
+    "POINT_COUNT",
     "TIME",
     "AnyGraph",
     "CompiledFunction",
@@ -33,7 +33,7 @@ __all__ = [
     "Graph",
     "Namespace",
     "Numeric",
-    "Scene",
+    "TestPoints",
     "Shape",
     "UserFunction",
     "Values",
@@ -57,17 +57,21 @@ __all__ = [
 ]
 
 
-def trace(name: str, function: UserFunction, arguments: Arguments, scene: Callable[[], Scene] | None) -> Expr:
-    """The graph of a function that gives one number. It is checked against the function in the `scene`, if any."""
+def trace(
+    name: str, function: UserFunction, arguments: Arguments, test_points: Callable[[], TestPoints] | None
+) -> Expr:
+    """The graph of a function that gives one number. It is checked against the function at any `test_points`."""
     graph = (tracer := Tracer())(name, function, arguments, ())
-    if scene:
-        verify(tracer, scene)
+    if test_points:
+        verify(tracer, test_points)
     return lift(graph)
 
 
-def trace_policy(policy: Policy, arguments: Arguments, action: Shape, scene: Callable[[], Scene]) -> PolicyGraphs:
+def trace_policy(
+    policy: Policy, arguments: Arguments, action: Shape, test_points: Callable[[], TestPoints]
+) -> PolicyGraphs:
     graphs = policy._trace(tracer := Tracer(), arguments, action)
-    verify(tracer, scene)
+    verify(tracer, test_points)
     return graphs
 
 

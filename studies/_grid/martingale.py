@@ -15,7 +15,7 @@ from learners import ParametricCritic
 from learners.internal import values_along
 from mfparticles.internal.episodes import common_noise, discounted_length
 from mfparticles.models import Problem
-from studies._estimators.controls import since_last_draw
+from studies._estimators.control_variates import since_last_draw
 from studies._grid.design import ENTROPY
 from studies._grid.moment_value import MomentValue, shocks_of
 

@@ -12,7 +12,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json, Run
 from mfparticles.internal.simulation import covariance_root
-from studies._estimators.controls import reduced, variation_controls
+from studies._estimators.control_variates import reduced, variation_controls
 from studies._estimators.orders import root_mean, series
 from studies._estimators.pieces import by_path
 from studies._grid.design import MeasureDesign

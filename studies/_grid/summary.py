@@ -12,7 +12,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json, Run
 from mfparticles.models import Problem
-from studies._estimators.controls import holding_controls, reduced, sharp_controls, smooth_controls
+from studies._estimators.control_variates import holding_controls, reduced, sharp_controls, smooth_controls
 from studies._estimators.orders import mean_and_covariance, series
 from studies._grid.legs import read_legs, shares_corrections
 from studies._grid.martingale import (

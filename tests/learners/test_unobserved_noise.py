@@ -8,7 +8,7 @@ import studies
 from learners import NeuralCritic, PolynomialCritic, Settings, internal, learn
 from learners._critics.particles.populations import Populations
 from mfparticles import models
-from studies._estimators import controls
+from studies._estimators import control_variates as controls
 from studies._subjects import built_in
 from tests.helpers import z_score
 

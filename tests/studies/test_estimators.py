@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from studies._estimators.controls import reduced
+from studies._estimators.control_variates import reduced
 from studies._estimators.orders import mean_and_covariance, series
 from studies._grid.tolerance import intervals_for
 from tests.helpers import z_score

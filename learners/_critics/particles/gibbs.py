@@ -29,7 +29,7 @@ class AdvantageSample(NamedTuple):
     """Particles by (time, path, particle), with the critic's `advantage` there. `weights` add up to the discounted
     length of the horizon, and are zero for the absorbed. The advantage leaves out the reward's `kinks`."""
 
-    cloud: policies.Cloud
+    cloud: policies.PilotSample
     weights: np.ndarray
     advantage: Advantage
     paths: slice

@@ -75,10 +75,10 @@ class PolicyInputs:
         shape = next(iter(found.values())).shape
         return {node: np.broadcast_to(values, shape) for node, values in found.items()}
 
-    def cloud(self, paths: Index, particles: Index) -> policies.Cloud:
+    def cloud(self, paths: Index, particles: Index) -> policies.PilotSample:
         times, discount = self.episodes.times, self.episodes.settings["discount"]
         weights = np.exp(-discount * times[:-1]) * discounted_length(discount, times[1])
-        return policies.Cloud(times[:-1], weights, self.table(slice(-1), paths, particles))
+        return policies.PilotSample(times[:-1], weights, self.table(slice(-1), paths, particles))
 
 
 class Response:
@@ -106,15 +106,15 @@ class Response:
             self.nodes = [symbolic.substitute(node, phi, self.outputs) for node in self.nodes]
             self.truncation = [symbolic.substitute(node, phi, self.outputs) for node in self.truncation]
 
-    def _scene(self, phi: list[Expr]) -> symbolic.Scene:
-        cloud = self.inputs.cloud(slice(symbolic.SCENE_POINTS), slice(1))
-        points = cloud.points(slice(None), symbolic.SCENE_POINTS)
+    def _scene(self, phi: list[Expr]) -> symbolic.TestPoints:
+        cloud = self.inputs.cloud(slice(symbolic.POINT_COUNT), slice(1))
+        points = cloud.points(slice(None), symbolic.POINT_COUNT)
         values = {
-            node: np.resize(each, symbolic.SCENE_POINTS).astype(float)
+            node: np.resize(each, symbolic.POINT_COUNT).astype(float)
             for node, each in points.items()
             if node is not TIME
         }
-        return symbolic.Scene(values | dict(zip(phi, self.policy.parameters, strict=False)), {TIME: cloud.times})
+        return symbolic.TestPoints(values | dict(zip(phi, self.policy.parameters, strict=False)), {TIME: cloud.times})
 
     @functools.cached_property
     def pullback(self) -> tuple[list[Expr], list[Expr]]:

@@ -14,7 +14,7 @@ from ..graph.calls import C_TYPES, Argument, CompiledRoutine, Foreign, call, out
 from ..graph.expression import Expr, lift
 from ..kernel.ufuncs import home_of, ufunc_digest
 from .attempt import NotTraceable
-from .special_slopes import slopes_of
+from .special_derivatives import slopes_of
 from .values import Reachable
 
 

@@ -16,7 +16,7 @@ _MOST_SIDES = 96  # points for the branches of one function; each is a call in P
 Points = dict[Expr, np.ndarray]
 
 
-class Scene(NamedTuple):
+class TestPoints(NamedTuple):
     """Where functions are about to be used.
 
     values: of the inputs, each one number or `REAL` of them. Any other input is between 0.1 and 1.
@@ -45,7 +45,7 @@ def _moved(values: np.ndarray, landmarks: np.ndarray, random: np.random.Generato
 
 
 def candidates(
-    inputs: Sequence[Expr], nodes: Sequence[Expr], scene: Scene, known: Mapping[Expr, float]
+    inputs: Sequence[Expr], nodes: Sequence[Expr], test_points: TestPoints, known: Mapping[Expr, float]
 ) -> tuple[Points, int]:
     """Points for the `inputs` of the graphs that have these `nodes`, and how many of the first are always checked.
 
@@ -62,10 +62,10 @@ def candidates(
     landmarks = np.array([0.0, 1.0, *(number for number in numbers if abs(number) < largest)])
     points: Points = {}
     for node in inputs:
-        start = known[node] if node in known else scene.values.get(node, random.uniform(0.1, 1, REAL))
+        start = known[node] if node in known else test_points.values.get(node, random.uniform(0.1, 1, REAL))
         values = points[node] = np.resize(start, count) * 1.0 if np.ndim(start) else np.full(count, float(start))
-        if node in scene.grids:
-            grid = scene.grids[node]
+        if node in test_points.grids:
+            grid = test_points.grids[node]
             spaced = grid[np.linspace(0, len(grid) - 1, REAL).round().astype(int)]
             marked = grid[np.searchsorted(grid, landmarks).clip(0, len(grid) - 1)]
             values[:] = np.resize([*spaced, *random.choice(grid, _SCATTERED), *marked, *_some(grid, random)], count)
@@ -75,7 +75,7 @@ def candidates(
         elif "[" not in node.label:  # last of all, other parameters; an array of them may have become a table
             late = max(always, 3 * count // 4)
             values[late:] = _moved(values[late:], landmarks, random)
-    for node, other in scene.ties.items():
+    for node, other in test_points.ties.items():
         if node in points and other in points:
             points[node][::2] = points[other][::2]
     return points, always

@@ -16,7 +16,7 @@ from ..machine import jit
 from . import probes, rounding
 from .arguments import given, is_data, named_nodes
 from .attempt import quoted
-from .probes import Points, Scene
+from .probes import Points, TestPoints
 from .tracing import Call, Tracer, first_line
 from .values import Numeric
 
@@ -26,7 +26,7 @@ _AGREEMENT = 1e-10  # relative. Beyond it, the difference must be within what ro
 _READINGS: tuple[Callable[[bool], bool], ...] = (lambda usual: usual, lambda usual: False, lambda usual: True)
 
 
-def verify(tracer: Tracer, scene: Callable[[], Scene]) -> None:
+def verify(tracer: Tracer, test_points: Callable[[], TestPoints]) -> None:
     """Refuses the first of the tracer's new functions whose compiled value differs from its own."""
     calls = tracer.calls
     if all(call.outcome.checked for call in calls):
@@ -34,7 +34,9 @@ def verify(tracer: Tracer, scene: Callable[[], Scene]) -> None:
     written = [node for call in calls for node in entries(call.outcome.written)]
     passed = dict.fromkeys(node for call in calls for _, nodes in named_nodes(call.arguments) for node in nodes)
     nodes = walk([*passed, *written])
-    points, always = probes.candidates([node for node in nodes if node.op == "input"], nodes, scene(), tracer.known)
+    points, always = probes.candidates(
+        [node for node in nodes if node.op == "input"], nodes, test_points(), tracer.known
+    )
     wanted = [{*range(always), *probes.sides(entries(call.outcome.written), points)} for call in calls]
     chosen = sorted(set().union(*wanted))
     points = {node: values[chosen] for node, values in points.items()}

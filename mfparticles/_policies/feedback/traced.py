@@ -16,7 +16,7 @@ from ..._compiler.graph.tables import table_node
 from ..._compiler.kernel.pointwise import PointwiseFunction
 from ..._compiler.tracing import attempt
 from ..._compiler.tracing.arguments import Arguments, Namespace
-from ..._compiler.tracing.probes import Scene
+from ..._compiler.tracing.probes import TestPoints
 from ..._compiler.tracing.tracing import Tracer
 from ..._compiler.tracing.verification import verify
 from ..._support.errors import InputError, ModelError
@@ -105,7 +105,7 @@ class TracedPolicy:
     def check(self) -> None:
         """Compare the graphs with the user's own functions, as a simulator does."""
         with attempt.suspended():
-            verify(self._tracer, lambda: Scene({}))
+            verify(self._tracer, lambda: TestPoints({}))
 
     def formula(self, kind: str) -> Formula:
         """`kind` is "sample" for the action given the noise, or "mean" or "deviation" for those of its law."""

@@ -23,7 +23,7 @@ from ..._compiler.graph.faults import fault
 from ..._compiler.graph.interpreter import evaluate
 from ..._compiler.graph.layers import WEIGHTS
 from ..._compiler.tracing.attempt import quoted
-from ..._compiler.tracing.probes import Scene
+from ..._compiler.tracing.probes import TestPoints
 from ..._compiler.tracing.tracing import Tracer, first_line
 from ..._support.errors import BIASED, ModelError
 from ..._support.recent import Recent
@@ -57,23 +57,25 @@ _found: Recent[list[_Hazard]] = Recent(64)
 
 
 def soundness_of(
-    system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int, sought: Container[Expr]
+    system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int, sought: Container[Expr]
 ) -> Soundness:
     """It is an error if the derivative in the policy's parameters would be biased.
 
     weights: how many a free policy has.
     sought: the model's parameters in which a derivative is wanted.
     """
-    key, scene = (system.key, *tracer.known.values()), functools.cache(scene)
+    key, test_points = (system.key, *tracer.known.values()), functools.cache(test_points)
     if (hazards := _found.get(key)) is None:
-        hazards = _found.put(key, _traced_hazards(system, tracer, scene, weights), system)
+        hazards = _found.put(key, _traced_hazards(system, tracer, test_points, weights), system)
     withheld: dict[Expr, str] = {}
     watched: dict[Expr, Expr] = {}
     for movers, reason, distant in hazards:
         moves_policy = any(node is WEIGHTS or node in {*entries(system.phi)} for node in movers)
         if not (moves_policy or any(node in sought for node in movers)):
             continue
-        at_start = distant and values_at(distant.level, _Probes(system, [distant.level], tracer.known, scene()).starts)
+        at_start = distant and values_at(
+            distant.level, _Probes(system, [distant.level], tracer.known, test_points()).starts
+        )
         if distant and at_start is not None and np.ptp(at_start) == 0:
             inner = watched[distant.node] if distant.node in watched else replaced([distant.node], watched)[0]
             watched[distant.node] = select(abs(distant.level - at_start[0]) > 0, fault(str(_refusal(reason))), inner)
@@ -84,15 +86,17 @@ def soundness_of(
     return Soundness(withheld, watched)
 
 
-def _traced_hazards(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> list[_Hazard]:
+def _traced_hazards(
+    system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int
+) -> list[_Hazard]:
     """Each with the parameters, of the model and of the policy, that move a particle across it."""
     causes = _causes(system)
     needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
     _refuse_order_and_absorption(system, needed)
     if WEIGHTS in needed:
-        _refuse_another_circle(system, tracer, scene, weights)
+        _refuse_another_circle(system, tracer, test_points, weights)
     parameters = {WEIGHTS, *entries(system.phi), *system.parameters}
-    found = _hazards(system, tracer, scene, needed)
+    found = _hazards(system, tracer, test_points, needed)
     return [hazard._replace(movers=[*_closure(hazard.movers, causes) & parameters]) for hazard in found]
 
 
@@ -110,11 +114,11 @@ def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
         raise _refusal("mu.quantile follows one particle, whose derivative is not the law's")
 
 
-def _refuse_another_circle(system: System, tracer: Tracer, scene: Callable[[], Scene], weights: int) -> None:
+def _refuse_another_circle(system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int) -> None:
     """A free policy is smooth, but periodic only on the circle that it was made for."""
     roots = entries(system.policy.action)
     for circle in _circles(system):
-        points = _Probes(system, roots, tracer.known, scene()).points
+        points = _Probes(system, roots, tracer.known, test_points()).points
         points = {**points, WEIGHTS: np.random.default_rng(0).normal(size=weights)}
         if _breaks_at_seam(system, roots, circle, points):
             raise _refusal("the free policy jumps at the seam of the circle; make one for this model")
@@ -159,7 +163,9 @@ def _closure(roots: Iterable[Expr], causes: Mapping[Expr, list[Expr]]) -> set[Ex
     return found
 
 
-def _hazards(system: System, tracer: Tracer, scene: Callable[[], Scene], needed: set[Expr]) -> Iterator[_Hazard]:
+def _hazards(
+    system: System, tracer: Tracer, test_points: Callable[[], TestPoints], needed: set[Expr]
+) -> Iterator[_Hazard]:
     """One for each discontinuity that reaches the value."""
     circles, law = _circles(system), law_leaves(system.state)
     for low, _ in circles:
@@ -183,7 +189,7 @@ def _hazards(system: System, tracer: Tracer, scene: Callable[[], Scene], needed:
         levels = levels_of(smoothed, tracer.known)
         if not (circles or levels):
             continue
-        probes = _Probes(system, roots, tracer.known, scene())
+        probes = _Probes(system, roots, tracer.known, test_points())
         for node, level in levels:
             if found := discontinuity_at(node, level, smoothed, probes.starts, probes.scatter, tracer.known):
                 reason = f"{name} jumps at a discontinuity; smooth its edge, as with np.tanh"
@@ -219,11 +225,13 @@ class _Probes:
     points: around those. None lies exactly on a number of the graph, or on another.
     """
 
-    def __init__(self, system: System, roots: Sequence[Expr], known: Mapping[Expr, float], scene: Scene) -> None:
-        self._random, self._known, self._grids = np.random.default_rng(0), known, scene.grids
+    def __init__(
+        self, system: System, roots: Sequence[Expr], known: Mapping[Expr, float], test_points: TestPoints
+    ) -> None:
+        self._random, self._known, self._grids = np.random.default_rng(0), known, test_points.grids
         self._positive = set(entries(law_leaves(system.state)["variance"]))
         starts = {
-            node: known[node] if node in known else scene.values.get(node, 0.5)
+            node: known[node] if node in known else test_points.values.get(node, 0.5)
             for node in walk([*roots, *(wall.bound for wall in system.walls)])
             if node.op == "input" and node is not WEIGHTS
         }

@@ -13,7 +13,7 @@ from mfparticles._compiler.derivatives.pullback import pullback
 from mfparticles._compiler.graph.arrays import entries, leaves
 from mfparticles._compiler.graph.expression import ONE
 from mfparticles._compiler.graph.interpreter import evaluate
-from mfparticles._compiler.tracing import special_slopes
+from mfparticles._compiler.tracing import special_derivatives
 from mfparticles._compiler.tracing.tracing import Tracer
 from tests.mfparticles.gradients import programs
 from tests.mfparticles.gradients.test_ties import slopes
@@ -122,7 +122,7 @@ def slopes_at(function, *points):
     return np.array(np.broadcast_arrays(*(values[node] for node in nodes)))
 
 
-@pytest.mark.parametrize("name", [*special_slopes._SLOPES, *special_slopes._OF_SEVERAL])
+@pytest.mark.parametrize("name", [*special_derivatives._SLOPES, *special_derivatives._OF_SEVERAL])
 def test_a_formula_agrees_with_differences(name):
     ufunc = getattr(special._ufuncs, name, None) or getattr(np, name)
     points = np.random.default_rng(0).uniform(0.1, 0.9, (ufunc.nin, 5))

@@ -21,7 +21,7 @@ import mfparticles as mf
 from mfparticles._compiler.graph.arrays import average, entries, leaves
 from mfparticles._compiler.graph.faults import alarm
 from mfparticles._compiler.kernel.function import CompiledFunction
-from mfparticles._compiler.tracing.probes import REAL, Scene
+from mfparticles._compiler.tracing.probes import REAL, TestPoints
 from mfparticles._compiler.tracing.tracing import Tracer
 from mfparticles._compiler.tracing.verification import verify
 
@@ -247,7 +247,7 @@ def wrongly_refused(seed):
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         try:
             tracer("program", build(source(seed, rounded_inside=True)[0]), {"t": T, "x": X}, (3,))
-            verify(tracer, lambda: Scene({T: times, **dict(zip(X, states.T, strict=True))}))
+            verify(tracer, lambda: TestPoints({T: times, **dict(zip(X, states.T, strict=True))}))
         except mf.ModelError as error:
             return str(error) if "in Python, but" in str(error) else None
 

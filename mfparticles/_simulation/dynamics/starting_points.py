@@ -12,7 +12,7 @@ from ..._compiler.graph.layers import WEIGHTS
 from ..._compiler.machine import noise
 from ..._compiler.step.equations import COMMON, DT
 from ..._compiler.step.step import PARTICLES, TIME, Schedule
-from ..._compiler.tracing.probes import REAL, Scene
+from ..._compiler.tracing.probes import REAL, TestPoints
 from ..._modelling.starts import GIVEN, Start
 from ..._support.grid import grid_times
 from .drawing import sample
@@ -45,13 +45,13 @@ def _finite(value: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(value), value, 1.0)
 
 
-def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.ndarray]:
+def sound_parameters(system: System, test_points: TestPoints) -> Callable[[np.ndarray], np.ndarray]:
     """From policies' parameters by (trial, parameter) to whether each has an entropy at all the scene's real points.
     Without spread it is minus infinity, which a run accepts at temperature zero."""
-    entropy, lowest = system.policy.entropy, -np.inf if scene.values[TEMPERATURE] == 0 else np.finfo(float).min
+    entropy, lowest = system.policy.entropy, -np.inf if test_points.values[TEMPERATURE] == 0 else np.finfo(float).min
 
     def is_sound(trials: np.ndarray) -> np.ndarray:
-        values: Values = {node: np.resize(value, REAL * len(trials)) for node, value in scene.values.items()}
+        values: Values = {node: np.resize(value, REAL * len(trials)) for node, value in test_points.values.items()}
         values |= dict(zip(entries(system.phi), np.repeat(trials, REAL, axis=0).T, strict=True))
         found = _on_points(entropy, values, REAL * len(trials))[0].reshape(len(trials), REAL)
         return np.asarray(((lowest <= found) & (found < np.inf)).all(axis=1))
@@ -59,7 +59,9 @@ def sound_parameters(system: System, scene: Scene) -> Callable[[np.ndarray], np.
     return is_sound
 
 
-def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule) -> Scene:
+def starting_points(
+    system: System, known: dict[Expr, float], start: Start, phi: np.ndarray, schedule: Schedule
+) -> TestPoints:
     x, law, random = _particles(start, schedule), law_leaves(system.state), np.random.default_rng(0)
     own = phi[: system.policy_size]
     fine, others = schedule.fine_steps, entries(system.y)
@@ -86,4 +88,4 @@ def scene_of(system: System, known: dict[Expr, float], start: Start, phi: np.nda
     for node in entries(system.equation[COMMON].draws):
         values[node] = math.sqrt(values[DT]) * random.normal(size=REAL)
     grids = {TIME: times, DT: np.array([values[DT]]), PARTICLES: np.array([float(schedule.particles)])}
-    return Scene(values, grids, dict(zip(others, entries(system.x), strict=True)))
+    return TestPoints(values, grids, dict(zip(others, entries(system.x), strict=True)))
