@@ -29,13 +29,14 @@ def no_compiling(monkeypatch):
     def begin(*arguments):
         raise Began
 
-    monkeypatch.setattr("mfparticles._simulation.simulator.verify", begin)
+    monkeypatch.setattr("mfparticles._simulation.setup.verify", begin)
     monkeypatch.setattr(_progress, "_announced", {})
 
 
 def run_in(dimension):
     model = mf.Model(drift=lambda t, x, mu, a, p: mu.mean - x, dimension=dimension)
-    return mf.ParticleSimulator(model, 8, 2).run(None, mf.Normal(np.zeros(dimension), np.eye(dimension)))
+    initial = mf.Normal(np.zeros(dimension), np.eye(dimension))
+    return mf.ParticleSimulator(model, 8, 2).run(None, initial, record=mf.Record(covariance=True))
 
 
 def with_terms(count, term):
