@@ -1,4 +1,4 @@
-"""The slope of a routine that gives only values, as a routine of the same kind."""
+"""The derivative of a routine that gives only values, by finite differences, as a routine of the same kind."""
 
 import functools
 
@@ -6,7 +6,7 @@ from ..graph.calls import CompiledRoutine, Foreign
 
 
 class Difference(CompiledRoutine):
-    """From (whether it is wanted, *the routine's operands) to the slope, and whether that is accurate."""
+    """A routine from (whether it is wanted, *the operands of `routine`) to (the derivative, whether it is accurate)."""
 
     outputs = 2
 

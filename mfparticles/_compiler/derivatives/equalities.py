@@ -11,24 +11,24 @@ _VANISHING = ("abs", "sqrt", "tanh", "sin", "sinh", "tan", "asin", "atan", "asin
 
 
 def is_local(node: Expr) -> bool:
-    """Whether it is a formula in one particle's operands, which may be computed again for other operands."""
+    """Tell whether the node is a formula in one particle's operands, which may be computed again for others."""
     if node.op == "call":
         return not (isinstance(node.data, Inline) or node.data.gated)
     return node.op in OPERATIONS and reach_of(node) is Reach.PARTICLE
 
 
 def is_flat(node: Expr) -> bool:
-    """Whether its slope is zero wherever it has one, as for a comparison or a floor."""
+    """Tell whether the node's derivative is zero wherever it exists, as for a comparison or a floor."""
     return node.op in OPERATIONS and OPERATIONS[node.op].flat
 
 
 def is_infinite(node: Expr) -> bool:
-    """Whether it is a constant infinity or NaN."""
+    """Tell whether the node is a constant infinity or NaN."""
     return node.op == "const" and node.bound == math.inf
 
 
 def of_pairs(order: Sequence[Expr]) -> set[Expr]:
-    """The nodes that have a value for each pair of particles."""
+    """Return the nodes that have a value for each pair of particles."""
     paired: set[Expr] = set()
     for node in order:
         if (reach := reach_of(node)) is Reach.OTHER or (reach is Reach.PARTICLE and not paired.isdisjoint(node.args)):
@@ -37,7 +37,7 @@ def of_pairs(order: Sequence[Expr]) -> set[Expr]:
 
 
 def varying_with(sources: Iterable[Expr], roots: Iterable[Expr]) -> set[Expr]:
-    """The sources, and the nodes under `roots` that can have a slope in one of them."""
+    """Return the sources, and the nodes under `roots` whose derivative in some source can be nonzero."""
     found = set(sources)
     for node in walk(roots, found):
         if not is_flat(node) and not found.isdisjoint(node.args[node.op == "select" :]):
@@ -46,7 +46,7 @@ def varying_with(sources: Iterable[Expr], roots: Iterable[Expr]) -> set[Expr]:
 
 
 def causes(node: Expr, value: Expr) -> list[tuple[Expr, Expr]]:
-    """Pairs of an operand and a value for it. Any one of them gives `node` this `value`."""
+    """Solve `node == value`: return pairs (operand, value of that operand), any one of which makes it hold."""
     if not node.args:
         return []
     a, b = node.args[0], node.args[-1]
@@ -66,7 +66,7 @@ def causes(node: Expr, value: Expr) -> list[tuple[Expr, Expr]]:
 
 
 def folded(node: Expr, args: list[Expr]) -> Expr:
-    """The operation of `node` on these operands, by the rules of algebra: 0 * x is 0 whatever x is."""
+    """Return the operation of `node` on these operands, by the rules of algebra: 0 * x is 0 whatever x is."""
     a, b = args[0], args[-1]
     if node.op in ("mul", "fma"):
         return lift(a * b if node.op == "mul" else a * args[1] + b)
@@ -84,10 +84,10 @@ def folded(node: Expr, args: list[Expr]) -> Expr:
 
 
 def difference(a: Expr, b: Expr) -> Expr:
-    """a - b. Equal operands cancel, unless they are infinite."""
+    """Return a - b. Equal operands cancel, unless they are infinite."""
     return apply("sub", a, b) if is_infinite(a) else lift(a - b)
 
 
 def _unfused_sum(a: Expr, b: Expr) -> Expr:
-    """A sum without a zero term. A product in it stays a node of its own, which can be found again in the graph."""
+    """Return a + b without a zero term. A product in it stays a node of its own, which the graph may share."""
     return b if is_zero(a) else a if is_zero(b) else apply("add", a, b)

@@ -1,4 +1,4 @@
-"""What a backward sweep does where a value or a slope is infinite, and an adjoint is zero."""
+"""What reverse-mode differentiation does where a value or a derivative is infinite, and the adjoint is zero."""
 
 import math
 from collections import defaultdict
@@ -7,7 +7,7 @@ from collections.abc import Container, Sequence
 from ..graph.expression import ONE, ZERO, Expr, apply, select, walk, with_operands
 from .equalities import is_flat, is_local, of_pairs
 
-STEEP = 2.0**400  # stands for an infinite slope, and yet gives 0 times a slope of 0, as in the root of a square
+STEEP = 2.0**400  # stands for an infinite derivative. Unlike inf it gives 0 when multiplied by 0, as in sqrt(x * x)
 _OVERFLOWING = ("exp", "expm1", "sinh", "cosh", "pow")
 _SATURATING = ("exp", "expm1", "tanh", "atan", "erf", "erfc", "pow", "call")  # each is finite at an infinite operand
 _WITH_POLES = ("div", "pow", "log", "log2", "log10", "log1p", "atanh", "ndtri", "call")
@@ -15,14 +15,15 @@ _WITH_STEEP_ENDS = ("asin", "acos", "acosh")  # at 1 or -1 the value is finite a
 
 
 def _absorbed(order: Sequence[Expr]) -> list[Expr]:
-    """The operands that may be infinite while the node that reads them is finite."""
+    """Return the operands that may be infinite while the node that reads them is finite."""
     return [arg for node in order if node.op in (*_SATURATING, "div") for arg in node.args[node.op == "div" :]]
 
 
 def unused_at_times(roots: Sequence[Expr], order: Sequence[Expr], active: Container[Expr]) -> set[Expr]:
-    """The nodes whose slope may be a NaN or infinite while the result does not depend on them.
+    """Return the nodes whose derivative may be a NaN or infinite while the roots do not depend on them.
 
-    They lie in a branch, or they may overflow within a bounded function, as the exponential of a steep logistic does.
+    Such a node lies in a branch, or may overflow inside a bounded function, as the exponential of a steep logistic
+    does.
     """
     infinite: set[Expr] = set()
     for node in filter(active.__contains__, order):
@@ -36,10 +37,10 @@ def unused_at_times(roots: Sequence[Expr], order: Sequence[Expr], active: Contai
 def poles_in_use(
     roots: Sequence[Expr], order: Sequence[Expr], active: Container[Expr], guarded: Container[Expr]
 ) -> dict[Expr, Expr]:
-    """For some nodes: whether a run is on the node's pole, and goes on to use the infinity in a bounded function.
+    """Map nodes to the condition that a run is on the node's pole and passes the infinity to a bounded function.
 
-    The adjoint is zero there, but the slope need not be: 1 / (1 + 1 / u) has the slope 1 at u = 0. A formula's slope is
-    then a NaN, which stops the run, unless the node is among the `guarded`. Those and calls are the nodes meant here.
+    The node's adjoint is zero there, but the true derivative need not be: 1 / (1 + 1 / u) has the slope 1 at u = 0.
+    Most nodes then give 0 * inf, a NaN that stops the run. Calls and the `guarded` nodes would not, so they are listed.
     """
     poles = [node for node in walk(_absorbed(order)) if node.op in _WITH_POLES and node in active and is_local(node)]
     poles += [node for node in order if node.op in _WITH_STEEP_ENDS and node in active]
@@ -69,9 +70,10 @@ def _is_on_pole(node: Expr) -> Expr:
 
 
 def beside_zero(order: Sequence[Expr], active: Container[Expr]) -> dict[Expr, Expr]:
-    """Stand-ins from which to take slopes. In them a root of zero is the tiny number at which its slope is STEEP.
+    """Return stand-ins to differentiate, in which sqrt(0) is replaced by the tiny root whose derivative is STEEP.
 
-    A function that is flat in the root, such as its square or its cosine, then has its true slope at zero.
+    A function whose derivative in the root vanishes at zero, such as its square or cosine, then gets its true slope
+    there.
     """
     new: dict[Expr, Expr] = {}
     read_as: dict[Expr, Expr] = {}

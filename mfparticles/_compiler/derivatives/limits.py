@@ -1,8 +1,8 @@
-"""Gives a function its slope at a place that it treats apart. It changes only what is differentiated.
+"""Give a function its true derivative at a point that it treats as a special case. Its values are not changed.
 
 A *guard* is a branch for one place, as in `log(x) if gamma == 1 else (x**(1 - gamma) - 1) / (1 - gamma)`. That branch
-has the right slope along the place, and none across it. The slope across it is taken from the power series of the other
-branch, wherever that tends to the guard's value. The root of a square, which hides a kink, is expanded likewise.
+has the right derivative along the place, and none across it. The slope across it is taken from the power series of the
+other branch, wherever that tends to the guard's value. The root of a square, which hides a kink, is expanded likewise.
 """
 
 import math
@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 from ..graph.calculus import replaced
 from ..graph.expression import ZERO, Expr, apply, is_extremum, is_zero, lift, select, walk, with_operands
-from ..graph.operations import PREDICATES
+from ..graph.operations import INEQUALITIES, PREDICATES
 from .equalities import is_infinite, of_pairs, varying_with
 from .places import DEEPEST, Place, band_of, closed, places_of, squares, zeros_of
 from .series import SLOPE, Series
 
-_AGREES = 1e-9  # relative to the sizes of their terms: a limit and a guard's value that are this close are equal
-_INEQUALITIES = ("lt", "le")
+_AGREES = 1e-9  # a limit equals a guard's value if |difference| <= _AGREES * (the sum of the sizes of their terms)
 
 
 class _Case(NamedTuple):
-    """A formula to differentiate in place of a node, and where to do so."""
+    """A formula to differentiate in place of a node, wherever the condition `applies` holds."""
 
     applies: Expr
     formula: Expr
@@ -31,14 +30,14 @@ class _OneSidedLimit(NamedTuple):
     """What a function does as it leaves a place in one direction."""
 
     slope: Expr
-    is_usable: Expr  # it tends to the guard's value, with a finite slope
-    is_apart: Expr  # it is known to tend to another value
-    leaves_guard: Expr
+    is_usable: Expr  # the function tends to the guard's value, with a finite slope
+    is_apart: Expr  # the function is known to tend to another value
+    leaves_guard: Expr  # the guard's condition changes in this direction
     series: Series
 
 
 def with_limits(roots: Sequence[Expr], inputs: Sequence[Expr], infinite: float) -> list[Expr]:
-    """What to differentiate in `inputs`, in place of each root. `infinite` stands for a slope that does not exist."""
+    """Return the roots with their guards expanded. A derivative that does not exist is given the value `infinite`."""
     new: dict[Expr, Expr] = {}
 
     def rewritten(roots: Sequence[Expr]) -> list[Expr]:
@@ -48,12 +47,11 @@ def with_limits(roots: Sequence[Expr], inputs: Sequence[Expr], infinite: float) 
         for node in walk(roots, new):
             if node in new:
                 continue
-            args = [new[arg] for arg in node.args]
-            result = node if all(a is b for a, b in zip(args, node.args, strict=True)) else with_operands(node, args)
+            result = with_operands(node, [new[arg] for arg in node.args])
             if node in active and node.op == "sqrt":
                 cases = _unfolded_root(node, active)
             else:
-                own = 0.0 if node in paired else infinite  # a particle never leaves itself
+                own = 0.0 if node in paired else infinite  # the pair (i, i) stays at distance zero
                 cases = _guarded_cases(node, active, own) if _guards(node, active, singular) else []
             new[node] = result  # a case may read the node itself
             for applies, formula in cases:
@@ -65,7 +63,7 @@ def with_limits(roots: Sequence[Expr], inputs: Sequence[Expr], infinite: float) 
 
 
 def without_bands(roots: Sequence[Expr]) -> list[Expr]:
-    """`roots`, with each narrow band that guards against a zero denominator closed to a point."""
+    """Return `roots`, with each narrow band that guards against a zero denominator closed to a point."""
     order = walk(roots)
     active = varying_with([node for node in order if node.op == "input"], roots)
     singular = _near_denominators(order, active)
@@ -83,7 +81,7 @@ def without_bands(roots: Sequence[Expr]) -> list[Expr]:
 
 
 def _nearby(nodes: Iterable[Expr], depth: int) -> set[Expr]:
-    """The nodes, and those at most `depth` operations under them."""
+    """Return the nodes, and those at most `depth` operations under them."""
     found = fresh = set(nodes)
     for _ in range(depth):
         fresh = {arg for node in fresh for arg in node.args} - found
@@ -92,18 +90,18 @@ def _nearby(nodes: Iterable[Expr], depth: int) -> set[Expr]:
 
 
 def _near_denominators(order: Sequence[Expr], active: Collection[Expr]) -> set[Expr]:
-    """The active nodes whose value could make a denominator zero."""
+    """Return the active nodes whose value could make a denominator zero."""
     denominators = [node.args[node.op == "div"] for node in order if node.op in ("div", "pow")]
     return _nearby(denominators, 2 * DEEPEST).intersection(active)
 
 
 def _chooser(node: Expr) -> Expr:
-    """A quotient can be guarded by a select in its denominator, as in `np.sin(u) / np.where(u == 0, 1e-20, u)`."""
+    """Return the select that may guard `node`: itself, or its denominator as in sin(u) / where(u == 0, 1e-20, u)."""
     return node.args[1] if node.op == "div" else node
 
 
 def _comparisons(condition: Expr, active: Container[Expr]) -> list[Expr]:
-    """Those of which a condition is made, without the tests for a NaN or an infinity."""
+    """Return the comparisons of which a condition is made, without the tests for a NaN or an infinity."""
     if condition.op in PREDICATES and any(arg in active for arg in condition.args):
         a, b = condition.args
         return [] if a is b or any(map(is_infinite, (a, b))) else [condition]
@@ -112,7 +110,7 @@ def _comparisons(condition: Expr, active: Container[Expr]) -> list[Expr]:
 
 
 def _guards(node: Expr, active: Container[Expr], singular: set[Expr]) -> list[Expr]:
-    """The comparisons that may guard this node: any equality, and an inequality near a denominator."""
+    """Return the comparisons that may guard this node: any equality, and an inequality near a denominator."""
     if (chooser := _chooser(node)).op != "select" or is_extremum(chooser):
         return []
     found = _comparisons(chooser.args[0], active)
@@ -120,7 +118,7 @@ def _guards(node: Expr, active: Container[Expr], singular: set[Expr]) -> list[Ex
 
 
 def _size(node: Expr, depth: int = DEEPEST) -> Expr:
-    """The sum of the sizes of its terms, to which its rounding error is proportional."""
+    """Return the sum of the absolute values of the node's terms, to which its rounding error is proportional."""
     if not depth or node.op not in ("add", "sub", "neg", "mul", "fma"):
         return abs(node)
     sizes = [_size(arg, depth - 1) for arg in node.args]
@@ -147,7 +145,7 @@ def _side(node: Expr, place: Place, moved: Expr, direction: float) -> _OneSidedL
 
 
 def _sides(node: Expr, place: Place, moved: Expr) -> list[_OneSidedLimit]:
-    """The second is left out if it must have the slope of the first."""
+    """Return the limits as `moved` rises and as it falls. The second is left out if it must have the same slope."""
     first = _side(node, place, moved, 1)
     return [first, _side(node, place, moved, -1)] if first.series.is_sided or moved.op == "fmod" else [first]
 
@@ -157,7 +155,8 @@ def _held(node: Expr) -> Expr:
 
 
 def _has_slope(sides: Sequence[_OneSidedLimit], is_varying: bool) -> Expr:
-    """For a particle one side will do. A parameter must not take the slope of the guard's own side in silence."""
+    """Return the condition that a slope can be taken. For a particle's value either side will do. For a parameter it
+    must be the side that leaves the guard, or the guard's own slope would be taken without a warning."""
     either = select(sides[0].is_usable, 1, sides[-1].is_usable)
     if is_varying or sides[0].leaves_guard is sides[-1].leaves_guard:
         return either
@@ -165,9 +164,9 @@ def _has_slope(sides: Sequence[_OneSidedLimit], is_varying: bool) -> Expr:
 
 
 def _expansion(sides: Sequence[_OneSidedLimit], offset: Expr, is_alone: bool) -> Expr:
-    """The slope times the offset. Two sides make a kink, which is taken from the side that leaves the guard.
+    """Return slope * offset. If the two sides form a kink, the slope is that of the side that leaves the guard.
 
-    If the offset is one of several, the kink is the tip of a cone, and only the mean of its slopes is valid.
+    If the offset is one of several, the kink is the tip of a cone, and only the mean of the two slopes is valid.
     """
     if len(sides) == 1:
         return lift(_held(sides[0].slope) * offset)
@@ -178,10 +177,10 @@ def _expansion(sides: Sequence[_OneSidedLimit], offset: Expr, is_alone: bool) ->
 
 
 def _guarded_cases(node: Expr, active: Container[Expr], infinite: float) -> list[_Case]:
-    """The node's expansion at each place that it guards. A later case overrules an earlier one.
+    """Return the node's first-order expansion at each place that it guards. A later case overrules an earlier one.
 
-    Where it has no expansion the slope is `infinite`. But an isolated value at which a particle can sit, such as that
-    of a particle's interaction with itself, keeps the slope of its own branch.
+    Where there is no expansion the slope is `infinite`. But an isolated value at which a particle can sit, such as that
+    of a particle's interaction with itself, keeps the derivative of its own branch.
     """
     cases: list[_Case] = []
     for comparison in _comparisons(_chooser(node).args[0], active):
@@ -191,7 +190,7 @@ def _guarded_cases(node: Expr, active: Container[Expr], infinite: float) -> list
                 continue  # the branch for a band is a series already
             each = [_sides(node, place, moved) for moved in place.free]
             is_singular = any(side.series.is_singular for side in each[0])
-            if comparison.op in _INEQUALITIES and not is_singular:
+            if comparison.op in INEQUALITIES and not is_singular:
                 continue
             if not is_singular and (usual := _restated(node, comparison, place)) is not None:
                 cases.append(_Case(select(place.is_here, usual == node, 0), usual))
@@ -217,8 +216,8 @@ def _is_looked_up(value: Expr, active: Container[Expr]) -> bool:
 
 
 def _restated(node: Expr, comparison: Expr, place: Place) -> Expr | None:
-    """The usual branch, if the guard's own is just that one with the place's values put in."""
-    if node.op != "select" or node.args[0] is not comparison or comparison.op in _INEQUALITIES:
+    """Return the general branch if the guard's branch is the same formula with the place's values put in."""
+    if node.op != "select" or node.args[0] is not comparison or comparison.op in INEQUALITIES:
         return None
     there = _at(place)
     is_same = there.term(node.args[1], 0) is there.term(node.args[2], 0)
@@ -226,7 +225,7 @@ def _restated(node: Expr, comparison: Expr, place: Place) -> Expr | None:
 
 
 def _unfolded_root(node: Expr, active: Container[Expr]) -> list[_Case]:
-    """The root of a square, as a multiple of a size where it is zero. Its kink is then in plain sight."""
+    """Rewrite the root of a square as c |u| at its zero, so that the kink becomes an explicit `abs`."""
     for place in zeros_of(node, node == 0, node, active) if squares(node) else ():
         series = Series(dict.fromkeys(place.free, 1.0), place.values)
         if len(place.free) == 1 and is_zero(series.term(node, 1)):

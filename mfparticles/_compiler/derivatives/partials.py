@@ -1,4 +1,4 @@
-"""The slopes of one node in its operands."""
+"""The partial derivatives of one node in its operands."""
 
 import math
 
@@ -9,10 +9,10 @@ from .differences import difference_of
 
 
 def partials(node: Expr, unknown: float | None = None) -> list[Expr]:
-    """One for each operand.
+    """Return the partial derivative of `node` in each of its operands.
 
-    unknown: stands for a slope of a called routine that has no finite formula, and that differences cannot determine
-        to five digits. Left out, their best estimate is given.
+    unknown: the value given to a derivative of a called routine that has no finite formula, and that finite differences
+        cannot determine to five digits. If it is None, their best estimate is used.
     """
     if node.op != "call":
         return [lift(partial) for partial in OPERATIONS[node.op].partials(apply, node, *node.args)]
@@ -20,7 +20,7 @@ def partials(node: Expr, unknown: float | None = None) -> list[Expr]:
 
 
 def formulas(node: Expr) -> list[Expr]:
-    """As `partials`, for a graph that is to be differentiated again: a formula stands alone, and may be a NaN."""
+    """Return `partials` for a graph that is to be differentiated again: a formula is used even where it is a NaN."""
     if node.op != "call":
         return partials(node)
     exact = node.data.partials(node)
@@ -28,7 +28,7 @@ def formulas(node: Expr) -> list[Expr]:
 
 
 def _of_call(node: Expr, operand: int, exact: Expr | None, unknown: float | None) -> Expr:
-    """The formula's value where that is finite, and a difference elsewhere."""
+    """Return a call's derivative in one operand: the formula `exact` where it is finite, or else a difference."""
     routine = node.data
     if routine.inputs[operand] != "d" or (routine.gated and operand == 0):
         return ZERO

@@ -1,4 +1,4 @@
-"""Describes the place where a comparison is tied, by the values that nodes have there."""
+"""Describe the place where the two sides of a comparison are equal (a *tie*), by the values that nodes have there."""
 
 import math
 from collections.abc import Container, Iterator, Mapping
@@ -7,14 +7,15 @@ from typing import NamedTuple
 from ..graph.expression import ZERO, Expr, apply, is_zero, lift, select, walk
 from .equalities import causes, varying_with
 
-NARROW = 1e-3  # a band such as abs(u) < 1e-8 stands for the point u = 0, if its bound is at most this
-DEEPEST = 4  # operations through which an equality is solved
+NARROW = 1e-3  # a band abs(u) < b, with b <= NARROW, is taken to stand for the point u = 0
+DEEPEST = 4  # the most operations through which an equality is solved for an operand
 
 
 class Place(NamedTuple):
-    """values: of some nodes, at the place.
-    free: those of them that can be moved, one at a time, to leave the place. The others follow from these.
-    is_here: whether a run is at the place.
+    """A set of points, described by the values of some nodes on it.
+
+    free: the nodes among `values` that can be moved, one at a time, to leave the place. The others follow from these.
+    is_here: the condition that a run is at the place.
     """
 
     values: Mapping[Expr, Expr]
@@ -23,7 +24,7 @@ class Place(NamedTuple):
 
 
 def band_of(comparison: Expr) -> tuple[Expr, Expr] | None:
-    """The size and its bound, if this is an inequality such as abs(u) < 1e-8 or u > 1e-8."""
+    """Return (size, bound) if the comparison is an inequality such as abs(u) < 1e-8 or u > 1e-8, or else None."""
     if comparison.op not in ("lt", "le"):
         return None
     for size, bound in (comparison.args, comparison.args[::-1]):
@@ -33,13 +34,13 @@ def band_of(comparison: Expr) -> tuple[Expr, Expr] | None:
 
 
 def closed(comparison: Expr) -> Expr:
-    """The comparison, with a narrow band closed to a point."""
+    """Return the comparison with the bound of a narrow band set to zero, which closes the band to a point."""
     bound = (band_of(comparison) or (None, None))[1]
     return apply(comparison.op, *(select(abs(a) <= NARROW, 0, a) if a is bound else a for a in comparison.args))
 
 
 def places_of(comparison: Expr, root: Expr, active: Container[Expr]) -> list[Place]:
-    """Descriptions of the place where the comparison is tied. A later one moves more of what `root` reads."""
+    """Return descriptions of the place where the comparison is tied. Later ones move nodes deeper under `root`."""
     if band := band_of(comparison):
         size, bound = band
         return zeros_of(size, select(abs(bound) <= NARROW, abs(size) <= abs(bound), size == 0), root, active)
@@ -52,7 +53,7 @@ def places_of(comparison: Expr, root: Expr, active: Container[Expr]) -> list[Pla
 
 
 def zeros_of(node: Expr, is_here: Expr, root: Expr, active: Container[Expr]) -> list[Place]:
-    """As `places_of`, for the place where `node` is zero. A sum of squares is zero where all of its terms are."""
+    """Return descriptions of the place where `node` is zero. A sum of squares is zero where all of its terms are."""
     terms = squares(node) or [node]
     if not all(term in active for term in terms):
         return []
@@ -68,7 +69,7 @@ def zeros_of(node: Expr, is_here: Expr, root: Expr, active: Container[Expr]) -> 
 
 
 def squares(node: Expr) -> list[Expr] | None:
-    """If the node is a sum of squares or of sizes, or a root or a multiple of one: the nodes that are squared."""
+    """Return the u_i if `node` is a sum of terms u_i^2 or |u_i|, or a root or a positive multiple of such a sum."""
     if node.op == "abs" or (node.op == "mul" and node.args[0] is node.args[1]):
         inner = squares(node.args[0]) or []
         return inner if len(inner) > 1 else [node.args[0]]
@@ -88,7 +89,7 @@ def squares(node: Expr) -> list[Expr] | None:
 
 
 def _is_positive_constant(node: Expr) -> bool:
-    """A choice among such constants counts too: np.hypot scales by one."""
+    """Tell whether the node is a positive constant or a choice among such, as the scale in np.hypot is."""
     if node.op == "select":
         return all(map(_is_positive_constant, node.args[1:]))
     return node.op == "const" and node.value > 0
@@ -99,7 +100,8 @@ def _follows(node: Expr, source: Expr) -> bool:
 
 
 def _solved(place: Place, root: Expr, active: Container[Expr], depth: int) -> Iterator[Place]:
-    """The place, and then the same in terms of an operand, unless `root` reads that only through one product or sum."""
+    """Yield the place, and then the same place solved for an operand of its free node, up to `depth` times.
+    An operand is taken only if it is a root, or if `root` also reads it by another way than through that node."""
     yield place
     node = place.free[0]
     value = place.values[node]
@@ -108,7 +110,7 @@ def _solved(place: Place, root: Expr, active: Container[Expr], depth: int) -> It
         sibling = node.args[-1] if operand is node.args[0] else node.args[0]  # the operand itself, if it is alone
         beside = set(walk([root, sibling], {node}))
         is_shared = operand in active and any(each in beside and each in active for each in walk([operand]))
-        is_steep = operand in active and operand.op == "sqrt"  # a flat function of a root can still have a slope
+        is_steep = operand in active and operand.op == "sqrt"  # cos(sqrt(u)) has a slope in u, but not in the root
         if (is_shared or is_steep) and not any(_follows(each, operand) for each in (own, *place.values.values())):
             is_here = select(place.is_here, operand == 0, 0) if is_either_factor else place.is_here
             yield from _solved(Place({**place.values, operand: own}, (operand,), is_here), root, active, depth - 1)

@@ -17,19 +17,19 @@ from .ties import untied
 
 
 def gradient(output: Expr, inputs: Graph | Sequence[Expr]) -> list[Expr]:
-    """The derivatives of a uniform `output` in uniform `inputs`."""
+    """Return the derivatives of a uniform `output` in uniform `inputs`."""
     return pullback([(output, ONE, False)], entries(inputs))
 
 
 def pullback(seeds: Iterable[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], *, steep: bool = False) -> list[Expr]:
-    """The adjoints of `inputs`. Each seed is a node, its adjoint, and whether that is one for each particle.
+    """Return the adjoints of `inputs`. A seed is a node, its adjoint, and whether each particle has its own adjoint.
 
     The sweep passes through population averages: the adjoint of a varying node is the functional derivative at that
     particle, which is N times the partial one, and flows back to a uniform operand as an average. Likewise a node of a
     pair flows back to a node of one particle as a pair average.
 
-    Pieces that meet are all taken from one side. With `steep`, a slope that is infinite or cannot be found is STEEP.
-    Without it, a root has the slope 0 at zero. So it has within a pair, since a particle never leaves itself.
+    Where pieces meet, all are taken from one side. With `steep`, a derivative that is infinite or unknown is STEEP.
+    Without it sqrt has the derivative 0 at zero, as it always has in a pair: the pair (i, i) stays at distance zero.
     """
     seeds = list(seeds)
     roots = with_limits([node for node, _, _ in seeds], inputs, STEEP if steep else 0.0)
@@ -64,7 +64,7 @@ def _swept(seeds: Sequence[tuple[Expr, Expr, bool]], inputs: Sequence[Expr], ste
             continue
         if isinstance(node.data, Layer):
             siblings = outputs[call_of(node)]
-            if node is not siblings[0]:  # that one comes last, when the adjoints of all are complete
+            if node is not siblings[0]:  # the sweep reaches that output last, when the adjoints of all are complete
                 continue
             flows = _through_layer(node, {output_of(each): direct[each] for each in siblings})
         elif adjoint is ZERO:
@@ -89,15 +89,16 @@ def _through_layer(node: Expr, adjoints: dict[int, Expr]) -> list[Expr]:
 
 
 def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) -> list[Expr]:
-    """A particle acts twice: on its own sum, and on those of all others, which is a sum with the kernel transposed."""
+    """Return the adjoints of a pair sum's operands. A particle's state enters its own sum (`felt`), and also the sums
+    of all other particles (`caused`), whose adjoint is a pair sum with the kernel transposed."""
     pairing, (weight, draw, *operands) = node.data, node.args
     x, moved = operands[: pairing.coordinates], [each for each in pairing.reads if each in active]
-    local = {each: leaf(f"{each.label} at a pair", varying=True) for each in moved}  # or its slope would be averaged
+    local = {each: leaf(f"{each.label} at a pair", varying=True) for each in moved}  # or its adjoint would be averaged
     seeds = [(replaced([pairing.kernel], local)[0], ONE, True)]
-    # A particle never leaves itself, so an infinite slope between two states that coincide must count as zero.
-    slopes = pullback(seeds, [*pairing.own, *pairing.other])
-    slopes += pullback(seeds, [*local.values()], steep=steep) if local else []
-    slope = pair_up([*pairing.own, *pairing.other, *moved], replaced(slopes, {new: old for old, new in local.items()}))
+    # The pair (i, i) stays at distance zero, so an infinite derivative between equal states must count as zero.
+    found = pullback(seeds, [*pairing.own, *pairing.other])
+    found += pullback(seeds, [*local.values()], steep=steep) if local else []
+    partial = pair_up([*pairing.own, *pairing.other, *moved], replaced(found, {new: old for old, new in local.items()}))
 
     def felt(kernel: Expr) -> Expr:
         return lift(adjoint * pairing._replace(kernel=kernel).over(node.args))
@@ -105,28 +106,26 @@ def _through_pairs(node: Expr, adjoint: Expr, active: set[Expr], steep: bool) ->
     def caused(kernel: Expr) -> Expr:
         return lift(pairing._replace(kernel=kernel).transposed().over([adjoint, draw, *x]))
 
-    by_state = [
-        felt(slope[own]) + weight * caused(slope[other]) for own, other in zip(pairing.own, pairing.other, strict=True)
-    ]
-    return [caused(pairing.kernel), ZERO, *by_state, *(felt(slope.get(each, ZERO)) for each in pairing.reads)]
+    by_state = [felt(partial[i]) + weight * caused(partial[j]) for i, j in zip(pairing.own, pairing.other, strict=True)]
+    return [caused(pairing.kernel), ZERO, *by_state, *(felt(partial.get(each, ZERO)) for each in pairing.reads)]
 
 
 def _flows(node: Expr, adjoint: Expr, guarded: bool, steep: bool) -> list[Expr]:
-    """What each operand gets. If `guarded`, an adjoint of zero gives zero whatever the slope is."""
+    """Return what `adjoint` adds to each operand's. If `guarded`, a zero adjoint gives zero even beside a NaN."""
     if node.op == "select":
         return [ZERO, select(node.args[0], adjoint, 0), select(node.args[0], 0, adjoint)]
     if steep and node.op == "sqrt":
         flows = [adjoint * select(node == 0, STEEP, 0.5 / node)]
-    elif node.op == "div":  # by itself the slope in a huge denominator would underflow
+    elif node.op == "div":  # the derivative in a huge denominator would underflow if it were formed first
         share = adjoint * (1 / node.args[1])
         flows = [share, -(share * node)]
     else:
-        flows = [adjoint * slope for slope in partials(node, STEEP if steep else None)]
+        flows = [adjoint * partial for partial in partials(node, STEEP if steep else None)]
     return [select(adjoint == 0, 0, flow) for flow in flows] if guarded else flows
 
 
 def _swapped(root: Expr) -> Expr:
-    """With the two particles of a pair exchanged."""
+    """Return `root` with the two particles of a pair exchanged."""
     order = walk([root])
     paired = of_pairs(order)
     swaps = {node: apply("other", node) if node.varying else node for node in order if node not in paired}

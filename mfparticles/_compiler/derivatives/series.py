@@ -1,4 +1,4 @@
-"""Power series of a graph, as graphs. They give limits and one-sided slopes where a formula has none, as in 0 / 0.
+"""Power series of a graph, as graphs. They give limits and one-sided slopes where a formula fails, as at 0 / 0.
 
 A node leaves its value as `value + direction * t**2`, for a small t > 0. The square lets a root be a series too.
 A series may start with a negative power of t. A denominator's term counts as zero only if its graph is the constant
@@ -31,19 +31,19 @@ class _Where:
 
 
 def _constant_exponent(node: Expr) -> float:
-    """Of a root or a constant power. It is 0 for any other node."""
+    """Return the exponent of a square root or of a constant power, and 0 for any other node."""
     if node.op == "pow" and node.args[1].op == "const":
         return node.args[1].value
     return 0.5 if node.op == "sqrt" else 0.0
 
 
 class Series:
-    """The series of any nodes, while some move away from given values.
+    """The power series in t of any node, while some nodes move away from given values.
 
     directions: the nodes that move, each with 1, -1 or 0.
-    values: of those at t = 0, and of any other nodes that are known there.
+    values: the values at t = 0 of the nodes that move, and of any others that are known there.
     is_singular: a denominator, or the operand of a root, has been found to vanish.
-    is_sided: a kink has been met, so the opposite directions may give another slope than the opposite one.
+    is_sided: a kink has been met, so the slope from the other side may differ.
     """
 
     def __init__(self, directions: Mapping[Expr, float], values: Mapping[Expr, Expr]) -> None:
@@ -56,7 +56,7 @@ class Series:
         self.is_singular = self.is_sided = False
 
     def moves(self, root: Expr) -> bool:
-        """Whether `root` follows the moving nodes within one particle. A whole number, such as a floor, does not."""
+        """Tell whether `root` changes with the moving nodes of its own particle. A floor, for example, does not."""
         if root not in self._moves:
             for node in walk([root], self._moves):
                 follows = is_local(node) and (node.op in PREDICATES or not is_flat(node))
@@ -65,7 +65,7 @@ class Series:
         return self._moves[root]
 
     def term(self, root: Expr, power: int) -> Expr:
-        """The coefficient of this power of t."""
+        """Return the coefficient of t**power in the series of `root`."""
         if not self.moves(root):
             return ZERO if power else root
         known = self._terms.setdefault(power, {})
@@ -77,20 +77,20 @@ class Series:
         if root not in known:
             for node in walk([root], _Where(is_settled)):  # operands first, which keeps the recursion shallow
                 if node not in known and self._moves[node]:
-                    known[node] = _NAN  # what a term that needs itself is given
+                    known[node] = _NAN  # a term that is defined in terms of itself becomes a NaN
                     known[node] = self._term(node, power)
         return known[root]
 
     def limit(self, node: Expr) -> Expr:
-        """Its value as t falls to 0. At a pole that is infinite."""
+        """Return the limit of `node` as t falls to 0, which is infinite at a pole."""
         limit = constant = self.term(node, 0)
         for power in range(-1, self._start(node) - 1, -1):
             if not is_zero(term := self.term(node, power)):
                 limit = select(abs(term) > _CANCELLED * (1 + abs(constant)), term * math.inf, limit)
         return limit
 
-    def lean(self, a: Expr, b: Expr) -> Expr:
-        """A number with the sign of a - b for a small t, if the two are equal at t = 0."""
+    def gap_sign(self, a: Expr, b: Expr) -> Expr:
+        """Return a number with the sign of a - b for a small t, given that the two are equal at t = 0."""
         terms: list[Expr] = []
         for power in range(1, _HIGHEST + 1) if a is not b else ():
             if not is_zero(term := lift(self.term(a, power) - self.term(b, power))):
@@ -122,7 +122,7 @@ class Series:
         return self._power(node, power) if _constant_exponent(node) else self._composed(node, power)
 
     def _form(self, node: Expr) -> Expr:
-        """The node in terms of the operations that have a rule here."""
+        """Return the node in terms of the operations that have a rule here."""
         a, b = node.args[0], node.args[-1]
         if node.op == "fma":
             return apply("add", apply("mul", a, node.args[1]), b)
@@ -137,7 +137,7 @@ class Series:
         return node
 
     def _start(self, node: Expr) -> int:
-        """No lower power than this has a term."""
+        """Return a lower bound on the powers of t in the series of `node`."""
         if node in self._directions or node.op in PREDICATES or not self.moves(node):
             return 0
         if node not in self._starts:
@@ -156,7 +156,7 @@ class Series:
         return math.ceil(self._order(node.args[0]) * exponent) if (exponent := _constant_exponent(node)) else 0
 
     def _order(self, node: Expr) -> int:
-        """The power of the first term that is not zero. It is 0 if there is none."""
+        """Return the lowest power of t whose term is not zero, or 0 if there is none."""
         powers = range(self._start(node), _HIGHEST + 1)
         order = next((power for power in powers if not is_zero(self.term(node, power))), 0)
         self.is_singular |= order > 0
@@ -170,7 +170,7 @@ class Series:
         return total
 
     def _quotient(self, node: Expr, power: int) -> Expr:
-        """From y b = a, for y = a / b."""
+        """Return a term of y = a / b, by matching coefficients in y b = a."""
         a, b = node.args
         order = self._order(b)
         rest = self.term(a, power + order)
@@ -180,7 +180,7 @@ class Series:
         return folded(node, [rest, self.term(b, order)])
 
     def _power(self, node: Expr, power: int) -> Expr:
-        """From y' a = p y a', for y = a ** p. A fractional power of t has no series, and gives NaNs."""
+        """Return a term of y = a ** p, from y' a = p y a'. A fractional power of t has no series, and gives NaNs."""
         base, exponent, start = node.args[0], _constant_exponent(node), self._start(node)
         order, count = self._order(base), power - start
         self.is_sided |= order != 0
@@ -194,7 +194,7 @@ class Series:
         return lift(total / (count * self.term(base, order)))
 
     def _composed(self, node: Expr, power: int) -> Expr:
-        """From the chain rule. An operand's pole counts only against a slope that vanishes, as that of arctan does."""
+        """Apply the chain rule. An operand's pole is expanded only where the derivative vanishes, as for arctan."""
         if not power:
             return folded(node, [self.limit(arg) for arg in node.args])
         total = ZERO
@@ -213,13 +213,14 @@ class Series:
         return total
 
     def _compared(self, node: Expr) -> Expr:
+        """Return the value of a comparison for a small t. A tie at t = 0 is decided by the higher terms."""
         a, b = map(self.limit, node.args)
         plain = apply(node.op, a, b)
         tied = ONE if a is b else a == b
         is_endless = any(map(is_infinite, node.args))
         # A slope's formula may compare the very node whose terms are being found.
         is_circular = bool(self._composing) and (tied is not ONE or not {*self._composing}.isdisjoint(node.args))
-        if is_zero(tied) or is_endless or is_circular or is_zero(lean := self.lean(*node.args)):
+        if is_zero(tied) or is_endless or is_circular or is_zero(gap_sign := self.gap_sign(*node.args)):
             return plain
         self.is_sided |= node.op in ("lt", "le") and tied is ONE
-        return select(tied, apply(node.op, lean, 0), plain)
+        return select(tied, apply(node.op, gap_sign, 0), plain)

@@ -1,13 +1,13 @@
-"""Makes the pieces of a function agree on a side, where they meet. It changes only what is differentiated.
+"""Make the pieces of a function agree on one side, where they meet. Only the graph to differentiate is changed.
 
 A *switch* is an inequality, an `abs` or a `copysign`, and it is *tied* where its two operands are equal. One tied
-switch gives a valid slope by itself. Several need not: at u = 0, maximum(u, 0) - maximum(-u, 0) would take both its
-constant branches, which no u near 0 does. So the switches that are tied on one *seam*, where a node has some value, are
-all settled as if that node had moved a little to one side. A smooth function then has its true slope, and a real kink a
-one-sided one.
+switch gives a valid derivative by itself. Several need not: at u = 0, maximum(u, 0) - maximum(-u, 0) would take both
+its constant branches, which no u near 0 does. So the switches that are tied at one *threshold*, where a node has some
+value, are all decided as if that node had moved a little to one side. A smooth function then gets its true derivative,
+and a real kink a one-sided one.
 
-Most seams follow from the graph. Switches that read a particle through one node may also be tied together by the values
-that a run has, as two thresholds are if they are equal. They are settled by moving that node.
+Most ties follow from the graph. Switches that read a particle through one node may also be tied only by the values of a
+run, as x > a and x > b are if the parameters a and b are equal. Those are decided by moving that node.
 """
 
 import heapq
@@ -17,29 +17,30 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..graph.expression import ONE, ZERO, Expr, apply, is_extremum, is_zero, lift, select, walk, with_operands
+from ..graph.operations import INEQUALITIES
 from .equalities import causes, folded, is_flat, is_infinite, is_local, varying_with
 from .partials import partials
 from .series import Series
 
-_INEQUALITIES = ("lt", "le")
+_Readers = dict[Expr, list[int]]  # for a node: the positions, in the graph's order, of the nodes that read it
 
 
-class _Seam(NamedTuple):
+class _Threshold(NamedTuple):
     node: Expr
     value: Expr
 
 
 def untied(roots: Sequence[Expr], inputs: Sequence[Expr]) -> dict[Expr, Expr]:
-    """What to differentiate in `inputs`, in place of each node. Where it is continuous, it keeps its value."""
+    """Map each node to one whose ties are decided consistently. A node keeps its value where it is continuous."""
     active = varying_with(inputs, roots)
     held = {node for node in walk(roots) if node.op == "held"}
     order = walk(roots, held)
     new = {node: node for node in held}
     sides: dict[Expr, list[_OneSidedSlopes | _Coincidence]] = defaultdict(list)
-    for seam, switches in _shared_seams(order, active):
-        if not seam.node.varying and _may_jump(seam, switches, roots, order):
+    for threshold, switches in _shared_thresholds(order, active):
+        if not threshold.node.varying and _changes_a_root(threshold, switches, roots, order):
             continue
-        side = _OneSidedSlopes(seam, new)
+        side = _OneSidedSlopes(threshold, new)
         for switch in switches:
             sides[switch].append(side)
     for source, group in _shared_sources(order, active):
@@ -55,14 +56,13 @@ def untied(roots: Sequence[Expr], inputs: Sequence[Expr]) -> dict[Expr, Expr]:
         elif node.op == "select":
             new[node] = select(_condition(node, args), *args[1:])
         else:
-            is_same = all(after is before for after, before in zip(args, node.args, strict=True))
-            new[node] = node if is_same else with_operands(node, args)
+            new[node] = with_operands(node, args)
     return new
 
 
 def _pairs(node: Expr) -> list[tuple[Expr, Expr]]:
-    """The operands at whose equality this node switches."""
-    if node.op in _INEQUALITIES:
+    """Return the pairs of values at whose equality the node switches. There are none unless it is a switch."""
+    if node.op in INEQUALITIES:
         return [(node.args[0], node.args[1])]
     return [(arg, ZERO) for arg in node.args] if node.op in ("abs", "copysign") else []
 
@@ -71,24 +71,25 @@ def _is_formula(node: Expr) -> bool:
     return is_local(node) and node.op != "held"
 
 
-def _shared_seams(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[_Seam, set[Expr]]]:
-    """Those with more than one tie, and their switches. A later seam overrules an earlier one, so it has more."""
+def _shared_thresholds(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[_Threshold, set[Expr]]]:
+    """Return each threshold at which several switches are tied, with those switches.
+    They are sorted by their number of ties, since a later threshold overrules an earlier one."""
     place = {node: i for i, node in enumerate(order)}
-    readers: dict[Expr, list[int]] = defaultdict(list)
+    readers: _Readers = defaultdict(list)
     for node in filter(_is_formula, order):
         for arg in node.args:
             readers[arg].append(place[node])
-    tied: dict[_Seam, list[Expr]] = {}
-    kept: dict[_Seam, set[Expr]] = {}
+    tied: dict[_Threshold, list[Expr]] = {}
+    kept: dict[_Threshold, set[Expr]] = {}
 
     def explore(a: Expr, b: Expr, outer: list[Expr]) -> None:
         if a not in active or (b in active and place.get(b, 0) > place[a]):
             a, b = b, a
-        if a not in active or is_infinite(b) or (seam := _Seam(a, b)) in tied:
+        if a not in active or is_infinite(b) or (threshold := _Threshold(a, b)) in tied:
             return
-        found = tied[seam] = list(_tied_on(seam, order, place, readers))
-        if len(found) > max(1, len(outer)):  # with no more ties, the seam that this one is a part of will do
-            kept[seam] = set(found)
+        found = tied[threshold] = list(_tied_on(threshold, order, place, readers))
+        if len(found) > max(1, len(outer)):  # or else the threshold from which this one was solved will do
+            kept[threshold] = set(found)
         branches = [(branch, b) for branch in a.args[1:]] if is_extremum(a) else []
         for operand, value in (*causes(a, b), *branches) if b.op == "const" else ():
             if is_zero(b) and value in place or value.op in ("const", "neg"):
@@ -101,8 +102,8 @@ def _shared_seams(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[
 
 
 def _shared_sources(order: Sequence[Expr], active: Container[Expr]) -> list[tuple[Expr, list[Expr]]]:
-    """Nodes through which alone several switches read a particle, each with those switches. Later ones have more."""
-    chains: dict[Expr, list[Expr]] = {}  # for a varying node: those through which it reads all, and lastly itself
+    """Return (source, switches) wherever several switches read a particle only through one node. Larger come last."""
+    chains: dict[Expr, list[Expr]] = {}  # the nodes through which all of a node's particle data passes, then itself
     groups: dict[Expr, list[Expr]] = defaultdict(list)
     for node in order:
         read = [chains[arg] for arg in node.args if arg in chains] if _is_formula(node) else []
@@ -117,7 +118,8 @@ def _shared_sources(order: Sequence[Expr], active: Container[Expr]) -> list[tupl
 
 
 def _may_coincide(source: Expr, switches: Sequence[Expr]) -> bool:
-    """Not if they read the source through constants and straight pieces alone. The graph then shows all their ties."""
+    """Tell whether a run may tie the switches in a way that the graph does not show. That cannot happen if they are
+    piecewise affine in the source, with constant coefficients."""
 
     def is_straight(node: Expr) -> bool:
         if node.op in ("mul", "fma", "div"):
@@ -127,12 +129,10 @@ def _may_coincide(source: Expr, switches: Sequence[Expr]) -> bool:
     return len(switches) > 1 and not all(node is source or is_straight(node) for node in walk(switches, {source}))
 
 
-def _tied_on(
-    seam: _Seam, order: Sequence[Expr], place: dict[Expr, int], readers: dict[Expr, list[int]]
-) -> Iterator[Expr]:
-    """A switch for each tie that may hold on the seam. The seam's value is followed through the graph, as far as it
-    gives numbers or other nodes of the graph."""
-    known, waiting, last = {seam.node: seam.value}, sorted(readers[seam.node]), -1
+def _tied_on(at: _Threshold, order: Sequence[Expr], place: dict[Expr, int], readers: _Readers) -> Iterator[Expr]:
+    """Yield a switch for each tie that may hold at the threshold. The threshold's value is propagated through the
+    graph, for as long as the results are constants or other nodes of the graph."""
+    known, waiting, last = {at.node: at.value}, sorted(readers[at.node]), -1
     while waiting:
         if (index := heapq.heappop(waiting)) == last:
             continue
@@ -149,20 +149,20 @@ def _tied_on(
 
 
 def _folded(node: Expr, args: list[Expr]) -> Expr:
-    """The node on these operands. It is zero if it may be, since each tie is checked again when the graph runs."""
+    """Return the node on these operands, or zero if it may be zero. That is safe, since a run checks each tie."""
     if is_extremum(node) and args[0].op != "const":
         return next((after for after in args[1:] if is_zero(after) and after not in {*node.args}), select(*args))
     return folded(node, args) if is_local(node) else with_operands(node, args)
 
 
-def _may_jump(seam: _Seam, switches: Iterable[Expr], roots: Sequence[Expr], order: Sequence[Expr]) -> bool:
-    """Whether a switch can change a root on the seam itself. A jump that a particle can cross is refused elsewhere,
-    but a parameter may sit on one, and the slopes in all others are then those of the piece that a run takes."""
+def _changes_a_root(at: _Threshold, switches: Iterable[Expr], roots: Sequence[Expr], order: Sequence[Expr]) -> bool:
+    """Tell whether flipping a switch changes a root at the threshold itself. A discontinuity that particles can cross
+    is refused elsewhere. But a parameter may sit on one, and derivatives must then follow the piece that is run."""
 
-    def on_the_seam(turned: Expr | None) -> list[Expr]:
-        known = {seam.node: seam.value}
+    def at_threshold(turned: Expr | None) -> list[Expr]:
+        known = {at.node: at.value}
         for node in order:
-            if node is seam.node or known.keys().isdisjoint(node.args):
+            if node is at.node or known.keys().isdisjoint(node.args):
                 continue
             value = _folded(node, [known.get(arg, arg) for arg in node.args])
             if node is turned:
@@ -170,45 +170,45 @@ def _may_jump(seam: _Seam, switches: Iterable[Expr], roots: Sequence[Expr], orde
             known[node] = ZERO if is_zero(value) else value
         return [known.get(root, root) for root in roots]
 
-    plain = on_the_seam(None)
-    turned = (on_the_seam(switch) for switch in switches if switch.op != "abs")
+    plain = at_threshold(None)
+    turned = (at_threshold(switch) for switch in switches if switch.op != "abs")
     return any(a is not b for other in turned for a, b in zip(plain, other, strict=True))
 
 
 def _keeping_side(switch: Expr, rate: Expr) -> Expr:
-    """1 or -1: the direction in which a tied switch stays on the side that a run takes, if a - b grows at `rate`."""
-    if switch.op not in _INEQUALITIES:
+    """Return the direction, 1 or -1, in which a tied switch keeps its value, if a - b grows at `rate`."""
+    if switch.op not in INEQUALITIES:
         return ONE
     return select(rate > 0, -1, 1) if switch.op == "le" else select(rate > 0, 1, -1)
 
 
 class _OneSidedSlopes:
-    """Leaves a seam on one side. That is the side which the first switch takes in a run, where it is plain to see, so a
-    clip still passes a slope at its bound."""
+    """Decides ties by leaving a threshold on one side. Where the graph shows it, that is the side which the first
+    switch takes in a run, so a clip still passes a derivative at its bound."""
 
-    def __init__(self, seam: _Seam, new: dict[Expr, Expr]) -> None:
-        self._seam, self._new = seam, new
+    def __init__(self, threshold: _Threshold, new: dict[Expr, Expr]) -> None:
+        self._threshold, self._new = threshold, new
         self._series: Series | None = None
 
-    def lean(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
-        """A number with the sign that a - b takes, where the two are tied on this seam. Elsewhere it is 0.
+    def gap_sign(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
+        """Return a number with the sign that a - b takes, where the two are tied at this threshold, and 0 elsewhere.
 
-        earlier: the same from the seams that this one overrules.
+        earlier: the same number from the thresholds that this one overrules.
         """
-        node, value = (self._new.get(each, each) for each in self._seam)
+        node, value = (self._new.get(each, each) for each in self._threshold)
         if (node.varying or value.varying) and not switch.varying:
             return ZERO
         if self._series is None:
             self._series = Series({node: 1.0}, {node: value})
-            side = _keeping_side(switch, self._series.lean(a, b))
-            if side.op == "const" and side.value < 0 and self._seam.node.op != "fmod":  # a remainder would wrap
+            side = _keeping_side(switch, self._series.gap_sign(a, b))
+            if side.op == "const" and side.value < 0 and self._threshold.node.op != "fmod":  # fmod would wrap round
                 self._series = Series({node: -1.0}, {node: value})
-        rate = self._series.lean(a, b)
+        rate = self._series.gap_sign(a, b)
         return select(node == value, rate if {a, b} == {node, value} else select(a == b, rate, 0), 0)
 
 
 class _Coincidence:
-    """Moves a source, where a run finds several of its switches tied. The first of them keeps the side that it has."""
+    """Decides ties by moving a source, where a run finds several of its switches tied. The first keeps its value."""
 
     def __init__(self, source: Expr, switches: Sequence[Expr], new: dict[Expr, Expr]) -> None:
         self._source, self._new = source, new
@@ -216,8 +216,8 @@ class _Coincidence:
         self._rates: dict[Expr, Expr] = {}
         self._direction = ZERO  # until a tied switch has chosen it
 
-    def lean(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
-        """As `_OneSidedSlopes.lean`, from the first derivative alone."""
+    def gap_sign(self, switch: Expr, a: Expr, b: Expr, earlier: Expr) -> Expr:
+        """Return the same as `_OneSidedSlopes.gap_sign`, but from the first derivative in the source alone."""
         rate = select(self._is_shared, select(a == b, self._rate(a) - self._rate(b), 0), 0)
         following = select(earlier * rate > 0, 1, -1)
         chosen = select(abs(rate) > 0, select(abs(earlier) > 0, following, _keeping_side(switch, rate)), 0)
@@ -241,30 +241,32 @@ class _Coincidence:
 
 
 def _settled(switch: Expr, args: Sequence[Expr], sides: Sequence[_OneSidedSlopes | _Coincidence]) -> Expr:
-    def lean(a: Expr, b: Expr) -> Expr:
+    """Return the switch on `args`, with a tie decided by the last of `sides` that has a sign for it."""
+
+    def gap_sign(a: Expr, b: Expr) -> Expr:
         found = ZERO
         for side in sides:
-            own = side.lean(switch, a, b, found)
+            own = side.gap_sign(switch, a, b, found)
             found = own if found is ZERO else select(abs(own) > 0, own, found)
         return found
 
-    if switch.op in _INEQUALITIES:
-        rate, plain = lean(*args), apply(switch.op, *args)
+    if switch.op in INEQUALITIES:
+        rate, plain = gap_sign(*args), apply(switch.op, *args)
         return select(rate < 0, 1, select(rate > 0, 0, plain))
-    a, rate = args[0], lean(args[0], ZERO)
+    a, rate = args[0], gap_sign(args[0], ZERO)
     size = select(rate < 0, -a, select(rate > 0, a, abs(a)))
     if switch.op == "abs":
         return size
-    rate = lean(args[1], ZERO)
+    rate = gap_sign(args[1], ZERO)
     return select(rate < 0, -size, select(rate > 0, size, apply("copysign", 1, args[1]) * size))
 
 
 def _condition(node: Expr, args: Sequence[Expr]) -> Expr:
-    """Of a select. A tie is not settled towards a branch that has no value there, as x log x has none at 0."""
+    """Return a select's new condition. No tie is decided for a branch that has no value there, as x log x at 0."""
     before, after = node.args[0], args[0]
     if before.op in ("eq", "ne"):
         usual = 2 if before.op == "eq" else 1
-        if node.args[usual].op in _INEQUALITIES and set(node.args[usual].args) == set(before.args):  # a Heaviside step
+        if node.args[usual].op in INEQUALITIES and set(node.args[usual].args) == set(before.args):  # a Heaviside step
             return after if args[usual] is node.args[usual] else lift(usual == 1)
     if after is before or (taken := select(*args)).bound < math.inf:
         return after

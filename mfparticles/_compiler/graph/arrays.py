@@ -44,7 +44,7 @@ def _leaves(name: str, shape: Shape, varying: bool, finite: bool) -> Graph:
 
 
 def leaves(name: str, shape: Shape = (), *, varying: bool = False, finite: bool = True) -> Graph:
-    """An input of the given shape."""
+    """Return an input of the given shape: one node, or an array of nodes."""
     graph = _leaves(name, shape, varying, finite)
     return graph if isinstance(graph, Expr) else graph.copy()
 
@@ -57,10 +57,10 @@ def elementwise(function: Callable[..., object], *operands: Graph | float) -> Gr
 
 
 def only(condition: Expr, value: AnyGraph) -> AnyGraph:
-    """Zero where the condition fails, also in place of a NaN."""
+    """Return `value` where the condition holds and zero elsewhere, even in place of a NaN."""
     return like(value, [select(condition, node, 0) for node in entries(value)])
 
 
 def average(value: AnyGraph) -> AnyGraph:
-    """The average of a value over the population."""
+    """Return the average of a value over the population."""
     return like(value, [apply("average", node) for node in entries(value)])

@@ -15,19 +15,17 @@ def pair_up(inputs: Graph | Sequence[Expr], values: Graph | Sequence[Expr | floa
 
 
 def replaced(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
-    """`roots` with some nodes replaced, and no other change."""
+    """Return `roots` with some nodes replaced, and no other change."""
     roots, new = list(roots), dict(replacements)
     for node in walk(roots, replacements):
         if node not in new:
-            args = [new[arg] for arg in node.args]
-            same = all(after is before for after, before in zip(args, node.args, strict=True))
-            new[node] = node if same else with_operands(node, args)
+            new[node] = with_operands(node, [new[arg] for arg in node.args])
     return [new[root] for root in roots]
 
 
 def substitute(value: AnyGraph, replacements: Mapping[Expr, Expr]) -> AnyGraph:
-    """`value`, a node or an array, with some of its nodes replaced. Zero terms are dropped where that hides no NaN,
-    and where the sign of a zero cannot matter."""
+    """Return `value`, a node or an array, with some of its nodes replaced. Zero terms are dropped where that hides no
+    NaN, and where the sign of a zero cannot matter."""
     new, order = dict(replacements), walk(entries(value), replacements)
     signed = _signed(order)
     for node in order:
@@ -38,11 +36,12 @@ def substitute(value: AnyGraph, replacements: Mapping[Expr, Expr]) -> AnyGraph:
         if node.op == "near" or shorter is not None:
             new[node] = args[0] if shorter is None else shorter
         else:
-            new[node] = with_operands(node, args) if args else node
+            new[node] = with_operands(node, args)
     return like(value, [new[node] for node in entries(value)])
 
 
 def _signed(order: Sequence[Expr]) -> set[Expr]:
+    """Return the nodes in which the sign of a zero can change a result."""
     signed: set[Expr] = set()
     for node in reversed(order):
         if node in signed or node.op == "call":
@@ -63,7 +62,7 @@ def _without_zeros(op: str, args: Sequence[Expr]) -> Expr | None:
 
 
 def degree(roots: Iterable[Expr], variables: Iterable[Expr]) -> float:
-    """An upper bound on the degree of `roots` as polynomials in `variables`; infinite if they are not polynomials."""
+    """Bound the degree of `roots` as polynomials in `variables` from above. It is infinite for non-polynomials."""
     roots = list(roots)
     found: dict[Expr, float] = dict.fromkeys(variables, 1.0)
     for node in walk(roots):

@@ -30,9 +30,9 @@ class Argument(NamedTuple):
 class Foreign(abc.ABC):
     """A routine with the signature of a NumPy ufunc's inner loop: void (pointers, count, strides, context).
 
-    name: says what it computes, the same in every process.
+    name: says what it computes, and is the same in every process.
     inputs: the C type of each: "d" for a double, "q" and "i" for integers of 64 and 32 bits. Outputs are doubles.
-    gated: its first input says which particles to compute, since it need not end, or be safe, on the others.
+    gated: the first input says which particles to compute, since on the others the routine may hang or be unsafe.
     """
 
     name: str
@@ -43,15 +43,15 @@ class Foreign(abc.ABC):
     context: int = 0
 
     def digest(self) -> str:
-        """Of a user's routine, whose `name` may outlast an edit. Any other's is empty."""
+        """Return a digest of a user's routine, whose `name` may survive an edit. A library's routine has none."""
         return ""
 
     @abc.abstractmethod
     def __call__(self, *values: np.ndarray) -> Sequence[np.ndarray]:
-        """Its outputs, from arrays of doubles of one length."""
+        """Compute the outputs from arrays of doubles of one length."""
 
     def partials(self, node: Expr) -> Sequence[Expr | None]:
-        """Formulas for the slopes of one of its outputs, in each operand. None stands for one that is not known."""
+        """Return formulas for the derivatives of the output `node` in each operand, with None for an unknown one."""
         return [None] * len(node.args)
 
 
@@ -74,7 +74,7 @@ def call(routine: Foreign, args: Sequence[Expr]) -> list[Expr]:
 
 
 def call_of(node: Expr) -> tuple[int, ...]:
-    """What the outputs of one call have in common."""
+    """Return a key that all output nodes of one call share."""
     return id(node.data), *map(id, node.args)
 
 

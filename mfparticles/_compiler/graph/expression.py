@@ -24,8 +24,8 @@ from .operations import OPERATIONS, PREDICATES, Reach
 # The size that an input is taken not to exceed. Its sixth power is finite, so 0 * x**6 may be dropped.
 _LARGEST_INPUT = 1e50
 _GENERATION = "2:"  # starts each fingerprint. Change it when the same functions get other graphs
-_FORMERLY = {"ndtri": ("call", "ndtri(d)#0")}  # the operation and the label that stored fingerprints have for it
-_OWN = Reach.PARTICLE  # every run traces again, and reading a member of an enum is slow
+_FORMERLY = {"ndtri": ("call", "ndtri(d)#0")}  # what fingerprints in stored files have in its place
+_PARTICLE = Reach.PARTICLE  # an alias for speed: every run traces again, and reading a member of an enum is slow
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
@@ -34,7 +34,7 @@ class Expr:
 
     label: an input's name, a constant in hexadecimal, a fault's message, or the digest of `data`.
     data: a table's numbers, the routine of a call, a pair sum's `Pairing`, or whether an input is known to be finite.
-    bound: on its size. It is infinite if the value could be an infinity or a NaN.
+    bound: an upper bound on its absolute value. It is infinite if the value could be an infinity or a NaN.
     """
 
     __slots__ = ("__weakref__", "args", "bound", "data", "label", "op", "varying")
@@ -91,13 +91,13 @@ _nodes: dict[tuple[object, ...], weakref.KeyedRef] = {}
 
 
 def _forget(reference: weakref.KeyedRef, nodes: dict = _nodes) -> None:
-    """The table holds its nodes weakly, so a sweep over a captured constant leaves nothing behind."""
+    """Drop a dead node from the table, so that tracing with many different constants leaks no memory."""
     if nodes.get(reference.key) is reference:
         nodes.pop(reference.key, None)
 
 
 def intern(op: str, args: tuple[Expr, ...], label: str, varying: bool, data: object = None) -> Expr:
-    """The one node with these parts. Tables are told apart by their digests, and routines by their identity."""
+    """Return the one node with these parts. Tables are told apart by their digests, and routines by their identity."""
     key = (op, args, label, varying, None if op == "table" else data)
     reference = _nodes.get(key)
     while reference is None or (found := reference()) is None:
@@ -128,12 +128,12 @@ def _bound(node: Expr) -> float:
 
 
 def leaf(name: str, *, varying: bool = False, finite: bool = True) -> Expr:
-    """An input. It is `finite` if a run would have stopped before giving it a NaN or an infinity."""
+    """Return an input. It is `finite` if a run would have stopped before giving it a NaN or an infinity."""
     return intern("input", (), name, varying, finite)
 
 
 def lift(value: object) -> Expr:
-    """A node or a real number, as a node."""
+    """Return a node as it is, and a real number as a constant node."""
     if type(value) is Expr:
         return value
     if type(value) is not float and not isinstance(value, _NUMBERS):
@@ -145,10 +145,10 @@ ZERO, ONE = lift(0), lift(1)
 
 
 def apply(op: str, *operands: Scalar) -> Expr:
-    """The node `op(*operands)`, simplified only in ways that change no bit of its value."""
+    """Return the node `op(*operands)`, simplified only in ways that change no bit of its value."""
     args = tuple([arg if type(arg) is Expr else lift(arg) for arg in operands])
     first, last = args[0], args[-1]
-    if (operation := OPERATIONS[op]).reach is not _OWN:
+    if (operation := OPERATIONS[op]).reach is not _PARTICLE:
         if operation.per_particle or first.varying:
             return intern(op, args, "", operation.per_particle)
         return first  # the average, or any quantile, of what all particles share
@@ -186,7 +186,9 @@ def _simplify(op: str, args: tuple[Expr, ...]) -> Expr | None:
 
 
 def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
-    """The operation of `node` on other operands."""
+    """Return the operation of `node` on these operands."""
+    if all(map(operator.is_, args, node.args)):
+        return node
     if node.op == "call":
         return intern("call", tuple(args), node.label, any(arg.varying for arg in args), node.data)
     if node.op == "pair_sum":
@@ -195,7 +197,7 @@ def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
 
 
 def reach_of(node: Expr) -> Reach:
-    return OPERATIONS[node.op].reach if node.op in OPERATIONS else Reach.PAIRS if node.op == "pair_sum" else _OWN
+    return OPERATIONS[node.op].reach if node.op in OPERATIONS else Reach.PAIRS if node.op == "pair_sum" else _PARTICLE
 
 
 def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Expr:
@@ -203,7 +205,7 @@ def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Expr:
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
-    """A small constant exponent that is a multiple of a half takes products and a root, which are far cheaper."""
+    """Return base ** exponent. A small constant multiple of 1/2 is done by products and a root, which cost far less."""
     if exponent.op != "const" or not exponent.bound <= 64 or not (2 * exponent.value).is_integer():
         return apply("pow", base, exponent)
     if exponent.value < 0:
@@ -217,7 +219,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
 
 
 def is_extremum(node: Expr) -> bool:
-    """Whether it is a select between the two sides of its own inequality, as a maximum is."""
+    """Tell whether the node selects between the two sides of its own inequality, as a maximum does."""
     return node.op == "select" and node.args[0].op in ("lt", "le") and set(node.args[0].args) == set(node.args[1:])
 
 
@@ -262,7 +264,7 @@ _ALGEBRA: dict[str, Callable[..., Expr]] = {
 
 
 def _each(function: Callable[..., Expr], *operands: Operand) -> Expr | np.ndarray:
-    """`function` of nodes, on numbers or on each entry of arrays."""
+    """Apply a function of nodes to nodes and numbers, or to each entry of arrays of them."""
     if np.ndarray not in map(type, operands):
         return function(*map(lift, operands))
     with np.errstate(all="ignore"):
@@ -271,7 +273,7 @@ def _each(function: Callable[..., Expr], *operands: Operand) -> Expr | np.ndarra
 
 
 def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
-    """Every node under `roots`, operands first. Nodes in `known` are listed, but not what lies under them."""
+    """List every node under `roots`, operands first. Nodes in `known` are listed, but not what lies under them."""
     order: list[Expr] = []
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -303,8 +305,8 @@ def _rebuild(rows: list[Row]) -> Expr:
 
 
 def fingerprint(roots: Iterable[Expr]) -> str:
-    """A short digest of what the expressions compute, the same in every process. A fault's message names a line of
-    the user's file, so it is left out."""
+    """Return a short digest of what the expressions compute, the same in every process. A fault's message names a line
+    of the user's file, so it is left out."""
 
     def row(op: str, args: list[int], label: str) -> tuple[str, list[int], str]:
         op, label = _FORMERLY.get(op, (op, label))
@@ -315,5 +317,5 @@ def fingerprint(roots: Iterable[Expr]) -> str:
 
 
 def is_comparable(stored: str) -> bool:
-    """Whether a stored fingerprint is from a release that gives the same functions the same graphs."""
+    """Tell whether a stored fingerprint is from a release that gives the same functions the same graphs."""
     return stored.startswith(_GENERATION)

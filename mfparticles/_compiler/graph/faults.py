@@ -20,7 +20,7 @@ def fault(message: str) -> Expr:
 
 
 def code_of(message: str) -> float:
-    """The NaN that stands for a message. Sums pass it on unchanged."""
+    """Return the NaN that stands for a message. Sums pass it on unchanged."""
     return float(struct.unpack("d", struct.pack("Q", _QUIET_NAN | zlib.crc32(message.encode(errors="replace"))))[0])
 
 
@@ -31,8 +31,8 @@ def message_of(code: float, messages: Iterable[str]) -> str | None:
     return next((message for message in messages if payload(code_of(message)) == payload(code)), None)
 
 
-def alarms(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) -> list[Expr]:
-    """For each root: zero, or the NaN of a fault on which its value depends."""
+def alarm(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) -> Expr:
+    """Return a graph that is zero, or the NaN of a fault on which a root depends. `of_inputs` has inputs' alarms."""
     found = dict(of_inputs or {})
     for node in walk(roots):
         if node.op == "fault":
@@ -45,11 +45,6 @@ def alarms(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) 
                 found[node] = node.data._replace(kernel=alarm([node.data.kernel])).over([ONE, *node.args[1:]])
             elif reach_of(node) is Reach.PARTICLE:
                 found[node] = sum(dict.fromkeys(of), ZERO)
-            else:  # it passes from one particle to the others as their values do
+            else:  # the alarm passes from one particle to the others as their values do
                 found[node] = apply("average" if reach_of(node) is Reach.WHOLE else node.op, sum(of, ZERO))
-    return [found.get(root, ZERO) for root in roots]
-
-
-def alarm(roots: Sequence[Expr], of_inputs: Mapping[Expr, Expr] | None = None) -> Expr:
-    """One alarm for all of `roots`."""
-    return sum(dict.fromkeys(alarms(roots, of_inputs)), ZERO)
+    return sum(dict.fromkeys(found.get(root, ZERO) for root in roots), ZERO)

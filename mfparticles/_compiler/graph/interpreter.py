@@ -17,7 +17,7 @@ Values = dict[Expr, Real]  # one number, or one for each point
 
 
 def _outputs(node: Expr, operands: Sequence[Real]) -> list[np.ndarray]:
-    """All those of its call."""
+    """Return all outputs of the call that `node` belongs to."""
     tables = node.data.tables if isinstance(node.data, Inline) else 0
     columns = np.broadcast_arrays(*map(np.atleast_1d, operands[tables:]))
     found = node.data(*operands[:tables], *(column.ravel() for column in columns))
@@ -25,7 +25,7 @@ def _outputs(node: Expr, operands: Sequence[Real]) -> list[np.ndarray]:
 
 
 def _pair_sum(pairing: Pairing, operands: Sequence[Real], particles: int) -> Real:
-    """With no error, whatever is allowed. As in `pair_average`, the other particle has the first axis."""
+    """Sum directly, whatever error is allowed. As in `pair_average`, the other particle has the first axis."""
     weight, draws, *x = (each * np.ones((1, particles)) for each in operands[: 2 + pairing.coordinates])
     inputs = zip(
         [*pairing.own, *pairing.other, *pairing.reads], [*x, *(c.T for c in x), *operands[2 + len(x) :]], strict=True
@@ -36,7 +36,7 @@ def _pair_sum(pairing: Pairing, operands: Sequence[Real], particles: int) -> Rea
 
 
 def compute(node: Expr, *operands: Real, particles: int | None = None) -> Real:
-    """The operation of `node` on these values. See `evaluate` for `particles`."""
+    """Apply the operation of `node` to these values. See `evaluate` for `particles`."""
     if node.op == "call":
         return _outputs(node, operands)[output_of(node)]
     if node.op == "pair_sum":
@@ -51,13 +51,13 @@ def compute(node: Expr, *operands: Real, particles: int | None = None) -> Real:
 
 
 def evaluate(roots: Iterable[Expr], inputs: Mapping[Expr, Real], particles: int | None = None) -> Values:
-    """The value of every node under `roots`.
+    """Return the value of every node under `roots`.
 
     particles: the inputs' last axis runs over one population of this size. Left out, it runs over unrelated points,
         each a population of one.
     """
     values = dict(inputs)
-    calls: dict[tuple[int, ...], list[np.ndarray]] = {}  # each is made once, since it may add to a tally
+    calls: dict[tuple[int, ...], list[np.ndarray]] = {}  # each is made once, since it may add to the TALLY
     with np.errstate(all="ignore"), errors_ignored():
         for node in walk(roots, inputs):
             if node in values:

@@ -80,7 +80,7 @@ def _remainder(node: Expr, a: Interval, b: Interval) -> Interval:
 
 
 def _wave(node: Expr, a: Interval) -> Interval:
-    """Its slope is at most 1. The margin is for its rounding."""
+    """Enclose a sine or a cosine, whose slope is at most 1. The margin covers its rounding error."""
     middle, reach = apply(node.op, (a[0] + a[1]) / 2), (a[1] - a[0]) / 2 + 1e-12 * (1 + abs(a[0]))
     return middle - reach, middle + reach
 
@@ -105,7 +105,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
 
 
 def enclosures(roots: Sequence[Expr], box: Mapping[Expr, Interval]) -> list[Interval]:
-    """`box` has the ends of each varying input."""
+    """Return an interval that holds each root, while each varying input ranges over its interval in `box`."""
     found = dict(box)
     for node in walk(roots):
         if not node.varying:
@@ -116,5 +116,5 @@ def enclosures(roots: Sequence[Expr], box: Mapping[Expr, Interval]) -> list[Inte
 
 
 def vanish(roots: Sequence[Expr], box: Mapping[Expr, Interval]) -> Expr:
-    """1 only if all `roots` are exactly zero throughout the box."""
+    """Return a graph that is 1 only if all `roots` are exactly zero throughout the box."""
     return functools.reduce(lambda so_far, each: select(so_far, _is_zero(each), 0), enclosures(roots, box), lift(1))

@@ -7,20 +7,20 @@ from .calculus import substitute
 from .expression import ONE, ZERO, Expr, apply, walk
 
 _MOST_KINKS = 4  # each adds a piece of quadrature to the machine code
-_MOST_PIECES = 8  # of one node. They multiply along a formula
+_MOST_PIECES = 8  # affine pieces that are kept for one node, since their number multiplies along a formula
 
 
 def _is_affine(op: str, reads: list[bool]) -> bool:
-    """In the operands that read the variable."""
+    """Tell whether the operation is affine in the operands that read the variable, which `reads` flags."""
     if op in ("mul", "fma"):
         return not all(reads[:2])
     return op in ("add", "sub", "neg") or (op == "div" and not reads[1])
 
 
 def kinks(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
-    """Values of `variable` among which are the kinks and jumps of `abs` and comparisons of piecewise affine terms.
-    There are none if there would be too many."""
-    pieces: dict[Expr, list[Expr]] = {variable: [variable]}  # the affine ones, of each node that reads it
+    """Return values of `variable` that include the kinks and discontinuities of `abs` and of comparisons, where their
+    operands are piecewise affine in it. The list is empty if there would be too many."""
+    pieces: dict[Expr, list[Expr]] = {variable: [variable]}  # the affine pieces of each node that reads the variable
     found: dict[Expr, None] = {}
 
     def combined(op: str, *operands: Expr) -> list[Expr]:

@@ -1,7 +1,7 @@
 """Operations on a table of weights, such as a spline or a network.
 
-Their code is a loop and the weights are data, so no number of weights makes a graph larger. The derivative in the
-weights is too long to be nodes. It is added to a second table, the *tally*, as each particle passes.
+Their code is a loop and the weights are data, so the graph's size does not depend on the number of weights. The
+gradient in the weights is too long to be held as nodes. Each particle adds its part to a second table, the *tally*.
 """
 
 import abc
@@ -27,7 +27,7 @@ class Inline(Foreign):
 
     @abc.abstractmethod
     def lower(self, e: Emitter, args: Sequence[Value], inside: Value | None) -> list[Value]:
-        """`inside` says which lanes hold a particle, if not all do."""
+        """Emit the routine, and return its outputs. `inside` says which lanes hold a particle, if not all do."""
 
 
 class Layer(Inline):
@@ -42,25 +42,25 @@ class Layer(Inline):
 
     @abc.abstractmethod
     def unrolled(self, args: Sequence[Expr]) -> list[Expr]:
-        """Its outputs in ordinary operations, from operands that have a table of constants in place of WEIGHTS."""
+        """Return the outputs in ordinary operations. `args` has a table of constants in place of WEIGHTS."""
 
     @abc.abstractmethod
     def pull(
         self, weights: np.ndarray, tally: np.ndarray, operands: Sequence[np.ndarray], adjoints: np.ndarray
     ) -> Sequence[np.ndarray]:
-        """The features' adjoints, from the outputs' by (output, point). Those of the weights are added to `tally`."""
+        """Return the features' adjoints from the outputs', by (output, point). Add the weights' adjoints to `tally`."""
 
     @abc.abstractmethod
     def lower_pull(
         self, e: Emitter, tables: Sequence[Value], operands: Sequence[Value], adjoints: Sequence[Value]
     ) -> list[Value]:
-        """`pull` on vectors."""
+        """Emit `pull` as vector code."""
 
 
 class Pullback(Inline):
-    """(WEIGHTS, TALLY, *settings, *features, *adjoints) -> (0, *the features' adjoints).
+    """A layer's pullback: (WEIGHTS, TALLY, *settings, *features, *adjoints) -> (0, *the features' adjoints).
 
-    The zero is the adjoint of WEIGHTS. A step adds it to a result, and so cannot leave the tally out.
+    The zero stands for the adjoint of WEIGHTS. A step adds it to a result, so the call is never dropped as unused.
     """
 
     tables = 2

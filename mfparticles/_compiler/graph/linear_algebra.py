@@ -5,11 +5,11 @@ import numpy as np
 from .arrays import elementwise, plain
 from .expression import ONE, ZERO, Expr, lift, select
 
-_SINGULAR = 1e-13  # of its diagonal entry: a pivot this small is zero but for rounding
+_SINGULAR = 1e-13  # a pivot with |pivot| <= _SINGULAR * its diagonal entry is zero but for rounding
 
 
 def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, Expr]:
-    """The lower factor of a positive semi-definite matrix, and whether the matrix is indefinite instead."""
+    """Return the lower factor of a positive semi-definite matrix, and whether the matrix is indefinite instead."""
     size, indefinite = len(matrix), ZERO
     factor = np.full((size, size), ZERO, dtype=object)
     for j in range(size):
@@ -28,7 +28,7 @@ def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, Expr]:
 
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Expr, Expr]:
-    """By Gaussian elimination with row pivoting: the solution, the determinant, and whether a pivot is zero."""
+    """Return the solution, the determinant and whether a pivot is zero, by Gaussian elimination with row pivoting."""
     size, determinant, singular = len(matrix), ONE, ZERO
     rows = list(np.column_stack([plain(matrix), plain(right)]))
     for j in range(size):

@@ -14,17 +14,17 @@ from ..._support.types import Real
 from ..machine import instructions, noise, vector_functions, vector_math
 from ..machine.emitter import Value, constant
 
-_FEW = 16 * 2.0**-52  # two maths libraries, each a few units in the last place from the truth, and room to spare
+_FEW_ULPS = 16 * 2.0**-52  # the relative difference allowed between two maths libraries: a few units in the last place
 RESCALING = 2.0**600  # np.hypot scales tiny operands by this, and its result back
 _SINGLE = 2**29  # a float32 has this many times the rounding error of a double
 
 
 class Reach(enum.Enum):
-    """Which particles an operation reads. That settles what `lower` is given after the emitter."""
+    """Which particles an operation reads. The comments say what its `lower` is then given, after the emitter."""
 
-    PARTICLE = enum.auto()  # its own: the operands' values
+    PARTICLE = enum.auto()  # one particle: the operands' values
     SUM = enum.auto()  # all, one at a time: the total so far, and the factors of the next term
-    PAIRS = enum.auto()  # all, once for each particle: likewise
+    PAIRS = enum.auto()  # all, once for each particle: the same as for SUM
     OTHER = enum.auto()  # the second of a pair: a pointer to the operand's values, and that particle's number
     WHOLE = enum.auto()  # all at once: their number, a pointer to the result, and one to each operand
 
@@ -37,8 +37,12 @@ class Bounded(Protocol):
 
 
 class Operation(NamedTuple):
-    """partials: `(f, y, *operands)` gives the derivatives of the node y in each; `f(name, ...)` builds a node.
-    bound: on the result's size, from the operands. It is infinite if the result could be an infinity or a NaN.
+    """One row of the table.
+
+    meaning: computes the operation in NumPy.
+    partials: `(f, y, *operands)` gives the derivatives of the node y in each operand; `f(name, ...)` builds a node.
+    lower: emits its machine code.
+    bound: bounds the result's size, from the operands. It is infinite if the result could be an infinity or a NaN.
     """
 
     meaning: Callable[..., Real]
@@ -46,12 +50,12 @@ class Operation(NamedTuple):
     lower: Callable[..., Value]
     bound: Callable[..., float] = lambda *operands: math.inf
     error: float = 0.0  # relative: how far compiled code may be from NumPy. With 0 it gives the same bits
-    jumps: bool = False  # a tiny change of an operand can change the result by much
-    flat: bool = False  # its slope is zero wherever it has one
+    discontinuous: bool = False  # a tiny change of an operand can change the result by much
+    flat: bool = False  # its derivative is zero wherever it exists
     signed: tuple[int, ...] = ()  # the operands in which the sign of a zero can change the result
     reach: Reach = Reach.PARTICLE
-    per_particle: bool = False  # it reaches other particles, and yet has a value for each
-    scratch: int = 0  # rows, for one that reaches the whole. A pointer to them follows those to its operands
+    per_particle: bool = False  # it reads other particles, and yet has a value for each
+    scratch: int = 0  # the scratch rows that a WHOLE operation needs. A pointer to them follows those to its operands
 
 
 def _instruction(name: str) -> Callable[..., Value]:
@@ -71,7 +75,7 @@ def _total(*operands: Bounded) -> float:
 
 
 def _small(a: Bounded) -> float:
-    """For a function whose values lie within pi / 2."""
+    """Bound a function whose values lie within pi / 2 of zero."""
     return 2.0 if a.bound < math.inf else math.inf
 
 
@@ -84,15 +88,15 @@ def _unit(f: object, y: object, a: object) -> tuple[int]:
 
 
 def _flat(meaning: Callable[..., Real], lower: Callable[..., Value]) -> Operation:
-    """One that is constant between its jumps."""
-    return Operation(meaning, lambda f, y, *operands: [0] * len(operands), lower, jumps=True, flat=True)
+    """Make the row of a piecewise constant operation."""
+    return Operation(meaning, lambda f, y, *operands: [0] * len(operands), lower, discontinuous=True, flat=True)
 
 
 def _elementary(name: str, partials: Callable[..., Sequence[object]]) -> Operation:
-    """It is NumPy's function of this name, or else Python's. Without vector code of ours, it is the C library's."""
+    """Make the row for NumPy's function of this name, or Python's. Without vector code, the C library computes it."""
     meaning = getattr(np, name, None) or np.vectorize(getattr(math, name), [float])
     lower = getattr(vector_math, name, None) or getattr(vector_functions, name, lambda e, *x: e.call_each(name, *x))
-    return Operation(meaning, partials, lower, error=_FEW)
+    return Operation(meaning, partials, lower, error=_FEW_ULPS)
 
 
 def _rounding(name: str, slack: float) -> Operation:
@@ -140,13 +144,14 @@ def _spare(draw: Real, multiplier: Real) -> Real:
 
 
 def _quantile(x: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The least x whose rank is at least `level`."""
+    """Return the least x whose rank is at least `level`."""
     size = x.shape[-1]
     index = (np.arange(1, size) / size < level).sum(axis=-1, keepdims=True)
     return np.take_along_axis(np.sort(x), np.broadcast_to(index, (*x.shape[:-1], 1)), axis=-1)
 
 
 PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}  # the comparisons, with LLVM's names for them
+INEQUALITIES = ("lt", "le")
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(np.add, lambda f, y, a, b: (1, 1), _instruction("fadd"), _total),
     "sub": Operation(np.subtract, lambda f, y, a, b: (1, -1), _instruction("fsub"), _total),
@@ -163,7 +168,7 @@ OPERATIONS: dict[str, Operation] = {
         lambda f, y, a, b, c: (b, a, 1),
         _intrinsic("fmuladd"),
         lambda a, b, c: a.bound * b.bound + c.bound,
-        error=_FEW,  # it is rounded once, where the processor can
+        error=_FEW_ULPS,  # it is rounded once, where the processor can
     ),
     "neg": Operation(np.negative, lambda f, y, a: (-1,), lambda e, a: e.negative(a), _total),
     "abs": Operation(np.abs, lambda f, y, a: ((a > 0) - (a < 0),), _intrinsic("fabs"), _total),
@@ -172,7 +177,7 @@ OPERATIONS: dict[str, Operation] = {
         np.power,
         lambda f, y, a, b: (f("select", b == 0, 0, b * a ** (b - 1)), f("select", y == 0, 0, y * f("log", abs(a)))),
         vector_math.power,
-        error=_FEW,
+        error=_FEW_ULPS,
         signed=(0,),
     ),
     "exp": _elementary("exp", lambda f, y, a: (y,)),
@@ -202,7 +207,7 @@ OPERATIONS: dict[str, Operation] = {
         _normal_quantile,
         lambda f, y, a: (math.sqrt(2 * math.pi) * f("exp", y * y / 2),),
         vector_functions.ndtri,
-        error=_FEW,
+        error=_FEW_ULPS,
     ),
     "floor": _rounding("floor", slack=1),
     "ceil": _rounding("ceil", slack=1),
@@ -213,13 +218,13 @@ OPERATIONS: dict[str, Operation] = {
         lambda f, y, a, b: (1, (y - a) / b),
         vector_math.fmod,
         lambda a, b: b.bound if _by_constant(a, b) else math.inf,
-        jumps=True,
+        discontinuous=True,
     ),
     "copysign": Operation(
         np.copysign,
         lambda f, y, a, b: (f("copysign", 1, a) * f("copysign", 1, b), 0),
         _intrinsic("copysign"),
-        jumps=True,
+        discontinuous=True,
         signed=(1,),
     ),
     "lt": _comparison("lt", np.less),
@@ -234,26 +239,25 @@ OPERATIONS: dict[str, Operation] = {
         lambda f, y, condition, a, b: (0, condition != 0, condition == 0),
         lambda e, bits, a, b: e.select(bits, a, b),
         lambda condition, a, b: max(a.bound, b.bound),
-        jumps=True,
+        discontinuous=True,
     ),
     # The nearest float32.
     "single": Operation(
         lambda a: np.asarray(a, np.float32).astype(np.float64)[()],
         _unit,
         lambda e, a: e.cast("fpext", e.cast("fptrunc", a, "float"), "double"),
-        error=_FEW * _SINGLE,
+        error=_FEW_ULPS * _SINGLE,
     ),
-    # The identity. It marks a value that NumPy computes in another order, and so may round otherwise.
-    "near": Operation(lambda a: a, _unit, lambda e, a: a, _total, error=_FEW),
+    # The identity. It flags a value that NumPy computes in another order, and so may round differently.
+    "near": Operation(lambda a: a, _unit, lambda e, a: a, _total, error=_FEW_ULPS),
     # The identity, for a factor that is held constant when a graph is differentiated.
     "held": Operation(lambda a: a, lambda f, y, a: (0,), lambda e, a: a, _total, flat=True),
-    # A further draw for a third of the cost: a chi-square of two degrees, from the last digits of a given draw.
-    "spare": _flat(_spare, noise.spare)._replace(error=_FEW * _SINGLE),
+    # An extra draw at a third of the cost: a chi-square with two degrees of freedom, hashed from a given draw.
+    "spare": _flat(_spare, noise.spare)._replace(error=_FEW_ULPS * _SINGLE),
     # These three take a table, its last index, and a number. An index beyond the table reads the nearest end.
-    "lookup": _flat(
-        _look_up,
-        instructions.look_up,
-    )._replace(bound=lambda table, last, index: table.bound if index.bound < math.inf else math.inf),
+    "lookup": _flat(_look_up, instructions.look_up)._replace(
+        bound=lambda table, last, index: table.bound if index.bound < math.inf else math.inf
+    ),
     "count_below": _search("left", "olt"),
     "count_at_most": _search("right", "ole"),
     "average": Operation(
@@ -281,12 +285,12 @@ OPERATIONS: dict[str, Operation] = {
     "rank": _flat(lambda x: (x.swapaxes(-1, -2) <= x).mean(axis=-2, keepdims=True), _sorting("rank"))._replace(
         reach=Reach.WHOLE, per_particle=True, scratch=1
     ),
-    # It moves with the particle that it lies on, and particles that are tied there share that.
+    # A quantile moves with the particle that it lies on. Particles that are tied there share the derivative.
     "quantile": Operation(
         _quantile,
         lambda f, y, x, level: ((x == y) / f("average", x == y), 0),
         _sorting("quantile"),
-        jumps=True,
+        discontinuous=True,
         reach=Reach.WHOLE,
     ),
 }

@@ -1,7 +1,11 @@
-"""A pair average that keeps its kernel apart, so that a run can find it in less than N^2 steps.
+"""A pair average that keeps its kernel apart, so that a run can compute it in fewer than N^2 steps.
 
 The node `pair_sum` is, for each particle i, the average over all j of weight[j] k(x[i], x[j]). Its derivatives are
 nodes of the same kind.
+
+The operation `pair_average` is the plain sum over all pairs. It cannot be replaced by a `pair_sum` in the same order
+without changing the last digits of results: it fuses a kernel's last product into the sum, and its pullback multiplies
+by the adjoint inside the sum. It also takes points that all particles share, and needs no routine of Numba's.
 """
 
 import functools
@@ -19,15 +23,17 @@ _EXTREME = 1e100  # a comparison with a number beyond this, or below its recipro
 
 
 class Summing(NamedTuple):
-    """error: the bound for a smooth kernel. batch: the size of random batches, or 0 for none."""
+    """How pair sums are approximated: within a relative `error`, or, unless `batch` is 0, in batches of that size."""
 
     error: float
     batch: int
 
 
 class Pairing(NamedTuple):
-    """kernel: in `own`, `other` and the model's parameters.
-    smooth: nothing in the interaction's graph jumps. Whether a grid resolves it is for the run to find.
+    """The data of a `pair_sum` node.
+
+    kernel: a graph in the coordinates `own` and `other`, and in the model's parameters.
+    smooth: the interaction's graph shows no discontinuity. Whether a grid resolves it is for the run to find.
     """
 
     name: str
@@ -46,7 +52,7 @@ class Pairing(NamedTuple):
 
     @property
     def reads(self) -> list[Expr]:
-        """The kernel's parameters and faults. They are operands of the node, which nothing ever replaces."""
+        """The kernel's parameters and faults. The node lists them as operands, but they are never replaced."""
         return [node for node in walk([self.kernel]) if node.op in ("input", "fault") and not node.varying]
 
     def transposed(self) -> "Pairing":
@@ -54,7 +60,7 @@ class Pairing(NamedTuple):
         return self._replace(kernel=replaced([self.kernel], swaps)[0])
 
     def over(self, operands: Sequence[Expr]) -> Expr:
-        """The node, from the weight, the draw that orders random batches, and the coordinates."""
+        """Return the node for these operands: the weight, the draw that orders random batches, and the coordinates."""
         weight, draw, *x = operands[: 2 + self.coordinates]
         if is_zero(self.kernel):
             return ZERO
@@ -68,18 +74,18 @@ class Pairing(NamedTuple):
 
 
 def pair_sums(name: str, kernels: Sequence[Expr], x: Sequence[Expr], y: Sequence[Expr], how: Summing) -> list[Expr]:
-    """Of an interaction's entries, which are graphs in `x` and `y`. Only the coordinates that they read count."""
+    """Return a pair sum for each of `kernels`, which are graphs in `x` and `y`. Unread coordinates are left out."""
     read = set(walk(kernels))
     axes = [i for i in range(len(x)) if x[i] in read or y[i] in read] or [0]
     x, y = [x[i] for i in axes], [y[i] for i in axes]
-    blank = Pairing(name, ZERO, len(axes), not _may_jump(*kernels), how)
+    blank = Pairing(name, ZERO, len(axes), not _may_be_discontinuous(*kernels), how)
     kernels = replaced(kernels, pair_up(x, blank.own) | pair_up(y, blank.other))
     return [blank._replace(kernel=kernel).over([ONE, ORDER if how.batch else ZERO, *x]) for kernel in kernels]
 
 
 def shares(draws: np.ndarray, batch: int) -> np.ndarray:
-    """What each pair counts for. The particles are put in the order of their draws and cut into batches of `batch` or
-    a little more. A particle's pair with itself counts for 1 / N, and the rest of its batch stand for all others."""
+    """Return the weight of each pair under random batches. The particles are sorted by their draws and cut into batches
+    of `batch` or a little more. The pair (i, i) weighs 1 / N, and the rest of i's batch stand for all others."""
     size = len(draws)
     count, label = max(1, size // batch), np.empty(size, int)
     edges = np.arange(count + 1) * size // count
@@ -89,24 +95,24 @@ def shares(draws: np.ndarray, batch: int) -> np.ndarray:
 
 
 def _is_rare(condition: Expr) -> bool:
-    """It tests for the ends of the range of doubles, or whether two gradual values are equal."""
+    """Tell whether the condition only tests for overflow or underflow, or for the equality of continuous values."""
     if condition.op == "select":
         return all(node.op == "const" or _is_rare(node) for node in condition.args)
     if condition.op in ("eq", "ne"):
-        return all(_is_rare(node) or not _may_jump(node) for node in condition.args)
+        return all(_is_rare(node) or not _may_be_discontinuous(node) for node in condition.args)
     extreme = (node.bound > _EXTREME or 0 < node.bound < 1 / _EXTREME for node in condition.args if node.op == "const")
     return condition.op in ("lt", "le") and any(extreme)
 
 
 def _is_guard(select: Expr) -> bool:
-    """Whether its branches meet, as a maximum's do, or one of them is hardly ever taken."""
+    """Tell whether a select is harmless: its branches meet, as a maximum's do, or one is hardly ever taken."""
     condition, *branches = select.args
     return is_extremum(select) or not condition.varying or "fault" in (b.op for b in branches) or _is_rare(condition)
 
 
 @functools.lru_cache(maxsize=256)  # nested guards ask again for what lies under them
-def _may_jump(*roots: Expr) -> bool:
-    """A helper's jumps cannot be seen, so it counts as one."""
+def _may_be_discontinuous(*roots: Expr) -> bool:
+    """Tell whether a root may be discontinuous in the particles. A Numba helper cannot be inspected, so it may be."""
     waiting, seen = list(roots), set()
     while waiting:
         node = waiting.pop()
@@ -115,7 +121,7 @@ def _may_jump(*roots: Expr) -> bool:
         seen.add(node)
         if node.op == "select" and _is_guard(node):
             waiting += node.args[1:]
-        elif node.data.gated if node.op == "call" else OPERATIONS[node.op].jumps:
+        elif node.data.gated if node.op == "call" else OPERATIONS[node.op].discontinuous:
             return True
         else:
             waiting += node.args

@@ -16,14 +16,14 @@ _SMOOTH_ORDERS = (16, 8, 5, 4)  # nodes per axis for an integrand that is not a 
 
 
 def legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on the unit interval."""
+    """Return the Gauss-Legendre nodes and weights on the unit interval."""
     points, weights = np.polynomial.legendre.leggauss(order)
     return (points + 1) / 2, weights / 2
 
 
 @functools.cache
 def rule(kind: str, dimension: int, exact_to: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes by (node, axis), and weights, that are exact for polynomials of degree `exact_to`."""
+    """Return nodes by (node, axis), and weights, for the noise `kind`. They are exact up to the degree `exact_to`."""
     if kind == "normal" and exact_to <= 3 and dimension > 1:
         axes = math.sqrt(dimension) * np.eye(dimension)
         return np.vstack([axes, -axes]), np.full(2 * dimension, 0.5 / dimension)
@@ -44,9 +44,9 @@ def rule(kind: str, dimension: int, exact_to: float) -> tuple[np.ndarray, np.nda
 
 
 def expectation(integrand: AnyGraph, noise: Graph, kind: str) -> AnyGraph:
-    """The mean of `integrand` over the inputs `noise`, with as few nodes as its degree in them allows."""
+    """Return the mean of `integrand` over the inputs `noise`, with as few nodes as its degree in them allows."""
     exact_to = degree(entries(integrand), entries(noise))
-    if not exact_to:  # it may still be there, times zero
+    if not exact_to:  # the noise may still occur, multiplied by zero
         return substitute(integrand, pair_up(noise, np.zeros(noise.shape)))
     points, weights = rule(kind, noise.size, exact_to)
     terms = (w * substitute(integrand, pair_up(noise, z)) for z, w in zip(points, weights, strict=True))

@@ -14,13 +14,13 @@ import numpy as np
 from .expression import ZERO, Expr, apply, intern, lift, select, walk
 
 LONGEST_CHAIN = 8  # up to here, a select for each entry is faster on vectors than a look-up for each lane
-_SAMPLED = 64  # entries by which a table is found again; it is then compared whole
+_SAMPLED = 64  # the entries that form a table's key in `_known`. A match is then compared in full
 Row = np.ndarray | Sequence[Expr]
 _known: weakref.WeakValueDictionary[tuple[int, bytes], Expr] = weakref.WeakValueDictionary()
 
 
 def table_node(values: np.ndarray) -> Expr:
-    """Every run traces again, and comparing a long table is ten times as fast as taking its digest."""
+    """Return the node of a table. Known ones are looked up first, which is ten times as fast as taking the digest."""
     values = np.ascontiguousarray(values, np.float64)
     key = len(values), values[:: len(values) // _SAMPLED + 1].tobytes()
     node = _known.get(key)
@@ -30,7 +30,7 @@ def table_node(values: np.ndarray) -> Expr:
 
 
 def megabytes(roots: Iterable[Expr]) -> float:
-    """That the tables under `roots` hold."""
+    """Return the size of the tables under `roots`."""
     return sum(node.data.nbytes for node in walk(roots) if node.op == "table") / 1e6
 
 
@@ -51,7 +51,7 @@ class Entries:
         return table_node(np.asarray(self._row))
 
     def at(self, index: Expr) -> Expr:
-        """The entry at a whole `index` within the row."""
+        """Return the entry at `index`, which must be an integer within the row."""
         if self._tabled:
             return apply("lookup", self._table, len(self) - 1, index)
         result = self[0]
@@ -60,7 +60,7 @@ class Entries:
         return result
 
     def count(self, x: Expr, *, equal: bool) -> Expr:
-        """How many entries of an ascending row are below `x`, or with `equal` at most `x`. None are, for a NaN."""
+        """Count the entries of an ascending row that are below `x`, or at most `x` if `equal`. A NaN gives 0."""
         if self._tabled:
             return apply("count_at_most" if equal else "count_below", self._table, len(self) - 1, x)
         return sum((apply("le" if equal else "lt", self[i], x) for i in range(len(self))), ZERO)

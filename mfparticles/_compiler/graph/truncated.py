@@ -29,17 +29,17 @@ _EXCESS = (
 )
 # fmt: on
 _POLE = 4.0
-_SLOPE = 0.8  # of the hazard rate, which lies between 2 / pi and 1. It gives a first guess within 12%
+_SLOPE = 0.8  # a typical slope of the hazard rate, which lies in [2 / pi, 1]. It gives a first guess within 12%
 _HALLEY_STEPS = 2  # each cubes the error
 # E[(Z - c)^2 | Z > c] in 1 / c^2. From `_FAR` on it is within 1e-10, and the exact formula would cancel.
 _SQUARE_SERIES, _FAR = (0, 2, -10, 74, -706, 8162), 30
-_NARROW = 0.02  # the mass, of an open side's, below which the closed forms of the moments cancel to under seven digits
+_NARROW = 0.02  # below this mass, relative to an open side's, the moments' closed forms keep under seven digits
 
 
 class _Rule(NamedTuple):
-    """Gauss-Legendre on each piece, as far as the log density falls by `depth`.
+    """A Gauss-Legendre rule with `nodes` on each piece, which reaches out until the log density has fallen by `depth`.
 
-    terms: of the series that stands for the density. Dozens of true exponentials would take seconds to compile.
+    terms: the length of the series that replaces the density. Dozens of true exponentials take seconds to compile.
     """
 
     nodes: int
@@ -47,13 +47,13 @@ class _Rule(NamedTuple):
     terms: int
 
 
-_WHOLE = _Rule(32, 32, 12)  # it leaves 1e-10
-_PIECE = _Rule(16, 18, 9)  # between kinks, where the copies of the integrand add up. It leaves 1e-5
+_WHOLE = _Rule(32, 32, 12)  # its error is 1e-10
+_PIECE = _Rule(16, 18, 9)  # for the pieces between kinks, each of which copies the integrand. Its error is 1e-5
 _SHORT = _Rule(4, 1, 6)  # for the moments of a narrow interval, on which the density is nearly constant
 
 
 def _polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
-    """The constant term comes first. Estrin's scheme, since Horner's would be one long wait for each product."""
+    """Evaluate by Estrin's scheme, whose products overlap in time, unlike Horner's. The constant term comes first."""
     terms = list(map(lift, coefficients))
     while len(terms) > 1:
         pairs = [apply("fma", high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -62,20 +62,20 @@ def _polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
 
 
 def _density(fall: Expr, rule: _Rule) -> Expr:
-    """Proportional to exp(-fall). The series is about the middle of the falls that it meets."""
+    """Return a multiple of exp(-fall), from a Taylor series about the middle of the rule's range of `fall`."""
     middle = 0.0 if rule is _SHORT else 0.5
     root = _polynomial(middle - fall / rule.depth, [1 / math.factorial(n) for n in range(rule.terms)])
     return lift(root**rule.depth)
 
 
 def _excess(c: Expr) -> Expr:
-    """E[Z - c | Z > c] for a standard normal Z. The hazard rate is c plus this."""
+    """Return E[Z - c | Z > c] for a standard normal Z. The hazard rate is c plus this."""
     reciprocal = apply("div", 1, c + _POLE)
     return lift(_polynomial(apply("fma", reciprocal, -2 * _POLE, 1), _EXCESS) * reciprocal)
 
 
 def _square_excess(c: Expr) -> Expr:
-    """E[(Z - c)^2 | Z > c]."""
+    """Return E[(Z - c)^2 | Z > c]."""
     return select(c < _FAR, 1 - c * _excess(c), _polynomial(apply("div", 1, c * c), _SQUARE_SERIES))
 
 
@@ -84,12 +84,12 @@ def _hazard(c: Expr) -> Expr:
 
 
 def _fall(tilt: Expr, y: Expr) -> Expr:
-    """Of the log density, from the mode to a distance y."""
+    """Return how far the log density falls between the mode and the distance y."""
     return lift(y * (tilt + 0.5 * y))
 
 
 def _distance(tilt: Expr, survival: Expr) -> Expr:
-    """The y that one open side exceeds with this chance, by Halley's method on the cumulative hazard."""
+    """Return the y that an open side exceeds with the chance `survival`, by Halley's method on its logarithm."""
     hazard, depth = _hazard(tilt), -apply("log", survival)
     y = 2 * depth / (hazard * (1 + np.sqrt(1 + 2 * _SLOPE * depth / hazard / hazard)))
     for _ in range(_HALLEY_STEPS):
@@ -100,14 +100,14 @@ def _distance(tilt: Expr, survival: Expr) -> Expr:
 
 
 def _clipped(x: Scalar, low: Expr | None, high: Expr | None) -> Expr:
-    """A NaN stays one."""
+    """Clip x to the bounds that are not None. A NaN stays a NaN."""
     x = lift(x)
     x = x if low is None else select(x < low, low, x)
     return x if high is None else select(x > high, high, x)
 
 
 class _Tail(NamedTuple):
-    """The part on one side of the mode. Each is relative to the mass that an open side has."""
+    """The part of the law on one side of the mode. Each field is relative to the mass that an open side has."""
 
     cut: Expr  # the mass beyond the bound
     first: Expr  # the integral of |y| within it
@@ -116,7 +116,7 @@ class _Tail(NamedTuple):
 
 
 class Truncated(NamedTuple):
-    """`mean` and `deviation` are those before truncation. None is an open side."""
+    """A normal law with this `mean` and `deviation`, truncated to [low, high]. A bound of None leaves a side open."""
 
     mean: Expr
     deviation: Expr
@@ -132,7 +132,7 @@ class Truncated(NamedTuple):
         return _clipped(self.mean, self.low, self.high)
 
     def _standard(self, length: Expr) -> Expr:
-        """Without spread any unit serves, since the law is its mode alone."""
+        """Convert a length to deviations. If the deviation is zero any unit serves, since the law is a point."""
         return lift(length / select(self.deviation == 0, 1, self.deviation))
 
     @property
@@ -140,8 +140,8 @@ class Truncated(NamedTuple):
         return self._standard(abs(self.mean - self.mode)) if self.is_bounded else ZERO
 
     def _widths(self) -> list[Expr | None]:
-        """Below the mode and above it. A side on which the mean lies beyond the bound has none.
-        They take no absolute value, whose slope would be wrong for a mean that is exactly on a bound."""
+        """Return the distances from the mode to the two bounds, in deviations, with None for an open side.
+        No absolute value is taken, since its derivative would be wrong for a mean that lies exactly on a bound."""
         pairs = (self.mode, self.low), (self.high, self.mode)
         return [None if top is None or bottom is None else self._standard(top - bottom) for top, bottom in pairs]
 
@@ -159,7 +159,7 @@ class Truncated(NamedTuple):
         return sides
 
     def sample(self, z: Expr) -> Expr:
-        """The quantile at the level of the standard normal `z`."""
+        """Return the quantile at the level of the standard normal `z`."""
         if not self.is_bounded:
             return lift(self.mean + self.deviation * z)
         below, above = self._sides()
@@ -171,7 +171,7 @@ class Truncated(NamedTuple):
         return _clipped(self.mode + self.deviation * select(is_below, -y, y), self.low, self.high)
 
     def entropy(self) -> Expr:
-        """The log of the normaliser, plus E[tilt |y| + y^2 / 2]. By parts, E[tilt |y| + y^2] is 1 less the edges."""
+        """Return log(normaliser) + E[tilt |y| + y^2 / 2]. By parts, E[tilt |y| + y^2] is 1 minus the `edge` terms."""
         tilt, sides = self._tilt, self._sides()
         mass = sum(1 - side.cut for side in sides)
         moment = sum(side.first for side in sides)
@@ -179,7 +179,7 @@ class Truncated(NamedTuple):
         return lift(apply("log", self.deviation * mass / _hazard(tilt)) + spread)
 
     def _quadrature(self, rule: _Rule, kinks: Sequence[Expr] = ()) -> tuple[list[Expr], list[Expr]]:
-        """Nodes in y and their weights, by Gauss-Legendre between the bounds and the kinks."""
+        """Return nodes in y and their weights, by Gauss-Legendre between the bounds and the kinks."""
         tilt = self._tilt
         reach = 2 * rule.depth / (tilt + np.sqrt(tilt * tilt + 2 * rule.depth))
         below, above = (_clipped(reach, None, width) for width in self._widths())
@@ -195,13 +195,13 @@ class Truncated(NamedTuple):
         return nodes, weights
 
     def expectation(self, function: Callable[[Expr], AnyGraph], kinks: Sequence[Expr] = ()) -> AnyGraph:
-        """Of a function that is smooth but for the `kinks`, which may come in any order and lie anywhere."""
+        """Return the mean of a function that is smooth but for the `kinks`, which may lie anywhere, in any order."""
         nodes, weights = self._quadrature(_PIECE if kinks else _WHOLE, kinks)
         total = sum(w * function(self.mode + self.deviation * y) for y, w in zip(nodes, weights, strict=True))
         return cast(AnyGraph, total * (ONE / sum(weights)))
 
     def matched(self) -> "Truncated":
-        """The whole normal law with the same mean and variance."""
+        """Return the untruncated normal law with the same mean and variance."""
         if not self.is_bounded:
             return self
         below, above = self._sides()

@@ -1,7 +1,6 @@
 """The one simulation loop. It is compiled once by Numba, cached, and reaches every model through function pointers.
 
-The tests compare the constants below with their sources.
-It allocates nothing and raises nothing: faults are reported through the data.
+The loop allocates nothing and raises nothing: faults are reported through the data.
 
 Threads work in *teams*. With many paths each thread is a team of one and takes the next free path. With one large
 population all threads form one team: each takes a range of blocks, and each keeps its own, equal, registers.
@@ -20,18 +19,16 @@ from numba import types
 
 from ..machine.cache import compiled
 from ..machine.intrinsics import OPTIONS, at, call, copy, fetch_add, inner, read
-from .program import Code
+from ..machine.noise import BLOCK, GROUP
+from .program import BLOCKS, COMMON_SLOT, END_SLOT, SCALAR, TALLY_SLOT, TIME_SLOT, WEIGHTS_SLOT, WHOLE_ONCE, Code
 
-BLOCK, GROUP = 1024, 128
-TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)
-SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
-START, FIRST, LATER, OBSERVE, FINISH, BACKWARD = range(6)  # the last is added to a phase
-_SPINS = 4000  # a few microseconds; a thread that waits longer is waiting for one that has no core
+START, FIRST, LATER, OBSERVE, FINISH, BACKWARD = range(6)  # as in `Phases`. Phase i is reversed by BACKWARD + i
+_SPINS = 4000  # a few microseconds. A thread that still waits after them gives up its core to the others
 # Counters that threads share, and then one count of finished substeps for each thread; a cache line each.
 LINE = 8
 NEXT_PATH, ARRIVED, STOP, FAULTY, DONE = range(0, 5 * LINE, LINE)
-COSTLY = STOP + 1  # a note of cost: a group of pair sums, and after it the pairs that it sums for each particle
-# What a thread notes for itself: the barriers that it has passed, the group of common noise in hand, and its fault.
+COSTLY = STOP + 1  # two words that report a costly group of pair sums: its number, and its pairs for each particle
+# The entries of `Buffers.notes`: the barriers passed, the group of common noise in the buffer, and the thread's fault.
 PASSED, GROUP_IN_HAND, FAULT_PATH, FAULT_STEP, FAULT_CHECK = range(5)
 
 
@@ -41,19 +38,19 @@ class KernelPlan(NamedTuple):
     steps: int
     substeps: int
     record_every: int  # substeps
-    common: int
+    common: int  # components of B
     common_ratio: int  # draws of B that add up to one substep
-    common_fill: int
+    common_fill: int  # the address of the routine that draws B
     key: int
     first_path: int
     population: int
-    team: int
+    team: int  # threads in a team
     give_way: int  # the address of sched_yield, or 0
     fine_steps: int
     horizon: float
     time_top: float  # see `_time`
     time_bottom: float
-    segment: int  # moves; 0 without backward phases
+    segment: int  # moves in a segment of the tape; 0 without backward phases
 
 
 class Data(NamedTuple):
@@ -66,7 +63,7 @@ class Data(NamedTuple):
     samples: np.ndarray  # (row, path, the last times, particle)
     recalled: np.ndarray  # (path, row, place, particle)
     recall_places: np.ndarray  # by move; -1 where nothing is recalled
-    control: np.ndarray
+    control: np.ndarray  # the counters that threads share
 
 
 class Buffers(NamedTuple):
@@ -83,12 +80,12 @@ class Buffers(NamedTuple):
 
 @inner
 def _time(plan: KernelPlan, step: int) -> float:
-    """As `_grid.grid_times` gives it."""
+    """Return the time at which a substep starts, with the same bits as `grid_times`."""
     return plan.horizon if step == plan.fine_steps else step * plan.time_top / plan.time_bottom
 
 
 @inner
-def _meet(plan: KernelPlan, control: np.ndarray, notes: np.ndarray) -> None:
+def _barrier(plan: KernelPlan, control: np.ndarray, notes: np.ndarray) -> None:
     """Wait for the rest of the team."""
     if plan.team > 1:
         notes[PASSED] += 1
@@ -102,7 +99,7 @@ def _meet(plan: KernelPlan, control: np.ndarray, notes: np.ndarray) -> None:
 
 @inner
 def _share(plan: KernelPlan, member: int) -> tuple[int, int]:
-    """The range of particles that a member of the team looks after."""
+    """Return the range of particles that a member of the team looks after."""
     blocks = (plan.particles + BLOCK - 1) // BLOCK
     return blocks * member // plan.team * BLOCK, min(blocks * (member + 1) // plan.team * BLOCK, plan.particles)
 
@@ -119,7 +116,7 @@ def _run(
             if kernel.call != WHOLE_ONCE or member == 0:
                 call(kernel.address, (registers, arrays, stride, low, plan.particles, arrays, at(data.control, STOP)))
             if kernel.call != SCALAR:
-                _meet(plan, data.control, work.notes)
+                _barrier(plan, data.control, work.notes)
             continue
         sums = work.sums[work.notes[PASSED] % 2]
         for first in range(low, high, BLOCK):
@@ -134,7 +131,7 @@ def _run(
             totals = at(sums[first // BLOCK], 0)
             work.registers[TALLY_SLOT] = at(work.tally, first // BLOCK * work.tally.shape[1])
             call(kernel.address, (registers, arrays, stride, first, size, at(work.noise, 0), totals))
-        _meet(plan, data.control, work.notes)
+        _barrier(plan, data.control, work.notes)
         for j in range(kernel.end_sum - kernel.first_sum):
             total = 0.0
             for block in range(len(sums)):
@@ -171,7 +168,7 @@ def _record(row: int, time: int, member: int, code: Code, plan: KernelPlan, data
 
 
 @inner
-def _sound(row: int, step: int, code: Code, data: Data, work: Buffers) -> bool:
+def _may_go_on(row: int, step: int, code: Code, data: Data, work: Buffers) -> bool:
     for j in range(len(code.checked)):
         if not np.isfinite(work.registers[code.checked[j]]):
             work.notes[FAULT_PATH], work.notes[FAULT_STEP], work.notes[FAULT_CHECK] = row, step, j
@@ -182,7 +179,7 @@ def _sound(row: int, step: int, code: Code, data: Data, work: Buffers) -> bool:
 
 @inner
 def _move(move: int, way: int, path: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
-    """`way` is 0 or BACKWARD."""
+    """Run one move's forward phase if `way` is 0, and its backward phase if `way` is BACKWARD."""
     step, phase = plan.first_step * plan.substeps + max(move - 1, 0), FINISH if move else START
     work.registers[TIME_SLOT] = _time(plan, step)
     if 0 < move <= plan.steps * plan.substeps:
@@ -205,12 +202,12 @@ def _tape(place: int, saves: bool, member: int, code: Code, plan: KernelPlan, da
         live = at(work.arrays, code.taped_rows[j] * work.arrays.shape[1] + low)
         kept = at(work.taped_rows, (place * len(code.taped_rows) + j) * plan.particles + low)
         copy(kept if saves else live, live if saves else kept, high - low)
-    _meet(plan, data.control, work.notes)
+    _barrier(plan, data.control, work.notes)
 
 
 @inner
 def _keep(move: int, member: int, code: Code, plan: KernelPlan, data: Data, work: Buffers) -> None:
-    """On the first way forward. The last segment is kept whole, and so is not run again."""
+    """Tape the state in the first forward run: before each segment, and before each move of the last segment."""
     if move // plan.segment == (plan.steps * plan.substeps + 1) // plan.segment:
         _tape(move % plan.segment, True, member, code, plan, data, work)
     elif move % plan.segment == 0:
@@ -266,7 +263,7 @@ def _path(row: int, thread: int, code: Code, plan: KernelPlan, data: Data, work:
     for j in range(data.loaded.shape[1]):
         for i in range(low, high):
             work.arrays[j, i] = data.loaded[row % len(data.loaded), j, i]
-    _meet(plan, data.control, work.notes)
+    _barrier(plan, data.control, work.notes)
     begin, substeps = plan.first_step * plan.substeps, plan.steps * plan.substeps
     registers[WEIGHTS_SLOT] = at(data.weights, row % len(data.weights) * data.weights.shape[1])
     work.notes[GROUP_IN_HAND] = -1
@@ -278,14 +275,14 @@ def _path(row: int, thread: int, code: Code, plan: KernelPlan, data: Data, work:
         if move:
             registers[TIME_SLOT] = registers[END_SLOT]
         if done % plan.record_every == 0:
-            if code.phases[OBSERVE] < code.phases[FINISH]:  # even an empty call shows, beside a small population
+            if code.phases[OBSERVE] < code.phases[FINISH]:  # with few particles even an empty call costs time
                 _run(OBSERVE, done, path, member, code, plan, data, work)
             if move and done == plan.fine_steps:
                 if plan.segment:
                     _keep(move + 1, member, code, plan, data, work)
                 _move(move + 1, 0, path, member, code, plan, data, work)
             _record(row, move // plan.record_every, member, code, plan, data, work)
-        if not _sound(row, done, code, data, work):
+        if not _may_go_on(row, done, code, data, work):
             return False
         data.control[DONE + LINE * thread] += move > 0
     if plan.segment:
@@ -305,7 +302,7 @@ _driver: list[Callable[..., None]] = []
 
 
 def driver(*arguments: tuple[object, ...]) -> Callable[..., None]:
-    """The compiled loop. The arguments serve only as examples of its types."""
+    """Return the compiled loop. The arguments serve only as examples of its types."""
     if not _driver:
         signature = types.void(types.int64, *map(numba.typeof, arguments))
         _driver.append(compiled(numba.njit, _drive, signature, nogil=True, **OPTIONS))

@@ -13,8 +13,8 @@ from ..step.step import PARTICLES, TIME, Inputs, Phases, Schedule, Stage, Step
 from .launch import launch
 from .program import compile_step
 
-_LANES = 8  # a row has few atoms
-_ROWS_FOR_THREADS = 1000  # fewer are done before a thread has started
+_LANES = 8  # a short vector, since a row has few atoms
+_ROWS_FOR_THREADS = 1000  # fewer rows are done before a thread has started
 _OUTPUT = Field(Kind("output", ("path",)))
 
 
@@ -33,8 +33,8 @@ class CompiledFunction:
         self._program = compile_step(step, _LANES)
 
     def __call__(self, shared: np.ndarray, rows: np.ndarray, atoms: np.ndarray | None = None) -> np.ndarray:
-        """From `rows` by (row, input) and `atoms` by (row, input, atom) to an array by (output, row).
-        If there are fewer sets of atoms than rows, they are taken in turn."""
+        """Map `rows` by (row, input) and `atoms` by (row, input, atom) to an array by (output, row).
+        If there are fewer sets of atoms than rows, they are cycled through."""
         atoms = np.empty((1, 0, 1)) if atoms is None else atoms
         threads = available_threads() if len(rows) > _ROWS_FOR_THREADS else 1
         return launch(self._program, Schedule(atoms.shape[2]), Inputs(shared, rows, atoms), threads).summaries[:, :, 0]

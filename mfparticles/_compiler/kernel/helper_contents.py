@@ -30,7 +30,7 @@ def is_library(module: str | None) -> bool:
 
 
 def overloads_of(function: types.FunctionType) -> list[Any]:
-    """Numba's templates for a plain function, which `overload` and `register_jitable` have made."""
+    """Return Numba's templates for a plain function, which `overload` and `register_jitable` have made."""
     cpu_target.typing_context.refresh()
     try:
         templates = cpu_target.typing_context.resolve_value_type(function).templates
@@ -40,14 +40,14 @@ def overloads_of(function: types.FunctionType) -> list[Any]:
 
 
 def _given_signatures(function: Any) -> list[str]:
-    """Those that its decorator was given. Without any, it gains one with each new kind of call."""
+    """Return the signatures given to the function's decorator, and not those that it has gained from calls."""
     if getattr(function, "_frozen", False):  # made by `vectorize`
         return list(function.types)
     return [] if getattr(function, "_can_compile", True) else list(map(str, function.nopython_signatures))
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    """Those of the functions that are defined within it come too."""
+    """Yield the bytecode instructions of `code`, and of the functions that are defined within it."""
     for instruction in dis.get_instructions(code):
         yield instruction
         if isinstance(instruction.argval, types.CodeType):
@@ -57,7 +57,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 class HelperContents:
     """What is found by following every name in a helper's code, and in the code that those lead to.
 
-    digest: of all of it. It is the same in every process, and does not depend on comments, lines or files' names.
+    digest: a hash of all of it. It is the same in every process, and ignores comments, line numbers and file names.
     attributes: for each module of the user's, those of its attributes that any of the code names.
     functions: the user's Python functions. classes: the user's classes.
     """
@@ -86,7 +86,7 @@ class HelperContents:
         elif isinstance(value, np.ndarray | np.generic):
             self._note(value.dtype, value.shape)
             self._hash.update(b"" if value.dtype.hasobject else value.tobytes())
-        elif isinstance(value, _SPELLED) and not hasattr(value, "jit_methods"):  # a jitclass's type spells its address
+        elif isinstance(value, _SPELLED) and not hasattr(value, "jit_methods"):  # a jitclass's repr has its address
             self._note(value)
         elif isinstance(value, tuple):
             self._note(len(value))
@@ -101,7 +101,7 @@ class HelperContents:
             self._visit(self._parts(value))
 
     def _parts(self, value: Any) -> tuple[object, ...]:
-        """Of an object that may lead back to itself."""
+        """Return what to visit in an object that may lead back to itself."""
         if isinstance(value, list | dict):
             return tuple(value.items() if isinstance(value, dict) else value)
         if isinstance(value, types.ModuleType):
@@ -144,7 +144,7 @@ class HelperContents:
         return (read, function.__defaults__, function.__kwdefaults__, overloads)
 
     def _visit_attributes(self, owner: Any, tried: set[str]) -> None:
-        """A module is asked for them, since it may load them late. No property of any other object is run."""
+        """Visit the attributes that the code names. Only a module's lookup may run code, since it may load lazily."""
         names, is_module = sorted(self._names - tried), isinstance(owner, types.ModuleType)
         tried.update(names)
         for name in names:

@@ -23,7 +23,7 @@ _registry = threading.Lock()  # cloudpickle has one list of the modules that it 
 
 
 def _is_local(module: types.ModuleType) -> bool:
-    """Whether it is Python source that no installer has put in place."""
+    """Tell whether the module is Python source that no installer has put in place."""
     file = Path(getattr(module, "__file__", None) or "unsaved.py")
     return file.suffix == ".py" and {"site-packages", "dist-packages"}.isdisjoint(file.parts)
 
@@ -33,7 +33,7 @@ def _cfunc(signature: object, function: types.FunctionType, options: dict[str, A
 
 
 class _Pickler(cloudpickle.Pickler):
-    """attributes: for each module that is copied, those that the copy needs."""
+    """A pickler that copies the user's modules, each with only the attributes that `attributes` lists for it."""
 
     attributes: dict[types.ModuleType, dict[str, object]]
 

@@ -53,7 +53,7 @@ def _example(argument: Argument) -> object:
 
 
 def _result(function: Dispatcher, examples: Sequence[object]) -> Argument:
-    """Numba's types give all but the shape of an array, which one call on ones shows."""
+    """Return the form of the function's result. Numba's types give all but an array's shape, which one call shows."""
     kinds = tuple(map(numba.typeof, examples))
     kind = function.typingctx.resolve_function_type(numba.typeof(function), kinds, {}).return_type
     if isinstance(kind, types.Array):
@@ -64,7 +64,7 @@ def _result(function: Dispatcher, examples: Sequence[object]) -> Argument:
 
 
 def _spelled(argument: Argument, first: int) -> str:
-    """The source text of an argument whose numbers start in column `first`."""
+    """Return the source text of an argument whose numbers start in column `first`."""
     count = math.prod(argument.shape)
     items = "".join(f"np.{argument.dtype}(columns[{first + j}][i]), " for j in range(count)).replace("bool(", "bool_(")
     return {
@@ -75,7 +75,7 @@ def _spelled(argument: Argument, first: int) -> str:
 
 
 def compile_loop(function: Dispatcher, arguments: Sequence[Argument]) -> tuple[CFunc, Argument]:
-    """The compiled loop, which has an `address`, and the form of the function's result."""
+    """Return the compiled loop, which has an `address`, and the form of the function's result."""
     examples, texts, first = list(map(_example, arguments)), [], 1
     for position, argument in enumerate(arguments):
         texts.append(_spelled(argument, first) if argument.form != "table" else f"table_{position}")

@@ -15,19 +15,19 @@ from ..machine import noise
 from ..step.step import Fault, Inputs, Recording, Schedule
 from .lowering import BLOCK
 from .program import PARTICLES_SLOT, Program
-from .threads import hurry, supervise
+from .threads import run_short, supervise
 
-_WORTH_THREADS = 3e7  # operations; about a millisecond
-_WORTH_A_HELPER = 4e6  # for each thread of a shorter run. One that waits wakes in about 50 µs
+_WORTH_THREADS = 3e7  # operations, about a millisecond's worth. A shorter run forms no team
+_WORTH_A_HELPER = 4e6  # operations for each thread of a shorter run. A waiting thread wakes in about 50 µs
 _MOVE_COST = 6e3  # operations: the calls in a move, which take about 0.2 µs whatever the population
-_BLOCKS_EACH = 8  # the least that a member of a team takes, or it spends its time at barriers
+_BLOCKS_EACH = 8  # the fewest blocks for a member of a team, or it spends its time at barriers
 _LARGE = 2**21  # particles. A population beyond this leaves the cache, and threads share one to save memory
-_WHOLE_TAPE = 2**22  # bytes. A tape up to this long stays in the cache, and spares running the path a second time
-_SLOT_COST = 10  # operations that a register takes in a step: scalar ones, with no vector to share
+_WHOLE_TAPE = 2**22  # bytes. A tape up to this long stays in the cache, and saves running the path a second time
+_SLOT_COST = 10  # the operations that a register costs in a step, since scalar code gains nothing from vectors
 
 
 def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line and share none with another array."""
+    """Return zeros that start on a cache line and share none with another array."""
     size = math.prod(shape)
     raw: np.ndarray = np.zeros(size + 32, dtype)
     start = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
@@ -35,25 +35,25 @@ def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
 
 
 def _writable(values: np.ndarray) -> np.ndarray:
-    """The driver only reads these, but to Numba a read-only array is of another type."""
+    """Return a writable array of doubles. The driver only reads it, but to Numba a read-only array is another type."""
     return np.array(values, np.float64, order="C", copy=None if values.flags.writeable else True)
 
 
 def work(program: Program, schedule: Schedule, paths: int, *, at_worst: bool = False) -> float:
-    """Roughly, the operations of a run."""
+    """Estimate the operations of a run. `at_worst` assumes that no grid or tree skips any pair."""
     per_particle = program.cost + (program.pair_cost + at_worst * program.unsure_pair_cost) * schedule.particles
     per_step = schedule.particles * per_particle + _SLOT_COST * len(program.registers)
     return float(per_step * paths * (1 + schedule.steps * schedule.substeps)) * (2 if program.step.backward else 1)
 
 
 def whole_work(program: Program, schedule: Schedule, paths: int) -> float:
-    """At worst, and with the fixed cost of each move, which is most of it in a small population."""
+    """Return `work` at worst, plus the fixed cost of each move, which dominates in a small population."""
     moves = paths * schedule.steps * schedule.substeps * (2 if program.step.backward else 1)
     return work(program, schedule, paths, at_worst=True) + _MOVE_COST * moves
 
 
 def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
-    """The moves of a segment, and the places on the tape. The root of all moves needs the fewest places."""
+    """Return the moves in a segment, and the places on the tape. Segments of sqrt(moves) need the fewest places."""
     if not program.step.backward:
         return 0, 0
     moves = schedule.steps * schedule.substeps + 2
@@ -63,7 +63,7 @@ def _tape(program: Program, schedule: Schedule) -> tuple[int, int]:
 
 
 def division(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[int, int]:
-    """How many threads to start, and how many of them form a team."""
+    """Return how many threads to start, and how many of them form a team."""
     operations = whole_work(program, schedule, paths)
     if operations < _WORTH_THREADS:
         return max(1, min(threads, paths, int(operations / _WORTH_A_HELPER))), 1
@@ -76,14 +76,12 @@ def division(program: Program, schedule: Schedule, paths: int, threads: int) -> 
 
 
 def bytes_needed(program: Program, schedule: Schedule, paths: int, threads: int) -> tuple[float, float, float]:
-    """For the particles, the recorded summaries and the samples."""
+    """Return the bytes that a run needs for the particles, for the recorded summaries and for the samples."""
     threads, team = division(program, schedule, paths, threads)
     code = program.code
+    rows = program.rows + len(code.taped_rows) * _tape(program, schedule)[1]
     return (
-        8.0
-        * (program.rows + len(code.taped_rows) * _tape(program, schedule)[1])
-        * schedule.particles
-        * (threads // team),
+        8.0 * rows * schedule.particles * (threads // team),
         8.0 * paths * (len(code.outputs) * schedule.times + len(code.by_path)),
         8.0 * paths * len(code.sampled) * schedule.sampled_times * schedule.samples,
     )
@@ -97,8 +95,11 @@ def launch(
     report: Callable[[int], object] = lambda steps: None,
     note: Callable[[Pairing, int], object] = lambda pairing, pairs: None,
 ) -> Recording:
-    """`report` is told how many steps have been finished since its last call. `note` is told, at most once and as
-    soon as it is known, of an interaction that takes many pairs for each particle."""
+    """Run the program on one path for each row of `given.by_path`.
+
+    report: is called with the number of steps that were finished since its last call.
+    note: is called at most once, as soon as an interaction is known to take many pairs for each particle.
+    """
     from . import driver as d  # Numba takes a third of a second to import, and reading files does not need it
 
     s, code, paths = schedule, program.code, len(given.by_path)
@@ -168,7 +169,7 @@ def launch(
     is_short = work(program, s, paths, at_worst=True) < 10 * _WORTH_THREADS and team == 1  # Ctrl-C does not matter
     with errors_ignored():
         if is_short:
-            hurry(shares)
+            run_short(shares)
             tell(paths * s.steps)
         else:
             supervise(shares, data.control[d.STOP :], data.control[d.DONE :: d.LINE * team], s.substeps, tell)

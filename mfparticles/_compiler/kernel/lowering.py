@@ -2,9 +2,10 @@
 
 Every kernel is `void (registers, arrays, stride, first, size, noise, sums)`. Uniform values live in `registers`;
 row r of `arrays` starts at r * stride and holds one varying value; a call handles `size` particles from `first`.
-A kernel on all particles at once has no sums. In their place is the flag that stops a run, and then its note of cost.
+A kernel on all particles at once has no sums. That argument points to `driver.STOP` and `driver.COSTLY` instead.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 from ..graph.expression import Expr, walk
@@ -15,9 +16,9 @@ from ..machine.noise import BLOCK
 from .instructions import evaluate
 
 LANES = 32  # four AVX-512 registers, so that four chains of operations hide one another's latency
-# Without AVX-512, this many sums leave no room in the registers, and one short vector at a time is a tenth faster.
+# Without AVX-512, _MANY_SUMS sums overflow the registers, and one vector of _SHORT lanes at a time is a tenth faster.
 _MANY_SUMS, _SHORT = 12, 4
-_ARITHMETIC = ("input", "add", "sub", "mul", "fma", "neg")  # the functions need eight lanes, and gain from more
+_ARITHMETIC = ("input", "add", "sub", "mul", "fma", "neg")  # only these allow it: other functions need eight lanes
 Locator = Callable[[Expr], int]  # from a node to its register or its row
 
 
@@ -25,8 +26,12 @@ def blank_kernel() -> Emitter:
     return Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr", "ptr"])
 
 
+def row_start(e: Emitter, rows: Value, stride: Value, row: int) -> Value:
+    return e.offset(rows, "double", e.op("mul", stride, row))
+
+
 def inside_of(e: Emitter, start: Value, stop: Value, lanes: int) -> Value:
-    """Which lanes of the vector at `start` hold a particle."""
+    """Return which lanes of the vector at `start` hold a particle."""
     return e.compare("slt", sequence("i64", range(lanes)), e.splat(e.op("sub", stop, start), lanes))
 
 
@@ -54,7 +59,7 @@ def block_kernel(
     averages: Sequence[Expr],
     lanes: int,
 ) -> Emitter:
-    """One pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane.
+    """Emit one pass over a block: `stores` go to rows of the arrays, and each average is added up lane by lane.
 
     The lanes are taken a few at a time if all at once would overflow the processor's registers. That changes no sum.
     """
@@ -62,8 +67,8 @@ def block_kernel(
     registers, arrays, stride, first, size, noise, sums = e.arguments
     roots = [*(node for _, node in stores), *(node.args[0] for node in averages)]
     computed = [node for node in walk(roots, {*uniforms, *loads}) if node not in uniforms and node not in loads]
-    is_crowded = len(averages) >= _MANY_SUMS and not jit.wide()
-    width = _SHORT if is_crowded and all(node.op in _ARITHMETIC for node in computed) else lanes
+    is_spilling = len(averages) >= _MANY_SUMS and not jit.wide()
+    width = _SHORT if is_spilling and all(node.op in _ARITHMETIC for node in computed) else lanes
     shared = {node: e.splat(e.load("double", 0, registers, place), width) for node, place in uniforms.items()}
     used = sorted({*loads.values(), *(row for row, _ in stores)})
     rows = {row: e.offset(arrays, "double", e.op("add", e.op("mul", stride, row), first)) for row in used}
@@ -76,7 +81,7 @@ def block_kernel(
         inside = inside_of(e, i, size, width) if last else None
         values = evaluate(e, roots, given, inside)
         for row, node in stores:
-            # Or LLVM makes a masked store of one that may keep the old value, which AMD's processors run slowly.
+            # A select may keep the old value. Without `volatile` LLVM masks that store, which is slow on AMD's chips.
             e.store(values[node], rows[row], i, volatile=node.op == "select")
         for j, node in enumerate(averages):
             total = _add(e, totals[j], node, values, given)
@@ -102,18 +107,15 @@ def pair_kernel(
     stores: Sequence[tuple[int, Expr]],
     particles: int,
 ) -> Emitter:
-    """For each particle of a block, average over all others. A tile of particles stays in the vector registers
-    while the whole population streams past it. `particles` is the slot that holds the population's size."""
+    """Emit, for each particle of a block, its average over all particles. A tile of particles stays in the vector
+    registers while the whole population streams past it. `particles` is the slot that holds the population's size."""
     e = blank_kernel()
     registers, arrays, stride, first, size, _, _ = e.arguments
     lanes = LANES if jit.wide() else 8
     shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in uniforms.items()}
     population = e.load("double", 0, registers, particles)
     everyone = e.cast("fptosi", population, "i64")
-
-    def row(index: int) -> Value:
-        return e.offset(arrays, "double", e.op("mul", stride, index))
-
+    row = functools.partial(row_start, e, arrays, stride)
     sources = {node: row(index) for node, index in others.items()}
     with e.loop(first, e.op("add", first, size), lanes, []) as i:
         tile = {node: e.load("double", lanes, row(index), i) for node, index in own.items()}
@@ -129,16 +131,14 @@ def pair_kernel(
 
 
 def whole_kernel(node: Expr, place: Locator, scratch: int | None) -> Emitter:
-    """One operation on all particles at once. `size` is then their number. `scratch` is a row, if it needs any."""
+    """Emit one operation on all particles at once, whose number is then `size`. `scratch` is its first spare row."""
     e = blank_kernel()
     registers, arrays, stride, _, size, _, _ = e.arguments
     pointers = [
-        e.offset(arrays, "double", e.op("mul", stride, place(each)))
-        if each.varying
-        else e.offset(registers, "double", place(each))
+        row_start(e, arrays, stride, place(each)) if each.varying else e.offset(registers, "double", place(each))
         for each in (node, *node.args)
     ]
     if scratch is not None:
-        pointers.append(e.offset(arrays, "double", e.op("mul", stride, scratch)))
+        pointers.append(row_start(e, arrays, stride, scratch))
     OPERATIONS[node.op].lower(e, size, *pointers)
     return e

@@ -1,4 +1,4 @@
-"""From a step to a program: a table of compiled kernels that the driver runs in order.
+"""Compile a step to a program: a table of compiled kernels that the driver runs in order.
 
 Uniform values live in *registers*, and varying ones in *rows* of an array. Constants are data in the registers, like
 parameters, so graphs that differ only in their numbers share their machine code.
@@ -19,20 +19,20 @@ from ..machine.emitter import Emitter
 from ..step.step import END, PARTICLES, TIME, Backward, Phases, Stage, Step
 from . import lowering
 from .pairs import calls
-from .passes import Pass, homes, operands, plan
+from .passes import Pass, direct_targets, operands, plan
 from .waiting import expect, seconds_to_compile
 
 TIME_SLOT, END_SLOT, PARTICLES_SLOT, WEIGHTS_SLOT, TALLY_SLOT, COMMON_SLOT = range(6)  # the driver writes these
-# How the driver calls a kernel: for each thread's own registers; block by block; on all particles by one thread,
-# which writes a row; on all particles by each thread, which writes its own register.
+# How the driver calls a kernel. SCALAR: in each thread, on its own registers. BLOCKS: block by block. WHOLE_ONCE: on
+# all particles, in one thread, to write a row. WHOLE_EACH: on all particles, in each thread, to write its register.
 SCALAR, BLOCKS, WHOLE_ONCE, WHOLE_EACH = range(4)
-# A kernel's noise is the range [first_fill, end_fill) of the fills, and its sums likewise of the sums' registers.
+# A *fill* draws one input for a block. A kernel needs Code.fills[first_fill:end_fill], and Code.sums likewise.
 KERNEL = np.dtype([(name, np.int64) for name in ("call", "address", "first_fill", "end_fill", "first_sum", "end_sum")])
 FILL = np.dtype([("address", np.int64), ("purpose", np.int64)])
-# Rough costs, in operations for a particle. They only decide how many threads or tasks are worth starting.
+# Rough costs, in operations for one particle. They only decide how many threads or tasks are worth starting.
 _DRAW_COST, _SORT_COST, _PAIR_NODE_COST = 20, 200, 3
 _PAIRS_EACH = 64  # what a pair sum costs a particle at best, in pairs
-# What a row holds. A number stands for scratch that each stage uses anew, and (size, place) for a sweep's own.
+# The key of a row: the node that it holds, a number for a stage's temporary, or (size, i) for a collective's scratch.
 _Row = Expr | int | tuple[int, int]
 
 
@@ -42,29 +42,29 @@ class Code(NamedTuple):
     kernels: np.ndarray
     phases: np.ndarray  # phase i has the kernels from phases[i] to phases[i + 1]. The backward ones come last
     fills: np.ndarray
-    sums: np.ndarray  # registers, like the next five
+    sums: np.ndarray  # this field and the next five hold the numbers of registers
     by_path: np.ndarray
     outputs: np.ndarray
     checked: np.ndarray
     results: np.ndarray
     taped: np.ndarray
-    taped_rows: np.ndarray
-    sampled: np.ndarray  # rows, like the next
+    taped_rows: np.ndarray  # this field and the next two hold the numbers of rows
+    sampled: np.ndarray
     recalled: np.ndarray
 
 
 class Program(NamedTuple):
     step: Step  # it owns the tables, and the routines from outside, that the code points to
     code: Code
-    registers: np.ndarray  # as a path starts
+    registers: np.ndarray  # their contents when a path starts
     shared: np.ndarray  # the registers of the shared inputs
     rows: int
     common: int  # components of B
     most_fills: int  # of any one kernel
     most_sums: int
     cost: int  # operations for a particle in the dearest phase
-    pair_cost: int  # and for a pair that is sure to be summed
-    unsure_pair_cost: int  # or that a run may spare
+    pair_cost: int  # operations for a pair that is sure to be summed
+    unsure_pair_cost: int  # operations for a pair that a grid or a tree may skip
     pairings: Sequence[Pairing]  # one of each group of pair sums, by the number that a note of cost gives
 
 
@@ -74,20 +74,14 @@ def compile_step(step: Step, lanes: int = lowering.LANES) -> Program:
     return _Compiler(step, lanes).program()
 
 
-class _Kernel(NamedTuple):
-    call: int
-    source: Emitter
-    fills: range
-    sums: range
-
-
 class _Compiler:
     def __init__(self, step: Step, lanes: int) -> None:
         self._step, self._lanes = step, lanes
         self._common = [node for node, draw in step.draws.items() if draw.purpose == noise.Purpose.COMMON]
         self._slots = {node: i for i, node in enumerate([TIME, END, PARTICLES, WEIGHTS, TALLY, *self._common])}
         self._rows: dict[_Row, int] = {node: i for i, node in enumerate(step.inputs.by_particle)}
-        self._kernels: list[_Kernel] = []
+        self._kernels: list[Emitter] = []
+        self._table: list[tuple[int, ...]] = []  # the rows of Code.kernels, with 0 for each address
         self._fills: list[tuple[int, int]] = []
         self._sums: list[int] = []
         self._cost = self._pair_cost = self._unsure_pair_cost = 0
@@ -102,13 +96,10 @@ class _Compiler:
                 self._add_stage(stage)
             phases.append(len(self._kernels))
             costs.append((self._cost, self._pair_cost))
-        addresses = jit.addresses([kernel.source for kernel in self._kernels])
-        table = [
-            (call, address, fills.start, fills.stop, sums.start, sums.stop)
-            for (call, _, fills, sums), address in zip(self._kernels, addresses, strict=True)
-        ]
+        table = np.array(self._table, KERNEL)
+        table["address"] = jit.addresses(self._kernels)
         code = Code(
-            kernels=np.array(table, KERNEL),
+            kernels=table,
             phases=_integers(phases),
             fills=np.array(self._fills, FILL),
             sums=_integers(self._sums),
@@ -129,8 +120,8 @@ class _Compiler:
             shared=shared,
             rows=len(self._rows),
             common=len(self._common),
-            most_fills=max((len(kernel.fills) for kernel in self._kernels), default=0),
-            most_sums=max((len(kernel.sums) for kernel in self._kernels), default=0),
+            most_fills=int((table["end_fill"] - table["first_fill"]).max(initial=0)),
+            most_sums=int((table["end_sum"] - table["first_sum"]).max(initial=0)),
             cost=max(cost for cost, _ in costs),
             pair_cost=max(cost for _, cost in costs),
             unsure_pair_cost=self._unsure_pair_cost,
@@ -144,7 +135,7 @@ class _Compiler:
         return self._rows.setdefault(key, len(self._rows))
 
     def _scratch(self, count: int) -> int:
-        """The first of this many neighbouring rows, which are a sweep's own while it runs."""
+        """Return the first of `count` adjacent rows, which a collective may use while it runs."""
         size = next((key[0] for key in self._rows if isinstance(key, tuple) and key[0] >= count), count)
         return min(self._row((size, i)) for i in range(size))
 
@@ -153,12 +144,11 @@ class _Compiler:
         for kind, purpose, component, _ in map(self._step.draws.__getitem__, noises):
             self._fills.append((noise.filler(kind, purpose), purpose.word(component)))
         self._sums += map(self._slot, sums)
-        self._kernels.append(
-            _Kernel(call, source, range(first_fill, len(self._fills)), range(first_sum, len(self._sums)))
-        )
+        self._kernels.append(source)
+        self._table.append((call, 0, first_fill, len(self._fills), first_sum, len(self._sums)))
 
     def _compute(self, stores: Sequence[tuple[Expr, Expr]], ready: set[Expr]) -> None:
-        """Uniform arithmetic: put each value in its target's register. `ready` are in their own already."""
+        """Add a kernel that puts uniform values in their targets' registers. Nodes in `ready` are just loaded."""
         if stores:
             loads = [node for node in walk((value for _, value in stores), ready) if node in ready or not node.args]
             places = [(self._slot(target), value) for target, value in stores]
@@ -172,10 +162,11 @@ class _Compiler:
 
     def _add_stage(self, stage: Stage) -> None:
         changed = {target: value for target, value in stage.assignments.items() if target is not value}
-        passes, housed = plan(changed, self._step.draws), homes(changed)
+        passes = plan(changed, self._step.draws)
+        direct = direct_targets(changed)
         scratch = [node for each in passes for node in each.kept]
-        scratch += [node for each in passes for node in each.sweeps if node.varying and node not in housed]
-        keys: dict[Expr, Expr | int] = {**housed, **{node: i for i, node in enumerate(scratch)}}
+        scratch += [node for each in passes for node in each.collectives if node.varying and node not in direct]
+        keys: dict[Expr, Expr | int] = {**direct, **{node: i for i, node in enumerate(scratch)}}
         ready: set[Expr] = set()
 
         def row_of(node: Expr) -> int:
@@ -183,10 +174,10 @@ class _Compiler:
 
         for each in passes:
             self._add_pass(each, changed, row_of, ready)
-            self._add_pairs([node for node in each.sweeps if node.op == "pair_average"], row_of, ready)
-            for group in calls.groups(each.sweeps):
+            self._add_pairs([node for node in each.collectives if node.op == "pair_average"], row_of, ready)
+            for group in calls.groups(each.collectives):
                 self._add_pair_sums(group, row_of, ready)
-            for node in each.sweeps:
+            for node in each.collectives:
                 if reach_of(node) is Reach.WHOLE:
                     self._add_whole(node, row_of, ready)
         self._compute([(target, value) for target, value in changed.items() if not target.varying], ready)
@@ -212,8 +203,9 @@ class _Compiler:
             self._pair_cost += _PAIR_NODE_COST * len(walk((node.args[0] for node in averages), loads))
 
     def _add_pair_sums(self, group: calls.Group, row_of: lowering.Locator, ready: set[Expr]) -> None:
-        places = self._prepare(group.uniforms, ready), row_of, self._scratch(group.scratch), PARTICLES_SLOT
-        for call, source in zip((WHOLE_ONCE, BLOCKS), calls.kernels(group, *places, len(self._pairings)), strict=True):
+        slots = self._prepare(group.uniforms, ready)
+        sources = calls.kernels(group, slots, row_of, self._scratch(group.scratch), PARTICLES_SLOT, len(self._pairings))
+        for call, source in zip((WHOLE_ONCE, BLOCKS), sources, strict=True):
             self._add(call, source)
         self._pairings.append(group.pairing)
         cost = _PAIR_NODE_COST * len(walk(group.kernels, set(group.uniforms)))
@@ -230,7 +222,7 @@ class _Compiler:
 
 
 def register_content(node: Expr) -> float:
-    """What a register holds at the start. An address is below 2^53, so a double holds it exactly."""
+    """Return what a node's register holds at the start. An address is below 2^53, so a double holds it exactly."""
     if node.op == "table":
         return float(node.data.ctypes.data)
     return code_of(node.label) if node.op == "fault" else node.value if node.op == "const" else 0.0

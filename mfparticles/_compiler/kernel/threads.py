@@ -1,4 +1,4 @@
-"""Carry out the shares of a run: a long one under watch, and a short one with the least delay."""
+"""Run each thread's share of a run: under supervision if the run is long, and with the least delay if it is short."""
 
 import functools
 import os
@@ -13,7 +13,7 @@ from ..._support.errors import SimulationError
 
 @functools.cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """They wait between runs, since starting a thread takes as long as a short run. A forked process needs its own."""
+    """Return this process's thread pool. It is kept, since starting a thread takes as long as a short run."""
     return ThreadPoolExecutor(thread_name_prefix="mfparticles")
 
 
@@ -22,9 +22,9 @@ def _failure(error: BaseException) -> SimulationError:
     return SimulationError(f"a thread of the simulator failed ({cause:.200}), so there is no result")
 
 
-def hurry(shares: Sequence[Callable[[], None]]) -> None:
-    """For shares that each take the next free path. This thread begins at once, and a helper that has not begun when
-    the paths run out is not waited for."""
+def run_short(shares: Sequence[Callable[[], None]]) -> None:
+    """Run shares that each take the next free path. This thread begins at once, and does not wait for a helper that has
+    not begun when the paths run out."""
     asked, helpers = [], _helpers(os.getpid())
     try:
         for share in shares[1:]:
@@ -45,7 +45,7 @@ def supervise(
     substeps: int,
     report: Callable[[int], object],
 ) -> None:
-    """Compiled code ignores Ctrl-C, so the calling thread only waits, and raises the stop flag if it is interrupted.
+    """Run each share in a thread. Compiled code ignores Ctrl-C, so this thread only waits, and relays it by `stop`.
     A thread that fails leaves its paths unwritten, so it stops the others, and its error is raised here."""
     failures: list[BaseException] = []
 

@@ -1,4 +1,4 @@
-"""Whose a ufunc is, and what tells a user's own from another of its name."""
+"""Tell a library's ufuncs from a user's, and a user's ufunc from another of the same name."""
 
 import hashlib
 import sys
@@ -10,13 +10,13 @@ _POINTS = 1024
 
 
 def home_of(ufunc: np.ufunc) -> str | None:
-    """The module of NumPy or SciPy that has it under its name. A ufunc need not know that itself."""
+    """Return the module of NumPy or SciPy that has this ufunc under its name, or None. A ufunc may not know that."""
     return next((name for name in _HOMES if getattr(sys.modules.get(name), ufunc.__name__, None) is ufunc), None)
 
 
 def ufunc_digest(ufunc: np.ufunc) -> str:
-    """Empty for a library's. Any other is only machine code, so this is of its values at fixed points on many scales.
-    They are rounded to single precision, since another processor may change their last digits."""
+    """Return a digest of a user's ufunc, or "" for a library's. There is no source to hash, so it hashes the values at
+    fixed points on many scales, in single precision, since another processor may change their last digits."""
     if home_of(ufunc):
         return ""
     random, digest = np.random.RandomState(0), hashlib.sha256(repr(ufunc.types).encode())

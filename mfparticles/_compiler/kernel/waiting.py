@@ -16,8 +16,8 @@ from ..graph.operations import OPERATIONS, Reach
 from ..step.step import Stage, Step
 from .lowering import LANES
 
-_LONGEST = 80.0  # seconds
-_NOTICEABLE = 3.0
+_LONGEST = 80.0  # seconds. A longer compilation is refused
+_NOTICEABLE = 3.0  # seconds. A longer compilation is announced
 _SECONDS, _INSTRUCTIONS = 7.0, 10_000  # a kernel with so many instructions takes so long
 # The instructions for one node. A kernel has its loop twice: for whole vectors, and for the last particles.
 _ARITHMETIC, _FUNCTION, _SUM = 2, 50, 12
@@ -40,28 +40,27 @@ def _nodes(stage: Stage) -> list[Expr]:
 
 
 def _seconds(nodes: Sequence[Expr], lanes: int, more: int = 0) -> float:
-    """For one stage: its passes over the particles, taken as one kernel with `more` instructions, and its uniform
-    arithmetic."""
+    """Predict the time for one stage: its passes as one kernel with `more` instructions, plus its uniform code."""
     vector = (sum(map(_instructions, nodes)) + more) * lanes / LANES
     return _kernel_seconds(vector) + _kernel_seconds(sum(not node.varying for node in nodes))
 
 
 def seconds_to_compile(step: Step, lanes: int = LANES) -> float:
-    """Equal stages share their machine code, and so count once."""
+    """Predict the time to compile a step. Equal stages share their machine code, and so count once."""
     stages = [*step.stages(), *(stage for phase in (step.backward.phases if step.backward else ()) for stage in phase)]
     return sum(_seconds(nodes, lanes) for nodes in {tuple(_nodes(stage)) for stage in stages})
 
 
 def seconds_for_adjoint(roots: Sequence[Expr]) -> float:
-    """What a gradient adds for these functions, before their adjoint is built. The backward kernel computes them
-    again, takes a product and a sum for each node, and has an average for each uniform value that it reads."""
+    """Predict the time that a gradient of these functions adds, before its adjoint is built. The backward kernel
+    computes them again, with a product and a sum for each node and an average for each uniform value that it reads."""
     nodes = walk(roots)
     read = {arg for node in nodes if node.varying for arg in node.args if not arg.varying and arg.op != "const"}
     return _seconds(nodes, LANES, 2 * _ARITHMETIC * sum(node.varying for node in nodes) + _SUM * len(read))
 
 
 def seconds_for_discontinuities(roots: Sequence[Expr]) -> float:
-    """Before a gradient, a function is evaluated around each place where it might be discontinuous."""
+    """Predict the time of the search for discontinuities, which evaluates the roots around each candidate."""
     return _SEARCH_SECONDS * len(levels_of(roots, ())) * len(walk(roots))
 
 

@@ -2,7 +2,7 @@
 
 Numba checks nothing that it loads, and damaged machine code could crash or miscalculate. So the files are sealed
 with a digest after they are written, and removed if they no longer match it. Numba notices no edit of another file
-than the function's own, so the digest also covers the sources that it may call: those beside it, and those here.
+than the function's own, so the digest also covers the sources that it may use: its own folder, and this one.
 """
 
 import contextlib
@@ -30,9 +30,9 @@ class _Files:
         self._folder = Path(numba.njit(cache=True)(function).stats.cache_path)
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
         self._seal = self._folder / f"{self._stem}seal"
-        # Numba keeps other code for each Python, each release of its own and each processor. An empty file marks each.
+        # Numba caches separately for each Python, Numba release and processor. An empty file shows that one is cached.
         setting = repr((sys.version, numba.__version__, jit.processor())).encode()
-        self.mark = self._folder / f"{self._stem}{hashlib.sha256(setting).hexdigest()[:8]}.made"
+        self.stamp = self._folder / f"{self._stem}{hashlib.sha256(setting).hexdigest()[:8]}.made"
         folders = sorted({Path(function.__code__.co_filename).parent, Path(__file__).parent})
         self._sources = [file for folder in folders for file in sorted(folder.glob("*.py"))]
 
@@ -49,7 +49,7 @@ class _Files:
         with contextlib.suppress(OSError):
             if not self.are_sealed():
                 self._seal.write_bytes(self._digest())
-            self.mark.touch()
+            self.stamp.touch()
 
     def remove(self) -> None:
         for file in (self._seal, *self._all(), *self._folder.glob(f"{self._stem}*.made")):
@@ -63,7 +63,7 @@ def _fill_cache(
     *args: object,
     **options: object,
 ) -> None:
-    """`folder` is the caller's setting for the place of Numba's cache."""
+    """Compile into Numba's cache, in a child process. `folder` is the parent's setting for the cache's place."""
     numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     compiler(*args, cache=True, **options)(function)
 
@@ -81,7 +81,7 @@ def compiled(
             files = _Files(function)
             if not files.are_sealed():
                 files.remove()
-            if not files.mark.exists():
+            if not files.stamp.exists():
                 announce("compiling its own routines, which takes 10 to 30 s, once after installing")
                 folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
                 in_child(functools.partial(_fill_cache, folder, compiler, function, signature, **options))
@@ -99,6 +99,6 @@ def _routine(function: Callable[..., None], signature: object) -> "numba.core.cc
 
 
 def address_of(function: Callable[..., None], signature: object) -> int:
-    """For emitted code to call."""
+    """Compile a function by Numba, once, and return the address at which emitted code can call it."""
     with jit.lock:
         return int(_routine(function, signature).address)

@@ -21,7 +21,7 @@ os._exit(0)
 
 
 def in_child(task: Callable[[], T]) -> T | None:
-    """The task's result, or None if it failed or no process could be started. The caller then does the work itself."""
+    """Return the task's result, or None if it failed or no process could start. The caller then does the work."""
     if not sys.executable or getattr(sys, "frozen", False):  # an application with no Python to start
         return None
     with contextlib.suppress(OSError, EOFError, pickle.PickleError):

@@ -15,24 +15,25 @@ from .intrinsics import at, call, view
 from .intrinsics import inner_allocating as inner
 
 _FIRST_STEP = 0.01
-_RATIO = 3.7  # of one step to the next. A whole number would let several steps be multiples of a function's period
+_RATIO = 3.7  # the ratio of successive steps. With an integer, several could be multiples of a function's period
 _MOST_STEPS = 60
-_SHORTEST = 2.0**-48  # relative to the operand
-_ROUNDING = 2.0**-51  # of a routine's values, relative
-_ENOUGH, _ACCURATE = 1e-9, 1e-5  # relative errors: the search ends at the first, and a result must be within the second
-_NEGLIGIBLE = 1e-10  # of the value over the operand: an error that is accepted in a slope, however small the slope is
+_SHORTEST = 2.0**-48  # the shortest step, relative to the operand
+_ROUNDING = 2.0**-51  # the relative rounding error of a routine's values
+_TARGET_ERROR = 1e-9  # the search ends at this relative error
+_ACCEPTED_ERROR = 1e-5  # a slope counts as accurate up to this relative error
+_NEGLIGIBLE = 1e-10  # an error <= _NEGLIGIBLE * |f(x)| / max(|x|, 1) is accepted, however small the slope is
 _HEAD = 6  # entries of a table before the operands' sizes
 
 
 def table(address: int, context: int, inputs: str, outputs: int, operand: int, output: int) -> np.ndarray:
-    """What `slopes` is given as its context. `inputs` has the C type of each of the routine's operands."""
+    """Return the context that `slopes` is called with. `inputs` has the C type of each of the routine's operands."""
     sizes = [4 if kind == "i" else 8 for kind in inputs + "d" * outputs]
     return np.array([address, context, len(inputs), outputs, operand, output, *sizes], np.int64)
 
 
 @inner
 def _value(settings: np.ndarray, cells: np.ndarray, pointers: np.ndarray, x: float) -> float:
-    """The routine's output with its operand at x. The last of the `pointers` is the count of points, 1."""
+    """Return the routine's output with its operand at x. The last of the `pointers` is the count of points, 1."""
     cells[settings[4]] = x
     for j in range(len(cells)):  # a ufunc's loop may advance its pointers
         pointers[j] = at(cells, j)
@@ -63,15 +64,15 @@ def _slope(settings: np.ndarray, cells: np.ndarray, pointers: np.ndarray) -> tup
             if error < least_error:
                 best, least_error = estimate, error
         step /= _RATIO
-        if least_error <= _ENOUGH or step < _SHORTEST * abs(x) or rounding > least_error * abs(best) > 0:
+        if least_error <= _TARGET_ERROR or step < _SHORTEST * abs(x) or rounding > least_error * abs(best) > 0:
             break
         last_difference, last_estimate, last_bend = difference, estimate, bend
     negligible = _NEGLIGIBLE * abs(centre) / max(abs(x), 1.0)
-    return best, least_error <= _ACCURATE or least_error * abs(best) <= negligible
+    return best, least_error <= _ACCEPTED_ERROR or least_error * abs(best) <= negligible
 
 
 def slopes(columns: int, count: int, strides: int, context: int) -> None:
-    """With the signature of a ufunc's inner loop. The first column says at which points the slope is wanted."""
+    """Compute slopes and their accuracy, as a ufunc's inner loop. The first column says where a slope is wanted."""
     head = view(context, _HEAD, np.int64)
     operands, size = head[2], head[2] + head[3]
     settings, starts = view(context, _HEAD + size, np.int64), view(columns, operands + 3, np.int64)

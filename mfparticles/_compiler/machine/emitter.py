@@ -89,19 +89,18 @@ class Emitter:
         return self.let(first.element, first.lanes, f"call {first.type} @{function}({', '.join(map(str, args))})")
 
     def intrinsic(self, name: str, first: Value, *rest: Operand) -> Value:
-        return self.call(
-            f"llvm.{name}.{f'v{first.lanes}' if first.lanes else ''}{_SUFFIX[first.element]}", first, *rest
-        )
+        width = f"v{first.lanes}" if first.lanes else ""
+        return self.call(f"llvm.{name}.{width}{_SUFFIX[first.element]}", first, *rest)
 
     def fma(self, a: Value, b: Operand, c: Operand) -> Value:
-        """a b + c, rounded once where the processor can, and twice where it cannot."""
+        """Emit a b + c, which is rounded once where the processor can, and twice where it cannot."""
         return self.intrinsic("fmuladd", a, b, c)
 
     def zero_like(self, model: Value) -> Value:
         return _like(model, 0.0)
 
     def total(self, x: Value) -> Value:
-        """The sum of the lanes, by halves."""
+        """Return the sum of the lanes, by halves."""
         while (half := x.lanes // 2) > 0:
             x = self.op("fadd", self.shuffle(x, range(half)), self.shuffle(x, range(half, 2 * half)))
         return self.lane(x, 0)
@@ -110,7 +109,7 @@ class Emitter:
         return self.let(x.element, x.lanes, f"fneg {x}")
 
     def polynomial(self, x: Value, coefficients: Sequence[float]) -> Value:
-        """Horner's rule; the constant term comes first."""
+        """Evaluate a polynomial by Horner's rule. The constant term comes first."""
         result = _like(x, coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             result = self.fma(result, x, coefficient)
@@ -125,8 +124,8 @@ class Emitter:
         return self.let(a.element, 0, f"extractelement {a}, {_like(Value('i32', 0, ''), index)}")
 
     def look_up(self, entries: Value, indices: Value) -> Value:
-        """`entries[i % 8]` for each lane. In pieces of eight lanes, this becomes one instruction if the entries fit
-        in one register."""
+        """Emit `entries[i % 8]` for each lane. In pieces of eight lanes, this becomes one instruction if the entries
+        fit in one register."""
         groups = (self.op("and", self.shuffle(indices, range(i, i + 8)), 7) for i in range(0, indices.lanes, 8))
         pieces = [self.gather([self.lane(entries, self.lane(group, i)) for i in range(8)]) for group in groups]
         while len(pieces) > 1:
@@ -144,7 +143,7 @@ class Emitter:
         return self.shuffle(self.gather([scalar]), [0] * lanes) if lanes else scalar
 
     def scratch(self, words: int) -> Value:
-        """Room on the stack for this many 64-bit words."""
+        """Reserve this many 64-bit words on the stack, and return a pointer to them."""
         result = Value("ptr", 0, f"%{self._fresh()}")
         self._stack.append(f"{result.name} = alloca i64, i64 {words}, align 64")
         return result
@@ -153,7 +152,7 @@ class Emitter:
         self._lines.append(f"call void inttoptr (i64 {address} to ptr)({', '.join(map(str, args))})")
 
     def load_each(self, pointer: Value, indices: Value) -> Value:
-        """The double at each lane's own index."""
+        """Return the double at each lane's own index."""
         if not (lanes := indices.lanes):
             return self.load("double", 0, pointer, indices)
         addresses = self.let("ptr", lanes, f"getelementptr double, {pointer}, {indices}")
@@ -163,19 +162,19 @@ class Emitter:
         return self.let("double", lanes, f"call {kind} {name}({addresses}, i32 8, {every}, {kind} poison)")
 
     def call_each(self, function: str, *args: Value) -> Value:
-        """A function of the C library on each lane, in a loop."""
+        """Call a function of the C library on each lane, in a loop."""
         if not (lanes := args[0].lanes):
             return self.call(function, *args)
-        room = self.scratch(lanes * len(args))
+        buffer = self.scratch(lanes * len(args))
         for j, arg in enumerate(args):
-            self.store(arg, room, j * lanes)
+            self.store(arg, buffer, j * lanes)
         with self.loop(0, constant("i64", 0, lanes), 1, []) as i:
-            scalars = (self.load("double", 0, room, self.op("add", i, j * lanes)) for j in range(len(args)))
-            self.store(self.call(function, *scalars), room, i)
-        return self.load("double", lanes, room, 0)
+            scalars = (self.load("double", 0, buffer, self.op("add", i, j * lanes)) for j in range(len(args)))
+            self.store(self.call(function, *scalars), buffer, i)
+        return self.load("double", lanes, buffer, 0)
 
     def except_where(self, rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
-        """`usual`, but for the lanes that are `rare`. What `otherwise` emits runs only if there is such a lane."""
+        """Return `usual`, but `otherwise()` in the `rare` lanes. That code runs only if there is such a lane."""
         some = self.compare("ne", self.cast("bitcast", rare, f"i{rare.lanes}", 0), 0) if rare.lanes else rare
         mend, done, before = self._fresh(), self._fresh(), self._block
         unlikely = '!prof !{!"branch_weights", i32 1, i32 100000}'
@@ -194,9 +193,8 @@ class Emitter:
         return self.let(element, lanes, f"load {Value(element, lanes, '').type}, {address}, align 4")
 
     def store(self, value: Value, pointer: Value, index: Value | int, *, volatile: bool = False) -> None:
-        self._lines.append(
-            f"store {'volatile ' * volatile}{value}, {self.offset(pointer, value.element, index)}, align 4"
-        )
+        address = self.offset(pointer, value.element, index)
+        self._lines.append(f"store {'volatile ' * volatile}{value}, {address}, align 4")
 
     def prefetch(self, address: Value) -> None:
         self.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
@@ -204,7 +202,7 @@ class Emitter:
 
     @contextlib.contextmanager
     def loop(self, start: Value | int, stop: Value, step: int, carried: list[Value]) -> Iterator[Value]:
-        """`for i in range(start, stop, step)`. The body reads and replaces the entries of `carried` in place."""
+        """Emit `for i in range(start, stop, step)`. The body reads and replaces the entries of `carried` in place."""
         head, body, done, before = self._fresh(), self._fresh(), self._fresh(), self._block
         initial = [_like(stop, start), *carried]
         current = [value._replace(name=f"%{self._fresh()}") for value in initial]

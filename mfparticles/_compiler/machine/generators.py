@@ -14,7 +14,7 @@ _ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10)
 
 
 def philox(e: Emitter, shared: list[Value], key: Value, rounds: int = 10) -> Words:
-    """Philox4x32. Words sit in the low halves of 64-bit lanes, where the wide multiply wants them."""
+    """Set up Philox4x32. Words sit in the low halves of 64-bit lanes, as the wide multiply needs them."""
     halves = key, e.op("lshr", key, 32)
     steps, multipliers = (0x9E3779B9, 0xBB67AE85), (0xD2511F53, 0xCD9E8D57)
     rest = [e.splat(word, LANES) for word in shared]
@@ -32,7 +32,7 @@ def philox(e: Emitter, shared: list[Value], key: Value, rounds: int = 10) -> Wor
 
 
 def threefry(e: Emitter, shared: list[Value], key: Value, rounds: int = 12) -> Words:
-    """Threefry4x32, with the upper half of its key zero. It never leaves 32-bit lanes, so it is the faster one."""
+    """Set up Threefry4x32, with the key's upper half zero. It never leaves 32-bit lanes, so it is the faster."""
     k0, k1, *rest = (e.splat(e.cast("trunc", word, "i32"), LANES) for word in (key, e.op("lshr", key, 32), *shared))
     zero = constant("i32", LANES, 0)
     keys = [k0, k1, zero, zero, e.op("xor", e.op("xor", k0, k1), 0x1BD11BDA)]

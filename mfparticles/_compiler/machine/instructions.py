@@ -12,12 +12,12 @@ def on_sorted(e: Emitter, routine: str, size: Value, result: Value, *operands: V
 
 
 def add_term(e: Emitter, total: Value, *factors: Value) -> Value:
-    """A sum and its next term. A term of two factors is rounded once."""
+    """Add a term to a running sum. A term that is given as two factors is fused into the sum."""
     return e.fma(factors[0], factors[1], total) if len(factors) == 2 else e.op("fadd", factors[0], total)
 
 
 def integer(e: Emitter, x: Value, element: str) -> Value:
-    """Some integer, whatever `x` is: without `freeze`, LLVM may assume that it is in range."""
+    """Convert to an integer, with some value even if `x` is out of range. Without `freeze`, LLVM assumes it is not."""
     return e.let(element, x.lanes, f"freeze {e.cast('fptosi', x, element)}")
 
 
@@ -26,19 +26,19 @@ def scalar(e: Emitter, uniform: Value) -> Value:
 
 
 def address(e: Emitter, table: Value) -> Value:
-    """The pointer that a register holds as a double."""
+    """Return the pointer that a register holds as a double."""
     return e.cast("inttoptr", e.cast("fptosi", scalar(e, table), "i64"), "ptr")
 
 
 def look_up(e: Emitter, table: Value, last: Value, index: Value) -> Value:
-    """Lanes in a branch that is not taken may hold any index, so every one is brought within the table."""
+    """Read the table at each lane's index. An untaken branch may hold any index, so all are clipped to the table."""
     index = e.select(e.compare("ult", index, 0.0), 0.0, index)
     index = e.select(e.compare("ogt", index, last), last, index)
     return e.load_each(address(e, table), e.cast("fptosi", index, "i32"))
 
 
 def count(e: Emitter, predicate: str, table: Value, last: Value, x: Value) -> Value:
-    """Binary search, with one step for each bit of the table's length, so that all lanes keep together."""
+    """Count by binary search, with one step for each bit of the table's length, so that all lanes keep together."""
     length = e.op("fadd", scalar(e, last), 1.0)
     bits = e.op("sub", e.op("lshr", e.cast("bitcast", length, "i64"), 52), 1022)
     top = e.cast("bitcast", e.op("shl", e.op("add", bits, 1022), 52), "double")

@@ -53,7 +53,7 @@ def read(typing: object, address: types.Type) -> Intrinsic:
 
 @intrinsic
 def copy(typing: object, target: types.Type, source: types.Type, count: types.Type) -> Intrinsic:
-    """Doubles, between addresses."""
+    """Copy `count` doubles from the address `source` to the address `target`."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: object, values: tuple[ir.Value, ...]) -> ir.Value:
         pointers = (builder.inttoptr(value, cgutils.voidptr_t) for value in values[:2])

@@ -11,7 +11,7 @@ from ..._support import platform as _platform
 from .child import in_child
 from .emitter import Emitter
 
-_LONG = 5000  # lines. LLVM takes about a second for these, beside which a new process costs little
+_LONG = 5000  # lines of IR, about a second's work for LLVM. A longer module is compiled in a child process
 lock = threading.RLock()  # held across a fork, so that a child never inherits a compiler in mid-work
 _platform.around_fork(lock.acquire, lock.release)
 
@@ -20,12 +20,12 @@ _engines: list[tuple[llvm.ExecutionEngine, llvm.ContextRef]] = []  # they own th
 
 
 def compilations() -> int:
-    """How many modules this process has compiled."""
+    """Return how many modules this process has compiled."""
     return len(_engines)
 
 
 def processor() -> tuple[str, str]:
-    """Its name and features. Numba's settings for them hold here too."""
+    """Return the processor's name and features. Numba's environment variables for them apply here too."""
     cpu = os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu else llvm.get_host_cpu_features().flatten())
     return cpu or llvm.get_host_cpu_name(), features
@@ -33,13 +33,13 @@ def processor() -> tuple[str, str]:
 
 @functools.cache
 def wide() -> bool:
-    """Whether there are AVX-512's 32 long registers. What is emitted may depend on it, but no result may."""
+    """Tell whether the processor has AVX-512's 32 registers. Emitted code may depend on that, but no result may."""
     return "+avx512f" in processor()[1]
 
 
 @functools.cache
 def fuses() -> bool:
-    """Whether the processor is known to have a fused multiply-add, as x86 has since 2013 and every 64-bit ARM."""
+    """Tell whether the processor is known to have a fused multiply-add, as x86 since 2013 and 64-bit ARM have."""
     return "+fma" in processor()[1].split(",") or llvm.get_process_triple().startswith(("aarch64", "arm64"))
 
 
@@ -64,7 +64,7 @@ def _object_code(text: str, cpu: str, features: str) -> bytes:
 
 
 def _loaded(text: str) -> llvm.ExecutionEngine:
-    """An engine that holds the machine code for this LLVM IR."""
+    """Return an engine that holds the machine code for this LLVM IR."""
     task = functools.partial(_object_code, text, *processor())
     code = (in_child(task) if text.count("\n") > _LONG else None) or task()
     machine, context = _machine(*processor()), llvm.create_context()

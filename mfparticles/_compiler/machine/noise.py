@@ -24,7 +24,7 @@ from ..._support.errors import InputError
 from . import jit
 from .emitter import Emitter, Value, constant, sequence
 from .generators import LANES, Words, philox, threefry
-from .instructions import integer
+from .instructions import integer, scalar
 
 GROUP = 4 * LANES
 BLOCK = 1024  # particles that are drawn and moved in one call. Sums run within blocks, so results depend on it
@@ -38,7 +38,7 @@ _COSINE = (0.999999953, -1.23369821, 0.253650745, -0.0208106275, 0.000858190619)
 
 class Purpose(enum.IntEnum):
     COMMON = 0
-    OWN = 1
+    IDIOSYNCRATIC = 1
     ACTION = 2
     INITIAL = 3
     EXPLORATION = 4
@@ -50,7 +50,7 @@ class Purpose(enum.IntEnum):
 
 
 def key_of(seed: int) -> int:
-    """The seed as a signed 64-bit key. A seed beyond 64 bits is hashed."""
+    """Return the seed as a signed 64-bit key. A seed beyond 64 bits is hashed."""
     seed = count("seed", seed, 0)
     raw = seed.to_bytes(8, "little") if seed < 2**64 else hashlib.sha256(hex(seed).encode()).digest()[:8]
     return int.from_bytes(raw, "little", signed=True)
@@ -64,8 +64,8 @@ def check_range(name: str, size: int) -> None:
 
 
 def _fma(e: Emitter, a: Value, b: Value, c: Value | float) -> Value:
-    """a b + c in single precision, rounded once on every processor. Without the instruction, the product is exact in
-    double precision; the sum's two roundings then differ from one in about one case of 2^29."""
+    """Emit a b + c in single precision, rounded once on every processor. Without the instruction, the product is exact
+    in double precision; the sum's two roundings then differ from one in about one case of 2^29."""
     if jit.fuses():
         return e.fma(a, b, c)
     a, b, c = (
@@ -75,18 +75,18 @@ def _fma(e: Emitter, a: Value, b: Value, c: Value | float) -> Value:
 
 
 def _polynomial(e: Emitter, x: Value, coefficients: tuple[float, ...]) -> Value:
-    """Horner's rule; the constant term comes first."""
+    """Evaluate a polynomial by Horner's rule, in single precision. The constant term comes first."""
     first = constant("float", x.lanes, coefficients[-1])
     return functools.reduce(lambda total, term: _fma(e, total, x, term), coefficients[-2::-1], first)
 
 
 def _minus_two_log(e: Emitter, word: Value) -> Value:
-    """-2 log u for the uniform u = (word | 1) / 2^32."""
+    """Return -2 log u for the uniform u = (word | 1) / 2^32."""
     return _log_of_share(e, e.cast("uitofp", e.op("or", word, 1), "float"), 32)
 
 
 def _log_of_share(e: Emitter, part: Value, power: int) -> Value:
-    """-2 log(part / 2^power)."""
+    """Return -2 log(part / 2^power)."""
     shifted = e.op("sub", e.cast("bitcast", part, "i32"), 0x3F3504F3 + (power << 23))  # the bits of 2^power sqrt(1/2)
     exponent = e.cast("sitofp", e.op("ashr", shifted, 23), "float")
     f = e.op("fsub", e.cast("bitcast", e.op("add", e.op("and", shifted, 0x7FFFFF), 0x3F3504F3), "float"), 1.0)
@@ -94,15 +94,15 @@ def _log_of_share(e: Emitter, part: Value, power: int) -> Value:
 
 
 def spare(e: Emitter, draw: Value, multiplier: Value) -> Value:
-    """-2 log u for a uniform u that is hashed from a draw's own bits: their product with an odd `multiplier`."""
+    """Return -2 log u for a uniform u that is hashed from a draw's own bits: their product with an odd `multiplier`."""
     bits = e.cast("bitcast", e.cast("fptrunc", draw, "float"), "i32")
-    odd = e.cast("trunc", integer(e, e.lane(multiplier, 0) if multiplier.lanes else multiplier, "i64"), "i32")
+    odd = e.cast("trunc", integer(e, scalar(e, multiplier), "i64"), "i32")
     word = e.op("or", e.op("lshr", e.op("mul", bits, e.splat(odd, draw.lanes)), 1), 1)
     return e.cast("fpext", _log_of_share(e, e.cast("sitofp", word, "float"), 31), "double")
 
 
 def _normal_pair(e: Emitter, first: Value, second: Value) -> list[Value]:
-    """The angle covers the right half of the circle; the one bit that it leaves unused picks the half."""
+    """Turn two words into two normals, by Box-Muller. The angle is within pi / 2 of 0, and a spare bit reflects it."""
     radius = e.intrinsic("sqrt", _minus_two_log(e, first))
     x = e.op("fmul", e.cast("sitofp", e.op("shl", second, 1), "float"), 2.0**-31)
     square = e.op("fmul", x, x)
@@ -123,14 +123,14 @@ def _transform(e: Emitter, kind: str, words: list[Value]) -> list[Value]:
 
 
 def filler(kind: str, purpose: Purpose) -> int:
-    return compile_filler(kind, threefry if purpose in (Purpose.OWN, Purpose.ACTION) else philox)
+    return compile_filler(kind, threefry if purpose in (Purpose.IDIOSYNCRATIC, Purpose.ACTION) else philox)
 
 
 @functools.cache
 def compile_filler(kind: str, generator: Callable[[Emitter, list[Value], Value], Words]) -> int:
-    """The address of fill(out, first, size, step, path, purpose, key, ahead); kind "bits" gives the raw words.
+    """Return the address of fill(out, first, size, step, path, purpose, key, ahead); kind "bits" gives the raw words.
 
-    `first` is a multiple of GROUP, and `out` has room for whole groups. As it works, it fetches the `size` doubles
+    `first` is a multiple of GROUP, and `out` must hold whole groups. As it works, it fetches the `size` doubles
     at `ahead` into the cache, which hides the memory traffic of a large population behind the arithmetic.
     """
     e = Emitter(["ptr", *["i64"] * 6, "ptr"])
@@ -168,7 +168,7 @@ def draw(
     path: int = 0,
     population: int = 0,
 ) -> np.ndarray:
-    """The draws of particles `first` to `first + size`, as the kernels see them."""
+    """Return the draws of particles `first` to `first + size`, as the kernels see them."""
     skip = first % GROUP
     out = np.empty(skip + size + GROUP, np.float32)
     fill, address = Fill(filler(kind, purpose)), out.ctypes.data

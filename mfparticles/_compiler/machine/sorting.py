@@ -10,12 +10,12 @@ Pointer = np.ndarray  # to doubles. Under Numba it is indexed like an array, but
 # A word holds a particle's number, and above it a key of three digits: the first bits of its value as a float32.
 _NUMBER_BITS, _DIGIT_BITS = 34, 10
 NUMBER, _DIGITS = 2**_NUMBER_BITS - 1, 2**_DIGIT_BITS
-_FEW = 48  # particles. Insertion sorts up to this many sooner than the digits are counted
+_FEW = 48  # particles. Up to this many, insertion sort is faster than radix sort
 
 
 @inner
 def _settle(x: np.ndarray, words: np.ndarray) -> None:
-    """Put words of one key in the order of their values. Equal values, as at an absorbing wall, take no time."""
+    """Sort words that have one key by their exact values. Equal values, as at an absorbing boundary, take no time."""
     for i in range(1, len(words)):
         word, j = words[i], i
         while j and x[words[j - 1] & NUMBER] > x[word & NUMBER]:
@@ -32,9 +32,9 @@ def _settle(x: np.ndarray, words: np.ndarray) -> None:
 
 @inner
 def put_in_order(x: np.ndarray, words: np.ndarray, spare: np.ndarray) -> None:
-    """A stable radix sort, from the last digit on. Afterwards `words & NUMBER` are the particles from least to largest.
+    """Sort by a stable radix sort. Afterwards `words & NUMBER` are the particles from least to largest.
 
-    Keys are of the distance from one of the particles, so a population far from the origin loses no digits.
+    Keys are made from the distance to one of the particles, so a population far from the origin loses no digits.
     """
     size = len(x)
     if size <= _FEW:

@@ -1,9 +1,19 @@
-"""Polynomials for `vector_functions`, with the constant term first.
+"""Polynomials for `vector_math` and `vector_functions`, with the constant term first.
 
-Each is `mpmath.chebyfit` of the function named above it, at the least degree that leaves the result within 5e-17.
+From ATANH on, each is `mpmath.chebyfit` of the function named above it, at the least degree that errs by under 5e-17.
 """
 
 # fmt: off
+# exp(r) for |r| <= log(2) / 16: the Taylor series, shortened by Chebyshev economisation
+EXP = (
+    1.0, 1.0, 0.500000000000018, 0.16666666666667124, 0.04166666659019806, 0.00833333332119546, 0.0013889703621943709,
+    0.00019842304422926755,
+)
+# sin(r) / r in r^2, for |r| <= pi / 2: a Chebyshev fit, within 1e-17
+SINE = (
+    1.0, -0.16666666666666666, 0.008333333333333316, -0.0001984126984125493, 2.75573192191515e-06,
+    -2.50521076155023e-08, 1.605897721563129e-10, -7.643967205943067e-13, 2.7314062368655316e-15,
+)
 # (2 atanh(s) / s - 2) / s^2 in s^2, for |s| <= 3 - 2 sqrt(2)
 ATANH = (
     0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496, 0.1818289243253687,

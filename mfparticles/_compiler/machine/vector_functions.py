@@ -31,19 +31,19 @@ def _or_library(e: Emitter, name: str, x: Value, limit: float, usual: Value) -> 
 
 
 def _odd_series(e: Emitter, s: Value, square: Value, fit: tuple[float, ...]) -> Value:
-    """s + s^3 fit(s^2)."""
+    """Return s + s^3 fit(s^2)."""
     return e.fma(e.op("fmul", s, square), e.polynomial(square, fit), s)
 
 
 def expm1(e: Emitter, x: Value) -> Value:
-    """By halves, since 2^k overflows before the result does."""
+    """Compute half of the result and double it, since 2^k overflows before the result does."""
     half, series = parts_of_exp(e, _at_most(e, e.select(e.compare("olt", x, -40.0), -40.0, x), 710.0), -1)
     result = e.op("fmul", e.fma(series, half, e.op("fsub", half, 0.5)), 2.0)
     return e.select(e.compare("olt", _size(e, x), 2.0**-54), x, result)
 
 
 def _short_log(e: Emitter, x: Value, rest: Value) -> Value:
-    """log(x) + rest, for a normal x > 0 and a tiny rest. With s = f / (2 + f), log(1 + f) is 2 atanh(s)."""
+    """Return log(x) + rest, for a normal x > 0 and a tiny rest. With s = f / (2 + f), log(1 + f) is 2 atanh(s)."""
     k, f = mantissa(e, x)
     s = e.op("fdiv", f, e.op("fadd", f, 2.0))
     square = e.op("fmul", s, s)
@@ -91,7 +91,7 @@ def atanh(e: Emitter, x: Value) -> Value:
 
 
 def tan(e: Emitter, x: Value) -> Value:
-    """Within an eighth of a turn of a multiple of pi / 2, Lambert's continued fraction to ten terms."""
+    """Reduce x to within pi / 4 of a multiple of pi / 2, and use Lambert's continued fraction to ten terms."""
     rounded = e.fma(x, 2 / math.pi, ROUNDER)
     quarters, r = e.op("fsub", rounded, ROUNDER), x
     for part in PI:
@@ -104,21 +104,21 @@ def tan(e: Emitter, x: Value) -> Value:
     return _or_library(e, "tan", x, 2.0**40, e.select(e.compare("oeq", x, 0.0), x, result))
 
 
-def _from(e: Emitter, turn: float, angle: Value) -> Value:
-    """turn pi - angle, with pi to twice the digits."""
+def _pi_minus(e: Emitter, turn: float, angle: Value) -> Value:
+    """Return turn * pi - angle, with pi to twice the digits."""
     return e.op("fsub", number(angle, turn * PI[0]), e.op("fsub", angle, turn * PI[1]))
 
 
 def _angle(e: Emitter, y: Value, x: Value) -> Value:
-    """Of a point in the first quadrant."""
+    """Return the angle of a point (x, y) in the first quadrant."""
     steep = e.compare("ogt", y, x)
     low, high = e.select(steep, x, y), e.select(steep, y, x)
     wide = e.compare("ogt", low, e.op("fmul", high, _TAN_OF_AN_EIGHTH))
     above, below = e.select(wide, e.op("fsub", high, low), low), e.select(wide, e.op("fadd", high, low), high)
     s = e.op("fdiv", above, below)
     angle = _odd_series(e, s, e.op("fmul", s, s), fits.ATAN)
-    angle = e.select(wide, _from(e, 0.25, angle), angle)
-    return e.select(steep, _from(e, 0.5, angle), angle)
+    angle = e.select(wide, _pi_minus(e, 0.25, angle), angle)
+    return e.select(steep, _pi_minus(e, 0.5, angle), angle)
 
 
 def atan(e: Emitter, x: Value) -> Value:
@@ -128,14 +128,14 @@ def atan(e: Emitter, x: Value) -> Value:
 def atan2(e: Emitter, y: Value, x: Value) -> Value:
     extent = e.op("fadd", _size(e, y), _size(e, x))
     angle = e.select(e.compare("oeq", extent, 0.0), 0.0, _angle(e, _size(e, y), _size(e, x)))
-    angle = e.select(e.compare("slt", bits_of(e, x), 0), _from(e, 1.0, angle), angle)
+    angle = e.select(e.compare("slt", bits_of(e, x), 0), _pi_minus(e, 1.0, angle), angle)
     tiny = e.op("and", e.compare("ogt", extent, 0.0), e.compare("olt", extent, 1 / _HUGE))
     rare = e.op("or", tiny, e.compare("ogt", extent, _HUGE))
     return e.except_where(rare, _signed(e, angle, y), lambda: e.call_each("atan2", y, x))
 
 
 def _arc(e: Emitter, x: Value) -> tuple[Value, Value]:
-    """Whether |x| is above a half. If so acos|x|, and else asin(x)."""
+    """Return whether |x| > 1 / 2, and with it acos|x| if so, or asin(x) if not."""
     size = _size(e, x)
     large, rest = e.compare("ogt", size, 0.5), e.fma(size, -0.5, 0.5)
     s, square = e.select(large, e.intrinsic("sqrt", rest), x), e.select(large, rest, e.op("fmul", x, x))
@@ -145,16 +145,18 @@ def _arc(e: Emitter, x: Value) -> tuple[Value, Value]:
 
 def asin(e: Emitter, x: Value) -> Value:
     large, angle = _arc(e, x)
-    return _signed(e, e.select(large, _from(e, 0.5, angle), angle), x)
+    return _signed(e, e.select(large, _pi_minus(e, 0.5, angle), angle), x)
 
 
 def acos(e: Emitter, x: Value) -> Value:
     large, angle = _arc(e, x)
-    return e.select(large, e.select(e.compare("olt", x, 0.0), _from(e, 1.0, angle), angle), _from(e, 0.5, angle))
+    return e.select(
+        large, e.select(e.compare("olt", x, 0.0), _pi_minus(e, 1.0, angle), angle), _pi_minus(e, 0.5, angle)
+    )
 
 
 def _tail(e: Emitter, x: Value) -> Value:
-    """erfc|x|, as Shepherd and Laframboise write it in "Chebyshev approximation of (1 + 2x) exp(x^2) erfc x"."""
+    """Return erfc|x|, as Shepherd and Laframboise write it in "Chebyshev approximation of (1 + 2x) exp(x^2) erfc x"."""
     size = _at_most(e, _size(e, x), 28.0)  # erfc has vanished there
     t = e.op("fdiv", e.op("fsub", size, 4.0), e.op("fadd", size, 4.0))
     scaled = e.op("fdiv", e.op("fadd", e.polynomial(t, fits.ERFC), 1.0), e.fma(size, 2.0, 1.0))
@@ -175,7 +177,7 @@ def erf(e: Emitter, x: Value) -> Value:
 
 
 def ndtri(e: Emitter, p: Value) -> Value:
-    """In the variable of Giles, "Approximating the erfinv function". One uniform p in a thousand is in the tails."""
+    """Return the normal quantile, as in Giles, "Approximating the erfinv function". The tails take one p in 1,000."""
     rest, offset = e.op("fsub", number(p, 1.0), p), e.op("fsub", p, 0.5)
     product = e.op("fmul", e.op("fmul", p, 4.0), rest)
 

@@ -5,36 +5,15 @@ and round once, so they are exact wherever the true result is a double: log10(10
 Arguments beyond a formula's range are rare, and go to the C library.
 """
 
+import functools
 import math
 
 from . import jit
+from . import vector_fits as fits
 from .emitter import Emitter, Operand, Value, constant
 
 ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 LN2 = (0.6931471803691238, 1.9082149292705877e-10)
-# exp(r) for |r| <= log(2) / 16: the Taylor series, shortened by Chebyshev economisation.
-_EXP = (
-    1.0,
-    1.0,
-    0.500000000000018,
-    0.16666666666667124,
-    0.04166666659019806,
-    0.00833333332119546,
-    0.0013889703621943709,
-    0.00019842304422926755,
-)
-# sin(r) / r in r^2, for |r| <= pi / 2: a Chebyshev fit, within 1e-17.
-_SINE = (
-    1.0,
-    -0.16666666666666666,
-    0.008333333333333316,
-    -0.0001984126984125493,
-    2.75573192191515e-06,
-    -2.50521076155023e-08,
-    1.605897721563129e-10,
-    -7.643967205943067e-13,
-    2.7314062368655316e-15,
-)
 PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _PER_LN2 = (1.4426950408889634, 2.0355273740931033e-17)
 _PER_LN10 = (0.4342944819032518, 1.098319650216765e-17)
@@ -51,7 +30,7 @@ def bits_of(e: Emitter, x: Value) -> Value:
 
 
 def _reduce(e: Emitter, x: Value, parts: int) -> tuple[Value, Value]:
-    """The integer k and the small r with x = k log(2) / parts + r."""
+    """Return the integer k and the small r with x = k log(2) / parts + r."""
     rounded = e.fma(x, parts / math.log(2), ROUNDER)
     k = e.op("fsub", rounded, ROUNDER)
     r = e.fma(k, -LN2[1] / parts, e.fma(k, -LN2[0] / parts, x))
@@ -63,7 +42,7 @@ def _two_to(e: Emitter, k: Value) -> Value:
 
 
 def _root_of_two(e: Emitter, k: Value) -> Value:
-    """The bits of 2^((k % 8) / 8)."""
+    """Return the bits of 2^((k % 8) / 8)."""
     roots = e.gather([constant("double", 0, 2 ** (j / 8)) for j in range(8)])
     if not k.lanes:
         return bits_of(e, e.lane(roots, e.op("and", k, 7)))
@@ -81,12 +60,14 @@ def exp(e: Emitter, x: Value) -> Value:
     k, r = _reduce(e, e.select(e.compare("ogt", x, 710.0), 710.0, x), 8)
     half = e.op("ashr", k, 4)  # the power of two comes in two factors, so that overflow and underflow come out right
     root = _root_of_two(e, k)
-    scale = e.op("fmul", e.cast("bitcast", e.op("add", root, e.op("shl", half, 52)), "double"), e.polynomial(r, _EXP))
+    scale = e.op(
+        "fmul", e.cast("bitcast", e.op("add", root, e.op("shl", half, 52)), "double"), e.polynomial(r, fits.EXP)
+    )
     return e.op("fmul", scale, _two_to(e, e.op("sub", e.op("ashr", k, 3), half)))
 
 
 def parts_of_exp(e: Emitter, x: Value, shift: int = 0) -> Pair:
-    """2^(k + shift) and expm1(r), where x = k log(2) + r."""
+    """Return 2^(k + shift) and expm1(r), where x = k log(2) + r."""
     k, r = _reduce(e, x, 1)
     series = e.op("fmul", r, e.polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]))
     return _two_to(e, e.op("add", k, shift)), series
@@ -100,7 +81,7 @@ def tanh(e: Emitter, x: Value) -> Value:
 
 
 def fused(e: Emitter, a: Value, b: Operand, c: Operand) -> Value:
-    """a b + c, rounded once on every processor."""
+    """Return a b + c, rounded once on every processor."""
     return e.intrinsic("fma", a, b, c)
 
 
@@ -116,7 +97,7 @@ def _times(e: Emitter, a: Pair, high: Operand, low: Operand | None = None) -> Pa
 
 
 def mantissa(e: Emitter, x: Value) -> Pair:
-    """For a normal x > 0, the k and the small f with x = 2^k (1 + f)."""
+    """Return the k and the small f with x = 2^k (1 + f), for an x > 0 that is not subnormal."""
     root_half = 0x3FE6A09E667F3BCD
     shifted = e.op("sub", bits_of(e, x), root_half)
     # AVX2 converts no 64-bit integer, so k + 2^11 is put into the last digits of a double.
@@ -126,7 +107,7 @@ def mantissa(e: Emitter, x: Value) -> Pair:
 
 
 def _long_log(e: Emitter, x: Value) -> Pair:
-    """For a finite x > 0: x = 2^k m with m near 1, and log m = 2 s + 2 s^3 / 3 + ... with s = (m - 1) / (m + 1)."""
+    """Return log x to twice the digits, for a finite x = 2^k m > 0. It uses log m = 2 atanh((m - 1) / (m + 1))."""
     tiny = e.compare("olt", x, 2.0**-1022)
     k, f = mantissa(e, e.select(tiny, e.op("fmul", x, 2.0**54), x))
     k = e.select(tiny, e.op("fsub", k, 54.0), k)
@@ -143,7 +124,7 @@ def _long_log(e: Emitter, x: Value) -> Pair:
     return _exact_sum(e, high, e.fma(k, LN2[1], e.fma(cube[0], tail, rests)))
 
 
-def _logarithm(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -> Value:
+def log(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -> Value:
     long = _long_log(e, x)
     result = e.op("fadd", *_times(e, long, *scale)) if scale else long[0]
     result = e.select(e.compare("oeq", x, math.inf), x, e.select(e.compare("oeq", x, 0.0), -math.inf, result))
@@ -151,12 +132,12 @@ def _logarithm(e: Emitter, x: Value, scale: tuple[float, float] | None = None) -
 
 
 def _wave(e: Emitter, x: Value, phase: float, name: str) -> Value:
-    """sin(x + phase * pi)."""
+    """Return sin(x + phase * pi). A huge x goes to the C library's function `name`."""
     rounded = e.op("fadd", e.fma(x, 1 / math.pi, phase), ROUNDER)
     turns, r = e.op("fsub", e.op("fsub", rounded, ROUNDER), phase), x
     for part in PI:
         r = fused(e, turns, -part, r)
-    series = e.polynomial(e.op("fmul", r, r), _SINE)
+    series = e.polynomial(e.op("fmul", r, r), fits.SINE)
     sine = e.op("fmul", r, series)
     for predicate, end in (("ogt", 1.0), ("olt", -1.0)):  # rounding can pass 1, and arccos would make a NaN of that
         sine = e.select(e.compare(predicate, sine, end), end, sine)
@@ -166,7 +147,7 @@ def _wave(e: Emitter, x: Value, phase: float, name: str) -> Value:
 
 
 def _long_exp(e: Emitter, z: Pair) -> Value:
-    """For |z| < 700, rounded once."""
+    """Return exp(z), rounded once, for |z| < 700."""
     rounded = e.fma(z[0], 1 / math.log(2), ROUNDER)
     k = e.op("fsub", rounded, ROUNDER)
     r, r_rest = _exact_sum(e, e.fma(k, -LN2[0], z[0]), e.fma(k, -LN2[1], z[1]))
@@ -196,7 +177,7 @@ def power(e: Emitter, x: Value, y: Value) -> Value:
 
 
 def fmod(e: Emitter, x: Value, y: Value) -> Value:
-    """Exact. The rounded quotient is at most one too large."""
+    """Return the exact remainder. The rounded quotient is at most one too large, which is corrected."""
     size, modulus = e.intrinsic("fabs", x), e.intrinsic("fabs", y)
     quotient = e.intrinsic("floor", e.op("fdiv", size, modulus))
     rest = fused(e, e.negative(quotient), modulus, size)
@@ -205,21 +186,7 @@ def fmod(e: Emitter, x: Value, y: Value) -> Value:
     return e.except_where(rare, e.intrinsic("copysign", rest, x), lambda: e.call_each("fmod", x, y))
 
 
-def log(e: Emitter, x: Value) -> Value:
-    return _logarithm(e, x)
-
-
-def log2(e: Emitter, x: Value) -> Value:
-    return _logarithm(e, x, _PER_LN2)
-
-
-def log10(e: Emitter, x: Value) -> Value:
-    return _logarithm(e, x, _PER_LN10)
-
-
-def sin(e: Emitter, x: Value) -> Value:
-    return _wave(e, x, 0.0, "sin")
-
-
-def cos(e: Emitter, x: Value) -> Value:
-    return _wave(e, x, 0.5, "cos")
+log2 = functools.partial(log, scale=_PER_LN2)
+log10 = functools.partial(log, scale=_PER_LN10)
+sin = functools.partial(_wave, phase=0.0, name="sin")
+cos = functools.partial(_wave, phase=0.5, name="cos")

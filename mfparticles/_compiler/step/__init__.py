@@ -1,1 +1,1 @@
-"""The step: one value that says all that a run computes. Here are its type, its meaning, and what applies to any."""
+"""The step, one value that holds all that a run computes: its type, its interpreter and its transformations."""

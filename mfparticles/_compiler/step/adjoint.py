@@ -16,21 +16,23 @@ from .step import Assignments, Backward, Phase, Phases, Stage, Step
 
 
 class Recall(NamedTuple):
-    """What the backward sweep leaves for each particle, where an action interval starts.
+    """What the backward sweep records for each particle, at the start of an action interval.
 
-    values: graphs in the state there, and in the first substep's noise.
-    slopes: the state and the probes whose adjoints follow them.
-    probes: inputs of the first substep that stand for zero. They are in the step only to have an adjoint.
+    values: graphs in the state at that time, and in the first substep's noise.
+    adjoints: the state variables and probes whose adjoints are recorded after the values.
+    probes: inputs of the first substep whose value is zero. They are in the step only so that they have an adjoint.
     """
 
     values: Sequence[Expr] = ()
-    slopes: Sequence[Expr] = ()
+    adjoints: Sequence[Expr] = ()
     probes: Sequence[Expr] = ()
 
 
 def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr], recall: Recall = Recall()) -> Step:  # noqa: B008
-    """objective: shared state, at the horizon. It must not depend on what the phase `observe` assigns.
-    inputs: shared ones. Their derivatives are the results of the backward phases, and those in WEIGHTS the tally.
+    """Return `step` with backward phases that differentiate `objective` in `inputs` and in the table WEIGHTS.
+
+    objective: shared state, at the horizon. It must not depend on what the phase `observe` assigns.
+    inputs: shared inputs. Their derivatives are the backward phases' results. Those in WEIGHTS go to the tally.
     """
     maps = [_composed(phase) for phase in step.phases]
     needed = _needed(maps, objective)
@@ -40,7 +42,7 @@ def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr], recall: Recall 
     carried = [node for node in step.state if node in needed and node in moved]
     adjoints = {node: leaf(f"adjoint of {node.label}", varying=node.varying) for node in (*carried, *inputs, WEIGHTS)}
 
-    rows = [leaf(f"recalled {i}", varying=True) for i in range(len(recall.values) + len(recall.slopes))]
+    rows = [leaf(f"recalled {i}", varying=True) for i in range(len(recall.values) + len(recall.adjoints))]
     zeros = dict.fromkeys(recall.probes, ZERO)
 
     def reverse(values: Assignments, after: Assignments) -> Stage:
@@ -49,7 +51,8 @@ def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr], recall: Recall 
         found = dict(zip(sought, pullback(seeds, sought, steep=True), strict=True))
         assignments = {adjoint: found[node] for node, adjoint in adjoints.items()}
         if values is first:
-            assignments |= zip(rows, [*recall.values, *(found.get(node, ZERO) for node in recall.slopes)], strict=True)
+            recalled = [*recall.values, *(found.get(node, ZERO) for node in recall.adjoints)]
+            assignments |= zip(rows, recalled, strict=True)
         return Stage(assignments).defining(zeros)
 
     start, first, later, _, finish = maps
@@ -66,7 +69,7 @@ def adjoint(step: Step, objective: Expr, inputs: Sequence[Expr], recall: Recall 
 
 
 def _composed(stages: Phase) -> dict[Expr, Expr]:
-    """The state after them, in terms of the state before."""
+    """Return the state after the stages, in terms of the state before them."""
     values: dict[Expr, Expr] = {}
     for stage in stages:
         values |= stage.defining(values).assignments
@@ -74,7 +77,7 @@ def _composed(stages: Phase) -> dict[Expr, Expr]:
 
 
 def _needed(maps: Sequence[Assignments], objective: Expr) -> dict[Expr, None]:
-    """The inputs on which the objective depends."""
+    """Return the inputs on which the objective depends."""
     found, fresh = {objective: None}, [objective]
     while fresh:
         read = walk(values[node] for values in maps for node in fresh if node in values)
@@ -84,7 +87,7 @@ def _needed(maps: Sequence[Assignments], objective: Expr) -> dict[Expr, None]:
 
 
 def _moved(maps: Sequence[Assignments], inputs: Iterable[Expr]) -> set[Expr]:
-    """The nodes that depend on `inputs`."""
+    """Return the nodes that depend on `inputs`."""
     order, found, count = walk(value for values in maps for value in values.values()), set(inputs), -1
     while count < len(found):
         count = len(found)
@@ -96,10 +99,10 @@ def _moved(maps: Sequence[Assignments], inputs: Iterable[Expr]) -> set[Expr]:
 
 
 def _remembering(forward: Sequence[Phase], backward: Sequence[Stage]) -> tuple[list[Phase], list[Stage], Assignments]:
-    """Keep the averages of a forward phase that its backward phase reads, which spares a pass for each.
+    """Store the averages of a forward phase that its backward phase reads, which saves a pass for each.
 
-    They are on the tape with the state before the *next* phase. So each backward phase hands them on, by the
-    assignments that come last.
+    The tape holds them with the state before the *next* phase, which is reversed first. So every backward phase copies
+    them for the one that runs after it. Return the forward phases, the backward stages, and those copying assignments.
     """
     phases: list[Phase] = []
     stages: list[Stage] = []
@@ -110,12 +113,12 @@ def _remembering(forward: Sequence[Phase], backward: Sequence[Stage]) -> tuple[l
         read = set(walk(back.assignments.values(), {node for averages in composed for node in averages}))
         names: dict[Expr, Expr] = {}
         remembered = []
-        for stage, averages, twins in zip(phase, own, composed, strict=True):
+        for stage, averages, from_start in zip(phase, own, composed, strict=True):
             kept = {}
-            for average, twin in zip(averages, twins, strict=True):
-                if twin in read and twin not in names:
-                    state, names[twin] = (leaf(f"{kind} average {len(names)}") for kind in ("kept", "handed"))
-                    kept[state], handed[names[twin]] = average, state
+            for average, as_read in zip(averages, from_start, strict=True):
+                if as_read in read and as_read not in names:
+                    state, names[as_read] = (leaf(f"{kind} average {len(names)}") for kind in ("kept", "handed"))
+                    kept[state], handed[names[as_read]] = average, state
             remembered.append(Stage({**stage.assignments, **kept}))
         phases.append(remembered)
         stages.append(back.defining(names))

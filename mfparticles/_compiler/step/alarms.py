@@ -12,7 +12,7 @@ ALARM = FiniteCheck("alarm", leaf("alarm", finite=False))
 
 
 def alarmed(step: Step) -> Step:
-    """A fault in a pair average is kept beside it, and counts only where a particle goes on to use that value."""
+    """Add the check ALARM to a step. A fault in a pair average counts only where a particle goes on to use it."""
     kept = {
         target: leaf(f"alarm of {target.label}", varying=True, finite=False)
         for stage in step.stages()

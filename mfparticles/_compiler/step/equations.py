@@ -50,7 +50,7 @@ class Driver:
         raise NotImplementedError
 
     def factor(self, components: Shape) -> Graph:
-        """The rest of the increment."""
+        """Return the increment divided by `scale`."""
         raise NotImplementedError
 
 
@@ -70,8 +70,8 @@ class Time(Driver):
 class Noise(Driver):
     """A random driver whose components are independent, and whose increments have the mean 0 and the variance dt.
 
-    name: of the inputs that a run fills with its draws.
-    distribution: of those draws, "normal" or "uniform". The engine makes common draws normal, with the variance dt.
+    name: the name of the inputs that a run fills with its draws.
+    distribution: the law of those draws, "normal" or "uniform". A run makes common draws normal, with the variance dt.
     """
 
     name: str
@@ -80,13 +80,13 @@ class Noise(Driver):
     @property
     def purpose(self) -> Purpose:
         """The part of the noise's address that says what a draw is for."""
-        return Purpose.COMMON if self.is_common else Purpose.OWN
+        return Purpose.COMMON if self.is_common else Purpose.IDIOSYNCRATIC
 
     def draws(self, components: Shape) -> Graph:
         return leaves(self.name, components, varying=not self.is_common)
 
     def antithetic(self, draw: Expr) -> Expr:
-        """Another draw of the same law, whose increment is as nearly opposite as can be."""
+        """Return another draw of the same law, whose increment is as nearly opposite as it can be."""
         raise NotImplementedError
 
 
@@ -111,7 +111,8 @@ DRIVERS: dict[str, Driver] = {driver.coefficient: driver for driver in (DRIFT, I
 
 
 class Term(NamedTuple):
-    """coefficient: of the state's shape. That of a noise for a vector state has a further axis, of its components."""
+    """One term, coefficient * d(driver). The coefficient has the state's shape.
+    For a noise that drives a vector state, it has a further axis over the noise's components."""
 
     coefficient: Graph
     driver: Driver
@@ -133,7 +134,7 @@ class Term(NamedTuple):
 
     @property
     def increment(self) -> Graph:
-        """Of the driver over one substep, by component."""
+        """The driver's increment over one substep, by component."""
         return self.driver.scale * self.factor  # type: ignore[no-any-return]
 
 
@@ -141,7 +142,7 @@ class Term(NamedTuple):
 class Equation:
     """How a variable moves over one substep under the action `a`.
 
-    own_step: the model's own new state, if it has one that serves.
+    own_step: the new state that the model's function `step` gives, if the scheme and the dynamics can use it.
     rates: inputs that stand for what is earned in a unit of time, each with its value. A scheme defines them as their
         averages over the substep.
     """
@@ -168,11 +169,11 @@ class Equation:
         return replace(self, terms=tuple(terms))
 
     def mapped(self, change: Callable[[Graph], Graph]) -> Equation:
-        """With `change` applied to each coefficient."""
+        """Return the equation with `change` applied to each coefficient."""
         return self.with_coefficients({driver: change(coefficient) for coefficient, driver in self.terms})
 
     def defining(self, meanings: Mapping[Expr, Expr]) -> Equation:
-        """With graphs in place of some inputs."""
+        """Return the equation with some inputs replaced by the graphs in `meanings`."""
 
         def defined(graph: Graph) -> Graph:
             return like(graph, replaced(entries(graph), meanings))
@@ -182,7 +183,7 @@ class Equation:
         return replace(self.mapped(defined), own_step=own_step, rates=rates)
 
     def step_inputs(self) -> dict[str, Graph]:
-        """The inputs that stand for the coefficients and the noise in a model's own step, by their names in `s`."""
+        """Return the inputs for the coefficients and the noise in a model's own step, by their names in `s`."""
         inputs = {
             driver.coefficient: leaves(f"s.{driver.coefficient}", coefficient.shape, varying=True, finite=False)
             for coefficient, driver in self.terms
@@ -195,5 +196,4 @@ def action_leaves(shape: Shape) -> Graph:
 
 
 def coefficient_nodes(terms: tuple[Term, ...] | list[Term]) -> list[Expr]:
-    """The entries of all their coefficients."""
     return [node for term in terms for node in entries(term.coefficient)]

@@ -14,7 +14,8 @@ from .step import END, PARTICLES, TIME, Draw, Fault, Inputs, Phase, Recording, S
 
 def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Recording:
     assert not step.is_open
-    paths, shared, own = len(given.by_path), step.recorded(varying=False), step.recorded(varying=True)
+    paths = len(given.by_path)
+    shared, own = step.recorded(varying=False), step.recorded(varying=True)
     summaries = np.zeros((len(shared), paths, schedule.times))
     samples = np.zeros((len(own), paths, schedule.times, schedule.samples))
     derivatives = np.zeros((paths, len(step.backward.results) + given.weights.shape[1] if step.backward else 0))
@@ -34,7 +35,7 @@ def interpret(step: Step, schedule: Schedule, given: Inputs[np.ndarray]) -> Reco
 def _path(
     step: Step, s: Schedule, given: Inputs[np.ndarray], path: int, derivatives: np.ndarray, recalled: np.ndarray
 ) -> tuple[list[Values], Fault | None]:
-    """The state at each recorded time. `derivatives` and `recalled` are filled."""
+    """Run one path, and return its state at each recorded time and any fault. Fill `derivatives` and `recalled`."""
     weights = given.weights[path % len(given.weights)]
     state: Values = {**dict.fromkeys(step.state, 0.0), PARTICLES: float(s.particles)}
     state |= {WEIGHTS: weights, TALLY: np.zeros(len(weights))}

@@ -1,7 +1,7 @@
 """A step, as graphs. Building one compiles nothing.
 
 Its *state* is the inputs that it assigns to: a varying one is per particle, and a uniform one is shared by the
-population. Shared state starts at zero. A particle's own is undefined until it is supplied or assigned.
+population. Shared state starts at zero. A particle's state is undefined until it is supplied or assigned.
 
 A step is *open* while it has a `control` or an `equation`. Transformations close it, and only then can it run.
 """
@@ -26,14 +26,14 @@ from .equations import Equation
 
 T = TypeVar("T")
 TIME, PARTICLES = leaf("time"), leaf("particles")  # a run sets these: the substep's start, and the population's size
-END = leaf("substep's end")  # and this: the next time, with the very bits that it will have
+END = leaf("substep's end")  # a run sets this too: the next value of TIME, bit for bit
 Assignments = Mapping[Expr, Expr]
 
 
 class Draw(NamedTuple):
-    """What fills an input afresh in each substep. Common noise is an increment of B, and any other is standard.
+    """The random number that fills an input in each substep: an increment of B for common noise, else a standard draw.
 
-    antithetic: from the draw to its partner, for one that an antithetic step turns round.
+    antithetic: maps the draw to its antithetic partner. If it is None, an antithetic step uses the same draw.
     """
 
     kind: str
@@ -43,18 +43,18 @@ class Draw(NamedTuple):
 
 
 class Control(NamedTuple):
-    """The policy, while the input `a` is still to be given a meaning.
+    """The policy and what depends on it, until the sampled or the relaxed dynamics define the input `a`.
 
-    action: in terms of `noise`, whose draws are of the kind `noise_kind`.
-    over_policy: the average over the policy of a graph in `a`.
+    action: the action as a graph in `noise`, whose draws are of the kind `noise_kind`.
+    over_policy: averages a graph in `a` over the policy.
     held: further inputs that are computed with the action and held with it, each with its value.
-    law: inputs that stand for the law of the control. Any coefficient may read them. Each has its integrand.
-    averages: likewise, for what is only recorded. Their integrands may read the former.
-    rates: those of the averages that are earned over time. The others are taken where a substep starts.
+    law: inputs that stand for averages under the law of the control, each with its integrand. Coefficients read them.
+    averages: such pairs for the averages that are only recorded. Their integrands may read the inputs of `law`.
+    rates: the `averages` that are earned over time. The others are taken at the start of a substep.
     entropy: an input that stands for the policy's mean entropy, with its value, unless that is among the averages.
-    active: whether a particle acts. One that does not adds nothing to those averages. `share` of them do.
+    active: whether a particle acts. One that does not adds nothing to the averages. `share` is the fraction that act.
     frozen: the state that changes only when actions are drawn.
-    own: inputs that stand for a particle's own rate, a graph in `a`, which is zero unless it acts.
+    own: inputs that stand for a rate of a single particle, each with its graph in `a`. It is zero unless that one acts.
     """
 
     a: Graph
@@ -98,17 +98,17 @@ class Phases(NamedTuple):
 class Inputs(NamedTuple, Generic[T]):
     """What a run supplies: in a step the inputs, and in a run their values."""
 
-    shared: T  # the same for all paths; by input
+    shared: T  # by input; the same for all paths
     by_path: T  # by (path, input)
-    by_particle: T  # by (path, input, particle). If there are fewer than paths, they are taken in turn
-    weights: np.ndarray = np.empty((1, 0))  # in a run, the table WEIGHTS, by (path, entry); likewise taken in turn
+    by_particle: T  # by (path, input, particle). If the first axis is shorter than the paths, it is cycled through
+    weights: np.ndarray = np.empty((1, 0))  # in a run, the table WEIGHTS by (path, entry); cycled through likewise
 
 
 class Backward(NamedTuple):
     """What runs after a path has ended: its phases in reverse, each from the state that the forward one began with.
 
     results: the shared state that is kept at the end.
-    recalled: the particles' own state that is kept after the first substep of an interval has been reversed.
+    recalled: the per-particle state that is kept after the first substep of an interval has been reversed.
     """
 
     phases: Phases
@@ -135,9 +135,11 @@ class OutputSlot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """outputs: the state to record. Each field says its own kind and axes.
-    placed: from trial states within a substep to all that the coefficients would read there: the states, as far as
-        the walls allow them, and what follows from the whole population.
+    """A step holds the inputs, draws, assignments and checks of a run.
+
+    outputs: the state to record. Each field says its own kind and axes.
+    placed: maps trial states within a substep to all that the coefficients would read there: the states, confined by
+        the boundary, and the statistics of that trial population.
     """
 
     inputs: Inputs[Sequence[Expr]]
@@ -173,12 +175,12 @@ class Step:
         return self.control is not None or any(stage.equation for stage in self.stages())
 
     def recorded(self, *, varying: bool) -> list[Expr]:
-        """The outputs' entries, in the order of a `Recording`."""
+        """Return the outputs' entries, in the order of a `Recording`."""
         return [node for graph in self.outputs.values() for node in entries(graph) if node.varying == varying]
 
     @functools.cached_property
     def places(self) -> list[OutputSlot]:
-        """An interval's record is taken at its end, and a path's at the last time."""
+        """Where each output lies in a `Recording`. An interval is recorded at its end, and a path at the last time."""
         places, ends = [], [0, 0]
         for output, graph in self.outputs.items():
             varying, axes = any(node.varying for node in entries(graph)), output.leading
@@ -199,7 +201,7 @@ class Step:
         first: int = 0,
         antithetic: Callable[[Expr], Expr] | None = None,
     ) -> Step:
-        """With these inputs drawn afresh in each substep, as the components from `first` on."""
+        """Return the step with `inputs` drawn afresh in each substep, as the components from `first` on."""
         draws = {node: Draw(kind, purpose, i, antithetic) for i, node in enumerate(entries(inputs), first)}
         return dataclasses.replace(self, draws={**self.draws, **draws})
 
@@ -211,16 +213,16 @@ class Schedule(NamedTuple):
     first_step: int = 0
     steps: int = 0
     substeps: int = 1
-    record_every: int = 1  # substeps
+    record_every: int = 1  # substeps between records
     fine_steps: int = 1  # substeps up to the horizon
     common_steps: int = 1  # draws of B up to the horizon
     horizon: float = 1.0
     seed: int = 0
     first_path: int = 0
     population: int = 0
-    samples: int = 0  # the particles whose own state is recorded
+    samples: int = 0  # how many particles have their state recorded
     sampled_times: int = 0  # and at how many of the last times
-    recalled_particles: int = 0  # those of which the backward phases keep something
+    recalled_particles: int = 0  # how many particles the backward phases record
     recalled_steps: tuple[int, ...] = ()  # and in which action intervals
 
     @property

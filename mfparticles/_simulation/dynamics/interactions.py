@@ -1,4 +1,4 @@
-"""What each particle feels of the others, how that is summed, and what a user is told of its cost."""
+"""Each particle's interactions and rank, how they are summed, and what a user is told of their cost."""
 
 import math
 
@@ -9,19 +9,19 @@ from ..._compiler.graph.pairs import Pairing, Summing, pair_sums
 from .queries import INTERACTION, RANK
 from .system import System
 
-LARGEST_ERROR = 1e-2  # beyond it a few nodes pass for any kernel, and their coefficients say nothing of the error
-_FEWEST = 400  # particles. Below, all pairs cost less than a grid or a tree
+LARGEST_ERROR = 1e-2  # with a larger error a few nodes pass for any kernel, and their coefficients mean nothing
+_FEWEST = 400  # particles. With fewer, all pairs cost less than a grid or a tree
 
 
 def summing_for(particles: int, error: float, batch: int | None) -> Summing | None:
-    """None is over all pairs. A population with no room for two batches is one."""
+    """Choose how to approximate interactions, or None to sum all pairs. Batches are used only if two of them fit."""
     if batch and particles >= 2 * batch:
         return Summing(0.0, batch)
     return Summing(error, 0) if error and particles >= _FEWEST else None
 
 
 def neighbourhood(system: System, summing: Summing | None) -> dict[Expr, Expr]:
-    """Each particle's interactions and rank, as far as any function reads them."""
+    """Return assignments of each particle's interactions and rank, as far as any function reads them."""
     x, y = entries(system.x), entries(system.y)
     values = {lift(each.inputs): apply("rank", lift(each.integrand)) for each in system.computed(RANK)}
     for name, _, inputs, kernel, _ in system.computed(INTERACTION):
@@ -40,7 +40,7 @@ def note_of_cost(pairing: Pairing, pairs: int) -> str:
     elif pairing.smooth:
         cause = f"no grid meets interaction_error={pairing.summing.error:g}"
     else:
-        cause = "it may jump"
+        cause = "it may be discontinuous"
     about = 10 ** round(math.log10(pairs))  # or each run would give a note of its own
     return (
         f"the interaction {pairing.name} is summed directly, since {cause}. That is exact, but costs in the order of "

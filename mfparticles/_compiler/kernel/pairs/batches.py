@@ -1,6 +1,6 @@
 """Random batches: Jin, Li and Liu, "Random Batch Methods (RBM) for interacting particle systems".
 
-`_graph.pairs.shares` says what each pair counts for.
+`graph.pairs.shares` defines the weight of each pair.
 """
 
 import numpy as np
@@ -19,10 +19,12 @@ def shuffle(words: int) -> None:
 
 
 def add_up(words: int) -> None:
+    """Compute the sums of one block's particles, each over its own batch."""
     task = task_at(words)
     size, first, end = task.particles, task.first, task.first + task.size
-    count, tile, alone = size // task.batch, np.empty((len(task.room), TILE)), np.empty((len(task.room), SAMPLE))
-    share, extra = size // count, size % count
+    tile, alone = np.empty((len(task.work), TILE)), np.empty((len(task.work), SAMPLE))
+    count = size // task.batch
+    share, extra = divmod(size, count)
     batch = max(int(first / size * count) - 1, 0)  # not beyond the one that holds `first`
     while first < end:
         low, high = batch * share + batch * extra // count, (batch + 1) * share + (batch + 1) * extra // count
@@ -31,10 +33,10 @@ def add_up(words: int) -> None:
             continue
         taken, each = min(TILE, high - first, end - first), (size - 1) / (high - low - 1)
         take(task, tile, first, taken)
-        add(task, task.add_few_pairs, tile, 0, taken, task.cloud, low, high)
+        add(task, task.add_few_pairs, tile, 0, taken, task.points, low, high)
         for i in range(first, first + taken):
             take(task, alone, i, 1)
-            add(task, task.add_few_pairs, alone, 0, 1, task.cloud, i, i + 1)
+            add(task, task.add_few_pairs, alone, 0, 1, task.points, i, i + 1)
             for k in range(task.sums):
                 total, own = tile[task.given + k, i - first], alone[task.given + k, 0]
                 task.arrays[task.outputs[k], task.order[i]] = (own + each * (total - own)) / size

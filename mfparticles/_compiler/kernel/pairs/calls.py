@@ -1,6 +1,6 @@
-"""Emit the kernels of a group of pair sums. They hand the routines of this package a `Task`, word by word.
+"""Emit the kernels of a group of pair sums. They call this folder's Numba routines, passing a `PairSum` word by word.
 
-A *cloud* is a block of rows, with a column for each point: its coordinates, then its weights, and then its sums.
+A *point table* has a column for each point. Its rows are the coordinates, then the weights, and then the sums.
 """
 
 import struct
@@ -13,7 +13,7 @@ from ...graph.pairs import Pairing
 from ...machine import instructions, jit
 from ...machine.emitter import Emitter, Value, constant
 from ..instructions import evaluate
-from ..lowering import LANES, Locator, blank_kernel, inside_of
+from ..lowering import LANES, Locator, blank_kernel, inside_of, row_start
 from . import products
 from .products import SAMPLE
 
@@ -45,28 +45,28 @@ class Group(NamedTuple):
 
     @property
     def scratch(self) -> int:
-        """The rows of a `Task`'s own."""
+        """How many scratch rows a `PairSum` needs."""
         return 2 + 2 * (self.pairing.coordinates + len(self.weights)) + len(self.nodes)
 
 
-def groups(sweeps: Iterable[Expr]) -> list[Group]:
+def groups(collectives: Iterable[Expr]) -> list[Group]:
     found: dict[tuple[object, ...], list[Expr]] = {}
-    for node in sweeps:
+    for node in collectives:
         if node.op == "pair_sum":
             found.setdefault((node.data.name, *node.args[1 : 2 + node.data.coordinates]), []).append(node)
     return [*map(Group, found.values())]
 
 
 def _add_pairs(group: Group, slots: Slots, lanes: int) -> Emitter:
-    """(registers, targets, their stride, their number, and the same for sources): add each source to each target's
-    sums, in order. Targets are read and written in whole vectors."""
+    """Emit f(registers, targets, their stride, their number, and the same three for sources). It adds each source, in
+    order, to each target's sums. Both are point tables, and targets are read and written in whole vectors."""
     e = Emitter(["ptr", *["ptr", "i64", "i64"] * 2])
     registers, targets, stride, count, sources, source_stride, source_count = e.arguments
     pairing, weights = group.pairing, group.weights
     given = pairing.coordinates + len(weights)
     shared = {node: e.splat(e.load("double", 0, registers, place), lanes) for node, place in slots.items()}
-    own = [e.offset(targets, "double", e.op("mul", stride, row)) for row in range(given + len(group.nodes))]
-    other = [e.offset(sources, "double", e.op("mul", source_stride, row)) for row in range(given)]
+    own = [row_start(e, targets, stride, row) for row in range(given + len(group.nodes))]
+    other = [row_start(e, sources, source_stride, row) for row in range(given)]
     with e.loop(0, count, lanes, []) as i:
         tile = {node: e.load("double", lanes, row, i) for node, row in zip(pairing.own, own, strict=False)}
         totals, inside = [e.load("double", lanes, row, i) for row in own[given:]], inside_of(e, i, count, lanes)
@@ -84,7 +84,7 @@ def _add_pairs(group: Group, slots: Slots, lanes: int) -> Emitter:
 
 
 def _are_apart(group: Group, slots: Slots) -> Emitter:
-    """(registers, own box, other box, answer): 1 if all kernels vanish. A box has two ends for each coordinate."""
+    """Emit f(registers, own box, other box, answer), which answers 1 if all kernels vanish between the boxes."""
     e = Emitter(["ptr"] * 4)
     registers, own, other, answer = e.arguments
     given, box = {node: e.load("double", 0, registers, place) for node, place in slots.items()}, {}
@@ -99,14 +99,17 @@ def _are_apart(group: Group, slots: Slots) -> Emitter:
 
 
 def kernels(group: Group, slots: Slots, row_of: Locator, scratch: int, particles: int, number: int) -> list[Emitter]:
-    """The one that prepares, on all particles at once, and the one that finishes, block by block.
+    """Return two kernels: one prepares the sums on all particles at once, and one finishes them block by block.
 
-    scratch: the first of its rows. particles: the slot of the population's size. number: for its note of cost.
+    scratch: the first of the group's scratch rows.
+    particles: the slot that holds the population's size.
+    number: identifies the group if the run reports it as costly.
     """
     from . import batches, grid, task, tree  # Numba takes a third of a second to import
 
     pairing = group.pairing
-    (error, batch), has_grid = pairing.summing, pairing.smooth and pairing.coordinates <= 2
+    error, batch = pairing.summing
+    has_grid = pairing.smooth and pairing.coordinates <= 2
     sums = [_add_pairs(group, slots, lanes) for lanes in (LANES if jit.wide() else SAMPLE, SAMPLE)]
     routines = jit.addresses([*sums, _are_apart(group, slots), *products.routines()])
     points = [*group.nodes[0].args[2 : 2 + pairing.coordinates], *group.weights]
@@ -120,13 +123,13 @@ def kernels(group: Group, slots: Slots, row_of: Locator, scratch: int, particles
         everyone = e.cast("fptosi", e.load("double", 0, registers, particles), "i64")
         words: list[Value] = [registers, arrays, stride, first, size, control, everyone]
         words += [constant("i64", 0, word) for word in fixed]
-        room = e.scratch(len(words))
+        buffer = e.scratch(len(words))
         for i, word in enumerate(words):
-            e.store(word, room, i)
+            e.store(word, buffer, i)
         for function in functions:
-            e.call_address(task.address(function), room)
+            e.call_address(task.address(function), buffer)
         return e
 
     if batch:
         return [calling(batches.shuffle), calling(batches.add_up)]
-    return [calling(*[grid.interpolate] * has_grid, tree.plant), calling(tree.add_up)]
+    return [calling(*[grid.interpolate] * has_grid, tree.build), calling(tree.add_up)]

@@ -13,21 +13,21 @@ from .spacing import LEAST_WIDTH, median, sample_of
 from .task import PairSum, arrange
 
 _SIDES = (2048, 48)  # the most cells along an axis, in one dimension and in two. Their counts stay in the first cache
-_SAMPLE = 512  # particles, which place the lattice within a twentieth of their spread
+_SAMPLE = 512  # particles that are sampled to place the lattice, within a twentieth of their spread
 _LEAST_NODES = 6  # along a side. Fewer have too few coefficients to show whether they fall
 
 
 class Cells(NamedTuple):
-    starts: np.ndarray  # cell c has the columns from starts[c] to starts[c + 1]. The last is of those beyond
+    starts: np.ndarray  # cell c has the columns starts[c]:starts[c + 1]. The last cell is beyond the lattice
     nodes: np.ndarray  # by (cell, axis); zero if it is loose
     centres: np.ndarray  # by (cell, axis)
     radii: np.ndarray
-    places: np.ndarray  # as `starts`, among the nodes
+    places: np.ndarray  # like `starts`, for the columns of the nodes
 
 
 @inner
 def extent(values: np.ndarray) -> tuple[float, float]:
-    """In four chains, which do not wait for one another."""
+    """Return the least and the largest value. Four independent chains of comparisons overlap in time."""
     a = b = c = d = e = f = g = h = values[-1]
     for i in range(len(values) // 4):
         p, q, r, s = values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]
@@ -40,8 +40,8 @@ def extent(values: np.ndarray) -> tuple[float, float]:
 
 @inner_allocating
 def _centre(task: PairSum, axis: int, width: float) -> float:
-    """Of one cell. It is Huber's location of a sample, unless more of that then lies at the cell's ends than in its
-    middle, as between two humps."""
+    """Choose where one cell is centred: at Huber's location of a sample. If more of the sample would then lie at the
+    cell's ends than in its middle, as between two modes, the centre moves by half a cell."""
     values = task.arrays[task.inputs[axis], : task.particles : 1 + task.particles // _SAMPLE]
     centre, gain = median(sample_of(task, axis)), 0
     for _ in range(3):
@@ -57,7 +57,7 @@ def _centre(task: PairSum, axis: int, width: float) -> float:
 
 @inner_allocating
 def _lattice(task: PairSum, axis: int, low: float, high: float, width: float) -> tuple[float, float, int]:
-    """Where it begins, the cells in a unit of length, and their number."""
+    """Return where the lattice begins along an axis, its cells in a unit of length, and their number."""
     if high - low <= width:
         return low, 0.0, 1
     centre, most = _centre(task, axis, width), _SIDES[task.coordinates - 1] // 2 - 1
@@ -91,29 +91,24 @@ def _sort(task: PairSum, box: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 @inner_allocating
 def cells_of(task: PairSum, box: np.ndarray, widths: np.ndarray, orders: np.ndarray) -> Cells:
-    """`orders` are the nodes of a whole cell along each axis. The task's cloud is filled, cell by cell."""
+    """Sort the particles into `task.points`, cell by cell. `orders` has a full cell's nodes along each axis."""
     starts = _sort(task, box, widths)
     count = len(starts) - 1
-    cells = Cells(
-        starts,
-        np.zeros((count, 2), np.int64),
-        np.zeros((count, 2)),
-        np.zeros((count, 2)),
-        np.zeros(count + 1, np.int64),
-    )
+    nodes, places = np.zeros((count, 2), np.int64), np.zeros(count + 1, np.int64)
+    cells = Cells(starts, nodes, np.zeros((count, 2)), np.zeros((count, 2)), places)
     for cell in range(count):
         low, high = starts[cell], starts[cell + 1]
         if high > low and cell < count - 1:
             cells.nodes[cell] = 1
             for axis in range(task.coordinates):
-                least, largest = extent(task.cloud[axis, low:high])
+                least, largest = extent(task.points[axis, low:high])
                 width = max(largest - least, LEAST_WIDTH * abs(least)) if largest > least else 0.0
                 cells.centres[cell, axis], cells.radii[cell, axis] = (least + largest) / 2, width / 2
                 # For a kernel that is analytic the nodes needed fall no slower than the root of the width.
                 needed = int(np.ceil(orders[axis] * np.sqrt(width / widths[axis])))
                 cells.nodes[cell, axis] = min(max(needed, _LEAST_NODES), orders[axis]) if width else 1
-        nodes = cells.nodes[cell, 0] * cells.nodes[cell, 1]
-        if not 0 < nodes < high - low:
-            cells.nodes[cell], nodes = 0, high - low
-        cells.places[cell + 1] = cells.places[cell] + nodes
+        columns = nodes[cell, 0] * nodes[cell, 1]
+        if not 0 < columns < high - low:  # the cell is loose
+            nodes[cell], columns = 0, high - low
+        places[cell + 1] = places[cell] + columns
     return cells

@@ -27,14 +27,14 @@ def _multiply(product: np.ndarray, left: np.ndarray, right: np.ndarray, rows: in
 
 @inner
 def change(way: int, square: np.ndarray, p: int, q: int, spare: np.ndarray) -> None:
-    """In place, on both axes of `square[:q, :p]`. The matrix of the other way is the transpose."""
+    """Transform both axes of `square[:q, :p]` in place. TO_WEIGHTS and TO_SERIES are each other's transposes."""
     _multiply(spare, square, _CHANGES[way, p], q, p)
     _multiply(square, _CHANGES[1 - way, q], spare, q, q)
 
 
 @inner
 def tail_of(square: np.ndarray, p: int) -> float:
-    """The largest of the last two coefficients, along any row or column of the values `square[:p, :p]`."""
+    """Return the largest of the last two coefficients, along any row or column of the values `square[:p, :p]`."""
     largest = 0.0
     for degree in range(p - 2, p):
         weights = _TO_SERIES[p, degree]
@@ -48,7 +48,7 @@ def tail_of(square: np.ndarray, p: int) -> float:
 
 @inner
 def error_of(series: np.ndarray, p: int, q: int) -> float:
-    """Twice what the next two degrees would add, if they fell as the last two did from the two before."""
+    """Estimate a series' error as twice what its next two degrees would add, if they kept the last rate of decay."""
     last = before = 0.0
     for b in range(q):
         for a in range(p):

@@ -7,13 +7,13 @@ The lanes are the same on every processor, and so is the order of each sum.
 from ...machine.emitter import Emitter, constant
 
 CHUNK = 128  # particles. A basis then stays in the first cache
-NODES = 24  # the most along one side of a cell. More would cost each particle more than they spare in pairs of nodes
+NODES = 24  # the most along one side of a cell. More would cost the particles more than they save in pairs of nodes
 SAMPLE = 8  # particles whose sums are checked: the lanes of the shortest vector
 _LANES, _NARROW, _TOGETHER = 32, 8, 4
 
 
 def _basis() -> Emitter:
-    """(points in [-1, 1], factors, count, degrees, basis): the polynomials times the factors, by their recurrence."""
+    """Emit f(points in [-1, 1], factors, count, degrees, basis), which stores the polynomials times the factors."""
     e = Emitter(["ptr", "ptr", "i64", "i64", "ptr"])
     points, factors, count, degrees, basis = e.arguments
     with e.loop(0, count, _LANES // 2, []) as i:
@@ -26,7 +26,7 @@ def _basis() -> Emitter:
 
 
 def _spread() -> Emitter:
-    """(both bases, count, both degrees, moments): add the products of the two, over the chunk, to the moments."""
+    """Emit f(two bases, count, their degrees, moments), which adds the bases' products over a chunk to the moments."""
     e = Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr"])
     first, second, count, degrees, second_degrees, moments = e.arguments
     with e.loop(0, degrees, _TOGETHER, []) as a, e.loop(0, second_degrees, 1, []) as b:
@@ -42,7 +42,7 @@ def _spread() -> Emitter:
 
 
 def _read() -> Emitter:
-    """(both bases, count, both degrees, series, values)."""
+    """Emit f(two bases, count, their degrees, series, values), which evaluates the series at a chunk's particles."""
     e = Emitter(["ptr", "ptr", "i64", "i64", "i64", "ptr", "ptr"])
     first, second, count, degrees, second_degrees, series, values = e.arguments
     zero = constant("double", _LANES, 0.0)

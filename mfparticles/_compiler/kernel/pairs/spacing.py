@@ -1,6 +1,6 @@
 """Choose the width of a grid's cells by trying the kernel on short lines through the population.
 
-It is a first guess only. What counts is the check of the sums.
+The width is only a first guess: `grid` checks the sums that it gives.
 """
 
 import numpy as np
@@ -14,9 +14,9 @@ _SAMPLE, _LINES = 32, 2  # particles that stand for the population, and those of
 # An average over many particles is smoother than the kernel, and its errors cancel, so the kernel may be this much
 # further off than the bound. Gaussian and algebraic kernels then end within a third of it.
 _SLACK = 10.0
-_SHRINKINGS = 6  # each by 4. A kernel that is not resolved by then would need more nodes than there are particles
-_HALVINGS = 4  # of that factor 4, which leave the width within a tenth of the best
-LEAST_WIDTH = 1e-7  # over the distance from the origin. On a shorter line the nodes' own rounding would show
+_SHRINKINGS = 6  # times that a line is cut to a quarter. Beyond, a grid would need more nodes than there are particles
+_HALVINGS = 4  # bisections of that factor 4, which leave the width within a tenth of the best
+LEAST_WIDTH = 1e-7  # relative to the distance from the origin. On a shorter line the nodes' rounding would show
 _ROUNDING = 2.0**-50  # a few units in the last place
 
 
@@ -41,7 +41,7 @@ def median(sample: np.ndarray) -> float:
 
 @inner
 def _nearest(sample: np.ndarray, i: int) -> float:
-    """The step to the nearest other value, or 0 if there is none."""
+    """Return the signed distance from sample[i] to the nearest other value, or 0 if there is none."""
     step = 0.0
     for value in sample:
         if value != sample[i] and (step == 0 or abs(value - sample[i]) < abs(step)):
@@ -51,10 +51,10 @@ def _nearest(sample: np.ndarray, i: int) -> float:
 
 @inner_allocating
 def _resolves(task: PairSum, axis: int, width: float, p: int, box: np.ndarray, noises: np.ndarray) -> bool:
-    """Whether p nodes resolve the kernel between the points of a line of this length, and those of one beside it.
-    They lie side by side because a kernel may vanish where the other coordinates agree.
-    `noises` are raised to how far rounding, of its values and of its arguments, moves each kernel."""
-    own, other = np.zeros((len(task.room), TILE)), np.ones((task.given, NODES))
+    """Tell whether p nodes resolve the kernel between a line of length `width` and a parallel line beside it.
+    Two lines are used because a kernel may vanish where the other coordinates agree.
+    Each entry of `noises` is raised to the error that rounding, of values and arguments, causes in that kernel."""
+    own, other = np.zeros((len(task.work), TILE)), np.ones((task.given, NODES))
     values = np.empty((task.sums, NODES, NODES))
     for line in range(_LINES):
         through = (2 * line + 1) * _SAMPLE // (2 * _LINES)
@@ -84,7 +84,7 @@ def _resolves(task: PairSum, axis: int, width: float, p: int, box: np.ndarray, n
 
 @inner_allocating
 def spacing(task: PairSum, axis: int, box: np.ndarray, noises: np.ndarray) -> tuple[float, int]:
-    """The width of a cell, and its nodes along this axis. There are none if the kernel is not resolved.
+    """Return a cell's width along this axis and its number of nodes, which is 0 if no width resolves the kernel.
     The search starts from a short line, since on a long one a narrow kernel could fall between the nodes."""
     whole = box[axis, 1] - box[axis, 0]
     if whole == 0:

@@ -11,13 +11,13 @@ import numpy as np
 from ...machine.intrinsics import at, call, inner, inner_allocating, view
 from .task import TILE, PairSum, add, are_finite, arrange, take, task_at
 
-_COSTLY = 1024  # pairs for each particle. Beyond, they cost some hundred plain steps, and the user is told
-_SAMPLE = 8  # tiles whose pairs are counted for that
+_COSTLY = 1024  # pairs for each particle. More cost as much as hundreds of plain steps, so the user is told
+_SAMPLE = 8  # tiles whose pairs are counted to estimate that number
 
 
 @inner
 def _select(keys: np.ndarray, order: np.ndarray, low: int, high: int, place: int) -> None:
-    """Afterwards no key before `place` is larger than one from there on. Hoare's selection, with no branch on a key."""
+    """Partition so that no key before `place` exceeds one from there on. This is Hoare's selection, branch-free."""
     state = 1
     while high - low > 1:
         state = state * 48271 % 2147483647  # Park and Miller's generator, so that no given order is slow
@@ -37,21 +37,21 @@ def _select(keys: np.ndarray, order: np.ndarray, low: int, high: int, place: int
 
 @inner_allocating
 def _boxes(task: PairSum) -> np.ndarray:
-    """By (node, end). The second half of the nodes are the tiles, or empty."""
+    """Return the tree's boxes by (node, end of a coordinate). The second half of the nodes are the tiles, or empty."""
     leaves = 1
     while leaves * TILE < task.particles:
         leaves *= 2
-    return view(at(task.room, 0), (2 * leaves, 2 * task.coordinates), np.float64)  # type: ignore[no-any-return]
+    return view(at(task.work, 0), (2 * leaves, 2 * task.coordinates), np.float64)  # type: ignore[no-any-return]
 
 
 @inner
 def _halve(task: PairSum, low: int, middle: int, high: int) -> None:
-    """Along the longest side."""
-    longest, row, keys = -1.0, task.inputs[0], task.cloud[0]
+    """Split `task.order[low:high]` at `middle`, along the longest side of those particles' box."""
+    longest, row, keys = -1.0, task.inputs[0], task.points[0]
     if task.coordinates > 1:
         for axis in range(task.coordinates):
             least, largest, values = np.inf, -np.inf, task.arrays[task.inputs[axis]]
-            for i in range(low, high, 1 + (high - low) // TILE):  # some say enough, and are not led by a far tail
+            for i in range(low, high, 1 + (high - low) // TILE):  # a sample will do, and ignores a far tail
                 least, largest = min(least, values[task.order[i]]), max(largest, values[task.order[i]])
             if largest - least > longest:
                 longest, row = largest - least, task.inputs[axis]
@@ -63,7 +63,7 @@ def _halve(task: PairSum, low: int, middle: int, high: int) -> None:
 
 @inner
 def _next_reached(task: PairSum, boxes: np.ndarray, tile: int, node: int, answer: np.ndarray) -> int:
-    """The first tile after the node that `tile` may reach, as a node. Node 0 is before the first and after the last."""
+    """Return the next leaf after `node` that `tile` may interact with. Node 0 stands for both start and end."""
     leaves = len(boxes) // 2
     descends = node == 0
     while True:
@@ -98,7 +98,8 @@ def _note_cost(task: PairSum, boxes: np.ndarray) -> None:
         note[1], note[2] = task.number, pairs
 
 
-def plant(words: int) -> None:
+def build(words: int) -> None:
+    """Sort the particles into tiles and compute the boxes, unless a grid has already given the sums."""
     task = task_at(words)
     size, boxes = task.particles, _boxes(task)
     if task.has_grid and task.order[-1]:
@@ -120,7 +121,7 @@ def plant(words: int) -> None:
             least, largest = np.inf, -np.inf
             if node >= leaves:
                 for i in range((node - leaves) * TILE, min((node - leaves + 1) * TILE, size)):
-                    least, largest = min(least, task.cloud[axis, i]), max(largest, task.cloud[axis, i])
+                    least, largest = min(least, task.points[axis, i]), max(largest, task.points[axis, i])
             else:
                 least = min(boxes[2 * node, 2 * axis], boxes[2 * node + 1, 2 * axis])
                 largest = max(boxes[2 * node, 2 * axis + 1], boxes[2 * node + 1, 2 * axis + 1])
@@ -133,14 +134,14 @@ def add_up(words: int) -> None:
     task = task_at(words)
     if task.order[-1]:
         return
-    size, boxes, tile, answer = task.particles, _boxes(task), np.empty((len(task.room), TILE)), np.empty(1)
+    size, boxes, tile, answer = task.particles, _boxes(task), np.empty((len(task.work), TILE)), np.empty(1)
     for first in range(task.first, task.first + task.size, TILE):
         count = min(TILE, size - first)
         take(task, tile, first, count)
         node = _next_reached(task, boxes, first // TILE, 0, answer)
         while node:
             low = (node - len(boxes) // 2) * TILE
-            add(task, task.add_pairs, tile, 0, count, task.cloud, low, min(low + TILE, size))
+            add(task, task.add_pairs, tile, 0, count, task.points, low, min(low + TILE, size))
             node = _next_reached(task, boxes, first // TILE, node, answer)
         for k in range(task.sums):
             for i in range(count):
