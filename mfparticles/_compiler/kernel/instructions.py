@@ -31,10 +31,7 @@ def evaluate(
                 calls[key] = _call(e, node.data, [values[arg] for arg in node.args], inside)
             values[node] = calls[key][output_of(node)]
         else:
-            args = [values[arg] for arg in node.args]
-            if node.op == "select":
-                args[0] = _condition(e, node.args[0], values)
-            values[node] = OPERATIONS[node.op].lower(e, *args)
+            values[node] = _operation(e, node, values)
     return values
 
 
@@ -43,6 +40,13 @@ def _condition(e: Emitter, node: Expr, values: Mapping[Expr, Value]) -> Value:
     if node.op in PREDICATES and all(arg in values for arg in node.args):
         return e.compare(PREDICATES[node.op], *(values[arg] for arg in node.args))
     return e.compare("une", values[node], 0.0)
+
+
+def _operation(e: Emitter, node: Expr, values: Mapping[Expr, Value]) -> Value:
+    args = [values[arg] for arg in node.args]
+    if node.op == "select":
+        args[0] = _condition(e, node.args[0], values)
+    return OPERATIONS[node.op].lower(e, *args)
 
 
 def _call(e: Emitter, routine: Foreign, args: list[Value], inside: Value | None) -> list[Value]:
