@@ -1,1 +1,1 @@
-"""From users' functions to graphs. A traced function means what it means in Python and NumPy, or it is refused."""
+"""Turn users' functions into graphs. A traced function means what it means in Python and NumPy, or it is refused."""

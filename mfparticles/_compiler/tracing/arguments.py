@@ -10,16 +10,14 @@ from ..graph.arrays import Graph, entries
 from ..graph.expression import Expr
 from .values import Implementation, Numeric
 
-# From a graph, and whether a scalar is to be Python's own float, to the value that a function is given.
+# Maps a graph, and whether a scalar is to be Python's own float, to the value that a function is given.
 Convert = Callable[[Graph, bool], Numeric]
 _OF_PYTHON = ("t", "dt", "p")  # a model holds these as Python's floats; all else comes out of NumPy's arrays
 
 
 class Service(NamedTuple):
-    """An argument that is a function, such as `s.average`.
-
-    plain: what it means for a population of one particle. It is given the values of `inputs` first.
-    """
+    """An argument that is a function, such as `s.average`. `traced` is what a traced function calls.
+    The check calls `plain`, its meaning for a population of one particle, with the values of `inputs` first."""
 
     traced: Implementation
     plain: Implementation
@@ -57,11 +55,11 @@ class Namespace:
         return declared
 
 
-Arguments = Mapping[str, Graph | Namespace | Service | Withheld]  # by the names under which messages list them
+Arguments = Mapping[str, Graph | Namespace | Service | Withheld]  # keyed by the names that error messages show
 
 
 class _CallNamespace:
-    """A namespace in one call. Each value is made once, so a write into it is kept for the rest of the call."""
+    """A namespace as one call sees it. Each value is made once, so a write into it lasts for that call."""
 
     def __init__(self, *source: Numeric) -> None:
         self._source = source
@@ -80,7 +78,7 @@ class _CallNamespace:
 
 
 def namespace_behind(value: object) -> Namespace | None:
-    """If `value` is a namespace, or what a function was given for one."""
+    """Return the `Namespace` that `value` is, or that it stands for in a call. Otherwise return None."""
     return value._source[0] if type(value) is _CallNamespace else value if type(value) is Namespace else None
 
 
@@ -103,7 +101,7 @@ def is_data(value: object) -> bool:
 
 
 def named_nodes(arguments: Arguments, prefix: str = "") -> Iterator[tuple[str, list[Expr]]]:
-    """Every graph among the arguments, by the name under which a function reads it."""
+    """Yield the nodes of each graph among the arguments, with the name under which a function reads it."""
     for name, value in arguments.items():
         if type(value) is Namespace:
             yield from named_nodes(value._values, f"{name}.")

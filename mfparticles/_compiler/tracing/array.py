@@ -18,19 +18,19 @@ from .meanings import BOOL, FLOAT, Kind, cast, dtype_of
 from .number import LOST, Number, Traced, kind_of, node_of, number
 from .values import Implementation, Numeric
 
-LONGEST_ARRAY = 4096  # entries. Turning them into objects, as every run does, then takes 0.1 ms
+LONGEST_ARRAY = 4096  # entries. Every run turns an `Array`'s entries into objects, and this many take 0.1 ms
 _SEQUENCES = (list, tuple)
 _PLAIN = frozenset((float, int, bool, np.float64, np.int64))
 
 
 class Wrapper:
-    """It stands for a library's object in a traced function. The library itself is given that object."""
+    """A wrapper stands for a library's object in a traced function. The library itself is given `wrapped`."""
 
     wrapped: Numeric
 
 
 class _Indexed(np.ndarray):
-    """What both kinds of array share. NumPy's methods are compiled, so they are sent to its functions."""
+    """The base of `Array` and `Table`. Methods such as `sum` are C code, so they are redirected to the tracer."""
 
     def __getitem__(self, index: Numeric) -> Numeric:
         if type(index) is not int and holds(index, Traced):
@@ -43,7 +43,7 @@ class _Indexed(np.ndarray):
 
 
 def _frozen(value: Numeric) -> Numeric:
-    """NumPy would give a view, and a write to this copy would be lost."""
+    """Make a selection read-only. NumPy would give a view, but this is a copy, and a write to it would be lost."""
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
@@ -74,7 +74,7 @@ class Table(_Indexed):
 
 
 class Array(Traced, _Indexed):
-    """Its entries are `Number`s and Python's own numbers. `kind` is the dtype that they all stand for."""
+    """An array of `Number`s and Python's own numbers. `kind` is the dtype that they all stand for."""
 
     kind: np.dtype
 
@@ -116,7 +116,7 @@ def _entry(node: Expr, kind: np.dtype) -> Numeric:
 
 
 def _parts(index: Numeric) -> tuple[Numeric, ...]:
-    """A mask decides the shape of the result, so each of its entries is a branch."""
+    """Split an index into fixed and `Varying` parts. A mask decides the result's shape, so it branches by entry."""
 
     def part(value: Numeric) -> Numeric:
         if not holds(value, Number):
@@ -130,12 +130,12 @@ def _parts(index: Numeric) -> tuple[Numeric, ...]:
 
 
 def is_plain_row(items: Sequence[Numeric]) -> bool:
-    """Whether all are plain numbers. A list may be a long table, so no item is looked at in Python."""
+    """Return whether all items are plain numbers. The loop runs in C, since the list may be a long table."""
     return _PLAIN.issuperset(map(type, items))
 
 
 def holds(value: object, sort: type) -> bool:
-    """Whether there is a `Number`, or with `Traced` also an `Array`, anywhere in `value`."""
+    """Return whether `value` contains a `Number` at any depth. If `sort` is `Traced`, an `Array` counts too."""
     kind = type(value)
     if kind is Number:
         return True
@@ -145,7 +145,7 @@ def holds(value: object, sort: type) -> bool:
 
 
 def real(value: Numeric) -> Numeric:
-    """What holds no `Number`, as NumPy's own arrays."""
+    """Convert a value without any `Number` back to NumPy's own arrays and the libraries' own objects."""
     if isinstance(value, _Indexed):
         return np.asarray(value, value.kind if type(value) is Array else None)
     if isinstance(value, Wrapper):
@@ -156,7 +156,7 @@ def real(value: Numeric) -> Numeric:
 
 
 def adopt(value: Numeric) -> Numeric:
-    """One of NumPy's own arrays, or each in a tuple or list, as an `Array` or a `Table`."""
+    """Convert a NumPy array, or each one in a tuple or a list, to an `Array` or a `Table`."""
     if type(value) in _SEQUENCES:
         return type(value)(map(adopt, value))
     if isinstance(value, tuple) and hasattr(value, "_make"):
@@ -181,7 +181,7 @@ def _of_objects(value: np.ndarray) -> Numeric:
 
 
 def unwrap(value: Numeric) -> tuple[Graph, Kind]:
-    """The nodes of a number, an array or nested lists, and their kind."""
+    """Return the nodes of a number, an array or nested lists, and their kind. `wrap` is the inverse."""
     kind = kind_of(value)
     if kind is not None:
         return node_of(value), kind
@@ -214,13 +214,13 @@ def wrap(graph: Graph, kind: Kind) -> Numeric:
 
 
 def converted(value: Numeric, kind: Kind) -> Numeric:
-    """A copy of another kind."""
+    """Return a copy of `value` that is cast to `kind`."""
     nodes, old = unwrap(value)
     return wrap(elementwise(lambda node: cast(node, old, kind), nodes), kind)
 
 
 def on_entries(function: Implementation, *operands: Numeric) -> Numeric:
-    """`function` of numbers, on each entry of broadcast arrays."""
+    """Apply a `function` of numbers to each entry of the broadcast operands, as np.vectorize does."""
     arrays = np.broadcast_arrays(*(plain(converted(operand, unwrap(operand)[1])) for operand in operands))
     results = [function(*items) for items in zip(*(array.flat for array in arrays), strict=True)]
     nodes, kind = unwrap(results)
@@ -228,10 +228,10 @@ def on_entries(function: Implementation, *operands: Numeric) -> Numeric:
 
 
 def write(target: np.ndarray, value: Numeric) -> Numeric:
-    """`target[...] = value`, for `out=` and operators such as `+=`, whose result this returns.
+    """Do `target[...] = value` for `out=` or an operator such as `+=`, and return the operation's result.
 
     A plain array cannot hold a varying value. `y += x` is still right if nothing else reads the old `y`, so the
-    result is a new array, and the old one is spoilt until the attempt ends: to read it is then a refusal.
+    result is a new array. The old one is filled with `LOST` until the attempt ends, and reading it is refused.
     """
     if target.dtype == object:
         adopt(target)[...] = value

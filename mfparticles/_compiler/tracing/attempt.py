@@ -1,4 +1,4 @@
-"""One way through a traced function: the branches that it takes, and the refusals and exceptions that it meets."""
+"""An attempt is one call of a traced function: the branches that it takes, and the refusals that it meets."""
 
 import contextlib
 import dis
@@ -17,13 +17,13 @@ import numpy as np
 from ..graph.expression import Expr, select
 from ..graph.faults import fault
 
-_DEEPEST = 64  # branches on one way through; a loop on a varying condition would go on for ever
+_MOST_DECISIONS = 64  # branches on one way through; a loop on a varying condition would go on for ever
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "numba", "jax", "torch", "pandas", "_pytest"}
 _OWN = ("mfparticles._compiler.graph", "mfparticles._compiler.tracing", "mfparticles._policies.feedback")
 
 
 class NotTraceable(TypeError):
-    """A refusal. It notes itself in the attempt under way, so that no `except` can swallow it."""
+    """Some code cannot be traced. This refusal records itself in the attempt, so no `except` can swallow it."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
@@ -33,8 +33,10 @@ class NotTraceable(TypeError):
 
 
 class Attempt:
-    """name: of the function, for messages.
-    given: the outcomes of the branches that are settled beforehand. Any other is taken as true.
+    """The state of one call of a traced function, which follows one way through its branches.
+
+    name: the function's name, for messages.
+    given: the outcomes of the conditions that are settled beforehand. Any other is taken as true.
     known: the values of the inputs that stand for parameters.
     """
 
@@ -42,9 +44,9 @@ class Attempt:
         self.name, self.known = name, known
         self.taken = dict(given)
         self.refusals: list[Exception] = []
-        self.spoilt: list[tuple[np.ndarray, np.ndarray]] = []  # users' arrays that were written, and their contents
+        self.spoilt: list[tuple[np.ndarray, np.ndarray]] = []  # overwritten arrays, with their old contents
         self.catches = False  # whether any of the user's code has an `except`
-        self.last = False  # whether so many ways have been tried that this one may open no more
+        self.last = False  # whether the limit on ways is reached, so that this one may not branch again
 
 
 class _Thread(threading.local):
@@ -65,14 +67,14 @@ def current() -> Attempt:
 
 
 def switch_to(attempt: Attempt | None) -> Attempt | None:
-    """Returns the attempt that was under way."""
+    """Make `attempt` this thread's current one, and return the previous one."""
     before, _thread.attempt = _thread.attempt, attempt
     return before
 
 
 @contextlib.contextmanager
 def suspended() -> Iterator[None]:
-    """Within it, no attempt is under way."""
+    """Run a block outside any attempt, as if nothing were being traced."""
     outer = switch_to(None)
     try:
         yield
@@ -81,10 +83,11 @@ def suspended() -> Iterator[None]:
 
 
 def decide(condition: Expr) -> bool:
+    """Return the side of a branch that this attempt takes. A new condition is recorded, and taken as true."""
     if condition.op == "const":
         return bool(condition.value)
     attempt = current()
-    if len(attempt.taken) > _DEEPEST or attempt.last:
+    if len(attempt.taken) > _MOST_DECISIONS or attempt.last:
         raise NotTraceable(
             "too many branches depend on varying values; use np.where, a fixed loop count, or a numba.njit helper"
         )
@@ -102,7 +105,7 @@ def is_users(frame: types.FrameType) -> bool:
 
 
 def _users_frames() -> Iterator[types.FrameType]:
-    """From the innermost, up to the function that is being traced."""
+    """Yield the frames of the user's code, from the innermost out to the function that is being traced."""
     frame: types.FrameType | None = sys._getframe(1)
     while frame and frame.f_globals.get("__name__") != f"{__package__}.tracing":
         if is_users(frame):
@@ -114,7 +117,7 @@ Line = tuple[str, int]
 
 
 def users_line(error: BaseException | None = None) -> Line | None:
-    """The last line of the user's own code that `error` passed through, or else the one that is running."""
+    """Return the last line of the user's code that `error` passed through, or else the one that is running."""
     if error is None:
         return next(((frame.f_code.co_filename, frame.f_lineno) for frame in _users_frames()), None)
     lines = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__) if is_users(f)]
@@ -130,7 +133,7 @@ def quoted(line: Line | None) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def has_except(code: types.CodeType) -> bool:
-    """A `with` has a handler too, which starts with its own instruction."""
+    """Return whether the code has an `except`. The handler of a `with` starts with another instruction."""
     names = [instruction.opname for instruction in dis.get_instructions(code)] if code.co_exceptiontable else []
     return any(a == "PUSH_EXC_INFO" and b != "WITH_EXCEPT_START" for a, b in zip(names, names[1:], strict=False))
 
@@ -140,13 +143,13 @@ def could_be_caught() -> bool:
 
 
 def as_python_would(error: Exception) -> Exception:
-    """Marks an exception as one that plain numbers would meet as well."""
+    """Flag `error` as one that the function would raise on plain numbers too, and return it."""
     vars(error)["_as_python_would"] = True
     return error
 
 
 def is_meant(error: BaseException) -> bool:
-    """Whether plain numbers would meet it too: it is marked so, or comes from the user's own `raise` or `assert`."""
+    """Return whether plain numbers would raise `error` too: it is flagged so, or is the user's `raise` or `assert`."""
     last: Any = error.__traceback__
     while last.tb_next:
         last = last.tb_next
@@ -160,13 +163,13 @@ def fault_for(error: BaseException, line: Line | None) -> Expr:
 
 
 def raise_if(condition: Expr, error: Exception) -> None:
-    """For an operation that Python refuses and NumPy makes a NaN of. Only an `except` can tell the two apart."""
+    """Raise `error` under `condition` if an `except` could catch it. Otherwise NumPy's NaN or infinity stands in."""
     if could_be_caught() and decide(condition):
         raise as_python_would(error)
 
 
 def unless(condition: Expr, error: Exception, value: Expr) -> Expr:
-    """`value`, except that under `condition` the run stops with `error`, or the user's `except` takes over."""
+    """Return `value`, except that under `condition` the run stops with `error`, or the user's `except` takes over."""
     if condition.op != "const" and not could_be_caught():
         return select(condition, fault_for(error, users_line()), value)
     if decide(condition):
@@ -176,7 +179,7 @@ def unless(condition: Expr, error: Exception, value: Expr) -> Expr:
 
 @contextlib.contextmanager
 def reworded(reason: str) -> Iterator[None]:
-    """A library's complaint about traced values names no cause that a user could act on."""
+    """Turn a library's exception about traced values into a refusal, with a `reason` that a user can act on."""
     try:
         yield
     except Exception as error:

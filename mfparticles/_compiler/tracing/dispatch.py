@@ -1,4 +1,4 @@
-"""A call of a function of NumPy or SciPy: on plain numbers it is the library's own, and on traced ones it is ours."""
+"""Route a call of a NumPy or SciPy function: to the library for plain numbers, and to the tracer for traced ones."""
 
 import functools
 import inspect
@@ -22,6 +22,7 @@ _SHARING = {
     *(np.swapaxes, np.moveaxis, np.flip, np.flipud, np.fliplr, np.atleast_1d, np.atleast_2d, np.split, np.array_split),
     *(np.fill_diagonal, np.copyto, np.put, np.putmask, np.place),
 }
+_INITIALISED: dict[Reachable, Reachable] = {np.empty: np.zeros, np.empty_like: np.zeros_like}  # so two traces agree
 
 
 def apply_function(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
@@ -30,7 +31,7 @@ def apply_function(function: Implementation, args: Sequence[Numeric], options: d
         return write(out, apply_function(function, args, options))
     shares = function in _SHARING and bool(args) and type(args[0]) is Array
     if not (shares or function is np.fromiter or holds([args, list(options.values())], Number)):
-        return _on_plain_numbers(function, args, options)
+        return on_constants(_INITIALISED.get(function, function), args, options)
     own = FUNCTIONS.get(function) or formula_for(function)
     if own is None:
         return _on_objects(function, args, options)
@@ -45,13 +46,8 @@ Traced.on_function = apply_function
 _signature = functools.lru_cache(maxsize=256)(inspect.signature)
 
 
-def _on_plain_numbers(function: Reachable, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
-    function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(function, function)  # so two traces agree
-    return on_constants(function, args, options)
-
-
 def _on_objects(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
-    """The library's own code, on arrays of objects. It serves what only moves entries, adds and multiplies."""
+    """Run the library's own code on arrays of objects. That works if it only moves, adds and multiplies entries."""
     options = dict(options)
     dtype = options.pop("dtype", None)
     of_arrays = hasattr(function, "_implementation")
@@ -66,7 +62,7 @@ def _on_objects(function: Implementation, args: Sequence[Numeric], options: dict
         if not holds(part, Traced):
             return adopt(part)
         if type(part) is not Number:
-            part = adopt(np.asarray(part))  # its kind is that of its entries, not of the first argument
+            part = adopt(np.asarray(part))  # take the kind from the entries, not from the first argument
         moved = all(node.op == "const" or node in inputs for node in entries(unwrap(part)[0]))
         part = part if moved else about(part)
         return part if dtype is None else converted(part, np.dtype(dtype))
@@ -81,7 +77,7 @@ def _numeric(values: Sequence[Numeric]) -> list[Numeric]:
 
 
 class LibraryFunction:
-    """In a traced function it stands for one of NumPy or SciPy, which would not notice traced values in a list."""
+    """A stand-in for a function of NumPy or SciPy, which by itself would miss traced values inside a list."""
 
     def __init__(self, function: Implementation) -> None:
         self._function = function

@@ -14,7 +14,7 @@ from ..graph.calls import C_TYPES, Argument, CompiledRoutine, Foreign, call, out
 from ..graph.expression import Expr, lift
 from ..kernel.ufuncs import home_of, ufunc_digest
 from .attempt import NotTraceable
-from .special_derivatives import slopes_of
+from .special_derivatives import derivatives_of
 from .values import Reachable
 
 
@@ -42,13 +42,13 @@ class _UfuncLoop(CompiledRoutine):
         self.context = (head.data[found[0]] if head.data else 0) or 0
 
     def partials(self, node: Expr) -> Sequence[Expr | None]:
-        return slopes_of(self.ufunc, output_of(node), node, _called) or super().partials(node)
+        return derivatives_of(self.ufunc, output_of(node), node, _called) or super().partials(node)
 
     def digest(self) -> str:
         return ufunc_digest(self.ufunc)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Left to itself, pickle names the first module that has the ufunc, which may be the user's model file."""
+        """Name the ufunc's library. Pickle would name the first module that has it, which may be the user's file."""
         if home := home_of(self.ufunc):
             return _library_loop, (home, self.ufunc.__name__, self.inputs)
         return _ufunc_loop, (self.ufunc, self.inputs)
@@ -68,7 +68,7 @@ def _called(ufunc: np.ufunc, *args: Expr | float) -> list[Expr]:
 
 
 def ufunc_loop(ufunc: np.ufunc, loop: Sequence[np.dtype]) -> Foreign:
-    """The ufunc's own compiled loop, in double precision."""
+    """Return the ufunc's own compiled loop for these input types, in double precision."""
     inputs = "".join("d" if kind.kind == "f" else "q" if kind.itemsize == 8 else "i" for kind in loop[: ufunc.nin])
     return _ufunc_loop(ufunc, inputs)
 
@@ -88,9 +88,7 @@ class Helper(CompiledRoutine):
         self.address = self._compiled.address or 0
         self.inputs = "d" * (1 + sum(math.prod(each.shape) for each in arguments if each.form != "table"))
         self.outputs = math.prod(self.result.shape) + 1
-        self._digest = HelperContents(
-            function
-        ).digest  # now, since the machine code keeps the values that it was made with
+        self._digest = HelperContents(function).digest  # taken at once: compiled code keeps the values it captured
 
     def digest(self) -> str:
         return self._digest
@@ -118,9 +116,9 @@ def helper(function: Reachable, arguments: tuple[Argument, ...]) -> Helper:
 
 
 def _label(function: types.FunctionType, arguments: tuple[Argument, ...]) -> str:
-    """A digest of its code, and of the numbers and the helpers that it names directly.
+    """Return a digest of a helper's code, and of the numbers and the other helpers that it names directly.
 
-    Stored fingerprints hold it, so it must not change. `Helper.digest` covers all that a helper reads.
+    Stored fingerprints hold this digest, so it must not change. `Helper.digest` covers all that a helper reads.
     """
     digest, seen, waiting = hashlib.sha256(repr(arguments).encode()), set(), [function]
     while waiting:

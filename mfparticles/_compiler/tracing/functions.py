@@ -27,7 +27,7 @@ def implements(*originals: Numeric) -> Callable[[Implementation], Implementation
 
 
 def about(value: Numeric) -> Numeric:
-    """Marks floats that NumPy reaches by another route, and so may round otherwise."""
+    """Wrap floats in `near`, which tells the check that NumPy takes another route to them and may round otherwise."""
     nodes, kind = unwrap(value)
     return wrap(elementwise(near, nodes), kind) if dtype_of(kind).kind == "f" else value
 
@@ -122,7 +122,7 @@ def _where(condition: Numeric, x: Numeric = None, y: Numeric = None) -> Numeric:
 
 @implements(np.nonzero)
 def _nonzero(a: Numeric) -> Numeric:
-    """Its length depends on the values, so each entry is a branch."""
+    """Return the indices of the nonzero entries. Their number depends on the values, so each entry is a branch."""
     mask = as_array(a) != 0
     return adopt(np.nonzero(np.array([bool(entry) for entry in np.ravel(mask)]).reshape(mask.shape)))
 
@@ -212,7 +212,8 @@ def _polyval(p: Numeric, x: Numeric) -> Numeric:
     return functools.reduce(lambda total, coefficient: total * as_array(x) + coefficient, p, 0)
 
 
-def _of_population(a: Numeric, name: str) -> Numeric:
+def _of_several(a: Numeric, name: str) -> Numeric:
+    """Return `a` as an array. Refuse one number, as in np.mean(x), where the user surely means the population."""
     if type(a) is Number:
         raise NotTraceable(
             f"{name} of one particle's value is not a statistic of the population; "
@@ -225,7 +226,7 @@ def _of_population(a: Numeric, name: str) -> Numeric:
 def _mean(
     a: Numeric, axis: Axis = None, dtype: DTypeLike | None = None, *, keepdims: bool = False, where: Numeric = True
 ) -> Numeric:
-    a = _of_population(a, "mean")
+    a = _of_several(a, "mean")
     dtype = common_kind(unwrap(a)[1], float) if dtype is None else np.dtype(dtype)
     count = np.sum(_full(a.shape, where, BOOL), axis, keepdims=keepdims)
     return converted(FUNCTIONS[np.sum](a, axis, dtype, keepdims=keepdims, where=where) / count, dtype)
@@ -235,7 +236,7 @@ def _mean(
 def _variance(
     a: Numeric, axis: Axis = None, *, ddof: float = 0, keepdims: bool = False, where: Numeric = True
 ) -> Numeric:
-    a = _of_population(a, "the spread")
+    a = _of_several(a, "the spread")
     squares = np.square(a - _mean(a, axis, keepdims=True, where=where))
     count = np.sum(_full(a.shape, where, BOOL), axis, keepdims=keepdims)
     return np.sum(squares, axis, keepdims=keepdims, where=where) / np.maximum(count - ddof, 0)
@@ -243,7 +244,7 @@ def _variance(
 
 @implements(np.average)
 def _average(a: Numeric, axis: Numeric = None, weights: Numeric = None) -> Numeric:
-    a = _of_population(a, "average")
+    a = _of_several(a, "average")
     if weights is None:
         return _mean(a, axis)
     weights = as_array(weights)
@@ -253,7 +254,7 @@ def _average(a: Numeric, axis: Numeric = None, weights: Numeric = None) -> Numer
 
 
 def _sorted(a: Numeric, axis: Axis) -> tuple[Numeric, Numeric]:
-    """The values in order with NaNs last, and where each came from, by a stable network of exchanges."""
+    """Return the values in order with NaNs last, and their original indices, by a stable sorting network."""
     nodes, kind = unwrap(np.ravel(as_array(a)) if axis is None else a)
     axis = -1 if axis is None else axis
     rows = [wrap(plain(row), kind) for row in np.moveaxis(plain(nodes), axis, 0)]
@@ -280,7 +281,7 @@ def _argsort(a: Numeric, axis: Axis = -1, kind: Numeric = None, *, stable: bool 
 def _quantile(a: Numeric, q: Numeric, axis: Axis = None) -> Numeric:
     if holds(q, Number) or np.ndim(q):
         raise NotTraceable("the level of a quantile must be one fixed number")
-    ordered = np.moveaxis(_sort(_of_population(a, "a quantile"), axis), axis or 0, 0)
+    ordered = np.moveaxis(_sort(_of_several(a, "a quantile"), axis), axis or 0, 0)
     below, share = divmod(q * (len(ordered) - 1), 1)
     low, high = ordered[int(below)] * 1.0, ordered[min(int(below) + 1, len(ordered) - 1)] * 1.0
     return where(np.isnan(ordered[-1]), math.nan, about(low * (1 - share) + high * share) if share else low + 0)

@@ -19,18 +19,18 @@ _LONGEST_PASSED = 64  # entries. A longer array of constants is compiled into th
 
 
 class Untraceable(BaseException):
-    """Start the trace again, and call this helper. It passes any `except Exception` of the user's."""
+    """A signal to start the trace again and call this helper's compiled code. No `except Exception` catches it."""
 
     def __init__(self, function: Reachable) -> None:
         self.function = function
 
 
 class DrawsRandom(NotTraceable):
-    """A refusal that holds for compiled code too."""
+    """A function draws random numbers. This refusal stands even for a helper that could be called compiled."""
 
 
 def traced_helper(function: Reachable, source: Implementation) -> Implementation:
-    """`source` is the helper's own Python, rebound."""
+    """Return a stand-in that runs `source`, the helper's rebound Python, and raises `Untraceable` if that fails."""
 
     def stand_in(*args: Numeric, **options: Numeric) -> Numeric:
         refusals = current().refusals
@@ -67,7 +67,7 @@ def called_helper(function: Reachable, *args: Numeric, **options: Numeric) -> Nu
         writes = "a helper that is called may not write into its arguments" * ("setitem(readonly" in str(error))
         cause = writes or f"{type(error).__name__}: {''.join(lines[:1]):.120}"
         raise NotTraceable(f"{function.__name__} can be neither traced nor called on one particle ({cause})") from None
-    # Only particles that Python would bring here are computed: on the others, a loop might never end.
+    # The first input is 1 for particles that reach this call. The others are skipped, as a loop might not end on them.
     sides = (condition if taken else eq(condition, 0) for condition, taken in current().taken.items())
     *values, raised = call(routine, [functools.reduce(both, sides, ONE), *(node for part in inputs for node in part)])
     failure = ArithmeticError(f"the helper {function.__name__} raised an exception")

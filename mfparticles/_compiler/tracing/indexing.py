@@ -1,4 +1,4 @@
-"""Indices that vary, on nodes: where they point in an array's flat row."""
+"""Read and write arrays at indices that vary, by way of positions in the flattened array."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ class Varying(NamedTuple):
 
 
 def _width(part: Numeric) -> int:
-    """How many axes a part of an index uses up."""
+    """Return how many axes one part of an index uses up."""
     if part is None or part is Ellipsis:
         return 0
     return np.ndim(part) if not isinstance(part, Varying | slice) and np.asarray(part).dtype == bool else 1
@@ -36,7 +36,7 @@ def _checked(index: Expr, length: int, floats: bool) -> Expr:
 
 
 def positions(shape: Shape, parts: Sequence[Numeric]) -> Graph:
-    """The flat position of each entry that `parts` choose.
+    """Return the flat position of each entry that `parts` choose.
 
     NumPy itself lays out the result: it indexes a grid of coordinates, in which an axis that varies lists the given
     indices in place of its own.
@@ -61,7 +61,7 @@ def positions(shape: Shape, parts: Sequence[Numeric]) -> Graph:
 
 
 def row_of(values: np.ndarray) -> Entries:
-    """An array of numbers or of nodes, flat. A long one of constants and parameters is taken as their values."""
+    """Flatten an array of numbers or nodes for look-ups. A long one of constants and parameters becomes a table."""
     if values.dtype != object:
         return Entries(values.ravel())
     nodes, known = values.ravel().tolist(), current().known
@@ -75,7 +75,7 @@ def taken(values: np.ndarray, parts: Sequence[Numeric]) -> Graph:
 
 
 def assigned(nodes: np.ndarray, parts: Sequence[Numeric], new: Graph) -> np.ndarray:
-    """`nodes` after `nodes[parts] = new`."""
+    """Return what `nodes` would be after `nodes[parts] = new`."""
     places = plain(positions(nodes.shape, parts))
     cells = np.arange(nodes.size).reshape(nodes.shape)
     for place, value in zip(places.flat, np.broadcast_to(plain(new), places.shape).flat, strict=True):

@@ -65,8 +65,8 @@ def _result(nodes: Graph, fails: Expr, reason: str) -> Numeric:
 
 @implements(np.linalg.cholesky)
 def _cholesky(a: Numeric, *, upper: bool = False) -> Numeric:
-    """A singular matrix has a factor, which NumPy finds or not by the luck of rounding. It is given here, unless an
-    `except` may be waiting for NumPy's error."""
+    """Return the Cholesky factor. NumPy factors a singular matrix or not by the luck of rounding. Here that succeeds,
+    unless an `except` may be waiting for NumPy's error."""
     nodes = _square(a)
     factor, fails = linear_algebra.cholesky(nodes.T if upper else nodes)
     for pivot in factor.diagonal() if could_be_caught() else ():

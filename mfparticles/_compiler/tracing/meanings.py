@@ -19,7 +19,7 @@ from .foreign import ufunc_loop
 Kind: TypeAlias = Any
 FLOAT, SINGLE, INTEGER, BOOL = (np.dtype(name) for name in ("float64", "float32", "int64", "bool"))
 _OF_PYTHON = {float: FLOAT, int: INTEGER, bool: BOOL}
-_EXACT = 2.0**53  # beyond it, a double skips whole numbers
+_EXACT_INTEGERS = 2.0**53  # beyond it, a double skips whole numbers
 
 add, sub, mul, div, neg, size = (functools.partial(apply, op) for op in ("add", "sub", "mul", "div", "neg", "abs"))
 lt, le, eq, ne, near = (functools.partial(apply, op) for op in ("lt", "le", "eq", "ne", "near"))
@@ -55,7 +55,7 @@ def minimum(a: Expr, b: Expr) -> Expr:
 
 
 def whole(x: Expr) -> Expr:
-    """A float that has been rounded, as an integer: it is finite, and its zero has no sign."""
+    """Convert a rounded float to an integer: a NaN or an infinity raises, and adding 0 removes the sign of a zero."""
     return add(unless(eq(is_finite(x), 0), ValueError("cannot convert a NaN or an infinity to an integer"), x), 0)
 
 
@@ -69,7 +69,7 @@ def cast(x: Expr, source: Kind, target: Kind) -> Expr:
 
 
 def _fitted(x: Expr, dtype: np.dtype) -> Expr:
-    """A double, as a value of this type holds it."""
+    """Convert a double to the value that `dtype` would hold, with its rounding or its wrap-around."""
     if dtype == FLOAT:
         return x
     if dtype == BOOL:
@@ -85,7 +85,7 @@ def _fitted(x: Expr, dtype: np.dtype) -> Expr:
 
 
 def _countable(x: Expr) -> Expr:
-    beyond = le(_EXACT, size(x)) if x.bound >= _EXACT else ZERO
+    beyond = le(_EXACT_INTEGERS, size(x)) if x.bound >= _EXACT_INTEGERS else ZERO
     return unless(beyond, OverflowError("an integer is beyond 2**53, where compiled code would lose digits"), x)
 
 
@@ -99,7 +99,7 @@ def _remainder(a: Expr, b: Expr) -> Expr:
 
 
 def _floor_divide(a: Expr, b: Expr) -> Expr:
-    """The multiple of b that the remainder leaves, which floor(a / b) is not always: 1 // 0.1 is 9."""
+    """Return (a - remainder) / b, rounded, as NumPy does. floor(a / b) can differ: 1 // 0.1 is 9."""
     rest = apply("fmod", a, b)
     quotient = sub(div(sub(a, rest), b), _other_sign(rest, b))
     rounded = add(floor(quotient), lt(0.5, sub(quotient, floor(quotient))))
@@ -107,13 +107,13 @@ def _floor_divide(a: Expr, b: Expr) -> Expr:
 
 
 def _power(a: Expr, b: Expr) -> Expr:
-    if b.op == "const" and (abs(b.value) % 1 == 0.5 and b.value != 0.5):  # a root of -0.0 or -inf is not their power
+    if b.op == "const" and (abs(b.value) % 1 == 0.5 and b.value != 0.5):  # at -0.0 and -inf, sqrt and pow differ
         return near(power(add(a, 0), b)) if a.bound < math.inf else apply("pow", a, b)
     return power(a, b) if b.op != "const" or b.value in (-1, 0, 0.5, 1, 2) else near(power(a, b))
 
 
 def _hypot(a: Expr, b: Expr) -> Expr:
-    """Scaled by a power of two, which is exact, where the squares would overflow or vanish."""
+    """Return sqrt(a^2 + b^2), scaled by an exact power of two where the squares would overflow or underflow."""
     extent = add(size(a), size(b))
     scale = select(lt(2.0**500, extent), 1 / RESCALING, select(lt(extent, 2.0**-500), RESCALING, 1))
     x, y = mul(a, scale), mul(b, scale)
@@ -122,7 +122,7 @@ def _hypot(a: Expr, b: Expr) -> Expr:
 
 
 def _cube_root(x: Expr) -> Expr:
-    """1 / 3 is not a double, so one step of Newton's method follows."""
+    """Return the cube root. The exponent 1 / 3 is rounded, so one step of Newton's method corrects the power."""
     y = copysign(apply("pow", size(x), 1 / 3), x)
     return select(both(is_finite(x), x), near(sub(y, div(sub(y, div(x, mul(y, y))), 3))), x)
 
@@ -137,15 +137,11 @@ def _with_sign(x: Expr, sign: Expr) -> Expr:
     return unless(is_nan(sign), error, copysign(x, sign))
 
 
-def _same(x: Expr) -> Expr:
-    return x
-
-
 Meaning = Callable[..., Expr | Sequence[Expr]]
 _OF_FLOATS: dict[str, Meaning] = {
     **{f"arc{name}": functools.partial(apply, f"a{name}") for name in ("sin", "cos", "tan", "tan2")},
     **{f"arc{name}": functools.partial(apply, f"a{name}") for name in ("sinh", "cosh", "tanh")},
-    **dict.fromkeys(("positive", "conjugate"), _same),
+    **dict.fromkeys(("positive", "conjugate"), lift),
     **dict.fromkeys(("absolute", "fabs"), size),
     **dict.fromkeys(("power", "float_power"), _power),
     **dict.fromkeys(("degrees", "rad2deg"), lambda x: near(mul(x, 180 / math.pi))),
@@ -208,7 +204,7 @@ def _shift(a: Expr, bits: Expr, scale: Callable[[Expr, Expr], Expr]) -> Expr:
 
 
 _OF_INTEGERS: dict[str, Meaning] = {
-    **dict.fromkeys(("floor", "ceil", "trunc"), _same),
+    **dict.fromkeys(("floor", "ceil", "trunc"), lift),
     **{f"bitwise_{op}": _on_bits(op) for op in ("and", "or", "xor")},
     "add": lambda a, b: _countable(add(a, b)),
     "subtract": lambda a, b: _countable(sub(a, b)),
@@ -235,11 +231,11 @@ _DIVISIONS = (np.divide, np.floor_divide, np.remainder, np.divmod)
 
 @functools.lru_cache(maxsize=None, typed=True)
 def loop_of(ufunc: np.ufunc, *kinds: Kind) -> tuple[np.dtype, ...]:
-    """The types in which NumPy computes: those of the inputs, then those of the outputs."""
+    """Return the types in which NumPy computes `ufunc`: those of the inputs, then those of the outputs."""
     if all(type(kind) is type for kind in kinds):
         kinds = tuple(map(dtype_of, kinds))
     if ufunc in (np.subtract, np.negative) and all(dtype_of(kind) == BOOL for kind in kinds):
-        kinds = (INTEGER,) * len(kinds)  # NumPy refuses these, and Python counts
+        kinds = (INTEGER,) * len(kinds)  # NumPy refuses to subtract truth values; Python treats them as integers
     try:
         return ufunc.resolve_dtypes((*(BOOL if kind is bool else kind for kind in kinds), *[None] * ufunc.nout))
     except TypeError:
@@ -248,10 +244,10 @@ def loop_of(ufunc: np.ufunc, *kinds: Kind) -> tuple[np.dtype, ...]:
 
 
 def compute(ufunc: np.ufunc, loop: Sequence[np.dtype], *args: Expr) -> list[Expr]:
-    """The outputs of `ufunc`, with the types of `loop`."""
-    name, family = ufunc.__name__, loop[0].kind
+    """Return the nodes of the outputs of `ufunc`, with the types of `loop`."""
+    name, letter = ufunc.__name__, loop[0].kind
     args = tuple(apply("single", arg) if dtype == SINGLE else arg for arg, dtype in zip(args, loop, strict=False))
-    special = _OF_MASKS if family == "b" else _OF_INTEGERS if family in "iu" else {}
+    special = _OF_MASKS if letter == "b" else _OF_INTEGERS if letter in "iu" else {}
     operation = functools.partial(apply, name) if name in OPERATIONS else None
     meaning = (special.get(name) or _OF_FLOATS.get(name, operation)) if _is_standard(ufunc) else None
     results = meaning(*args) if meaning else call(ufunc_loop(ufunc, loop), args)
@@ -260,13 +256,13 @@ def compute(ufunc: np.ufunc, loop: Sequence[np.dtype], *args: Expr) -> list[Expr
 
 
 def _is_standard(ufunc: np.ufunc) -> bool:
-    """A user's own ufunc may have any name."""
+    """Return whether the ufunc's name can be trusted for its meaning. A user's own ufunc may have any name."""
     others = ("clip", "erf", "erfc", "expit", "ndtr", "ndtri")
     return getattr(np, ufunc.__name__, None) is ufunc or ufunc.__name__ in others
 
 
 def compute_in_python(ufunc: np.ufunc, kinds: Sequence[Kind], *args: Expr) -> tuple[list[Expr], Kind]:
-    """An operator on Python's own numbers. Truth values count, and a division by zero raises."""
+    """Apply an operator as Python does to its own numbers: truth values are integers, and division by zero raises."""
     logical = ufunc in (np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert)
     kinds = [int if kind is bool and not logical else kind for kind in kinds]
     if ufunc is np.power and not (args[1].op == "const" and args[1].value >= 0):

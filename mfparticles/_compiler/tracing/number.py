@@ -14,13 +14,13 @@ from .attempt import NotTraceable, current, decide, is_users
 from .meanings import BOOL, FLOAT, Kind
 from .values import Implementation, Numeric, Reachable
 
-# What a plain array is left with when it was to be given a traced value: a NaN that can be told from any other.
+# A plain array that was assigned a traced value is filled with this NaN, whose bits tell it from any other.
 _LOST_BITS = struct.pack("Q", 0x7FF8_0000_1057_1057)
 LOST: float = struct.unpack("d", _LOST_BITS)[0]
 
 
 class Traced:
-    """NumPy hands its calls on these to two functions, which `ufuncs` and `dispatch` put here."""
+    """The base of traced values. NumPy's calls on them go to two hooks, which `ufuncs` and `dispatch` install."""
 
     __slots__ = ()
     on_ufunc: Implementation
@@ -34,7 +34,7 @@ class Traced:
 
 
 def kind_of(value: Numeric) -> Kind | None:
-    """None for what is not one real number."""
+    """Return the dtype or the Python type of one real number, or None if `value` is anything else."""
     sort = type(value)
     if sort is Number:
         return value.kind
@@ -59,14 +59,14 @@ def node_of(value: Numeric) -> Expr:
 
 
 def number(node: Expr, kind: Kind) -> Numeric:
-    """A constant is a real number again."""
+    """Return `node` as a `Number` of this kind, or as a plain number if it is a constant."""
     if node.op != "const":
         return Number(node, kind)
     return kind(node.value) if type(kind) is type else kind.type(node.value)
 
 
 def operate(ufunc: np.ufunc, *operands: Numeric) -> Numeric:
-    """An operator: Python's if all its operands are Python's own numbers, and NumPy's if not."""
+    """Apply an operator, by Python's rules if all operands are Python's own numbers, and by NumPy's if not."""
     kinds = [kind_of(operand) for operand in operands]
     if any(kind is None for kind in kinds):
         arrays = any(isinstance(operand, np.ndarray | list | tuple) for operand in operands)
@@ -86,7 +86,7 @@ def operate(ufunc: np.ufunc, *operands: Numeric) -> Numeric:
 
 
 def _operator(ufunc: np.ufunc, op: str | None = None, *, reflected: bool = False) -> Implementation:
-    """`op` is a short cut for floats, which most operations are on: every run traces again."""
+    """Return the method for a binary operator. On floats it applies `op` directly, for speed: every run traces."""
 
     def method(self: "Number", other: Numeric) -> Numeric:
         kind, sort = self.kind, type(other)
@@ -202,7 +202,7 @@ class Number(Traced):
         if self.kind is not float or not 0 <= digits <= sys.float_info.dig:
             rounded = np.round(self, digits)
             return rounded.item() if type(self.kind) is type else rounded
-        # Python rounds the exact product where NumPy rounds its double, so what that lost settles an apparent tie.
+        # Python rounds the exact product, and not its double. So the product's rounding error settles an apparent tie.
         scaled = apply("mul", self.node, 10.0**digits)
         lost = apply("fma", self.node, 10.0**digits, -scaled)
         tie = meanings.both(abs(apply("sub", scaled, apply("trunc", scaled))) == 0.5, lost != 0)
@@ -247,7 +247,7 @@ class Number(Traced):
         raise TypeError("this value is one number and cannot be iterated over; for vectors set the model's dimension")
 
     def __getattr__(self, name: str) -> Numeric:
-        """On an array of objects, np.exp calls each entry's method `exp`, and so on."""
+        """Offer NumPy's ufuncs as methods: on an array of objects, np.exp calls each entry's `exp`, and so on."""
         ufunc = getattr(np, name, None) if name[0] != "_" else None
         if not isinstance(ufunc, np.ufunc):
             raise AttributeError(f"a number that varies has no attribute {name!r}")

@@ -20,9 +20,7 @@ from .stand_ins import BUILTINS, STAND_INS, Dictionary, FrozenSet, List, Set, Tu
 from .values import Reachable
 
 _ATOMS = frozenset((float, int, bool, str, bytes, type(None), np.float64, np.int64))
-_LONGEST_VISITED = (
-    1024  # items of a container. Every run traces again, so the items of a longer one are left as they are
-)
+_LONGEST_VISITED = 1024  # items. Those of a longer container are not copied, since every run traces again
 _Cache = type(functools.cache(int))
 
 
@@ -31,7 +29,7 @@ def _refuse_random(*args: Reachable, **options: Reachable) -> None:
 
 
 def _import(name: str, scope: dict[str, Reachable], *args: Reachable) -> Reachable:
-    """Compiled libraries import through their caller's builtins too. They pass a list, and get the module itself."""
+    """Import for a traced function. Compiled libraries use this too, but pass a list and get the module itself."""
     module = __import__(name, scope, *args)
     return module if isinstance(args[1], list) else scope["__copies__"].of(module)
 
@@ -50,7 +48,7 @@ class _Module:
 
 
 class _Callable:
-    """An object whose class has a `__call__`, which an instance cannot override."""
+    """A copy of a callable object with its `__call__` rebound. An instance cannot override that method itself."""
 
     def __init__(self, instance: Reachable, call: Reachable) -> None:
         vars(self).update(_instance=instance, _call=call)
@@ -67,8 +65,8 @@ class _Callable:
 
 @functools.lru_cache(maxsize=1024)
 def _prepared(code: types.CodeType, file: str) -> tuple[types.CodeType, tuple[str, ...], bool]:
-    """The code with stand-ins for its constant sets, every name in it, and whether it has an `except`.
-    Equal code from two files is equal as a key, so the file is a key too."""
+    """Return the code with stand-ins for its constant sets, every name in it, and whether it has an `except`.
+    Equal code from two files compares equal, so `file` is there to keep their entries in the cache apart."""
     names, catches, constants = list(code.co_names), has_except(code), []
     for item in code.co_consts:
         if isinstance(item, types.CodeType):
@@ -84,25 +82,18 @@ def _library_function(function: Reachable) -> LibraryFunction:
 
 
 class Copies:
-    """called: the numba.njit helpers that have proved untraceable.
-    codes: of the user's functions that were reached.
-    catches: whether any of them has an `except`.
-    """
+    """The copies that one trace makes. `called` are the numba.njit helpers that have proved untraceable."""
 
     def __init__(self, called: Iterable[Reachable] = ()) -> None:
-        self.codes: list[types.CodeType] = []
-        self.catches = False
+        self.codes: list[types.CodeType] = []  # the code of each of the user's functions that was reached
+        self.catches = False  # whether any of that code has an `except`
         self._called = called
-        self._made: dict[
-            int, tuple[Reachable, Reachable]
-        ] = {}  # the original is kept too, so that its id is not used again
-        self._names: set[str] = set()
-        self._objects: list[
-            tuple[Reachable, Reachable, set[str]]
-        ] = []  # original, copy, and the attributes that are rebound
+        self._made: dict[int, tuple[Reachable, Reachable]] = {}  # (original, copy), which keeps the original's id taken
+        self._names: set[str] = set()  # all names in the code that was reached
+        self._objects: list[tuple[Reachable, Reachable, set[str]]] = []  # original, copy, and attributes rebound so far
 
     def of(self, value: Reachable) -> Reachable:
-        """`value` as a traced function should see it."""
+        """Return `value` as a traced function should see it."""
         copy = self._copy(value)
         while self._objects and any([self._rebind_attributes(*entry) for entry in list(self._objects)]):  # noqa: C419
             pass
@@ -186,7 +177,7 @@ class Copies:
         return self._remember(value, copy)
 
     def _key(self, key: Reachable) -> Reachable:
-        """An object that is its own identity must be found under its copy."""
+        """Copy a key that hashes by identity, since the traced function will look it up by its copy."""
         return self._copy(key) if type(key).__hash__ is object.__hash__ else key
 
     def _callable(self, value: Reachable) -> Reachable:
@@ -219,7 +210,7 @@ class Copies:
         return value
 
     def _object(self, value: Reachable) -> Reachable:
-        """A copy of a plain object of the user's. A finaliser would run on the copy too, so one that has it stays."""
+        """Copy a plain object of the user's. One with a finaliser is kept, since that would run on the copy too."""
         kind: Reachable = type(value)
         if kind is not types.SimpleNamespace and (
             kind.__new__ is not object.__new__
@@ -236,7 +227,7 @@ class Copies:
         return copy
 
     def _rebind_attributes(self, original: Reachable, copy: Reachable, done: set[str]) -> bool:
-        """Only those that some code names, since an object may lead to a great many others. True if there were any."""
+        """Rebind the attributes that reached code names, as all might be too many. Return whether a name was new."""
         names = self._names - done
         done |= names
         inherited = {name: item for kind in reversed(type(copy).__mro__[:-1]) for name, item in vars(kind).items()}

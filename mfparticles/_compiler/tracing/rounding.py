@@ -2,7 +2,7 @@
 
 Sums, products, quotients and roots give the same bits in both, so a threshold on them falls the same way. A threshold
 on anything else, such as an exponential or a matrix product, may fall either way if it is near. The bound is then as
-wide as the jump.
+wide as the discontinuity.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from ..graph.expression import Expr, walk
 from ..graph.interpreter import Values, compute
 from ..graph.operations import OPERATIONS, PREDICATES, Operation
 
-_REORDERED = 4 * 2.0**-52  # what an exact operation adds, should NumPy do it in another order
+_REORDERED = 4 * 2.0**-52  # the relative error that an exact operation adds, should NumPy do it in another order
 _UNDERFLOW = 1e-307  # below it, doubles lose digits
 # A call is to the same routine in both, but its arguments may come by another route.
 _CALL = OPERATIONS["near"]._replace(error=1e-12)
@@ -26,10 +26,10 @@ def _distance(a: Real, b: Real) -> np.ndarray:
 
 
 def bounds(roots: Sequence[Expr], values: Values) -> list[Real]:
-    """For each root, at each point of `values`."""
+    """Return, for each root at each point of `values`, a bound on the gap between NumPy and compiled code."""
     spread: Values = {}
-    inexact: set[Expr] = set()
-    chosen: set[Expr] = set()
+    inexact: set[Expr] = set()  # the nodes whose bits may differ between the two
+    chosen: set[Expr] = set()  # the nodes that depend on a `select`
     with np.errstate(all="ignore"):
         for node in walk(roots):
             operation = OPERATIONS.get(node.op, _CALL)
@@ -43,7 +43,7 @@ def bounds(roots: Sequence[Expr], values: Values) -> list[Real]:
                 spread[node] = np.where((moves[0] > 0) & (moves[0] >= np.abs(values[node.args[0]])), np.inf, taken)
             else:
                 spread[node] = _spread(node, operation, values, moves) if node.args else 0.0
-            for i in operation.signed:  # which of 0.0 and -0.0 is NumPy's maximum depends on the processor
+            for i in operation.signed:  # NumPy's maximum of 0.0 and -0.0 has either sign, depending on the processor
                 if node.args[i] in chosen:
                     spread[node] = np.where(values[node.args[i]] == 0, np.inf, spread[node])
                     inexact.add(node)
@@ -51,6 +51,7 @@ def bounds(roots: Sequence[Expr], values: Values) -> list[Real]:
 
 
 def _spread(node: Expr, operation: Operation, values: Values, moves: Sequence[Real]) -> Real:
+    """Return the bound for one node: its own rounding, plus the effect of each operand moving by its `moves`."""
     operands, value = [values[arg] for arg in node.args], values[node]
     if node.op in PREDICATES:
         reach = moves[0] + moves[1]

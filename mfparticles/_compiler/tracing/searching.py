@@ -20,12 +20,12 @@ Table: TypeAlias = Numeric  # an array or a list, of plain or traced numbers
 
 
 def _stored(table: Table) -> np.ndarray:
-    """Plain numbers stay so, however many they are."""
+    """Return a table as nodes if it holds a traced number, and otherwise as plain floats, however many."""
     return plain(unwrap(table)[0]) if holds(table, Number) else np.asarray(real(table), float)
 
 
 def _ascending(table: Table, name: str) -> Entries:
-    """NumPy does not check this, and then returns numbers that mean nothing."""
+    """Return a table's entries, or refuse an unsorted one, for which NumPy silently gives meaningless results."""
     stored, known = _stored(table), current().known
     if stored.ndim != 1 or not stored.size:
         raise NotTraceable(f"{name} needs a flat table with at least one entry, not one of shape {stored.shape}")
@@ -79,7 +79,7 @@ def _interpolate(
 
 
 def _between(x: Expr, x0: Expr, x1: Expr, y0: Expr, y1: Expr) -> Expr:
-    """As NumPy does: exact at a knot, and from the other end where an infinite value makes a NaN."""
+    """Interpolate as NumPy does: exactly at a knot, and from the other end where an infinite value makes a NaN."""
     slope = div(sub(y1, y0), sub(x1, x0))
     y = near(add(mul(slope, sub(x, x0)), y0))
     if math.inf in (y0.bound, y1.bound):
@@ -89,7 +89,7 @@ def _between(x: Expr, x0: Expr, x1: Expr, y0: Expr, y1: Expr) -> Expr:
 
 
 def _one_period(x: Numeric, xp: Table, fp: Table, period: Numeric) -> tuple[Numeric, Table, Table]:
-    """Everything brought into one period, with one more knot at each end."""
+    """Return (x, xp, fp) reduced to one period, with one more knot at each end."""
     xp, fp = (as_array(table) if holds(table, Number) else _stored(table) for table in (xp, fp))
     xp = xp % period
     order = np.argsort(xp)

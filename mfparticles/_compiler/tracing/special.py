@@ -46,11 +46,13 @@ def _lambert_w(z: Numeric, k: int = 0) -> Numeric:
 
 @functools.cache
 def _formulas() -> dict[str, Implementation]:
+    """Return formulas for the functions of scipy.special that are not ufuncs, by name."""
+
     def polygamma(n: Numeric, x: Numeric) -> Numeric:
         return where(n == 0, s.psi(x), (-1.0) ** (n + 1) * s.gamma(n + 1.0) * s.zeta(n + 1.0, x))
 
     def spherical(bessel: np.ufunc, first: float, others: float, parity: int | None) -> Implementation:
-        """From the Bessel function of half-integer order. The next two are its values at 0, by its order."""
+        """Build on `bessel` of order n + 1/2. The value at z = 0 is `first` for n = 0, and `others` otherwise."""
 
         def function(n: Numeric, z: Numeric) -> Numeric:
             value = np.sqrt(math.pi / 2 / abs(z)) * bessel(n + 0.5, abs(z))
@@ -110,22 +112,20 @@ def _normal(method: str, x: Numeric, loc: Numeric = 0.0, scale: Numeric = 1.0) -
 
 
 def is_law(value: object) -> bool:
-    """A law of scipy.stats, frozen or not, or the class of one."""
+    """Return whether `value` is a law of scipy.stats, frozen or not, or the class of one."""
     kind = value if isinstance(value, type) else type(value)
     return kind.__module__.startswith("scipy.stats") and any(hasattr(kind, name) for name in _DRAWING)
 
 
 def on_constants(function: Implementation, args: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
-    """A library's own function, on arguments that hold no traced number."""
+    """Call a library's own function on arguments that hold no traced number, and wrap its result for the trace."""
     result = function(*real(args), **{key: real(item) for key, item in options.items()})
     return TracedDistribution(result) if is_law(result) else adopt(result)
 
 
 class TracedDistribution(Wrapper):
     """A law of scipy.stats in a traced function. On constants it is SciPy's own.
-
-    args, options: the traced parameters with which the family `wrapped` was called, if it was.
-    """
+    `args` and `options` are the traced parameters that the law was frozen with, if any."""
 
     def __init__(self, law: Numeric, args: tuple[Numeric, ...] = (), options: dict[str, Numeric] | None = None) -> None:
         self.wrapped, self._args, self._options = law, args, options or {}

@@ -1,7 +1,7 @@
-"""Exact slopes of SciPy's special functions, and of NumPy's ufuncs that are called.
+"""Exact derivatives of SciPy's special functions, and of NumPy's ufuncs that are called.
 
 The formulas are from the NIST Digital Library of Mathematical Functions. One that would lose its digits by cancellation
-is left out. A slope that is not here, or whose formula is not finite at some point, is taken by differences.
+is left out. Differences stand in for a derivative that is not here, or whose formula is not finite at some point.
 """
 
 import functools
@@ -19,7 +19,7 @@ _ROOT_PI = math.sqrt(math.pi)
 
 
 class _SpecialNodes:
-    """`s.name(...)` is the node of SciPy's ufunc of that name, or the list of its nodes if it has several outputs."""
+    """SciPy's ufuncs on nodes: `s.name(...)` gives a node, or a list of them if the ufunc has several outputs."""
 
     def __init__(self, called: Caller) -> None:
         self._called = called
@@ -46,28 +46,28 @@ def _student_density(s: _SpecialNodes, freedom: Expr, t: Expr) -> Numeric:
 
 
 def _normal_hazard(s: _SpecialNodes, x: Expr) -> Numeric:
-    """The normal density over the normal distribution function."""
+    """Return the normal density over the normal distribution function."""
     return math.sqrt(2) / _ROOT_PI / s.erfcx(-x / math.sqrt(2))
 
 
-def _exprel_slope(s: _SpecialNodes, x: Expr) -> Numeric:
-    """Near zero the formula cancels, so there it is the Taylor series."""
+def _exprel_prime(s: _SpecialNodes, x: Expr) -> Numeric:
+    """Return the derivative of (exp(x) - 1) / x. Near zero the formula cancels, so a Taylor series replaces it."""
     series = functools.reduce(lambda rest, k: rest * x + (k + 1) / math.factorial(k + 2), range(9, -1, -1), 0.0)
     return select(abs(x) < 0.1, series, (np.exp(x) - s.exprel(x)) / x)
 
 
 def _ratio(x: Expr, y: Expr) -> Expr:
-    """x / y, but 0 where x is."""
+    """Return x / y, but 0 where x is 0."""
     return select(x == 0, 0, apply("div", x, y))
 
 
 def _bessel(name: str, below: float, above: float) -> Callable[..., Sequence[Numeric]]:
-    """From the functions of the two neighbouring orders, with these weights."""
+    """Return the rule that the derivative of f(v, x) in x is below * f(v - 1, x) + above * f(v + 1, x)."""
     return lambda s, y, v, x: (None, below * getattr(s, name)(v - 1, x) + above * getattr(s, name)(v + 1, x))
 
 
-# Each takes SciPy's functions, the function's value y, and its operands.
-_SLOPES: dict[str, Callable[..., Sequence[Numeric]]] = {
+# Each maps SciPy's functions s, the value y and the operands to the partial derivatives, with None for a missing one.
+_DERIVATIVES: dict[str, Callable[..., Sequence[Numeric]]] = {
     "logaddexp2": lambda s, y, a, b: (_logistic((a - b) * math.log(2)), _logistic((b - a) * math.log(2))),
     "log1p": lambda s, y, x: (1 / (1 + x),),
     "expm1": lambda s, y, x: (np.exp(x),),
@@ -75,12 +75,12 @@ _SLOPES: dict[str, Callable[..., Sequence[Numeric]]] = {
     "exp2": lambda s, y, x: (math.log(2) * y,),
     "exp10": lambda s, y, x: (math.log(10) * y,),
     "cbrt": lambda s, y, x: (1 / (3 * y * y),),
-    "exprel": lambda s, y, x: (_exprel_slope(s, x),),
+    "exprel": lambda s, y, x: (_exprel_prime(s, x),),
     "powm1": lambda s, y, x, p: (p * x ** (p - 1), s.xlogy(x**p, x)),
     "logit": lambda s, y, x: (1 / (x * (1 - x)),),
     "log_expit": lambda s, y, x: (_logistic(-x),),
-    "boxcox": lambda s, y, x, p: (x ** (p - 1), np.log(x) ** 2 * _exprel_slope(s, p * np.log(x))),
-    "boxcox1p": lambda s, y, x, p: ((1 + x) ** (p - 1), np.log1p(x) ** 2 * _exprel_slope(s, p * np.log1p(x))),
+    "boxcox": lambda s, y, x, p: (x ** (p - 1), np.log(x) ** 2 * _exprel_prime(s, p * np.log(x))),
+    "boxcox1p": lambda s, y, x, p: ((1 + x) ** (p - 1), np.log1p(x) ** 2 * _exprel_prime(s, p * np.log1p(x))),
     "inv_boxcox": lambda s, y, x, p: (y ** (1 - p), None),
     "inv_boxcox1p": lambda s, y, x, p: ((1 + y) ** (1 - p), None),
     "xlogy": lambda s, y, a, b: (np.log(b), _ratio(a, b)),
@@ -134,7 +134,7 @@ _SLOPES: dict[str, Callable[..., Sequence[Numeric]]] = {
     "hyp1f1": lambda s, y, a, b, x: (None, None, a / b * s.hyp1f1(a + 1, b + 1, x)),
     "hyp2f1": lambda s, y, a, b, c, x: (None, None, None, a * b / c * s.hyp2f1(a + 1, b + 1, c + 1, x)),
 }
-# Functions of one operand with several outputs. Each gives the slope of every output.
+# Functions of one operand with several outputs. Each gives the derivative of every output.
 _OF_SEVERAL: dict[str, Callable[..., Sequence[Numeric]]] = {
     "airy": lambda s, x: (s.airy(x)[1], x * s.airy(x)[0], s.airy(x)[3], x * s.airy(x)[2]),
     "sici": lambda s, x: (np.sin(x) / x, np.cos(x) / x),
@@ -143,13 +143,12 @@ _OF_SEVERAL: dict[str, Callable[..., Sequence[Numeric]]] = {
 }
 
 
-def slopes_of(ufunc: np.ufunc, output: int, node: Expr, called: Caller) -> list[Expr | None] | None:
-    """The slopes of a call's `node` in its operands, or None for a ufunc that is not in the tables."""
+def derivatives_of(ufunc: np.ufunc, output: int, node: Expr, called: Caller) -> list[Expr | None] | None:
+    """Return the derivatives of a call's `node` in its operands, or None for a ufunc that is not in the tables."""
     name = ufunc.__name__
     if not any(getattr(module, name, None) is ufunc for module in (np, sys.modules.get("scipy.special._ufuncs"))):
         return None  # a user's own ufunc may have any name
     if name in _OF_SEVERAL:
         return [lift(_OF_SEVERAL[name](_SpecialNodes(called), *node.args)[output])]
-    if name not in _SLOPES:
-        return None
-    return [slope if slope is None else lift(slope) for slope in _SLOPES[name](_SpecialNodes(called), node, *node.args)]
+    partials = _DERIVATIVES[name](_SpecialNodes(called), node, *node.args) if name in _DERIVATIVES else ()
+    return [each if each is None else lift(each) for each in partials] or None

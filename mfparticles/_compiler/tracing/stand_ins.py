@@ -27,7 +27,7 @@ def when_traced(original: Implementation, traced: Implementation) -> Implementat
 
 
 class _Cast(type):
-    """Of a stand-in for a type of number. It still serves in isinstance() and as a dtype."""
+    """The metaclass of a stand-in for a type such as float. The stand-in still works in isinstance() and as a dtype."""
 
     original: type
     kind: Kind
@@ -57,7 +57,7 @@ def _cast(original: type) -> type:
 
 
 def _choose(condition: Numeric, a: Numeric, b: Numeric) -> Numeric:
-    """`a if condition else b`, without a branch."""
+    """Return `a if condition else b`, without a branch."""
     kinds = kind_of(a), kind_of(b)
     kind: Kind = common_kind(*kinds)
     if all(type(each) is type for each in kinds):
@@ -66,7 +66,7 @@ def _choose(condition: Numeric, a: Numeric, b: Numeric) -> Numeric:
 
 
 def _extreme(original: Implementation, beats: Callable[[Numeric, Numeric], Numeric]) -> Implementation:
-    """Python keeps the first value unless a later one beats it, which settles what becomes of a NaN."""
+    """Return a stand-in for max or min. As in Python, the first value stays unless a later one beats it, NaN or not."""
 
     def extreme(*args: Numeric, **options: Numeric) -> Numeric:
         values = list(args[0]) if len(args) == 1 else args
@@ -82,7 +82,7 @@ def _float(value: Numeric) -> Numeric:
 
 
 def _of_math(ufunc: Implementation, at_infinity: type[Exception] = ValueError) -> Implementation:
-    """`math` raises where NumPy gives a NaN or an infinity. Only an `except` can tell the two apart."""
+    """Return a stand-in for a function of `math`. It raises in place of a NaN or infinity if an `except` is waiting."""
 
     def function(*args: Numeric) -> Numeric:
         args = tuple(converted(arg, FLOAT) for arg in args)
@@ -98,10 +98,7 @@ def _of_math(ufunc: Implementation, at_infinity: type[Exception] = ValueError) -
 
 
 def _special(name: str) -> Implementation:
-    def function(x: Numeric) -> Numeric:
-        return about(getattr(special, name)(x))
-
-    return function
+    return lambda x: about(getattr(special, name)(x))
 
 
 def _is_close(a: Numeric, b: Numeric, *, rel_tol: Numeric = 1e-9, abs_tol: Numeric = 0.0) -> Numeric:
@@ -116,7 +113,7 @@ def _hypot(*values: Numeric) -> Numeric:
 
 
 def _exact_sum(values: Iterable[Numeric]) -> Numeric:
-    """Each addition's rounding error is found exactly, and added at the end, as in Neumaier's sum."""
+    """Stand in for math.fsum. Each addition's rounding error is found exactly, and added at the end (Neumaier)."""
     values = list(values)
     if not holds(values, Number):
         return math.fsum(values)
@@ -156,7 +153,7 @@ BUILTINS = {name: STAND_INS.get(id(value), value) for name, value in vars(builti
 
 
 def _located(keys: Collection[Numeric], key: Number) -> tuple[list[Numeric], Numeric, Numeric]:
-    """The keys that are numbers, in order; whether `key` is among them; and if so, where."""
+    """Return the keys that are numbers, in order; whether `key` is among them; and if so, where."""
     ordered = sorted(each for each in keys if kind_of(each) is not None and each == each)
     if not ordered:
         return ordered, False, 0
@@ -165,7 +162,7 @@ def _located(keys: Collection[Numeric], key: Number) -> tuple[list[Numeric], Num
 
 
 def _item(values: list[Numeric] | tuple[Numeric, ...], index: Number) -> Numeric:
-    """Numbers are a table. Anything else takes a branch for each item."""
+    """Index a sequence by a varying `index`: as a table if it holds numbers, and otherwise with a branch by item."""
     if is_plain_row(values) or all(kind_of(value) is not None for value in values):
         return (converted(values, FLOAT) if holds(values, Number) else adopt(np.array(values)))[index]
     for i, value in enumerate(values):
@@ -180,7 +177,7 @@ class _Sequence:
 
 
 class _Keyed:
-    """Looks a traced number up by its value."""
+    """A mixin for sets and dictionaries that looks a traced number up by its value."""
 
     def __contains__(self, key: object) -> bool:
         return bool(_located(self, key)[1]) if type(key) is Number else super().__contains__(key)  # type: ignore

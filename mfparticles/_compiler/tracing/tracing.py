@@ -28,15 +28,12 @@ from .rebinding import Copies
 from .values import Numeric
 
 MOST_BRANCHES = 512  # ways through one function; each is a call of it
-_MOST_HELPERS = 16  # that are remembered as untraceable for one function; a sweep may make a new one each time
+_MOST_HELPERS = 16  # untraceable helpers remembered for one function; a sweep may make a new one each time
 
 
 class Outcome:
-    """What some code was traced to. It outlives the trace, so a repeated run tidies and checks nothing.
-
-    written: the graph as the function wrote it.
-    graph: the same without its zero terms, which is what gets compiled.
-    """
+    """The result of tracing some code. It is cached, so a repeated run does not simplify or check it again.
+    `written` is the graph as the function wrote it. `graph` is the same without its zero terms, and gets compiled."""
 
     def __init__(self, written: Graph) -> None:
         self.written, self.graph = written, substitute(written, {})
@@ -50,7 +47,7 @@ class Call(NamedTuple):
     outcome: Outcome
 
 
-_outcomes: Recent[Outcome] = Recent(256)  # functions, or megabytes of their tables. A model has about ten
+_outcomes: Recent[Outcome] = Recent(256)  # an entry weighs 1, plus its tables' megabytes. A model has about ten
 _untraceable: Recent[list[Numeric]] = Recent(64)  # by a function's code, the helpers that it has to call
 
 
@@ -73,7 +70,7 @@ class _Raised(NamedTuple):
 
 
 class _Branches:
-    """Runs a function once for each way through its branches."""
+    """A search that runs a function once for each way through its branches."""
 
     def __init__(
         self, name: str, function: UserFunction, arguments: Arguments, known: Mapping[Expr, float], copies: Copies
@@ -83,14 +80,14 @@ class _Branches:
         self._runs = 0
 
     def explore(self, settled: dict[Expr, bool]) -> Graph | _Raised:
+        """Return the result under the `settled` conditions, with each further branch joined by a `select`."""
         attempt = Attempt(self._name, settled, self._known)
         result = self._run(attempt)
         fresh = list(attempt.taken)[len(settled) :]
         while fresh:
             condition = fresh.pop()
-            result = _joined(
-                condition, result, self.explore({**settled, **dict.fromkeys(fresh, True), condition: False})
-            )
+            otherwise = self.explore({**settled, **dict.fromkeys(fresh, True), condition: False})
+            result = _joined(condition, result, otherwise)
         return result
 
     def _run(self, attempt: Attempt) -> Graph | _Raised:
@@ -124,11 +121,11 @@ def _joined(condition: Expr, first: Graph | _Raised, second: Graph | _Raised) ->
 
 
 class Tracer:
-    """Traces functions, and keeps the calls for `verification.verify`.
+    """A tracer turns functions into graphs, and keeps its `calls` for `verification.verify`.
 
     known: the values of the inputs that stand for parameters.
-    tables: a graph may hold those values as a table, in place of the inputs.
-    replacements: for some nodes of the graphs that it returns.
+    tables: whether a graph may hold those values as a table, in place of the inputs.
+    replacements: nodes to substitute in the graphs that it returns.
     """
 
     def __init__(
@@ -142,7 +139,7 @@ class Tracer:
         self.calls: list[Call] = []
 
     def __call__(self, name: str, function: UserFunction, arguments: Arguments, shape: Shape | None = None) -> Graph:
-        """The graph of `function(*arguments)`. In `shape`, -1 stands for any length."""
+        """Return the graph of `function(*arguments)`, which must have any given `shape`; -1 stands for any length."""
         written, codes = _explore(name, function, arguments, self._tabled)
         if shape is not None and written.shape != shape and not _matches(written.shape, shape):
             expected, place = str(shape).replace("-1", "any"), quoted(first_line(function))
@@ -169,7 +166,7 @@ def _explore(
                 raise result.error
             return result, copies.codes
         except Untraceable as found:
-            if found.function in called:  # it was rebound by the trace around this one, which must start again
+            if found.function in called:  # an enclosing trace rebound this helper, so that one must start again
                 raise
             called = [*called, found.function]
             _untraceable.put(code, called[-_MOST_HELPERS:])
@@ -214,7 +211,7 @@ def _quantile(x: Expr, level: Expr) -> Expr:
 
 
 def quantile_of(x: Graph) -> Service:
-    """`mu.quantile`, for the scalar state `x`."""
+    """Return the service `mu.quantile` for the scalar state `x`."""
 
     def traced(level: Numeric) -> Numeric:
         return wrap(elementwise(_quantile, x, unwrap(level)[0]), FLOAT)
@@ -223,7 +220,7 @@ def quantile_of(x: Graph) -> Service:
 
 
 def joint_law(x: Graph, a: Graph, mean_of: Callable[[Graph], Graph] = average, **more: Graph) -> Namespace:
-    """The `h` of a moment step or a q-function. `mean_of` averages a graph in the inputs `x` and `a`."""
+    """Return `h`, the joint law of `x` and `a` in a moment step or a q-function. `mean_of` averages over it."""
 
     def traced(function: UserFunction) -> Numeric:
         inner = _explore("the function averaged", function, {"x": x, "a": a}, attempts.current().known)[0]

@@ -18,7 +18,7 @@ from .number import Number, Traced, number
 from .values import Axis, Implementation, Numeric, Reachable
 
 ABSENT: Numeric = np._NoValue  # type: ignore[attr-defined]
-_USUAL_AXES = ([(-2, -1)] * 3, [(-1,), (-2, -1), (-1,)])  # `@=` spells them out
+_USUAL_AXES = ([(-2, -1)] * 3, [(-1,), (-2, -1), (-1,)])  # the default axes of matmul, which `@=` passes
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Numeric], options: dict[str, Numeric]) -> Numeric:
@@ -117,7 +117,7 @@ def _at(ufunc: np.ufunc, target: Numeric, index: Numeric, *others: Numeric) -> N
 def _folding(
     ufunc: np.ufunc, value: Numeric, dtype: DTypeLike | None
 ) -> tuple[np.ndarray, np.dtype, Callable[[Expr, Expr], Expr]]:
-    """The nodes to fold, their type, and one step. Sums and products of small integers and masks are of int64."""
+    """Return the nodes to reduce, their type, and one step. Small integers and masks add and multiply as int64."""
     if dtype is None:
         dtype = dtype_of(unwrap(value)[1])
         dtype = INTEGER if ufunc in (np.add, np.multiply) and dtype.kind in "biu" else dtype
@@ -169,7 +169,7 @@ def _accumulate(ufunc: np.ufunc, value: Numeric, axis: int = 0, dtype: DTypeLike
 
 
 def _inner(left: Graph, right: Graph, kind: np.dtype) -> Graph:
-    """Sums of products along the last axis. A BLAS fuses them, in an order of its own, so fusing changes no meaning."""
+    """Return sums of products along the last axis, by fused multiply-add. NumPy's BLAS is free to fuse them too."""
     left, right = np.broadcast_arrays(plain(left), plain(right))
 
     def total(a: np.ndarray, b: np.ndarray) -> Expr:
@@ -201,10 +201,5 @@ def _vecdot(ufunc: np.ufunc, a: Numeric, b: Numeric) -> Numeric:
 
 
 _FOLDS = ("reduce", "accumulate")
-_METHODS: dict[str, Implementation] = {
-    "__call__": _call,
-    "outer": _outer,
-    "reduce": _reduce,
-    "accumulate": _accumulate,
-}
+_METHODS: dict[str, Implementation] = {"__call__": _call, "outer": _outer, "reduce": _reduce, "accumulate": _accumulate}
 _PRODUCTS: dict[str, Implementation] = {"matmul": _matmul, "vecdot": _vecdot}

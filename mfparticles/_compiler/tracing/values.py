@@ -1,4 +1,4 @@
-"""Names for what the tracer handles."""
+"""Type aliases for what the tracer handles."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias

@@ -20,37 +20,36 @@ from .probes import Points, TestPoints
 from .tracing import Call, Tracer, first_line
 from .values import Numeric
 
-_AGREEMENT = 1e-10  # relative. Beyond it, the difference must be within what rounding can explain
+_AGREEMENT = 1e-10  # a relative difference above this must be within what rounding can explain
 # Which scalars are Python's floats and not NumPy's: the usual ones, none, or all. The two differ in what `+` and `~`
 # do to truth values, and a function is right if it agrees under either.
 _READINGS: tuple[Callable[[bool], bool], ...] = (lambda usual: usual, lambda usual: False, lambda usual: True)
 
 
 def verify(tracer: Tracer, test_points: Callable[[], TestPoints]) -> None:
-    """Refuses the first of the tracer's new functions whose compiled value differs from its own."""
+    """Raise a `ModelError` for the first new function whose compiled value differs from its value in Python."""
     calls = tracer.calls
     if all(call.outcome.checked for call in calls):
         return
     written = [node for call in calls for node in entries(call.outcome.written)]
     passed = dict.fromkeys(node for call in calls for _, nodes in named_nodes(call.arguments) for node in nodes)
     nodes = walk([*passed, *written])
-    points, always = probes.candidates(
-        [node for node in nodes if node.op == "input"], nodes, test_points(), tracer.known
-    )
+    inputs = [node for node in nodes if node.op == "input"]
+    points, always = probes.candidates(inputs, nodes, test_points(), tracer.known)
     wanted = [{*range(always), *probes.sides(entries(call.outcome.written), points)} for call in calls]
     chosen = sorted(set().union(*wanted))
     points = {node: values[chosen] for node, values in points.items()}
     values = {node: np.broadcast_to(value, len(chosen)) for node, value in evaluate(passed, points).items()}
     for call, own, found in zip(calls, wanted, _compiled(calls, points, len(chosen)), strict=True):
-        if call.outcome.checked:  # it is compiled with the others, so that new numbers in one compile nothing
+        if call.outcome.checked:  # it was compiled anyway, so that a new constant in one function reuses the kernel
             continue
-        quiet = [i for i, index in enumerate(chosen) if index in own and found[-1, i] == 0]  # an alarm stops the run
+        quiet = [i for i, index in enumerate(chosen) if index in own and found[-1, i] == 0]  # points without an alarm
         _compare(call, quiet, values, found[:-1])
         call.outcome.checked = True
 
 
 def _compiled(calls: Sequence[Call], points: Points, count: int) -> list[np.ndarray]:
-    """Each function by (entry and lastly its alarm, point), through the simulator's own kernels."""
+    """Evaluate each call by the simulator's kernels. A result is by (entry, point), with the alarm as last entry."""
     graphs = [[*entries(call.outcome.graph), alarm(entries(call.outcome.graph))] for call in calls]
     outputs = [average(node) for graph in graphs for node in graph]
     used = [node for node in walk(outputs) if node.op == "input"]
@@ -61,7 +60,7 @@ def _compiled(calls: Sequence[Call], points: Points, count: int) -> list[np.ndar
 
 
 class _Plain:
-    """Calls the user's function on plain numbers."""
+    """A callable that runs the user's own function on plain numbers."""
 
     def __init__(self, call: Call, values: Points) -> None:
         self._call, self._values = call, values
@@ -75,7 +74,7 @@ class _Plain:
         return array if is_data(graph) else array[point].reshape(graph.shape).copy() if graph.size else array
 
     def __call__(self, point: int, reading: Callable[[bool], bool]) -> np.ndarray | None:
-        """None where the function has no real value."""
+        """Return the function's flattened value at one test point, or None if it raises or is not real there."""
 
         def convert(graph: Numeric, python: bool) -> Numeric:
             if type(graph) is not Expr:
@@ -100,12 +99,13 @@ def _compare(call: Call, points: Sequence[int], values: Points, found: np.ndarra
         if own.shape != ours.shape:
             return False
         gap = np.nan_to_num(np.abs(own - ours), nan=np.inf, posinf=np.inf)
-        gap[~np.isfinite(own) & ~np.isfinite(ours)] = 0  # either stops a run
+        gap[~np.isfinite(own) & ~np.isfinite(ours)] = 0  # a NaN and an infinity both stop a run, so they agree
         usual = _AGREEMENT * np.nan_to_num(np.abs(own), posinf=0.0)
         return bool((gap <= usual).all() or (gap <= usual + explained()[:, point]).all())
 
     plain = _Plain(call, values)
-    with jit.lock, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # filters are global
+    # The lock is held because the warning filters are global.
+    with jit.lock, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         for point in points:
             differing = None
             for reading in _READINGS:
@@ -126,7 +126,7 @@ def _shown(numbers: Sequence[float]) -> str:
 
 def _difference(call: Call, values: Points, point: int, own: np.ndarray, ours: np.ndarray) -> str:
     read = set(walk(entries(call.outcome.written)))
-    unread = {"mu.quantile"} - {f"mu.{node.op}" for node in read}  # it stands for x, which nearly all functions read
+    unread = {"mu.quantile"} - {f"mu.{node.op}" for node in read}  # its nodes are those of x, so test for its use
     place = ", ".join(
         f"{name} = {_shown([values[node][point] for node in nodes])}"
         for name, nodes in named_nodes(call.arguments)
