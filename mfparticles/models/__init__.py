@@ -16,10 +16,10 @@ NAMES = ("mean-variance", "log-utility", "systemic-risk", "linear-quadratic")
 
 
 def get(name: str, /, **parameters: ArrayLike) -> Problem:
-    """A built-in model with its policy family, its initial law and its known solution.
+    """Return a built-in model as a `Problem`, with its parametric policy, its initial law and its known solution.
 
-    name: one of `NAMES`. Its module, such as `mfparticles.models.mean_variance`, gives its equations.
-    parameters: those to change, and the horizon, discount or temperature.
+    name: one of `NAMES`. The model's module, such as `mfparticles.models.mean_variance`, gives its equations.
+    parameters: new values for any of the model's parameters, or for its horizon, discount or temperature.
 
     >>> models.get("mean-variance", b=0.4).model.parameters["b"]
     0.4

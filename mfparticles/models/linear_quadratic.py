@@ -30,11 +30,12 @@ _SETTINGS = {"horizon": 1.0, "discount": 0.8, "temperature": 0.3}
 
 
 def _matrices(given: dict[str, ArrayLike]) -> dict[str, np.ndarray]:
-    """The shape of C sets the sizes. At other sizes than the default's, a matrix that is left out is zero."""
+    """Return the model's matrices, whose sizes follow C. One that is left out is zero, except at the default sizes."""
     control = array("C", given.get("C", REFERENCE["C"]))
     if control.ndim != 2:
         raise mf.InputError(f"C must be a matrix of shape (d, p), not of shape {control.shape}")
-    (d, p), matrices = control.shape, {}
+    d, p = control.shape
+    matrices = {}
     for name, default in REFERENCE.items():
         shape = (p, p) if name == "R" else (d, p) if name in ("C", "F", "F_o") else (d, d)
         matrices[name] = array(name, given.get(name, default if (d, p) == (2, 1) else np.zeros(shape)))
@@ -51,7 +52,7 @@ def _unpack(phi: np.ndarray, d: int, p: int) -> Gains:
 
 
 def pack(gains: Gains) -> np.ndarray:
-    """The policy's parameters for these gains. A covariance of zero becomes a tiny one."""
+    """Return the policy's parameters for these gains. A covariance of zero becomes a tiny one."""
     factor = np.linalg.cholesky(gains.Sigma + 1e-50 * np.eye(len(gains.Sigma)))
     np.fill_diagonal(factor, np.log(factor.diagonal()))
     return np.concatenate([gains.K.ravel(), gains.K_bar.ravel(), factor[np.tril_indices(len(factor))]])
@@ -89,12 +90,13 @@ def _action_variance(d: int, p: int, t: float, x: np.ndarray, mu: Named, phi: np
 def _own_value(model: mf.Model, best: Quadratic, phi: np.ndarray, steps: int) -> Quadratic:
     from scipy.linalg import expm
 
-    system, (d, p) = Matrices(model), np.shape(model.parameters["C"])
-    A, c, r, r0 = system.flow(_unpack(phi, d, p))
+    d, p = np.shape(model.parameters["C"])
+    A, c, r, r0 = Matrices(model).flow(_unpack(phi, d, p))
     size = len(A)  # the discounted (y, 1) and the reward so far follow one linear equation
     whole = np.block([[A, c[:, None], np.zeros((size, 1))], [np.zeros(size + 2)], [r, r0, 0]])
     whole -= model.discount * np.diag([1.0] * (size + 1) + [0.0])
-    step, weights = expm(whole * model.horizon / steps), np.empty((steps + 1, size + 2))
+    step = expm(whole * model.horizon / steps)
+    weights = np.empty((steps + 1, size + 2))
     weights[-1] = [*best.Lambda.ravel(), *best.Gamma.ravel(), best.chi, 1]
     for k in reversed(range(steps)):
         weights[k] = weights[k + 1] @ step

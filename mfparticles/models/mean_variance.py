@@ -1,4 +1,4 @@
-"""Mean-variance portfolio choice, the paper's first example:
+"""Mean-variance portfolio choice, the first example of Ren, Wei, Yu and Zhou ("the paper"):
 
     dX = a (b dt + sigma dW + sigma_o dB),    terminal reward  m - risk_aversion V,
 
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 import mfparticles as mf
 
 from .._support.types import Named, Real
-from .problem import Forms, Problem, Truth, integrate, interval_nodes
+from .problem import Forms, Problem, Truth, interval_nodes, trajectory
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
 
@@ -29,12 +29,11 @@ def exact_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) ->
 
 
 def euler_moments(t: Real, mu: Named, h: Named, p: Named, dt: Real, dB: Real) -> tuple[Real, Real]:
-    """The paper's step. It can make the variance negative."""
+    """Return the paper's Euler step of the mean and the variance. It can make the variance negative."""
     growth = p.b * dt + p.sigma_o * dB
     diffusion = h.average(lambda x, a: (p.sigma * a) ** 2 + (p.sigma_o * (a - h.mean)) ** 2)
-    return mu.mean + h.mean * growth, mu.variance + 2 * h.average(
-        lambda x, a: (x - mu.mean) * a
-    ) * growth + diffusion * dt
+    covariance = h.average(lambda x, a: (x - mu.mean) * a)
+    return mu.mean + h.mean * growth, mu.variance + 2 * covariance * growth + diffusion * dt
 
 
 def _drift(t: Real, x: Real, mu: Named, a: Real, p: Named) -> Real:
@@ -73,14 +72,6 @@ def _action_variance(horizon: float, gamma: float, t: Real, x: Real, mu: Named, 
     return gamma * np.exp(-phi[0] - phi[1] * (t - horizon))
 
 
-def _policy(horizon: float, gamma: float) -> mf.GaussianPolicy:
-    return mf.GaussianPolicy(
-        mean=partial(_mean_action, horizon),
-        variance=partial(_action_variance, horizon, gamma),
-        parameters=[1.5, -1.0, 1.5, -1.0],
-    )
-
-
 def _value(horizon: float, gamma: float, risk_aversion: float, t: Real, mu: Named, theta: np.ndarray) -> Real:
     u = t - horizon
     rest = gamma * theta[0] * u**2 / 4 + theta[1] * u + theta[2] * (np.exp(-theta[0] * u) - 1)
@@ -111,7 +102,7 @@ def _forms(horizon: float, gamma: float, risk_aversion: float) -> Forms:
 
 
 def _log(x: float) -> float:
-    """For terms gamma log(c gamma), which vanish at temperature zero."""
+    """Return log x, or 0 at x = 0, so that a term gamma log(c gamma) vanishes at temperature zero."""
     return math.log(x) if x else 0.0
 
 
@@ -119,14 +110,14 @@ def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
     total, gamma, horizon = sigma**2 + sigma_o**2, model.temperature, model.horizon
 
-    def slope(t: float, y: np.ndarray) -> list[float]:
+    def rate(t: float, y: np.ndarray) -> list[float]:
         u = t - horizon
         mean, variance = -phi[3] * np.exp(-phi[1] * u), gamma * np.exp(-phi[0] - phi[1] * u)
         entropy = 0.5 * (_log(2 * math.pi * math.e * gamma) - phi[0] - phi[1] * u)
         spread = (total * phi[2] - 2 * b) * phi[2] * y[1] + total * variance + (sigma * mean) ** 2
         return [b * mean + gamma * entropy, spread]
 
-    gain, variance = integrate(slope, [INITIAL.mean, INITIAL.variance], 0, horizon)
+    gain, variance = trajectory(rate, [INITIAL.mean, INITIAL.variance], [0, horizon])[:, -1]
     return float(gain - risk * variance) if math.isfinite(variance) else -math.inf
 
 
@@ -134,12 +125,12 @@ class _IntervalMoments(NamedTuple):
     start: float
     h: float  # the mean action
     v: float  # the policy's variance
-    variance: float  # the population's, in expectation, at the start
-    variances: np.ndarray  # at the quadrature's nodes, and lastly at the end
+    variance: float  # the population's expected variance at the start
+    variances: np.ndarray  # the same at the quadrature's nodes, and lastly at the end
 
 
 def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_IntervalMoments]:
-    """The expected variance follows the exact moment step."""
+    """Yield each interval's moments under held actions. The expected variance follows `exact_moments`."""
     b, sigma, sigma_o = (model.parameters[name] for name in ("b", "sigma", "sigma_o"))
     gamma, horizon = model.temperature, model.horizon
     starts, offsets, _ = interval_nodes(horizon, steps)
@@ -154,10 +145,11 @@ def _intervals(model: mf.Model, phi: np.ndarray, steps: int) -> Iterator[_Interv
 
 
 def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> tuple[float, float]:
-    """q0 is affine in the variance, so the expected variance settles both."""
+    """Return the value and the martingale defect. As q0 is affine in V, both need only the expectation of V."""
     b, risk = model.parameters["b"], model.parameters["risk_aversion"]
     gamma, horizon = model.temperature, model.horizon
-    (_, offsets, weights), mesh = interval_nodes(horizon, steps), horizon / steps
+    _, offsets, weights = interval_nodes(horizon, steps)
+    mesh = horizon / steps
     mean, bonus, integral = INITIAL.mean, 0.0, 0.0
     for t, h, v, _, variances in _intervals(model, phi, steps):
         u = t + offsets - horizon
@@ -172,10 +164,12 @@ def _on_grid(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndar
 
 
 def _sharp_defect(model: mf.Model, theta: list[float], psi: list[float], phi: np.ndarray, steps: int) -> float:
-    """At the time w after a draw, the drift of M^D moves with B's increment since then, whose variance is w."""
+    """Return the defect against a test function that follows B within each interval; see `Truth.sharp_defect`.
+    At the time w after an action is drawn, the martingale's drift moves with B's increment, whose variance is w."""
     b, sigma, sigma_o, risk = (model.parameters[name] for name in ("b", "sigma", "sigma_o", "risk_aversion"))
-    (_, w, weights), total = interval_nodes(model.horizon, steps), 0.0
-    rate = theta[0] - (sigma**2 + sigma_o**2) * (phi[2] - psi[2]) ** 2  # at which V enters that drift
+    _, w, weights = interval_nodes(model.horizon, steps)
+    total = 0.0
+    rate = theta[0] - (sigma**2 + sigma_o**2) * (phi[2] - psi[2]) ** 2  # the coefficient of V in that drift
     for t, _, v, variance, _ in _intervals(model, phi, steps):
         spread = phi[2] ** 2 * variance + v
         loading = 2 * sigma_o * (spread * b + rate * (spread * b * w - phi[2] * variance))
@@ -199,7 +193,9 @@ def _truth(model: mf.Model) -> Truth:
 def problem(**parameters: ArrayLike) -> Problem:
     model = MODEL.with_parameters(**parameters)
     horizon, gamma, risk = model.horizon, model.temperature, model.parameters["risk_aversion"]
-    # Without own noise or risk aversion the value is unbounded. A discount takes the solution out of these families.
-    solvable = model.parameters["sigma"] != 0 and risk > 0 and model.discount == 0
-    forms = _forms(horizon, gamma, risk) if solvable else None
-    return Problem(model, _policy(horizon, gamma), INITIAL, forms, _truth(model) if solvable else None)
+    mean, variance = partial(_mean_action, horizon), partial(_action_variance, horizon, gamma)
+    policy = mf.GaussianPolicy(mean=mean, variance=variance, parameters=[1.5, -1.0, 1.5, -1.0])
+    # Without idiosyncratic noise or risk aversion the value is unbounded. With a discount, J and q0 have other forms.
+    if model.parameters["sigma"] != 0 and risk > 0 and model.discount == 0:
+        return Problem(model, policy, INITIAL, _forms(horizon, gamma, risk), _truth(model))
+    return Problem(model, policy, INITIAL)

@@ -15,33 +15,33 @@ from .riccati import Quadratic
 
 
 class Forms(NamedTuple):
-    """Parameterised families that contain the optimal J and q0. They hold no coefficient of the dynamics."""
+    """Parametric forms that contain the optimal value function J and q-function q0. They know no dynamics."""
 
     value: Callable[..., Real]  # J(t, mu, theta)
     q: UserFunction  # q0(t, mu, h, psi)
-    policy_parameters: Callable[[np.ndarray], Sequence[float]]  # from psi to phi
+    policy_parameters: Callable[[np.ndarray], Sequence[float]]  # maps psi to the policy's parameters phi
     theta: Sequence[float]  # the paper's starting values
     psi: Sequence[float]
     box: tuple[Sequence[float], Sequence[float]]  # the corners between which test policies are drawn
-    initial_laws: Callable[[np.ndarray, np.ndarray], Normal]  # from standard normals and uniforms, one each a path
+    initial_laws: Callable[[np.ndarray, np.ndarray], Normal]  # maps a normal and a uniform draw by path to laws
 
 
 class Truth(NamedTuple):
-    """The known solution, for scoring."""
+    """The known solution of a built-in model, against which a result is scored."""
 
-    policy_parameters: np.ndarray
-    value: Callable[[np.ndarray], float]  # of any policy of the family: relaxed dynamics, from the initial law
-    theta: np.ndarray | None = None
+    policy_parameters: np.ndarray  # the optimal phi
+    value: Callable[[np.ndarray], float]  # maps phi to its value from the initial law, in the relaxed dynamics
+    theta: np.ndarray | None = None  # with psi, the optimal parameters of the `Forms`
     psi: np.ndarray | None = None
-    # From a policy's parameters and a number of intervals to its value and its martingale defect, for N = infinity.
+    # Maps phi and a number of intervals to the value and the martingale defect on that grid, for N = infinity.
     on_grid: Callable[[np.ndarray, int], tuple[float, float]] | None = None
-    # From the same to the defect against eta = (B - B at the last grid time) / sqrt(mesh / 2).
+    # Maps the same to the defect against the test function eta = (B - B at the last grid time) / sqrt(mesh / 2).
     sharp_defect: Callable[[np.ndarray, int], float] | None = None
-    # From a policy's parameters and a number of steps to that policy's own J, with each part by time first.
-    # Its own q0 is -temperature * entropy.
+    # Maps phi and a number of steps to that policy's own J, by time. Its own q0 is -temperature * entropy.
     own_value: Callable[[np.ndarray, int], Quadratic] | None = None
 
     def regret(self, policy_parameters: ArrayLike) -> float:
+        """Return the optimal value minus the value of the policy with these parameters."""
         return self.value(self.policy_parameters) - self.value(np.asarray(policy_parameters, float))
 
 
@@ -50,10 +50,11 @@ class Problem:
     """A model, with what is needed to run it and to score a result.
 
     model: a `Model`.
-    policy: the family, at its starting parameters.
+    policy: a parametric policy, at its starting parameters.
     initial: the initial law.
-    forms: families that contain the optimal J and q0, where those are known.
-    truth: the known solution, or None: its `policy_parameters`, and `value(phi)` and `regret(phi)` for any others.
+    forms: parametric forms that contain the optimal value function J and q-function q0, or None if none are known.
+    truth: the known solution, or None. It has the optimal `policy_parameters`, the exact `value(phi)` of any
+        parameters phi, and `regret(phi)`, which is the optimal value minus that.
 
     >>> problem = models.get("systemic-risk")
     >>> problem.truth.regret(problem.best_policy.parameters), problem.truth.regret(problem.policy.parameters) > 1
@@ -73,33 +74,19 @@ class Problem:
 
 
 def interval_nodes(horizon: float, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The starts of a grid's intervals, and the offsets and weights of a Gauss-Legendre rule within one."""
+    """Return the starts of a grid's intervals, and the offsets and weights of a Gauss-Legendre rule within one."""
     nodes, weights = np.polynomial.legendre.leggauss(16)
     return np.arange(steps) * horizon / steps, (nodes + 1) * horizon / (2 * steps), weights * horizon / (2 * steps)
 
 
-def trajectory(slope: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], times: ArrayLike) -> np.ndarray:
-    """The solution of y' = slope(t, y) from the first of the `times`, by (entry, time); infinite if it explodes."""
+def trajectory(rate: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], times: ArrayLike) -> np.ndarray:
+    """Solve y' = rate(t, y) from `start` at the first of `times`. Return y by (entry, time); inf if it explodes."""
     from scipy.integrate import solve_ivp
 
     times = np.asarray(times, float)
+    wanted = times if len(times) > 2 else None  # the two ends need no interpolation
     with np.errstate(all="ignore"):
-        solution = solve_ivp(
-            slope,
-            times[[0, -1]],
-            np.asarray(start, float),
-            t_eval=times if len(times) > 2 else None,
-            method="DOP853",
-            rtol=1e-11,
-            atol=1e-13,
-        )
-    if not solution.success:
+        found = solve_ivp(rate, times[[0, -1]], np.asarray(start, float), "DOP853", wanted, rtol=1e-11, atol=1e-13)
+    if not found.success:
         return np.full((len(start), len(times)), np.inf)
-    return np.asarray(solution.y if len(times) > 2 else solution.y[:, [0, -1]])
-
-
-def integrate(
-    slope: Callable[[float, np.ndarray], ArrayLike], start: Sequence[float], begin: float, end: float
-) -> np.ndarray:
-    """The end point of a `trajectory`."""
-    return trajectory(slope, start, [begin, end])[:, -1]
+    return np.asarray(found.y[:, [0, -1]] if wanted is None else found.y)

@@ -3,7 +3,7 @@
     dX = (B x + B_bar m + C a) dt + (D x + D_bar m + F a) dW + (D_o x + D_o_bar m + F_o a) dB,
     reward  x'M x + m'M_bar m + a'R a.
 
-The linear policy Normal(K (x - m) + K_bar m, Sigma) has the value  Var(mu)(Lambda) + m'Gamma m + chi.
+The linear policy Normal(K (x - m) + K_bar m, Sigma) has the value  tr(Lambda Cov(mu)) + m'Gamma m + chi.
 """
 
 import math
@@ -34,12 +34,13 @@ class Quadratic(NamedTuple):
     chi: Real
 
     def at(self, square: np.ndarray, covariance: np.ndarray) -> float:
-        """Its mean over initial laws, where `square` is E m m'."""
+        """Return the value's mean over initial laws, for which `square` is E m m' and `covariance` is E Cov(mu)."""
         return float(np.sum(self.Lambda * covariance + self.Gamma * square) + self.chi)
 
 
 class Curvatures(NamedTuple):
-    """q0 is Var(mu)(2 S'K + K'U K) + m'(2 Z'K_bar + K_bar'V K_bar) m + Tr(U Sigma), plus terms free of the policy."""
+    """The matrices by which q0 depends on a linear policy. Up to terms that are free of the policy,
+    q0 = tr((2 S'K + K'U K) Cov(mu)) + m'(2 Z'K_bar + K_bar'V K_bar) m + tr(U Sigma)."""
 
     U: np.ndarray
     V: np.ndarray
@@ -60,7 +61,7 @@ class Matrices:
         self.d, self.actions = self.p.C.shape
 
     def flow(self, gains: Gains) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """With y = (E Cov(mu), E m m') flattened: y' = A y + c, and the regularised reward's rate is r.y + r0."""
+        """Return (A, c, r, r0): y = (E Cov(mu), E m m') follows y' = A y + c, and earns r.y + r0 with the entropy."""
         p, (K, K_bar, Sigma), eye = self.p, gains, np.eye(self.d)
 
         def generator(drift: np.ndarray, *loadings: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ class Matrices:
         return Quadratic((Lambda + Lambda.T) / 2, (Gamma + Gamma.T) / 2, (r0 + weights @ c) / self.discount)
 
     def occupation(self, gains: Gains, square: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """The discounted integrals over time of E Cov(mu) and of E m m', which starts at `square`."""
+        """Return the discounted integrals over time of E Cov(mu) and of E m m', which starts at `square`."""
         A, c, _, _ = self.flow(gains)
         start = np.ravel([covariance, square])
         return np.asarray(self._resolvent(A) @ (start + c / self.discount)).reshape(2, self.d, self.d)
@@ -100,8 +101,8 @@ class Matrices:
         return Curvatures(own + p.F_o.T @ Lambda @ p.F_o, own + p.F_o.T @ Gamma @ p.F_o, S, Z)
 
     def solve(self) -> tuple[Quadratic, Gains]:
-        """The Riccati solution. Its equations are integrated backwards from zero until they settle, which needs
-        no stabilising policy to start from; policy iteration then brings it to full precision."""
+        """Return the optimal value and gains. The Riccati equations are integrated backwards from zero until they
+        settle, which needs no stabilising policy to start from. Policy iteration then brings full precision."""
         from scipy.integrate import solve_ivp
 
         def best(y: np.ndarray) -> Gains:
@@ -111,11 +112,11 @@ class Matrices:
                 raise mf.InputError("the Riccati equations have no solution: R, M and M + M_bar must be negative")
             return curvatures.maximiser(self.temperature)
 
-        def slope(_: float, y: np.ndarray) -> np.ndarray:
+        def rate(_: float, y: np.ndarray) -> np.ndarray:
             A, _c, r, _r0 = self.flow(best(y))
             return np.asarray(y @ A - self.discount * y + r)
 
-        gains = best(solve_ivp(slope, (0, 50), np.zeros(2 * self.d**2), method="LSODA", rtol=1e-5, atol=1e-8).y[:, -1])
+        gains = best(solve_ivp(rate, (0, 50), np.zeros(2 * self.d**2), method="LSODA", rtol=1e-5, atol=1e-8).y[:, -1])
         for _ in range(12):
             gains = self.curvatures(self.value(gains)).maximiser(self.temperature)
         return self.value(gains), gains

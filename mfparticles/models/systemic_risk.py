@@ -5,7 +5,7 @@
 with the running cost a^2/2 - q a (m - X) + eta (m - X)^2/2 and the terminal cost c (m - X)^2/2.
 
 The policy is Normal(k(t) (m - x), exp(phi[3])), where the gain k is a quadratic in the time left. The best gain of
-all is q + 2 Q(t), for a Riccati solution Q. It is not quite a quadratic, and regret is against the family's best.
+all is q + 2 Q(t), for a Riccati solution Q. It is not quite a quadratic, and regret is measured from the best phi.
 """
 
 import math
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 import mfparticles as mf
 
 from .._support.types import Named, Real
-from .problem import Problem, Truth, integrate, trajectory
+from .problem import Problem, Truth, trajectory
 from .riccati import Quadratic
 
 INITIAL = mf.Normal(mean=0.0, variance=0.5)
@@ -69,7 +69,7 @@ def _action_variance(t: Real, x: Real, mu: Named, phi: np.ndarray) -> Real:
 
 
 def _rates(model: mf.Model, phi: np.ndarray, t: float) -> tuple[Real, Real, Real, Real]:
-    """(a, b, r, bonus), where the variance follows V' = a V + b, and the regularised reward's rate is r V + bonus."""
+    """Return (a, b, r, bonus): the variance follows V' = a V + b, and the reward with entropy is r V + bonus."""
     kappa, sigma, rho, q, eta, _ = model.parameters.values()
     bonus = model.temperature / 2 * (math.log(2 * math.pi * math.e) + phi[3]) - np.exp(phi[3]) / 2
     k = _gain(t, phi, model.horizon)
@@ -77,24 +77,24 @@ def _rates(model: mf.Model, phi: np.ndarray, t: float) -> tuple[Real, Real, Real
 
 
 def _own_value(model: mf.Model, phi: np.ndarray, steps: int) -> Quadratic:
-    """J = Lambda V + chi, backwards from the horizon."""
+    """Return the policy's value function J = Lambda V + chi on the grid, integrated backwards from the horizon."""
 
-    def slope(t: float, y: np.ndarray) -> np.ndarray:
+    def rate(t: float, y: np.ndarray) -> np.ndarray:
         a, b, r, bonus = _rates(model, phi, t)
         return np.asarray(model.discount * y - [a * y[0] + r, b * y[0] + bonus])
 
-    Lambda, chi = trajectory(slope, [-model.parameters["c"] / 2, 0], np.linspace(model.horizon, 0, steps + 1))[:, ::-1]
+    Lambda, chi = trajectory(rate, [-model.parameters["c"] / 2, 0], np.linspace(model.horizon, 0, steps + 1))[:, ::-1]
     return Quadratic(Lambda[:, None, None], np.zeros((steps + 1, 1, 1)), chi)
 
 
 def _policy_value(model: mf.Model, phi: np.ndarray) -> float:
     horizon, beta, c = model.horizon, model.discount, model.parameters["c"]
 
-    def slope(t: float, y: np.ndarray) -> list[float]:
+    def rate(t: float, y: np.ndarray) -> list[float]:
         a, b, r, bonus = _rates(model, phi, t)
         return [a * y[0] + b, math.exp(-beta * t) * (r * y[0] + bonus)]
 
-    variance, reward = integrate(slope, [INITIAL.variance, 0.0], 0, horizon)
+    variance, reward = trajectory(rate, [INITIAL.variance, 0.0], [0, horizon])[:, -1]
     return float(reward - math.exp(-beta * horizon) * c * variance / 2) if math.isfinite(variance) else -math.inf
 
 
@@ -113,10 +113,6 @@ def problem(**parameters: ArrayLike) -> Problem:
     horizon, p = model.horizon, model.parameters
     if abs(p["rho"]) > 1:
         raise mf.InputError(f"rho is a correlation, and must lie between -1 and 1, not {p['rho']:g}")
-    policy = mf.GaussianPolicy(
-        mean=partial(_mean_action, horizon),
-        variance=_action_variance,
-        parameters=[0.0, 0.0, 0.0, 0.0],
-    )
+    policy = mf.GaussianPolicy(mean=partial(_mean_action, horizon), variance=_action_variance, parameters=np.zeros(4))
     convex = p["eta"] >= p["q"] ** 2 and p["c"] >= 0
     return Problem(model, policy, INITIAL, truth=_truth(model) if convex else None)
