@@ -1,7 +1,7 @@
 """Mean-field control with common noise, simulated as particles.
 
 A `Model` and a policy go into a simulator, which returns `Episodes`; those can be saved, loaded and learnt from.
-Only the names below are public.
+The public names are those in `__all__`.
 """
 
 from ._free_policy.files import load_policy

@@ -17,21 +17,21 @@ from ._support.errors import InputError, SimulationError
 from ._support.fields import OWN_REWARD
 from ._support.types import Json
 
-# Relative gaps. One machine repeats itself exactly; another processor or release may round doubles otherwise.
+# Tolerances on the relative gap. One machine repeats itself exactly; another processor or release may differ.
 _DOUBLE_ROUNDING = 1e-8
-# An earlier release rounded its single-precision noise otherwise on a processor without fused multiply-add.
+# An earlier release rounded its single-precision noise differently on a processor without fused multiply-add.
 _SINGLE_ROUNDING = 1e-5
 
 
 def _acting(stored: Episodes, model: Model, policy: Policy | None) -> Policy | None:
-    """The policy that ran. A critic on particles explores around the user's."""
+    """Return the policy that was simulated. For a `ParticleCritic` it is a wider one that explores around `policy`."""
     if policy and OWN_REWARD.name in stored.arrays:
         wider = Exploring(policy, model.action_dimension or 1)
         return wider if stored.policy_parameters.shape[1] == wider._inputs else policy
     return policy
 
 
-def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
+def _simulated_again(stored: Episodes, model: Model, policy: Policy | None, *, particles: bool) -> Episodes:
     s = stored.settings
     model = model.with_parameters(**stored_values(s))
     substeps = len(stored.times) > s["steps"] + 1
@@ -50,9 +50,9 @@ def _again(stored: Episodes, model: Model, policy: Policy | None, *, particles: 
 
 
 def _largest_gap(stored: Episodes, again: Episodes) -> tuple[float, str]:
-    """Relative, and the summary that has it. A mean of zero is as exact as the particles around it."""
+    """Return the largest relative difference between two runs' summaries, and the name of the summary that has it."""
     sizes = {name: np.abs(stored.arrays[name]).max() for name in ("mean", "variance", "reward", "terminal_reward")}
-    sizes["mean"] += np.sqrt(sizes["variance"])
+    sizes["mean"] += np.sqrt(sizes["variance"])  # a mean near zero rounds at the scale of the particles around it
     gaps = {
         name: np.abs(again.arrays[name] - stored.arrays[name]).max() / (size + 1e-300) for name, size in sizes.items()
     }
@@ -60,24 +60,26 @@ def _largest_gap(stored: Episodes, again: Episodes) -> tuple[float, str]:
 
 
 def is_made_by(stored: Episodes, model: Model, policy: Policy | None) -> bool:
-    """Whether these are the functions behind the one path in `stored`. A fingerprint from an earlier release says
-    nothing of today's graphs, so that path is made again."""
+    """Return whether this model and policy made the one path in `stored`, going by their fingerprint.
+    A fingerprint from an earlier release cannot be compared, so such a path is simulated again instead."""
     made, policy = stored.settings, _acting(stored, model, policy)
     if is_comparable(made["fingerprint"]):
         simulator = SIMULATORS[made["simulator"]](model, made["particles"], 1, scheme=made["scheme"])
         return bool(simulator._setup.system(policy).fingerprint() == made["fingerprint"])
     try:
-        return _largest_gap(stored, _again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
+        return _largest_gap(stored, _simulated_again(stored, model, policy, particles=False))[0] <= _SINGLE_ROUNDING
     except (InputError, SimulationError):
         return False
 
 
 def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: int = 0) -> Episodes:
-    """Simulate `episodes[path]` again, with all of its particles as snapshots, and check it against the stored one.
+    """Simulate `episodes[path]` again from its seed, and return it with all of its particles as snapshots.
 
-    episodes: from the particle simulator.
-    model, policy: they supply the functions, since files hold no code. All their parameters come from `episodes`.
-    path: its position in `episodes`.
+    An `InputError` is raised if the path differs from the stored one by more than rounding.
+
+    episodes: `Episodes` from a `ParticleSimulator`.
+    model, policy: these supply the functions, since files hold no code. All their parameters come from `episodes`.
+    path: the position of the path in `episodes`.
 
     >>> model = mf.Model(volatility=lambda t, x, mu, a, p: 1.0)
     >>> episodes = mf.ParticleSimulator(model, particles=100, steps=4).run(None, 0.0, paths=8)
@@ -91,12 +93,12 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
     acting = _acting(stored, model, policy)
     if acting is not policy and acting and acting._has_weights:
         raise InputError("a learner's file holds no weights of a free policy; it has all particles, as `snapshots`")
-    again = _again(stored, model, acting, particles=True)
+    again = _simulated_again(stored, model, acting, particles=True)
     gap, name = _largest_gap(stored, again)
     if gap <= _DOUBLE_ROUNDING:
         return again
     fingerprint, number = stored.settings["fingerprint"], stored.settings["first_path"]
-    found = f"path {number} comes out otherwise than stored (its {name} by a share of {gap:.2g})"
+    found = f"path {number} differs from the stored one (by a relative error of {gap:.2g} in its {name})"
     if not is_comparable(fingerprint) and gap <= _SINGLE_ROUNDING:
         warnings.warn(f"{found}, as it does after a processor without fused multiply-add made it", stacklevel=2)
         return again
@@ -104,5 +106,5 @@ def regenerate(episodes: Episodes, model: Model, policy: Policy | None, path: in
         cause = "the model and the policy are the stored ones, so they magnify another processor's rounding"
     else:
         cause = "this is not the model and policy that made these episodes"
-        cause += ", or the earlier release that made them computed them otherwise" * (not is_comparable(fingerprint))
+        cause += ", or the earlier release that made them computed them differently" * (not is_comparable(fingerprint))
     raise InputError(f"{found}: {cause}, or the episodes were changed")

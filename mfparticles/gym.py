@@ -20,26 +20,26 @@ from ._support.types import Json
 __all__ = ["PlannerEnv"]
 
 gymnasium = checks.extra("gymnasium", "gym")
-_HALVINGS = 60  # of a side of the box, by which it has reached the parameter itself
-_CORNERS = 256  # the most that are tried; that is all of them, up to eight parameters
+_MOST_HALVINGS = 60  # the most halvings of a side of the box; 2^-60 is below a parameter's rounding
+_MOST_CORNERS = 256  # the most corners that are tested, which is all of them up to eight parameters
 
 
 def _valid_box(simulator: Simulator, policy: Policy, initial: Initial) -> np.ndarray:
-    """The corners (low, high) of a box in which the policy is sound at the starting particles and the grid's times.
-    Each side is halved until it is sound alone, and then all of them until the corners are."""
-    phi, is_sound = policy.parameters, sound_parameters(*simulator._setup.test_points(policy, initial))
-    size = len(phi)
+    """Return the corners (low, high) of a box of parameters in which the policy is valid at the test points.
+    Each side starts 1 away, and is halved until it is valid alone. Then all are halved until the corners are valid."""
+    is_sound = sound_parameters(*simulator._setup.test_points(policy, initial))
+    phi, size = policy.parameters, len(policy.parameters)
     if not is_sound(phi[None])[0]:
-        raise InputError(
-            "the policy's variance is not positive at its own parameters: change them, or give low and high"
-        )
+        raise InputError("the policy's variance is not positive at its parameters: change them, or give low and high")
     reach = np.array([[-1.0], [1.0]]) * np.ones(size)
-    for _ in range(_HALVINGS):
+    for _ in range(_MOST_HALVINGS):
         for side in reach:
             side[~is_sound(phi + np.diag(side))] /= 2
-    numbers = np.arange(2**size)[:, None] >> np.arange(size) & 1 if 2**size <= _CORNERS else None
-    sides = np.random.default_rng(0).integers(2, size=(_CORNERS, size)) if numbers is None else numbers
-    for _ in range(_HALVINGS):
+    if 2**size <= _MOST_CORNERS:
+        sides = np.arange(2**size)[:, None] >> np.arange(size) & 1
+    else:
+        sides = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, size))
+    for _ in range(_MOST_HALVINGS):
         if is_sound(phi + reach[sides, np.arange(size)]).all():
             break
         reach /= 2
@@ -47,18 +47,18 @@ def _valid_box(simulator: Simulator, policy: Policy, initial: Initial) -> np.nda
 
 
 class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
-    """The planner sees (t, mean, variance, declared statistics) as one flat array; a vector state has its covariance
-    matrix in place of the variance, and an absorbing boundary adds the absorbed share at the end. It acts by choosing
-    the parameters of `policy` for one action interval.
+    """A Gymnasium environment in which the planner chooses the parameters of `policy` for each action interval.
 
+    An observation is (t, mean, variance, declared statistics) as one flat array. A vector state has its covariance
+    matrix in place of the variance, and an absorbing boundary adds the absorbed share at the end.
     Rewards are discounted to time 0 and include the entropy bonus, so their plain sum is the path's return.
 
-    simulator: either one.
-    policy: the family whose parameters are the action.
+    simulator: a `ParticleSimulator` or a `MomentSimulator`.
+    policy: the parametric policy whose parameters are the environment's action.
     initial: the initial law.
     low, high: the bounds of the action space. They default to 1 either side of the policy's parameters, or less where
         that would make a variance negative.
-    render_mode: it must be None.
+    render_mode: it must be None, since the environment draws nothing.
 
     >>> problem = models.get("mean-variance")
     >>> env = PlannerEnv(mf.MomentSimulator(problem.model, steps=10), problem.policy, problem.initial)
@@ -81,7 +81,7 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         render_mode: str | None = None,
     ) -> None:
         if isinstance(policy, Policy) and policy._has_weights:
-            raise InputError("a free policy has too many parameters to be an action: give a family of your own")
+            raise InputError("a free policy has too many parameters to be an action: give a parametric policy")
         if not isinstance(simulator, Simulator) or not isinstance(policy, Policy) or not len(policy.parameters):
             raise InputError("PlannerEnv needs a simulator, and a policy with at least one parameter")
         if render_mode is not None:
@@ -105,7 +105,8 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         return np.hstack([np.ravel(part) for part in parts])
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[np.ndarray, Json]:
-        """A `seed` starts path 0 of `simulator.run` with it, and each further call the next. `options` are unused."""
+        """Start an episode, and return its first observation and an empty info. `options` are unused.
+        Given a `seed`, it is path 0 of `simulator.run` with that seed. Each call without one starts the next path."""
         super().reset(seed=seed)
         if seed is None and self._seed is not None:
             self._path += 1
@@ -115,11 +116,12 @@ class PlannerEnv(gymnasium.Env):  # type: ignore[name-defined]
         return self._observe(self._law), {}
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, Json]:
-        """Run one interval with `action` as the policy's parameters."""
+        """Run one interval with `action` as the policy's parameters, and return Gymnasium's usual five values."""
         simulator, model = self.simulator, self.simulator.model
         if self._seed is None or self._step == simulator.steps:
             raise InputError("no episode is under way: call reset() first")
-        policy, length = self.policy.with_parameters(action), model.horizon / simulator.steps
+        policy = self.policy.with_parameters(action)
+        length = model.horizon / simulator.steps
         self._law, arrays = simulator._advance(self._step, 1, self._law, policy, self._seed, self._path)
         rate = arrays["reward"][0, 0] + (model.temperature and model.temperature * arrays["entropy"][0, 0])
         reward = math.exp(-model.discount * length * self._step) * discounted_length(model.discount, length) * rate

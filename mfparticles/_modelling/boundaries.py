@@ -21,10 +21,10 @@ class Boundary:
 
 
 class Reflect(Boundary):
-    """Walls that turn a particle back: what a step would take it beyond one is folded in. The weak order is 1.
+    """A reflecting boundary. A step that would end at a distance r beyond it ends at r inside. The weak order is 1.
 
     low, high: each is a number, an array with one entry for each coordinate, or a function `f(t, mu, p)`.
-        None is an open side, in an array too.
+        None leaves that side unbounded, in an array too.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: -3.0, boundary=mf.Reflect(0.0, None))
     >>> mf.ParticleSimulator(model, particles=1, steps=1).run(None, 1.0).mean.tolist()
@@ -33,11 +33,11 @@ class Reflect(Boundary):
 
 
 class Absorb(Boundary):
-    """Walls that stop a particle for good. It stays where it met one, takes no action and earns no running reward.
-    Crossings between steps are counted, so the weak order is 1. `mu.absorbed` is the share that has stopped.
+    """An absorbing boundary. A particle that meets it stays there, takes no action and earns no running reward.
+    Crossings between time steps are accounted for, so the weak order is 1. `mu.absorbed` is the absorbed share.
 
     low, high: each is a number, an array with one entry for each coordinate, or a function `f(t, mu, p)`.
-        None is an open side, in an array too.
+        None leaves that side unbounded, in an array too.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: -1.0, boundary=mf.Absorb(0.0, None))
     >>> mf.ParticleSimulator(model, particles=2, steps=2).run(None, [0.75, 3.0]).absorbed.tolist()
@@ -46,7 +46,7 @@ class Absorb(Boundary):
 
 
 class Periodic(Boundary):
-    """A circle, or a torus: the state is wrapped into [low, high), at the start too.
+    """A periodic boundary, which puts the state on a torus: it is wrapped into [low, high), at time 0 too.
 
     low, high: each is a number, an array with one entry for each coordinate, or a function `f(t, mu, p)`.
         A coordinate whose entries are both None is not wrapped.
@@ -75,7 +75,8 @@ class Placed(NamedTuple):
 
 
 def placed(boundary: Boundaries, state: Shape) -> list[Placed]:
-    """For a vector state, a list has one entry for each coordinate. For one coordinate, all its entries apply."""
+    """Return each boundary with the coordinates that it applies to, or refuse a wrong shape.
+    A list for a vector state has one entry for each coordinate. A list for one coordinate applies all its entries."""
     if boundary is None:
         return []
     if isinstance(boundary, Boundary):
@@ -100,7 +101,7 @@ def has(kind: type[Boundary], boundary: Boundaries, state: Shape) -> bool:
 
 
 def periodic_coordinates(boundary: Boundaries, state: Shape) -> list[bool]:
-    """For each coordinate of the state, whether it is wrapped."""
+    """Return, for each coordinate of the state, whether it is periodic."""
     wrapped = np.zeros(math.prod(state), bool)
     for each, coordinates, _ in placed(boundary, state):
         if isinstance(each, Periodic):

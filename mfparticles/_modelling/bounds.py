@@ -15,11 +15,11 @@ from .._support.types import UserFunction
 
 Bound = ArrayLike | UserFunction | None
 _OPEN = {"low": -math.inf, "high": math.inf}
-Ends = tuple[Expr | None, Expr | None]  # of one coordinate: its low and its high bound, or None for an open side
+Ends = tuple[Expr | None, Expr | None]  # one coordinate's low and high bound, with None for an open side
 
 
 class Bounds(NamedTuple):
-    """owner: whose they are, for messages. An open side is an infinity."""
+    """A low and a high bound. An open side is an infinity, and `owner` says in messages what is bounded."""
 
     owner: str
     low: np.ndarray | UserFunction
@@ -45,7 +45,7 @@ class Bounds(NamedTuple):
                 raise InputError(f"{self.owner}'s {side} has shape {end.shape}, but must {_allowed(shape)}")
 
     def traced(self, trace: Tracer, arguments: Arguments, shape: Shape) -> list[Ends]:
-        """By coordinate. One number serves for all."""
+        """Return the nodes of the two bounds for each coordinate. A single number applies to all coordinates."""
         self.check_shape(shape)
 
         def one(side: str) -> list[Expr | None]:

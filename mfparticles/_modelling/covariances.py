@@ -6,17 +6,15 @@ small beside another's. The correlation matrix has no units. All functions here 
 
 import numpy as np
 
-_RANK = 1e-14  # of the largest eigenvalue. A smaller one is zero but for rounding
+_ZERO_EIGENVALUE = 1e-14  # an eigenvalue below this times the largest is zero but for rounding
 _ROUNDING = 1e-9  # the asymmetry, or the negative eigenvalue, that rounding may leave in a correlation matrix
-_ACCURACY = 1e-6  # of a root's square, in each entry's own units. An error this small shows from 1e12 particles on
+_ACCURACY = 1e-6  # the error allowed in (R R')_ij, over s_i s_j. It would show only from 1e12 particles on
 
 
 def is_covariance(matrices: np.ndarray) -> bool:
-    """Whether all are symmetric and positive semi-definite."""
-    deviations = _deviations(matrices)
-    if (
-        np.abs(matrices) > (1 + _ROUNDING) * _outer(deviations)
-    ).any():  # Cauchy-Schwarz, which a variance below 0 fails
+    """Return whether all the matrices are symmetric and positive semi-definite, up to rounding."""
+    # Test the Cauchy-Schwarz inequality |C_ij| <= s_i s_j, which a negative variance fails too.
+    if (np.abs(matrices) > (1 + _ROUNDING) * _outer(_deviations(matrices))).any():
         return False
     correlations = matrices / _outer(_units(matrices))
     asymmetry = np.abs(correlations - correlations.swapaxes(-1, -2)).max()
@@ -24,7 +22,7 @@ def is_covariance(matrices: np.ndarray) -> bool:
 
 
 def root(covariances: np.ndarray, *, inverse: bool = False) -> np.ndarray:
-    """The symmetric R with R R' equal to the covariance. With `inverse`, the inverse of R on its range."""
+    """Return the symmetric R with R R' equal to the covariance, or with `inverse` the inverse of R on its range."""
     power = -0.5 if inverse else 0.5
     plain = _power(covariances, power)
     if covariances.shape[-1] == 1:
@@ -33,7 +31,7 @@ def root(covariances: np.ndarray, *, inverse: bool = False) -> np.ndarray:
     is_lost &= np.isfinite(covariances).all(axis=(-2, -1))
     if not is_lost.any():
         return plain
-    lost = covariances[is_lost]
+    lost = covariances[is_lost]  # the plain root has lost a small coordinate of these, so use their correlations
     units = _units(lost)
     correlations = lost / _outer(units)
     factor = units[..., None] * _power(correlations, 0.5)
@@ -50,9 +48,9 @@ def root(covariances: np.ndarray, *, inverse: bool = False) -> np.ndarray:
 
 
 def _power(matrices: np.ndarray, power: float) -> np.ndarray:
-    """By eigendecomposition. Directions without variance stay at zero, also under a negative power."""
+    """Raise to `power` by eigendecomposition. Directions without variance stay at zero, also if it is negative."""
     values, vectors = (matrices[..., 0], None) if matrices.shape[-1] == 1 else np.linalg.eigh(matrices)
-    positive = values > np.maximum(0, _RANK * values[..., -1:])
+    positive = values > np.maximum(0, _ZERO_EIGENVALUE * values[..., -1:])
     powers = (np.where(positive, values, 1.0) ** power * positive)[..., None, :]
     return np.asarray(powers if vectors is None else (vectors * powers) @ vectors.swapaxes(-1, -2))
 
@@ -67,7 +65,7 @@ def _deviations(covariances: np.ndarray) -> np.ndarray:
 
 
 def _units(covariances: np.ndarray) -> np.ndarray:
-    """The standard deviations, with 1 for a coordinate that is constant."""
+    """Return the standard deviations, with 1 for a coordinate that is constant."""
     deviations = _deviations(covariances)
     return np.where(deviations > 0, deviations, 1.0)
 

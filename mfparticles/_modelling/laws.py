@@ -17,12 +17,10 @@ from .starts import GIVEN, NORMAL, POINTS, Start, of_marginals, of_points
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """The normal law N(m, V), from which each particle is drawn independently.
+    """The normal law N(m, V) as an initial law, from which each particle is drawn independently.
 
-    mean: m. For a state of length d, it has shape (d,).
-    variance: V. For a state of length d, it is the (d, d) covariance matrix.
-
-    Either may have one more axis in front, which gives each path its own law.
+    mean: m. For a state of length d, it has shape (d,). One more axis in front gives each path its own mean.
+    variance: V. For a state of length d, it is the (d, d) covariance matrix. It too may have an axis of paths in front.
 
     >>> mf.MomentSimulator(models.get("mean-variance").model, steps=2).reset(mf.Normal(mean=1, variance=4)).variance
     np.float64(4.0)
@@ -35,16 +33,15 @@ class Normal:
         mean, variance = checks.array("the mean", self.mean), checks.array("the variance", self.variance)
         if variance.ndim < 2 and (variance < 0).any():
             raise InputError(f"a variance cannot be negative, but is {variance.min():g}")
-        vars(self).update(
-            mean=mean if mean.ndim else float(mean), variance=variance if variance.ndim else float(variance)
-        )
+        vars(self)["mean"] = mean if mean.ndim else float(mean)
+        vars(self)["variance"] = variance if variance.ndim else float(variance)
 
 
 @dataclass(frozen=True, eq=False)
 class Uniform:
-    """The uniform law on an interval or a box, from which each particle is drawn independently.
+    """The uniform law on an interval or a box as an initial law, from which each particle is drawn independently.
 
-    low, high: its ends. For a state of length d, each has shape (d,).
+    low, high: the ends of the interval. For a state of length d, each has shape (d,).
 
     >>> law = mf.ParticleSimulator(mf.Model(), particles=100_000, steps=1).reset(mf.Uniform(0.0, 6.0))
     >>> round(float(law.mean), 1), round(float(law.variance), 1)
@@ -66,10 +63,10 @@ class Uniform:
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
-    """A law on finitely many points. Each particle of each path is drawn from them independently, so any N serves.
+    """An initial law on finitely many points. Particles are drawn from it independently, so N may be any number.
 
-    points: by (point,), or by (point, coordinate) for a vector state.
-    weights: one for each point, in any unit. Left out, they are equal.
+    points: an array of shape (n,), or (n, d) for a state of length d.
+    weights: one non-negative number for each point; they need not add up to 1. Left out, they are equal.
 
     >>> initial = mf.Empirical([0.0, 1.0], weights=[1, 4])
     >>> round(float(mf.ParticleSimulator(mf.Model(), particles=100_000, steps=1).reset(initial).mean), 2)
@@ -93,17 +90,17 @@ class Empirical:
             raise InputError(f"Empirical's weights cannot be negative, but one is {weights.min():g}")
         if not weights.any():
             raise InputError("Empirical's weights are all zero: give some point a positive one")
-        relative = weights / weights.max()  # whose sum cannot overflow
+        relative = weights / weights.max()  # so that the sum cannot overflow
         vars(self)["weights"] = relative / relative.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The population at one time, as `reset` and `step` give it.
+    """The population at one time, as a simulator's `reset` and `step` return it. It also serves as an initial law.
 
-    mean, variance, covariance: its moments. For a scalar state the last two are the same.
+    mean, variance, covariance: its moments. `variance` is by coordinate; for a scalar state it equals `covariance`.
     statistics: the averages of the model's declared statistics, by name.
-    particles: their states. It is None under the moment simulator.
+    particles: the particles' states, or None from a `MomentSimulator`.
     alive: for each particle, whether it is not absorbed. It is None for a model without a boundary.
 
     >>> law = mf.ParticleSimulator(mf.Model(), particles=2, steps=1).reset([1.0, 3.0])
@@ -117,11 +114,11 @@ class Law:
     statistics: Mapping[str, Real]
     particles: np.ndarray | None = field(default=None, repr=False)
     alive: np.ndarray | None = field(default=None, repr=False)
-    _overshoot: np.ndarray | None = field(default=None, repr=False)  # beyond a boundary that truncates the states
+    _overshoot: np.ndarray | None = field(default=None, repr=False)  # what a boundary has cut off each state
 
     @property
     def absorbed(self) -> float:
-        """The share of the particles that are."""
+        """The share of the particles that a boundary has absorbed."""
         return 0.0 if self.alive is None else float(np.mean(~self.alive))
 
 
@@ -130,7 +127,7 @@ Initial = Normal | Uniform | Empirical | Law | Start | ArrayLike
 
 
 def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray:
-    """`value`, given once or once for each path, with an axis of paths in front."""
+    """Return `value`, which is given once or once for each path, with an axis of paths in front."""
     value = np.asarray(value)
     if value.shape not in (shape, (paths, *shape)):
         raise InputError(f"{name} has shape {value.shape}, but must have shape {shape}, or {(paths, *shape)} by path")
@@ -141,7 +138,7 @@ def by_path(name: str, value: ArrayLike, shape: Shape, paths: int) -> np.ndarray
 
 
 def _start_of(initial: Initial, shape: Shape, particles: int | None) -> Start:
-    """Its moments are by path, or else given once."""
+    """Convert any initial law to a `Start`, whose moments may still lack the axis of paths."""
     if isinstance(initial, Law):
         if initial.particles is None:
             return Start(NORMAL, np.asarray(initial.mean), np.asarray(initial.covariance))
@@ -169,10 +166,10 @@ def _start_of(initial: Initial, shape: Shape, particles: int | None) -> Start:
         return _of_array(checks.array("initial", initial), shape, particles)
     if (found := start.mean.shape[1:]) != shape:
         raise InputError(f"the initial law is of states of shape {found}, but the model's have shape {shape}")
-    return _once(start)
+    return _without_path_axis(start)
 
 
-def _once(start: Start) -> Start:
+def _without_path_axis(start: Start) -> Start:
     return start._replace(mean=start.mean[0], covariance=start.covariance[0])
 
 
@@ -184,11 +181,12 @@ def _of_array(points: np.ndarray, shape: Shape, particles: int | None) -> Start:
             f"initial has shape {points.shape}, but must be a law such as a Normal, one state of shape {shape}, "
             f"or points of shape {(particles or 'any', *shape)} or of any other length"
         )
-    return _once(of_points(GIVEN if len(points) == particles else POINTS, points))
+    return _without_path_axis(of_points(GIVEN if len(points) == particles else POINTS, points))
 
 
 def start_from(initial: Initial, shape: Shape, paths: int, particles: int | None) -> Start:
-    """`particles` is the size of the population. With None, an array is points for a population of any size."""
+    """Convert `initial` to a `Start` for `paths` paths. An array of exactly `particles` states is the population
+    itself. Any other array of states, or any at all if `particles` is None, holds points to draw from."""
     start = _start_of(initial, shape, particles)
     return start._replace(
         mean=by_path("the initial mean", start.mean, shape, paths),

@@ -14,15 +14,15 @@ from .._support.errors import InputError
 from .._support.special import errors_ignored
 
 ScipyLaw: TypeAlias = Any  # SciPy exports no common base of its laws
-_TAIL = 1e-12  # the mass beyond each end of a table. No run draws enough particles to miss it
-_RELATIVE = 1e-5  # the error of a level, over the mass of its nearer tail. It would show from 1e10 particles on
-_ABSOLUTE = 1e-10  # and beside that, since a distribution function by quadrature is no better
-_HALVINGS = 60  # of a cell, by which it is down to the rounding of its ends
+_TAIL_MASS = 1e-12  # the mass beyond each end of a table. No run draws enough particles to miss it
+_RELATIVE_ERROR = 1e-5  # allowed in a level, over the mass of its nearer tail. It shows from 1e10 particles on
+_ABSOLUTE_ERROR = 1e-10  # allowed in a level on top of that, since a distribution function by quadrature is no better
+_MOST_HALVINGS = 60  # after so many halvings a cell is as narrow as the rounding of its ends
 _MOST_KNOTS = 2**20  # 16 MB; a smooth law takes about 4,000
-_AGREEMENT = 1e-3  # with SciPy: of a level, and of the mean and the standard deviation in units of the latter
-_FAR = 1e-8  # the mass of each far tail, from which the check estimates what a table leaves out
-_BEYOND = 1e3  # the most that lies beyond a table, over what its far tails hold. It covers a tail index down to 2.001
-_SAMPLE = "give mf.Empirical of a large sample"
+_AGREEMENT = 1e-3  # the gap allowed from SciPy's levels, and from its mean and deviation in units of the deviation
+_FAR_MASS = 1e-8  # the mass of each far tail, from which the check estimates what a table leaves out
+_BEYOND_RATIO = 1e3  # moment beyond the table <= this * moment in its far tails, for a tail index >= 2.001
+_ADVICE = "give mf.Empirical of a large sample"
 
 
 class Marginal(NamedTuple):
@@ -39,29 +39,29 @@ def from_scipy(value: object) -> bool:
 
 
 def tabulated(levels: np.ndarray, values: np.ndarray) -> Marginal:
-    """With the table's own moments."""
+    """Return the law whose quantile function is linear between these knots, with its exact mean and variance."""
     masses, centres = np.diff(levels), (values[1:] + values[:-1]) / 2
     mean = masses @ centres
     return Marginal(levels, values, mean, masses @ ((centres - mean) ** 2 + np.diff(values) ** 2 / 12))
 
 
 def _discrete(points: np.ndarray, masses: np.ndarray) -> Marginal:
-    """Each point holds over its own range of levels."""
+    """Return the table of a discrete law: its quantile function is flat over each point's range of levels."""
     levels = np.cumsum([0, *masses[masses > 0]])
     return tabulated(np.repeat(levels / levels[-1], 2)[1:-1], np.repeat(points[masses > 0], 2).astype(float))
 
 
 def _continuous(cdf: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, values: np.ndarray) -> Marginal:
-    """Halve each cell of the given knots until the level at its middle is right twice running. Once could be the
-    chance of an inflection there."""
-    right = np.zeros(len(values) - 1, int)
-    for _ in range(_HALVINGS):
+    """Refine the knots, halving each cell until the level at its middle is accurate twice in a row.
+    One accurate level could be the chance of an inflection there."""
+    right = np.zeros(len(values) - 1, int)  # for each cell, how many halvings in a row found it accurate
+    for _ in range(_MOST_HALVINGS):
         cells = np.flatnonzero(right < 2)
         if not len(cells) or len(values) > _MOST_KNOTS:
             break
         middles, low, high = (values[cells] + values[cells + 1]) / 2, levels[cells], levels[cells + 1]
         found = np.clip(cdf(middles), low, high)
-        tolerance = 4 * (_RELATIVE * np.minimum(found, 1 - found) + _ABSOLUTE)  # the halves err a quarter as much
+        tolerance = 4 * (_RELATIVE_ERROR * np.minimum(found, 1 - found) + _ABSOLUTE_ERROR)  # halving quarters the error
         divisible = (values[cells] < middles) & (middles < values[cells + 1])
         right[cells] = np.where(divisible & (np.abs(found - (low + high) / 2) > tolerance), 0, right[cells] + 1)
         right = np.insert(right, cells, right[cells])
@@ -70,17 +70,17 @@ def _continuous(cdf: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, val
 
 
 def _lattice(law: ScipyLaw) -> np.ndarray:
-    """The points of a discrete law. SciPy's search for a far quantile of a heavy tail can take all memory."""
+    """Return the support of a discrete law. SciPy's own search for a far quantile can exhaust the memory."""
     median = law.median()
     for reach in 4 ** np.arange(2, 10):
-        if law.cdf(median + reach) - law.cdf(median - reach) > 1 - _ABSOLUTE:
+        if law.cdf(median + reach) - law.cdf(median - reach) > 1 - _ABSOLUTE_ERROR:
             return np.asarray(median + np.arange(-reach, reach + 1))
     raise InputError(f"this discrete law spreads over more than {2 * reach:,} values: give an Empirical of a sample")
 
 
 def _on_lattice(law: ScipyLaw) -> Marginal:
-    """The masses are those of the law without its `loc`. SciPy gives none to a point k + loc unless subtracting
-    `loc` leaves exactly k, and rounding can prevent that."""
+    """Tabulate a discrete law on the integers plus `loc`. The masses are read with `loc` removed, because SciPy gives
+    none to a point k + loc unless subtracting `loc` leaves exactly k, and rounding can prevent that."""
     loc = 0
     if hasattr(law, "dist"):
         shapes, keywords = law.args[: law.dist.numargs], dict(law.kwds)
@@ -88,40 +88,40 @@ def _on_lattice(law: ScipyLaw) -> Marginal:
         law = law.dist(*shapes, **keywords)
     points = _lattice(law)
     masses = law.pmf(points)
-    if not abs(masses.sum() - 1) <= _RELATIVE:
+    if not abs(masses.sum() - 1) <= _RELATIVE_ERROR:
         raise InputError(f"the masses of this discrete law add up to {masses.sum():g}, not 1: correct its pmf")
     return _discrete(points + loc, masses)
 
 
 def _check_levels(law: ScipyLaw, levels: np.ndarray, values: np.ndarray) -> None:
-    """The distribution function must give each quantile its level, up to the rounding of the quantile."""
+    """Refuse a law whose distribution function does not give each quantile its level, up to the quantile's rounding."""
     central = np.abs(values[np.abs(levels - 0.5) < 0.49]).max(initial=0)
     rounding = 8 * np.spacing(np.abs(values) + central) + 8 * np.finfo(float).tiny
     below, above = law.cdf(np.array([values - rounding, values + rounding]))
     if (error := np.maximum(below - levels, levels - above).max()) > _AGREEMENT:
-        raise InputError(f"SciPy's quantiles of this law miss their levels by up to {error:.2g}: {_SAMPLE}")
+        raise InputError(f"SciPy's quantiles of this law miss their levels by up to {error:.2g}: {_ADVICE}")
 
 
 def _check_moments(table: Marginal, mean: float, variance: float) -> None:
-    """Against SciPy's, where those are finite. A table ends, so it may lack what a heavy tail adds to a moment."""
-    is_far = (table.levels[1:] < _FAR) | (table.levels[:-1] > 1 - _FAR)
+    """Refuse a table whose moments differ from SciPy's finite ones by more than its missing tails can explain."""
+    is_far = (table.levels[1:] < _FAR_MASS) | (table.levels[:-1] > 1 - _FAR_MASS)
     masses = np.diff(table.levels) * is_far
     distances = np.abs(table.values - table.mean)
     distances = np.maximum(distances[1:], distances[:-1])
     deviation = np.sqrt(table.variance)
     tolerance = _AGREEMENT * deviation + 8 * np.spacing(abs(table.mean))
-    widest = np.sqrt(table.variance + _BEYOND * masses @ distances**2)
-    is_mean_off = abs(mean - table.mean) > tolerance + _BEYOND * masses @ distances
+    widest = np.sqrt(table.variance + _BEYOND_RATIO * masses @ distances**2)
+    is_mean_off = abs(mean - table.mean) > tolerance + _BEYOND_RATIO * masses @ distances
     is_variance_off = not deviation - tolerance <= np.sqrt(variance) <= widest + tolerance
     if (np.isfinite(mean) and is_mean_off) or (np.isfinite(variance) and is_variance_off):
         raise InputError(
             f"SciPy gives this law the mean {mean:g} and the variance {variance:g}, but its distribution function "
-            f"gives {table.mean:g} and {table.variance:g}: {_SAMPLE}"
+            f"gives {table.mean:g} and {table.variance:g}: {_ADVICE}"
         )
 
 
 def _quantiles(law: ScipyLaw, levels: np.ndarray) -> np.ndarray:
-    """NaN where SciPy's search fails, as it can far in a tail. It then raises for the whole array."""
+    """Return the quantiles, with NaN where SciPy's search fails. SciPy raises for a whole array, so that is split."""
     try:
         return np.asarray((law.ppf if hasattr(law, "ppf") else law.icdf)(levels))
     except (ValueError, RuntimeError, OverflowError):
@@ -131,19 +131,19 @@ def _quantiles(law: ScipyLaw, levels: np.ndarray) -> np.ndarray:
 
 
 def _table_of(law: ScipyLaw) -> Marginal:
-    from scipy import special  # slow to import, but whoever has made `law` has paid for that
+    from scipy import special  # slow to import, but already loaded by whoever made `law`
 
-    family: ScipyLaw = getattr(law, "dist", law)
-    if hasattr(family, "xk"):
-        return _discrete(family.xk + (law.support()[0] - family.xk[0]), family.pk)
-    if any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
+    generator: ScipyLaw = getattr(law, "dist", law)
+    if hasattr(generator, "xk"):
+        return _discrete(generator.xk + (law.support()[0] - generator.xk[0]), generator.pk)
+    if any("discrete" in kind.__name__.lower() for kind in type(generator).__mro__):
         return _on_lattice(law)
-    # Seeds that are even in log odds reach both tails, and are close enough for halving to see every hump.
-    levels = special.expit(np.linspace(1, -1, 112) * np.log(_TAIL))
+    # First knots that are even in log odds reach both tails, and are close enough for halving to find every mode.
+    levels = special.expit(np.linspace(1, -1, 112) * np.log(_TAIL_MASS))
     values = _quantiles(law, levels)
     levels, values = levels[np.isfinite(values)], np.maximum.accumulate(values[np.isfinite(values)])
-    if not len(levels) or max(levels[0], 1 - levels[-1]) > _RELATIVE:
-        raise InputError(f"SciPy finds no quantiles in the tails of this law: check its parameters, or {_SAMPLE}")
+    if not len(levels) or max(levels[0], 1 - levels[-1]) > _RELATIVE_ERROR:
+        raise InputError(f"SciPy finds no quantiles in the tails of this law: check its parameters, or {_ADVICE}")
     _check_levels(law, levels, values)
     levels[[0, -1]] = 0, 1
     return _continuous(law.cdf, levels, values)
@@ -154,14 +154,14 @@ _known: weakref.WeakKeyDictionary[ScipyLaw, Marginal] = weakref.WeakKeyDictionar
 
 @errors_ignored()
 def marginal(law: ScipyLaw) -> Marginal:
-    """Of one scalar law of scipy.stats. It is remembered, since a user's own density can take seconds."""
+    """Tabulate a scalar law of scipy.stats. The result is cached, since a user's own density can take seconds."""
     if law in _known:
         return _known[law]
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # of precision, far in the tails
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # SciPy warns far in the tails
         if np.isnan(law.support()).any():
             raise InputError("the initial law's parameters are outside the range that SciPy allows: correct them")
         table = _table_of(law)
-        if type(getattr(law, "dist", law)).__module__.startswith("scipy"):  # a user's own would take minutes
+        if type(getattr(law, "dist", law)).__module__.startswith("scipy"):  # moments of a user's law take minutes
             mean, variance = float(law.mean()), float(law.var() if hasattr(law, "var") else law.variance())
             _check_moments(table, mean, variance)
             table = table._replace(mean=mean, variance=variance)

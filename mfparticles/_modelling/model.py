@@ -1,4 +1,4 @@
-"""A model, and the checks of its names and functions."""
+"""The `Model` class, which checks its names and functions as it is made."""
 
 from __future__ import annotations
 
@@ -15,44 +15,47 @@ from .._support.types import Coerced, Json, Real, UserFunction
 from .boundaries import Boundaries, placed
 
 _SETTINGS = ("horizon", "discount", "temperature")
-_LAW = ("mean", "variance", "covariance", "rank")
+_LAW = ("mean", "variance", "covariance", "rank")  # entries of `mu` whose names a model may not declare
 
 
 def stored_values(settings: Json) -> Json:
-    """What `with_parameters` needs to restore a model to the one behind some episodes' settings."""
+    """Return the arguments of `with_parameters` that restore the model behind some episodes' `settings`."""
     return {**settings["parameters"], **{name: settings[name] for name in _SETTINGS}}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """A conditional McKean-Vlasov model with common noise:
+    """A mean-field control problem, with conditional McKean-Vlasov dynamics under common noise:
 
         dX = drift dt + volatility dW + common_volatility dB,      0 <= t <= T
 
-    Each particle has its own W, all particles of a path share B, and mu is the law of X given B. The planner maximises
+    Each particle has its own Brownian motion W, the idiosyncratic noise. A *path* is one population under one draw of
+    the common noise B, and mu is the law of X given B. The planner chooses the policy of all particles, to maximise
 
         E[ integral of exp(-beta t) (reward + gamma * entropy of the policy) dt + exp(-beta T) terminal_reward ].
 
     Coefficients are plain functions of one particle, and one that is left out is zero. They see the time `t`, the
-    state `x`, the action `a`, the parameters `p`, and the population `mu`: its `mu.mean`, `mu.variance` and
-    `mu.covariance`, its `mu.mean_action`, and the share `mu.absorbed`. For a scalar state there are also `mu.rank`, the
-    share of it at or below `x`, and `mu.quantile(level)`.
+    state `x`, the action `a`, the parameters `p`, and the law `mu`. That offers `mu.mean`, `mu.variance`,
+    `mu.covariance`, `mu.mean_action`, and the absorbed share `mu.absorbed`. For a scalar state it also offers
+    `mu.rank`, the share of the particles at or below `x`, and `mu.quantile(level)`.
 
-    drift, volatility, common_volatility, reward: `f(t, x, mu, a, p)`, of shapes (d,), (d, m), (d, n) and ().
-    terminal_reward: `g(x, mu, p)`.
+    drift, volatility, common_volatility, reward: `f(t, x, mu, a, p)`, of shapes (d,), (d, m), (d, n) and (), where
+        m and n are the dimensions of W and B.
+    terminal_reward: `g(x, mu, p)`, a number.
     statistics: `{name: f(x, p)}`; `mu.name` is the population's average of f.
     interactions: `{name: k(x, y, p)}`; `mu.name` is the average of k over all particles y, at this particle's x.
     action_statistics: `{name: f(x, a, p)}`; `mu.name` is the average of f over states and actions. Like
         `mu.mean_action`, only a function that is given `a` can read it.
     boundary: a `Reflect`, an `Absorb` or a `Periodic`. A list has one entry for each coordinate of a vector state, and
-        a list for one coordinate gives its two sides different walls.
+        a list for one coordinate gives its two sides different boundary conditions.
     parameters: `{name: number or array}`, read as `p.name`.
-    horizon, discount, temperature: T, beta and gamma. They are in `p` too.
+    horizon, discount, temperature: T, the discount rate beta, and the entropy's weight gamma. They are in `p` too.
     dimension, action_dimension: d and the length of `a`. Left out, the state or the action is a plain number.
-    step: the model's own step, `f(t, x, mu, a, p, s)`, returning the new state.
+    step: a time step of your own, `f(t, x, mu, a, p, s)`, returning the new state. `s` holds dt, dW and dB.
     moments: `{scheme: f(t, mu, h, p, dt, dB)}`, returning the new mean and variance, for `MomentSimulator`.
+        `h` is the joint law of the state and the action.
     scheme: the particle simulator's default: "euler", "second-order", "tamed" or "exact" (the model's `step`).
-    name: what files, tables and figures call it.
+    name: what files, tables and figures call the model.
 
     >>> model = mf.Model(
     ...     drift=lambda t, x, mu, a, p: p.kappa * (mu.mean - x) + a,
@@ -107,7 +110,7 @@ class Model:
         placed(self.boundary, shape_of(self.dimension))  # refuses a wrong shape
 
     def with_parameters(self, **changes: ArrayLike) -> Model:
-        """A copy with `changes` to some parameters, or to the horizon, discount or temperature. It compiles nothing."""
+        """Return a copy with `changes` to parameters, horizon, discount or temperature. Nothing is compiled again."""
         values: dict[str, Coerced] = self._values()
         for typed, value in changes.items():
             name = checks.choice("parameter", typed, values)
@@ -118,7 +121,7 @@ class Model:
         return dataclasses.replace(self, parameters=values, **settings)
 
     def _values(self) -> dict[str, Real]:
-        """Everything that `p` offers."""
+        """Return every value that functions can read from `p`, by name."""
         return {**self.parameters, **{name: getattr(self, name) for name in _SETTINGS}}
 
     def __repr__(self) -> str:

@@ -9,20 +9,20 @@ from .._support.errors import InputError
 from .marginals import Marginal, ScipyLaw, from_scipy, marginal
 from .starts import DIRICHLET, KERNEL_DENSITY, LOG_DIRICHLET, MARGINALS, NORMAL, STUDENT, Start, of_marginals, of_points
 
-_SAMPLE = "give mf.Empirical(law.rvs(100_000)), or a list of one law for each coordinate"
+_ADVICE = "give mf.Empirical(law.rvs(100_000)), or a list of one law for each coordinate"
 # Gamma variables whose shapes add up to s all underflow with the chance 1e-308^s. From this s on, that is below 1e-12.
 _LEAST_CONCENTRATION = 0.039
 _known: weakref.WeakKeyDictionary[ScipyLaw, Start] = weakref.WeakKeyDictionary()
 
 
 def is_scipy_law(value: object) -> bool:
-    """One law, or a list of one for each coordinate."""
+    """Return whether `value` is a law of scipy.stats, or a list of them with one for each coordinate."""
     return any(map(from_scipy, value[:1])) if isinstance(value, list | tuple) else from_scipy(value)
 
 
 def scipy_start(law: ScipyLaw, state: Shape = ()) -> Start:
-    """In the law's own shape, for one path. A kernel density on the line takes the shape `state` if that is (1,)."""
-    if hasattr(law, "set_bandwidth"):  # which changes it, so it is not remembered
+    """Convert `law` to a `Start` for one path, in the law's own shape. A 1-d kernel density follows `state`."""
+    if hasattr(law, "set_bandwidth"):  # a kernel density can be changed in place, so it is not cached
         return _kernel_density(law, () if law.d == 1 and state != (1,) else (law.d,))
     if isinstance(law, list | tuple):
         parts = [scipy_start(each) if from_scipy(each) else None for each in law]
@@ -33,14 +33,14 @@ def scipy_start(law: ScipyLaw, state: Shape = ()) -> Start:
 
 
 def _frozen(law: ScipyLaw) -> ScipyLaw:
-    """A law without shape parameters, such as a histogram, serves as it is."""
+    """Return `law`, or refuse it if it still lacks parameters. One that needs none, such as a histogram, passes."""
     if getattr(law, "numargs", 0) or (type(law).__name__.endswith("_gen") and not hasattr(law, "ppf")):
         raise InputError("freeze the initial law by giving its parameters, as in scipy.stats.gamma(2.0)")
     return law
 
 
 def _read(law: ScipyLaw) -> Start:
-    from scipy import stats  # slow to import, but whoever has made `law` has paid for that
+    from scipy import stats  # slow to import, but already loaded by whoever made `law`
 
     name = type(law).__name__.removesuffix("_frozen")
     if name == "multivariate_normal":
@@ -52,17 +52,17 @@ def _read(law: ScipyLaw) -> Start:
         return table._replace(kind=STUDENT, mean=law.loc[None], covariance=covariance[None], scatter=law.shape)
     if name == "dirichlet":  # independent gamma variables, over their sum
         underflows = law.alpha.sum() < _LEAST_CONCENTRATION
-        kind, family = (LOG_DIRICHLET, stats.loggamma) if underflows else (DIRICHLET, stats.gamma)
-        table = of_marginals([marginal(family(alpha)) for alpha in law.alpha], law.alpha.shape)
+        kind, variable = (LOG_DIRICHLET, stats.loggamma) if underflows else (DIRICHLET, stats.gamma)
+        table = of_marginals([marginal(variable(alpha)) for alpha in law.alpha], law.alpha.shape)
         return table._replace(kind=kind, mean=law.mean()[None], covariance=law.cov()[None])
     if not hasattr(law, "ppf") and not hasattr(law, "icdf"):
-        raise InputError(f"SciPy's {name} cannot be drawn from the addressed noise: {_SAMPLE}")
+        raise InputError(f"SciPy's {name} cannot be drawn, as it has no quantile function: {_ADVICE}")
     shape = np.shape(law.support()[0])
     return of_marginals([_coordinate(law, shape, index) for index in np.ndindex(shape)], shape)
 
 
 def _kernel_density(law: ScipyLaw, shape: Shape) -> Start:
-    """A `gaussian_kde` is one of its points, plus a normal vector."""
+    """Convert a `gaussian_kde`, whose draw is one of its points plus a normal vector."""
     from scipy import stats
 
     points = of_points(KERNEL_DENSITY, law.dataset.T.astype(float).reshape(-1, *shape), np.array(law.weights, float))
@@ -72,10 +72,10 @@ def _kernel_density(law: ScipyLaw, shape: Shape) -> Start:
 
 
 def _coordinate(law: ScipyLaw, shape: tuple[int, ...], index: tuple[int, ...]) -> Marginal:
-    """Of a law whose parameters are arrays."""
+    """Return the marginal at `index` of a law whose parameters are arrays of this `shape`."""
     if not shape:
         return marginal(law)
     if not hasattr(law, "dist"):
-        raise InputError(f"this law's parameters are arrays: {_SAMPLE}")
+        raise InputError(f"this law's parameters are arrays: {_ADVICE}")
     keywords = {name: np.broadcast_to(value, shape)[index] for name, value in law.kwds.items()}
     return marginal(law.dist(*(np.broadcast_to(value, shape)[index] for value in law.args), **keywords))

@@ -9,9 +9,7 @@ from .._compiler.graph.arrays import Shape
 
 class Coordinate(NamedTuple):
     """One entry of the state. A "bounded" one has a boundary, and an "angle" lies on a torus.
-
-    low, high: its ends. An open side is infinite, and a side that moves or is not known is a NaN.
-    """
+    `low` and `high` are its ends: infinite for an open side, and NaN for a side that moves or is not known."""
 
     kind: Literal["real", "bounded", "angle"] = "real"
     low: float = -math.inf
@@ -33,10 +31,7 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Spec:
-    """state, action: their shapes.
-    reads_law: the dynamics or the rewards depend on the law of the states or of the actions.
-    absorbs: some boundary stops particles for good.
-    """
+    """The shapes, settings and structure of a problem, without its coefficients."""
 
     state: Shape
     action: Shape
@@ -45,15 +40,11 @@ class Spec:
     horizon: float
     discount: float
     temperature: float
-    reads_law: bool
+    reads_law: bool  # the dynamics or the rewards depend on the law of the states or of the actions
     has_common_noise: bool
-    absorbs: bool
-
-    @property
-    def has_boundary(self) -> bool:
-        return any(each.kind != "real" for each in self.coordinates)
+    absorbs: bool  # some boundary is absorbing
 
     @property
     def needs_law(self) -> bool:
-        """Whether an optimal feedback can gain by reading the law. Without common noise it is a function of time."""
+        """Whether a policy can gain by reading the law. Without common noise the law is a function of time alone."""
         return self.reads_law and self.has_common_noise

@@ -15,7 +15,7 @@ from .marginals import Marginal
 # The kinds of start. Files hold these names.
 NORMAL, GIVEN, POINTS, MARGINALS, STUDENT, DIRICHLET = "normal", "given", "points", "marginals", "student", "dirichlet"
 LOG_DIRICHLET, KERNEL_DENSITY = "log-dirichlet", "kernel-density"
-_NEEDS = {
+_NEEDS = {  # the fields of `Start` that each kind must have
     NORMAL: (),
     GIVEN: ("particles",),
     POINTS: ("particles",),
@@ -38,13 +38,13 @@ _STORED = {
 
 
 class Start(NamedTuple):
-    """All paths share everything but the moments, which are not finite if the law has none.
+    """An initial law as arrays. Only the moments differ between paths; they are not finite if the law has none.
 
-    particles: the population itself, if the kind is GIVEN; or the POINTS from which it is drawn, with their `weights`.
-        A KERNEL_DENSITY adds a normal vector to such a point.
+    particles: under GIVEN, the population itself. Under POINTS, the points from which it is drawn, with their
+        `weights`. Under KERNEL_DENSITY, likewise, and a normal vector is added to each drawn point.
     alive: which given particles are not absorbed, if they come from a run with a boundary.
-    levels, values: the knots of the quantile functions of independent variables. They are the coordinates, or what a
-        vector of another kind is made of.
+    levels, values: the knots of the quantile functions of independent variables. Under MARGINALS those are the
+        coordinates. Other kinds build a vector from them, as a Dirichlet vector is built from gamma variables.
     scatter: a STUDENT law's shape matrix, or the covariance of a KERNEL_DENSITY's kernel.
     """
 
@@ -60,7 +60,7 @@ class Start(NamedTuple):
 
     @classmethod
     def stored_in(cls, arrays: Arrays, settings: Json) -> Self:
-        """Format version 1 names no kind."""
+        """Read the initial law of some episodes. Format version 1 does not name the kind, so there it is inferred."""
         parts = {name: arrays[kind.name] for name, kind in _STORED.items() if kind.name in arrays}
         points = parts.get("particles")
         usual = NORMAL if points is None else GIVEN if len(points) == settings["particles"] else POINTS
@@ -78,7 +78,7 @@ class Start(NamedTuple):
         return {name: np.array(values, float) for name, values in found if values is not None}
 
     def inputs(self) -> np.ndarray:
-        """By (path, entry): the centre, and the matrix that scales standard draws."""
+        """Return a row for each path: the law's centre, and then the matrix that scales standard draws, flattened."""
         paths = len(self.mean)
         if self.kind == NORMAL:
             return np.concatenate([self.mean.reshape(paths, -1), _root(self.covariance)], axis=1)
@@ -86,19 +86,19 @@ class Start(NamedTuple):
         return np.tile([*np.nan_to_num(self.mean[0].ravel(), posinf=0, neginf=0), *factor], (paths, 1))
 
     def columns(self) -> np.ndarray:
-        """The `particles` by (coordinate, particle)."""
+        """Return the `particles` by (coordinate, particle)."""
         assert self.particles is not None
         return self.particles.reshape(len(self.particles), -1).T
 
     def rows(self) -> np.ndarray:
-        """What a run is given for each particle, by (1, entry, particle): its coordinates, and whether it is alive."""
+        """Return GIVEN particles as a run's inputs, by (1, entry, particle): the coordinates, then any `alive` flag."""
         if self.kind != GIVEN:
             return np.empty((1, 0, 0))
         return (self.columns() if self.alive is None else np.vstack([self.columns(), self.alive]))[None]
 
 
 def _root(covariances: np.ndarray) -> np.ndarray:
-    """The symmetric square root of each, flattened."""
+    """Return the symmetric square root of each path's covariance, flattened."""
     if covariances.ndim == 1:
         return np.sqrt(covariances)[:, None]
     if not is_covariance(covariances):
@@ -114,7 +114,7 @@ def of_points(kind: str, points: np.ndarray, weights: np.ndarray | None = None) 
 
 
 def of_marginals(marginals: Sequence[Marginal], shape: Shape) -> Start:
-    """Independent coordinates. A shorter table repeats its last knot."""
+    """Return the law with these independent coordinates. A shorter table is padded by repeating its last knot."""
     levels, values, means, variances = zip(*marginals, strict=True)
     longest = max(map(len, levels))
 

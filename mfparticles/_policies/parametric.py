@@ -1,4 +1,4 @@
-"""Randomised policies. Each one is a map from standard noise to an action, together with its entropy."""
+"""Parametric policies. Each maps standard noise to a random action, and gives that action's entropy."""
 
 from __future__ import annotations
 
@@ -27,18 +27,20 @@ from .feedback.graphs import PolicyGraphs, action_noise, drawn
 from .feedback.interface import Feedback
 from .feedback.signatures import Signature
 
-_SKEW = 1e-9  # relative: the asymmetry that rounding may leave in a covariance
+_SKEW = 1e-9  # the relative asymmetry that rounding may leave in a covariance
 _CORRELATED = "a policy with bounds needs a diagonal covariance, since no other has an exact entropy: make it so"
 
 
 class Policy(Feedback):
-    """A policy of your own: a = sample(t, x, mu, phi, z), with fresh standard noise z at each time of the action grid.
+    """A parametric policy with any law: the action is a = sample(t, x, mu, phi, z), for standard noise z.
 
-    sample: that function. `mu` is as in a model, and `phi` are the parameters.
+    Each particle draws a new z at each time of the action grid. This class is also the base of all other policies.
+
+    sample: that function. `t`, `x` and `mu` are as in a `Model`, and `phi` is the array of parameters.
     entropy: `f(t, x, mu, phi)`, the differential entropy of a.
-    parameters: phi, a flat list.
-    noise: the law of z: "normal", "uniform" or "exponential".
-    noise_dimension: the length of z. Left out, it is one number.
+    parameters: phi, a flat list of numbers.
+    noise: the law of z: "normal" (standard), "uniform" (from 0 to 1) or "exponential" (with mean 1).
+    noise_dimension: the length of z. Left out, z is one number.
 
     >>> uniform = mf.Policy(
     ...     sample=lambda t, x, mu, phi, z: phi[0] * (2 * z - 1),
@@ -50,11 +52,11 @@ class Policy(Feedback):
     Policy(parameters=[2])
     """
 
-    _kind = "general"  # as a policy.json names the class
+    _kind = "general"  # the name of this class in a policy.json
     _noise_shape: Shape = ()
-    _splits_at_kinks = True
-    _has_weights = False  # its parameters are one table, and not an input each
-    _range: tuple[ArrayLike | None, ArrayLike | None] = (None, None)  # of its actions, as far as numbers give it
+    _splits_at_kinks = True  # quadrature over the action is split where the integrand has a kink
+    _has_weights = False  # the graphs read the parameters from one table, and not as one input each
+    _range: tuple[ArrayLike | None, ArrayLike | None] = (None, None)  # the bounds of its actions, if they are numbers
 
     def __init__(
         self,
@@ -80,11 +82,11 @@ class Policy(Feedback):
 
     @property
     def _inputs(self) -> int:
-        """How many of the parameters, from the first, are inputs. The rest are the table."""
+        """The number of leading parameters that are inputs of the graphs. The rest are read from a table."""
         return 0 if self._has_weights else len(self.parameters)
 
     def with_parameters(self, parameters: ArrayLike) -> Self:
-        """The same family at other `parameters`."""
+        """Return a copy of the policy with other `parameters`, of the same length."""
         other = copy.copy(self)
         other._setup(self._functions, parameters, self._noise)
         if len(other.parameters) != len(self.parameters):
@@ -94,7 +96,7 @@ class Policy(Feedback):
         return other
 
     def _as_first_released(self) -> Self:
-        """Commit 4d9f47a averaged across kinks. Its relaxed paths can be made again only in the same way."""
+        """Return a copy whose quadrature ignores kinks, as commit 4d9f47a did, to regenerate its relaxed paths."""
         other = copy.copy(self)
         other._splits_at_kinks = False
         return other
@@ -110,7 +112,7 @@ class Policy(Feedback):
         return PolicyGraphs(action, lift(self._call(trace, "entropy", arguments, ())), z, self._noise)
 
     def _trace_alone(self, trace: Tracer, arguments: Arguments) -> PolicyGraphs:
-        name = next(iter(self._functions))  # it has the shape of the action
+        name = next(iter(self._functions))  # `sample` or `mean`, whose result has the shape of the action
         noise = {"z": action_noise(self._noise_shape)} if name == "sample" else {}
         return self._trace(trace, arguments, self._call(Tracer(), name, {**arguments, **noise}, None).shape)
 
@@ -118,7 +120,7 @@ class Policy(Feedback):
         return [self.parameters, *self._functions.values()]
 
     def _options(self) -> Json:
-        """The arguments of its class that are neither functions nor the parameters."""
+        """Return the constructor's arguments other than functions and parameters, for a policy.json."""
         return {"noise": self._noise, "noise_dimension": next(iter(self._noise_shape), None)}
 
     def _content(self, dimension: int | None) -> Json:
@@ -141,14 +143,14 @@ class Policy(Feedback):
 
 
 class GaussianPolicy(Policy):
-    """a ~ Normal(m, V), whose entropy is log det(2 pi e V) / 2. With bounds, it is that law given low <= a <= high,
-    and has that law's own entropy.
+    """A parametric policy with a normal action, a ~ Normal(m, V), whose entropy is log det(2 pi e V) / 2.
+    With bounds, the law is that normal conditioned on low <= a <= high, and the entropy is the truncated law's.
 
     mean: m, as `f(t, x, mu, phi)`. For an action of length p it has shape (p,).
-    variance: V, likewise. For an action of length p it is the covariance matrix, of shape (p, p).
-    parameters: phi, a flat list.
-    low, high: each is a number, an array with one entry for each component, or a function like the mean. None is an
-        open side, in an array too. With bounds, V must be diagonal.
+    variance: V, as `f(t, x, mu, phi)`. For an action of length p it is the covariance matrix, of shape (p, p).
+    parameters: phi, a flat list of numbers.
+    low, high: each is a number, an array with one entry for each component, or a function `f(t, x, mu, phi)`.
+        None leaves that side unbounded, in an array too. With bounds, V must be diagonal.
 
     >>> policy = mf.GaussianPolicy(
     ...     mean=lambda t, x, mu, phi: phi[0] * (mu.mean - x), variance=lambda t, x, mu, phi: phi[1], parameters=[1, 2]
@@ -177,7 +179,7 @@ class GaussianPolicy(Policy):
         return [*super()._dependencies(), *(self._bounds or ())]
 
     def _options(self) -> Json:
-        """An open side is None."""
+        """Return the bounds that are not functions, with None for an open side."""
         ends = {"low": self._bounds.low, "high": self._bounds.high} if self._bounds else {}
         return {
             side: np.where(np.isinf(end), plain(None), end).tolist() for side, end in ends.items() if not callable(end)
@@ -203,10 +205,10 @@ class GaussianPolicy(Policy):
 
 
 def _is_skew(variance: np.ndarray, i: int, j: int) -> Expr:
-    """Whether the entries (i, j) and (j, i) of a covariance differ by more than rounding.
+    """Return a node for whether the entries (i, j) and (j, i) of a covariance differ by more than rounding.
 
-    Constants are compared in their own units. Other entries are compared in units of the larger variance, since that
-    test is part of the graph, and stored fingerprints depend on it.
+    Constants are compared with sqrt(V_ii V_jj). Other entries are compared with V_ii + V_jj, a looser test that must
+    stay: it is part of the graph, and stored fingerprints depend on it.
     """
     gap = abs(variance[i, j] - variance[j, i])
     if (gap > _SKEW * apply("sqrt", variance[i, i] * variance[j, j])) is ONE:
@@ -219,7 +221,7 @@ def truncated_policy(laws: Sequence[Truncated], z: Graph) -> PolicyGraphs:
 
 
 def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph) -> PolicyGraphs:
-    """What is wrong only at run time stops the run by way of the entropy."""
+    """Return the graphs of a truncated normal. Correlations or crossed bounds put a fault into the entropy."""
     laws = [Truncated(m, apply("sqrt", variance[i, i]), *ends[i]) for i, m in enumerate(entries(mean))]
     graphs = truncated_policy(laws, z)
     entropy = graphs.entropy
@@ -234,11 +236,11 @@ def _truncated(mean: Graph, variance: np.ndarray, ends: Sequence[Ends], z: Graph
 
 
 class ExponentialPolicy(Policy):
-    """Each component of the action is exponential, independently: its density is exp(-a / m) / m, and its entropy
-    1 + log m.
+    """A parametric policy whose action has independent exponential components.
+    A component with mean m has the density exp(-a / m) / m for a >= 0, and the entropy 1 + log m.
 
-    mean: m, as `f(t, x, mu, phi)`.
-    parameters: phi, a flat list.
+    mean: m, as `f(t, x, mu, phi)`, in the shape of the action.
+    parameters: phi, a flat list of numbers.
 
     >>> policy = mf.ExponentialPolicy(mean=lambda t, x, mu, phi: np.exp(phi[0]), parameters=[2])
     >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=1).run(policy, 0.0).entropy.round(9).tolist()

@@ -14,7 +14,7 @@ _KINDS: dict[str, type[Policy]] = {kind._kind: kind for kind in (Policy, Gaussia
 
 
 def parametric_from(described: Json, parameters: np.ndarray) -> Policy:
-    """It raises a KeyError, an IndexError, an AttributeError, a TypeError or a ValueError for what is damaged."""
+    """Build the policy. Damaged content raises a KeyError, IndexError, AttributeError, TypeError or ValueError."""
     if (version := checks.count("version", described["version"])) > VERSION:
         raise InputError(f"it is of version {version}, and this release reads up to {VERSION}: upgrade mfparticles")
     kind = _KINDS[checks.choice("kind", described["kind"], _KINDS)]

@@ -19,7 +19,8 @@ from .._support.fields import Kind, field_named
 from .._support.grid import grid_times
 from .._support.types import Arrays, Json
 from .figures import plot_population
-from .hdf5.writing import save
+from .hdf5.layout import MAIN
+from .hdf5.writing import new_file, write
 
 if TYPE_CHECKING:
     import xarray
@@ -37,10 +38,10 @@ def join_arrays(pieces: Sequence[Mapping[str, np.ndarray]]) -> Arrays:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo mean. From a single path there is no standard error, and it is NaN.
+    """A Monte Carlo estimate with its standard error.
 
     estimate: the mean of n independent samples.
-    standard_error: their standard deviation over the root of n.
+    standard_error: their standard deviation over sqrt(n). It is NaN if there is only one sample, such as one path.
 
     >>> mf.Estimate(estimate=0.5, standard_error=0.012)
     0.5 ± 0.012
@@ -51,7 +52,7 @@ class Estimate:
 
     @classmethod
     def of(cls, samples: np.ndarray) -> Estimate:
-        """The mean of independent `samples`.
+        """Return the mean of independent `samples`, with its standard error.
 
         >>> mf.Estimate.of(np.array([1.0, 3.0]))
         2 ± 1
@@ -66,10 +67,10 @@ class Estimate:
 
 
 class _ArrayAttribute:
-    """An attribute of episodes: their array of one kind."""
+    """A read-only attribute of episodes that gives their array of one kind. Its docstring lists the axes."""
 
     def __init__(self, kind: Kind, doc: str) -> None:
-        self._kind, self.__doc__ = kind, f"{doc} By ({', '.join([*kind.axes, *map('[{}]'.format, kind.further)])})."
+        self._kind, self.__doc__ = kind, f"{doc}, by ({', '.join([*kind.axes, *map('[{}]'.format, kind.further)])})."
 
     @overload
     def __get__(self, episodes: None, owner: type) -> _ArrayAttribute: ...
@@ -83,7 +84,7 @@ class _ArrayAttribute:
 
 
 class _Arrays(Arrays):
-    """postponed: computes the covariances that a run left out, with their names. It is called when one is asked for."""
+    """The arrays of episodes. `postponed` computes the covariances that a run left out, when one is first asked for."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], postponed: Callable[[], Arrays] | None) -> None:
         super().__init__(arrays)
@@ -102,12 +103,12 @@ class _Arrays(Arrays):
 
 
 def postponing(arrays: Arrays, covariances: Callable[[], Arrays]) -> Arrays:
-    """`arrays`, for episodes that are to compute their covariances on demand."""
+    """Return `arrays` for episodes that are to call `covariances` when one is first asked for."""
     return _Arrays(arrays, covariances)
 
 
 def completed(episodes: Episodes) -> Episodes:
-    """The same episodes, with any covariances that their run left out."""
+    """Compute any covariances that the run left out, and return the same episodes."""
     if isinstance(episodes.arrays, _Arrays):
         episodes.arrays.completed()
     return episodes
@@ -119,10 +120,13 @@ def _covariances_of(episodes: Episodes, span: range) -> Arrays:
 
 
 class Episodes:
-    """Summaries of some paths. `len(episodes)` is their number, and `episodes[10:20]` is a range of them.
+    """The recorded summaries of some paths, where a *path* is one population under one draw of the common noise.
 
-    arrays: everything, by name. Axes in brackets are there only for vectors.
-    settings: how they were made.
+    `len(episodes)` is the number of paths, and `episodes[10:20]` is a range of them. An array is by *time*, at each of
+    `times`, or by *interval*, between two of those. An axis that is written in brackets is there only for vectors.
+
+    arrays: every recorded array, by name.
+    settings: how the paths were made: the model's name and parameters, the sizes, the scheme and the seed.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: 2.0, reward=lambda t, x, mu, a, p: 3.0)
     >>> episodes = mf.ParticleSimulator(model, particles=10, steps=4).run(None, 0.0, paths=2)
@@ -139,48 +143,49 @@ class Episodes:
         self.arrays: Arrays = _Arrays(arrays, getattr(arrays, "postponed", None))
         self.settings: Json = dict(settings)
 
-    mean = _ArrayAttribute(fields.MEAN, "The population's mean.")
-    variance = _ArrayAttribute(fields.VARIANCE, "The variance of each coordinate.")
-    reward = _ArrayAttribute(fields.REWARD, "The running reward's rate, without entropy.")
-    entropy = _ArrayAttribute(fields.ENTROPY, "The policy's entropy, averaged over the population.")
-    terminal_reward = _ArrayAttribute(fields.TERMINAL_REWARD, "Averaged over the population.")
-    common_noise = _ArrayAttribute(fields.COMMON_NOISE, "The increments of B.")
-    policy_parameters = _ArrayAttribute(fields.POLICY_PARAMETERS, "Those that each path ran.")
-    snapshots = _ArrayAttribute(fields.SNAPSHOTS, "Particles' states, if recorded.")
-    actions = _ArrayAttribute(fields.ACTIONS, "The same particles' actions, if recorded.")
+    mean = _ArrayAttribute(fields.MEAN, "The population's mean")
+    variance = _ArrayAttribute(fields.VARIANCE, "The variance of each coordinate")
+    reward = _ArrayAttribute(fields.REWARD, "The population's running reward per unit of time, without entropy")
+    entropy = _ArrayAttribute(fields.ENTROPY, "The policy's entropy, averaged over the population")
+    terminal_reward = _ArrayAttribute(fields.TERMINAL_REWARD, "The population's average terminal reward")
+    common_noise = _ArrayAttribute(fields.COMMON_NOISE, "The increments of the common noise B")
+    policy_parameters = _ArrayAttribute(fields.POLICY_PARAMETERS, "The policy's parameters on each path")
+    snapshots = _ArrayAttribute(fields.SNAPSHOTS, "The particles' states that `Record(snapshots=)` keeps")
+    actions = _ArrayAttribute(fields.ACTIONS, "The particles' actions that `Record(actions=True)` keeps")
 
     @property
     def absorbed(self) -> np.ndarray:
-        """The share of the particles that an absorbing wall has stopped, by (path, time)."""
+        """The share of the particles that an absorbing boundary has stopped, by (path, time)."""
         return self.arrays.get(fields.ABSORBED.name, np.zeros(self.mean.shape[:2]))
 
     @property
     def statistics(self) -> Arrays:
-        """The model's declared statistics, each by (path, time)."""
-        return self._family(fields.STATISTIC)
+        """The averages of the model's declared statistics, by name. Each is by (path, time)."""
+        return self._group(fields.STATISTIC)
 
     @property
     def action_statistics(self) -> Arrays:
-        """The declared ones, and `mean_action` if the model reads it, each by (path, interval), at its start."""
-        return self._family(fields.ACTION_STATISTIC)
+        """The action statistics, with `mean_action` if it is read, at each interval's start: by (path, interval)."""
+        return self._group(fields.ACTION_STATISTIC)
 
     @property
     def features(self) -> Arrays:
-        """Recorded averages over states and actions, each by (path, interval)."""
-        return self._family(fields.FEATURE)
+        """The averages that `Record(features=)` asked for, by name. Each is by (path, interval)."""
+        return self._group(fields.FEATURE)
 
     @property
     def observables(self) -> Arrays:
-        """Recorded averages over states, each by (path, time)."""
-        return self._family(fields.OBSERVABLE)
+        """The averages that `Record(observables=)` asked for, by name. Each is by (path, time)."""
+        return self._group(fields.OBSERVABLE)
 
     @property
     def mirror(self) -> Arrays:
-        """Where each interval would have ended under the opposite noise, by (path, interval)."""
+        """The arrays of the antithetic paths that `mirrored=True` gives, by name; otherwise it is empty.
+        Each holds, by (path, interval), how that interval would have ended from the same start with negated noise."""
         found = map(field_named, completed(self).arrays)
         return {field._replace(mirror=False).name: self.arrays[field.name] for field in found if field.mirror}
 
-    def _family(self, kind: Kind) -> Arrays:
+    def _group(self, kind: Kind) -> Arrays:
         found = map(field_named, self.arrays)
         return {field.member: self.arrays[field.name] for field in found if field.kind == kind and not field.mirror}
 
@@ -191,7 +196,7 @@ class Episodes:
 
     @property
     def covariance(self) -> np.ndarray:
-        """By (path, time, coordinate, coordinate); for a scalar state, the variance."""
+        """The population's covariance, by (path, time, state, state). For a scalar state it is the variance."""
         return completed(self)._get("covariance") if self.variance.ndim > 2 else self.variance
 
     @property
@@ -200,28 +205,30 @@ class Episodes:
         return grid_times(float(self.settings["horizon"]), self.arrays["mean"].shape[1] - 1)
 
     def returns(self) -> np.ndarray:
-        """For each path: the integral of exp(-discount t) (reward + temperature * entropy) dt, plus the discounted
-        terminal reward."""
+        """Return each path's total reward: the integral of exp(-discount t) (reward + temperature * entropy) dt, plus
+        the discounted terminal reward."""
         times, discount, temperature = self.times, self.settings["discount"], self.settings["temperature"]
         weights = np.exp(-discount * times[:-1]) * discounted_length(discount, times[1])
         rates = self.reward + temperature * self.entropy if temperature else self.reward
         return np.asarray((rates * weights).sum(axis=1) + math.exp(-discount * times[-1]) * self.terminal_reward)
 
     def value(self) -> Estimate:
-        """The mean of `returns` over the paths."""
+        """Estimate the policy's value: the mean of `returns` over the paths, with its standard error."""
         return Estimate.of(self.returns())
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write an HDF5 file at `path`, whole or not at all. One that is there is replaced only under `overwrite`."""
-        save(completed(self), path, overwrite)
+        """Write an HDF5 file at `path`, whole or not at all. An existing file is replaced only with `overwrite`."""
+        completed(self)
+        with new_file(path, overwrite) as temporary:
+            write(temporary, {MAIN: self}, {})
 
     def plot(self, ax: Axes | None = None, *, paths: int = 3, coordinate: int = 0) -> Axes:
-        """Draw one `coordinate` of the population along the first `paths` paths, on `ax` or on new Matplotlib axes,
-        and return the axes."""
+        """Draw the mean and quantile bands of one `coordinate` along the first `paths` paths.
+        They go on the Matplotlib axes `ax`, or on new ones, which are returned."""
         return plot_population(self.times, self.arrays, self.settings, ax, paths, coordinate)
 
     def to_xarray(self) -> xarray.Dataset:
-        """All arrays, with the named axes that a file has. The attribute `settings` is JSON. It needs xarray.
+        """Return all arrays as an `xarray.Dataset` with named axes. Its attribute `settings` is JSON. It needs xarray.
 
         >>> model = mf.Model(drift=lambda t, x, mu, a, p: 2.0)
         >>> data = mf.ParticleSimulator(model, particles=10, steps=4).run(None, 0.0, paths=3).to_xarray()
@@ -251,7 +258,7 @@ class Episodes:
         return Episodes(arrays, {**self.settings, "first_path": self.settings["first_path"] + span.start})
 
     def __repr__(self) -> str:
-        s = defaultdict(lambda: "?", self.settings)  # a learner's episodes lack some
+        s = defaultdict(lambda: "?", self.settings)  # a learner's episodes lack some settings
         size = f"{s['particles']:,} particles" if s["particles"] else "moments"
         grid = f"{s['steps']} steps × {s['substeps']} substeps"
         return f"<Episodes of {s['model']}: {len(self):,} paths, {size}, {grid}, {s['dynamics']}, seed {s['seed']}>"
@@ -268,15 +275,15 @@ def path_range(paths: slice | int, total: int) -> range:
     chosen = range(total)[paths]
     span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
     if span.step != 1 or not span:
-        raise InputError(f"choose a range of one or more neighbouring paths out of {total}, not {paths}")
+        raise InputError(f"choose a range of one or more consecutive paths out of {total}, not {paths}")
     return span
 
 
 def discounted_length(discount: float, length: float) -> float:
-    """The integral of exp(-discount s) from 0 to `length`."""
+    """Return the integral of exp(-discount s) from 0 to `length`."""
     return -math.expm1(-discount * length) / discount if discount * length else length
 
 
 def join(batches: Sequence[Episodes]) -> Episodes:
-    """Neighbouring ranges of one run's paths, put together."""
+    """Concatenate consecutive ranges of one run's paths."""
     return Episodes(join_arrays([completed(batch).arrays for batch in batches]), batches[0].settings)

@@ -13,23 +13,23 @@ from .._support.types import Arrays, Json
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BANDS = ((0.05, 0.95, 1.6449), (0.25, 0.75, 0.6745))  # two levels, and a normal law's half-width in deviations
+_BANDS = ((0.05, 0.95, 1.6449), (0.25, 0.75, 0.6745))  # each band's quantile levels, and its normal z-score
 
 
 def literal(text: object) -> str:
-    """A user's text for a title or a label. Matplotlib reads what lies between dollar signs as a formula, leaves a
-    label that starts with _ out of a legend, and cannot draw the stray bytes of a file's name."""
+    """Escape a user's text for a title or a label. Matplotlib reads what lies between dollar signs as a formula, leaves
+    a label that starts with _ out of a legend, and cannot draw the stray bytes of a file's name."""
     text = str(text).encode(errors="replace").decode().replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def _draw_walls(ax: Axes, times: np.ndarray, walls: list[np.ndarray]) -> None:
-    """Each is by (path, time). One that follows the law has its path's colour."""
-    for wall in walls:
-        is_shared = (wall == wall[0]).all()
-        for path, bound in enumerate(wall[:1] if is_shared else wall):
+def _draw_boundaries(ax: Axes, times: np.ndarray, sides: list[np.ndarray]) -> None:
+    """Draw each side, given by (path, time): in black if all paths share it, and otherwise in each path's colour."""
+    for side in sides:
+        is_shared = (side == side[0]).all()
+        for path, bound in enumerate(side[:1] if is_shared else side):
             ax.plot(times, bound, "--", color="black" if is_shared else f"C{path}", linewidth=1)
-    if walls:
+    if sides:
         ax.plot([], [], "--", color="black", linewidth=1, label="boundary")
 
 
@@ -44,8 +44,8 @@ def _draw_absorbed(ax: Axes, times: np.ndarray, shares: np.ndarray) -> None:
 def plot_population(
     times: np.ndarray, arrays: Arrays, settings: Json, ax: Axes | None, paths: int, coordinate: int
 ) -> Axes:
-    """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments,
-    cut off at any walls. An absorbed share gets an axis of its own."""
+    """Draw each path's mean and quantile bands, and any absorbed share on an axis of its own.
+    Without snapshots, the bands are those of a normal law with the recorded moments, cut off at any boundary."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -59,19 +59,19 @@ def plot_population(
         return values[..., coordinate] if vector else values
 
     drawn = range(min(checks.count("paths", paths), len(arrays["mean"])))
-    walls = [pick(arrays[name][: len(drawn)]) if name in arrays else None for name in ("lower_wall", "upper_wall")]
+    floors, ceilings = (
+        pick(arrays[name][: len(drawn)]) if name in arrays else np.full((len(drawn), 1), unbounded)
+        for name, unbounded in (("lower_wall", -np.inf), ("upper_wall", np.inf))
+    )
     for path in drawn:
         mean, deviation = pick(arrays["mean"][path]), np.sqrt(pick(arrays["variance"][path]))
-        floor, ceiling = [
-            end if wall is None else wall[path] for wall, end in zip(walls, (-np.inf, np.inf), strict=True)
-        ]
         for low, high, width in _BANDS:
-            lower, upper = (np.clip(mean + side * width * deviation, floor, ceiling) for side in (-1, 1))
+            lower, upper = (np.clip(mean + side * width * deviation, floors[path], ceilings[path]) for side in (-1, 1))
             if sampled:
                 lower, upper = np.quantile(pick(arrays["snapshots"][path]), [low, high], axis=1)
             ax.fill_between(times, lower, upper, color=f"C{path}", alpha=0.16, linewidth=0)
         ax.plot(times, mean, color=f"C{path}", label=f"path {settings['first_path'] + path}")
-    _draw_walls(ax, times, [wall for wall in walls if wall is not None and np.isfinite(wall).all()])
+    _draw_boundaries(ax, times, [side for side in (floors, ceilings) if np.isfinite(side).all()])
     if "absorbed" in arrays:
         _draw_absorbed(ax, times, arrays["absorbed"][: len(drawn)])
     source = "of the particles" if sampled else "of a normal law with these moments"

@@ -11,23 +11,23 @@ from .stream import Stream
 
 
 class Folder:
-    """It has one writer until it is released, and each file in it appears whole or not at all."""
+    """A locked folder: it has one writer until it is released, and each file appears whole or not at all."""
 
     def __init__(self, path: Path, guarded: str) -> None:
-        """`guarded` names the file whose lock stands for the folder's."""
+        """Lock the folder, by taking the lock of the file in it that is named `guarded`."""
         self.path, self._lock = path, Lock(path / guarded)
 
     def release(self) -> None:
         self._lock.release()
 
     def writing(self, name: str) -> contextlib.AbstractContextManager[Path]:
-        """Gives a file to write, which takes this name if the block ends well."""
+        """Return a context that yields a temporary file, and renames it to `name` if the block raises nothing."""
         return atomic(self.path / name)
 
     def store(
         self, name: str, run: Mapping[str, object], reports: Sequence[str], *, resume: bool, overwrite: bool
     ) -> Stream:
-        """The writer of the episodes in the file `name`. The files `reports` go if the episodes are overwritten."""
+        """Return the writer of the episodes in the file `name`. If it overwrites them, it deletes the `reports`."""
         described_by = [self.path / each for each in reports]
         return Stream(self.path / name, run, resume=resume, overwrite=overwrite, reports=described_by)
 

@@ -1,4 +1,4 @@
-"""One writer at a time."""
+"""A lock that gives a file one writer at a time."""
 
 import contextlib
 import os
@@ -13,8 +13,8 @@ from .hdf5.writing import reason
 
 
 class Lock:
-    """The system's own lock on a file beside `path`. Where there is none, each writer leaves a *claim*: an empty file
-    that is named for its process. It goes on only if it then sees no other."""
+    """The system's lock on a file beside `path`. On a file system without locks, each writer leaves a *claim*: an empty
+    file that is named for its process. The writer goes on only if it then sees no other claim."""
 
     def __init__(self, path: Path) -> None:
         self._path = path.with_name(f".{path.name}.lock")
@@ -42,7 +42,7 @@ class Lock:
             raise StorageError(f"another run is writing {path}: wait for it, or choose another --out")
 
     def _is_in_place(self, file: int) -> bool:
-        """The last holder removes the file, and a lock on a removed file keeps nobody out."""
+        """Return whether the open lock file still has its name. A lock on a removed file keeps nobody out."""
         try:
             return os.stat(self._path).st_ino == os.fstat(file).st_ino
         except FileNotFoundError:

@@ -13,10 +13,10 @@ from .store import Run, Store
 
 
 class InMemory(Store):
-    """A store that writes no file. Once finished, it is its own run."""
+    """A store that writes no file. Once finished, it also serves as the `Run` that `read` gives."""
 
     def __init__(self, run: Json) -> None:
-        self.run: Json = json.loads(json.dumps(run, sort_keys=True))  # as a file gives it back
+        self.run: Json = json.loads(json.dumps(run, sort_keys=True))  # through JSON, to match what a file gives back
         self.legs: dict[str, Episodes] = {}
         self._batches: dict[str, list[Episodes]] = {}
 
@@ -26,11 +26,11 @@ class InMemory(Store):
     def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
         pass
 
-    def check_room(self, size: float) -> None:
+    def check_space(self, size: float) -> None:
         fits_in_memory({"paths or steps, or give out= to store them in a folder": size})
 
     def commit(self, leg: str, episodes: Episodes) -> None:
-        """In the order that a file gives back, and with its strides, on which the rounding of a sum can depend."""
+        """Keep the arrays with the order and the strides that a file gives, since a sum's rounding depends on those."""
         arrays = {name: np.ascontiguousarray(values) for name, values in sorted(episodes.arrays.items())}
         self._batches.setdefault(leg, []).append(Episodes(arrays, episodes.settings))
 

@@ -21,7 +21,7 @@ from .hdf5.reading import OpenFile
 from .hdf5.validation import explained
 
 T = TypeVar("T")
-_LOOKS = 5  # a merge takes a file away once, and a resumed run may merge again
+_MOST_ATTEMPTS = 5  # a merge takes a file away once, and a resumed run may merge again
 
 
 class _Piece(NamedTuple):
@@ -35,7 +35,7 @@ def parts_folder(path: Path) -> Path:
 
 
 def committed_files(path: Path) -> list[Path]:
-    """Batches are listed before the final file is looked for, so that a merge in between loses nothing."""
+    """Return the final file, if any, and the batches. These are listed first, so a merge meanwhile loses nothing."""
     try:
         batches = sorted(file for file in parts_folder(path).iterdir() if file.suffix == ".h5")
     except (FileNotFoundError, NotADirectoryError):
@@ -54,11 +54,12 @@ class StoredLeg:
 
     def __getitem__(self, paths: slice) -> Episodes:
         start, stop, _ = paths.indices(self._paths)
-        return self._stored._patiently(lambda: self._stored._read(self._name, start, stop))
+        return self._stored._retrying(lambda: self._stored._read(self._name, start, stop))
 
 
 class Stored:
-    """`legs` maps names to legs, the main one first; `run` holds the settings of the command that made the file."""
+    """A stored run, open for reading. `legs` holds its named sets of paths, with the main one first.
+    `run` holds the settings of the command that made the file."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = checks.file_path(path)
@@ -67,7 +68,7 @@ class Stored:
         self._open: OpenFile | None = None
         self._pieces: dict[str, list[_Piece]] = {}
         self._settings: dict[str, Json] = {}
-        self._patiently(lambda: None)
+        self._retrying(lambda: None)
         self.legs = {name: StoredLeg(self, name, p[-1].stop, self._settings[name]) for name, p in self._pieces.items()}
 
     def __enter__(self) -> Self:
@@ -89,15 +90,16 @@ class Stored:
         for name, leg in self.legs.items():
             for span in slabs(leg):
                 leg[span]
-            self._patiently(lambda name=name: self._read_scales(name))  # type: ignore[misc]
+            self._retrying(lambda name=name: self._read_scales(name))  # type: ignore[misc]
 
     def _read_scales(self, name: str) -> None:
         for piece in self._pieces[name]:
             with explained(piece.file):
                 self._file(piece.file).read_scales(name)
 
-    def _patiently(self, action: Callable[[], T]) -> T:
-        for _ in range(_LOOKS):
+    def _retrying(self, action: Callable[[], T]) -> T:
+        """Return `action()`. If a merge has removed one of the files, list them again and repeat it."""
+        for _ in range(_MOST_ATTEMPTS):
             try:
                 if not self._pieces:
                     self._index()
@@ -152,11 +154,11 @@ class Stored:
 
 
 def load(path: str | os.PathLike[str], *, leg: str | None = None, paths: slice = slice(None)) -> Episodes:
-    """Read stored episodes. A run that is still going gives what it has committed.
+    """Read `Episodes` from a file. A run that is still going gives the paths that it has committed so far.
 
     path: an HDF5 file, or a folder with an episodes.h5.
-    leg: which of the named sets of paths in a study's file. The default is its first.
-    paths: a range of paths. The default is all of them.
+    leg: the name of a set of paths, since a study's file can hold several. The default is the first.
+    paths: a slice of consecutive paths. The default is all of them.
 
     >>> model = mf.Model(volatility=lambda t, x, mu, a, p: 1.0)
     >>> mf.ParticleSimulator(model, particles=100, steps=4).run(None, 0.0, paths=8).save("walk.h5")

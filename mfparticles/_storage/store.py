@@ -18,9 +18,9 @@ from .._support.workers import Executor, slots
 from .episodes import Episodes, Paths, completed, join
 from .hdf5.layout import MAIN, path_bytes
 
-_SECONDS = 1.0  # a commit takes some milliseconds
-_BYTES = 2**24  # bounds the memory that a batch takes
-_GROWTH = 16  # of one batch over the last, whose time may have been mostly overhead
+_BATCH_SECONDS = 1.0  # the work in one batch; a commit takes only some milliseconds
+_BATCH_BYTES = 2**24  # bounds the memory that a batch takes
+_MOST_GROWTH = 16  # a batch's size over the previous one's, whose time may have been mostly overhead
 
 
 class Batches(NamedTuple):
@@ -38,7 +38,7 @@ class Leg(Paths, Protocol):
 
 
 class Run(Protocol):
-    """`run` holds the settings of the command that made the legs. The main leg is the first."""
+    """A finished run: its legs, with the main one first, and in `run` the settings of the command that made them."""
 
     run: Json
 
@@ -48,24 +48,22 @@ class Run(Protocol):
 
 
 class Store(abc.ABC):
-    """Its paths are divided into named *legs*. The first leg that is committed is the main one."""
+    """A store holds a run's paths in named sets, its *legs*. The first leg that is committed is the main one."""
 
     MAIN = MAIN  # the name of the main leg, in a run that has no other
 
     @abc.abstractmethod
     def earlier_paths(self, leg: str) -> Paths | None:
-        """What an interrupted run had committed of a leg, if this one resumes it."""
+        """Return what an interrupted run had committed of a leg, if this run resumes it."""
 
     @abc.abstractmethod
     def confirm(self, leg: str, simulate: Callable[[], Episodes]) -> None:
-        """Refuse to resume if `simulate` no longer gives the first of the leg's earlier paths.
-
-        It is called only if the model calls a compiled helper, since no digest can see into a C function.
-        """
+        """Refuse to resume if `simulate` does not reproduce the first of the leg's earlier paths.
+        This matters only if the model calls a compiled helper, since no digest can see into a C function."""
 
     @abc.abstractmethod
-    def check_room(self, size: float) -> None:
-        """Refuse this many bytes if they will not fit."""
+    def check_space(self, size: float) -> None:
+        """Refuse `size` more bytes if they will not fit."""
 
     @abc.abstractmethod
     def commit(self, leg: str, episodes: Episodes) -> None:
@@ -93,10 +91,10 @@ class Store(abc.ABC):
     def fill(
         self, legs: Mapping[str, Batches], threads: int | None, executor: Executor | None, batch: int | None = None
     ) -> None:
-        """Simulate and commit what each leg lacks, and finish.
+        """Simulate and commit the paths that each leg lacks, and finish.
 
-        A path does not depend on its batch, so batches are sized to take about a second.
-        Their size is a multiple of two paths for each thread, here or on the cluster.
+        A path does not depend on its batch, so batches are sized to take about a second, unless `batch` fixes the size.
+        The size is a multiple of two paths for each thread, here or on the cluster.
         """
 
         def sized(wanted: float) -> int:
@@ -113,25 +111,24 @@ class Store(abc.ABC):
             for name, leg in legs.items():
                 done, size = self._earlier(name), sized(0)
                 # The first batches are small, to time the leg, and are committed together.
-                appender = Appender(self, name, 0 if batch else _SECONDS / 2)
+                appender = Appender(self, name, 0 if batch else _BATCH_SECONDS / 2)
                 while done < leg.paths:
                     began, paths = time.perf_counter(), range(done, min(done + size, leg.paths))
                     episodes = completed(leg.simulate(paths))
-                    fitting = min(size * _SECONDS / (time.perf_counter() - began), _BYTES / path_bytes(episodes.arrays))
-                    self.check_room(
-                        2 * (leg.paths - done) * path_bytes(episodes.arrays)
-                    )  # the batches, and their merge
+                    each = path_bytes(episodes.arrays)
+                    fitting = min(size * _BATCH_SECONDS / (time.perf_counter() - began), _BATCH_BYTES / each)
+                    self.check_space(2 * (leg.paths - done) * each)  # for the batches, and for their merged copy
                     appender.append(episodes)
                     advance(len(paths) * leg.weight)
-                    done, size = paths.stop, sized(min(fitting, _GROWTH * size))
+                    done, size = paths.stop, sized(min(fitting, _MOST_GROWTH * size))
                 appender.commit()
         self.finish()
 
 
 class Appender:
-    """Gathers a leg's pieces for some seconds, and commits them as one."""
+    """An appender gathers a leg's episodes for some seconds, and commits them as one batch."""
 
-    def __init__(self, store: Store, leg: str, seconds: float = _SECONDS) -> None:
+    def __init__(self, store: Store, leg: str, seconds: float = _BATCH_SECONDS) -> None:
         self._store, self._leg, self._seconds = store, leg, seconds
         self._waiting: list[Episodes] = []
         self._committed_at = time.perf_counter()
@@ -139,7 +136,7 @@ class Appender:
     def append(self, episodes: Episodes) -> None:
         self._waiting.append(completed(episodes))
         size = sum(map(len, self._waiting)) * path_bytes(episodes.arrays)
-        if size > _BYTES or time.perf_counter() >= self._committed_at + self._seconds:
+        if size > _BATCH_BYTES or time.perf_counter() >= self._committed_at + self._seconds:
             self.commit()
 
     def commit(self) -> None:

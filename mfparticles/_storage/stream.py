@@ -25,7 +25,7 @@ from .reading import Stored, committed_files, parts_folder
 from .store import Store
 
 _FIRST_WITH_DIGESTS = 4  # the format version from which a learning run says which policies it checked
-_ROUNDING = 1e-6  # relative. It allows for another processor, and for arrays that are stored in single precision
+_ROUNDING = 1e-6  # a relative tolerance, for another processor and for arrays stored in single precision
 
 
 def _differences(old: object, new: object, name: str = "") -> list[str]:
@@ -36,16 +36,16 @@ def _differences(old: object, new: object, name: str = "") -> list[str]:
 
 
 def _run_of(earlier: Stored) -> Json:
-    """With the options for interactions. Where an earlier release left them out of the run, its legs have them."""
+    """Return a stored run's description. An earlier release kept the interaction options only in the legs."""
     used = {name: value for leg in earlier.legs.values() for name, value in leg.settings.items()}
     is_nested = "model" not in earlier.run  # a study of several models describes each by itself
     return {name: used[name] for name in INTERACTION_OPTIONS if name in used and not is_nested} | earlier.run
 
 
 def _refuse_other_release(path: Path, earlier: Stored) -> None:
-    """Two releases' paths would together be what neither of them makes."""
+    """Refuse to resume a run whose release would have made other paths: the mixture would match neither release."""
     if not is_comparable(earlier.leg().settings["fingerprint"]):
-        difference = "rounds otherwise"
+        difference = "rounds differently"
     elif earlier.run.get("command") == "learn" and earlier.version < _FIRST_WITH_DIGESTS:
         difference = "would try other policies"
     else:
@@ -57,10 +57,10 @@ def _refuse_other_release(path: Path, earlier: Stored) -> None:
 
 
 class Stream(Store):
-    """The writer of one run. `run` is everything that its numbers depend on, apart from how many are wanted.
+    """The store that writes one run to files.
 
-    `earlier` is what an interrupted run had committed, if this one resumes it. `reports` are files that describe the
-    episodes, and so go when those are overwritten.
+    run: everything that the run's numbers depend on, apart from how many paths are wanted.
+    reports: files that describe the episodes, and so are deleted when those are overwritten.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Stream(Store):
     ) -> None:
         self.path, self._run, self._parts = path, json.loads(json.dumps(run)), parts_folder(path)
         self._reports, self._lock = reports, Lock(path)
-        self.earlier: Stored | None = None
+        self.earlier: Stored | None = None  # what an interrupted run had committed, if this one resumes it
         try:
             files = committed_files(path)
             if files and resume:
@@ -116,11 +116,11 @@ class Stream(Store):
             old, new = stored.arrays[name], again.arrays[name]
             if old.shape != new.shape or not np.allclose(old, new, _ROUNDING, _ROUNDING * np.abs(old).max()):
                 raise StorageError(
-                    f"cannot resume {self.path}: its first paths now come out otherwise, so the model's helpers or the "
+                    f"cannot resume {self.path}: its first paths now differ, so the model's helpers or the "
                     "processor have changed. Undo that, or choose another --out"
                 )
 
-    def check_room(self, size: float) -> None:
+    def check_space(self, size: float) -> None:
         if size > (free := shutil.disk_usage(self.path.parent).free):
             raise InputError(
                 f"this needs about {size / 1e9:,.1f} GB of disk and {free / 1e9:,.1f} GB are free: lower paths or steps"
@@ -130,7 +130,7 @@ class Stream(Store):
         return Stored(self.path)
 
     def commit(self, leg: str, episodes: Episodes) -> None:
-        if self._replaces:  # only now, so that a run which fails at once destroys nothing
+        if self._replaces:  # delete at the first commit, so that a run which fails at once destroys nothing
             for report in self._reports:
                 report.unlink(missing_ok=True)
             self._drop_parts()
@@ -154,7 +154,7 @@ class Stream(Store):
             self._drop_parts()
 
     def _drop_parts(self) -> None:
-        """By way of a rename, so that neither a reader nor a crash sees half of the batches."""
+        """Delete the batches, after renaming their folder so that neither a reader nor a crash sees half of them."""
         waste = self._parts.with_name(f".{self._parts.name}.old")
         shutil.rmtree(waste, ignore_errors=True)
         with contextlib.suppress(FileNotFoundError):

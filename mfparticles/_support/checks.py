@@ -18,7 +18,7 @@ from .types import UserFunction
 
 
 def count(name: str, value: object, least: int = 1) -> int:
-    """A whole number, given as 100000, 1e5 or "100_000"."""
+    """Return `value` as a whole number of at least `least`. It may be given as 100000, 1e5 or "100_000"."""
     if type(value) is int and value >= least:
         return value
     try:
@@ -40,7 +40,7 @@ def number(name: str, value: object, least: float = -math.inf, *, strict: bool =
 
 
 def array(name: str, value: object) -> np.ndarray:
-    """A finite, contiguous float64 copy."""
+    """Return `value` as a new contiguous float64 array, or refuse it if it is not real and finite."""
     if type(value) is float and math.isfinite(value):
         return np.array(value)
     try:
@@ -55,7 +55,7 @@ def array(name: str, value: object) -> np.ndarray:
 
 
 def as_python_reads(name: str) -> str:
-    """In source code the micro sign becomes the Greek mu, and so for other look-alikes. In a string it does not."""
+    """Normalise `name` as Python does an identifier: the micro sign becomes the Greek mu, for example."""
     return unicodedata.normalize("NFKC", name)
 
 
@@ -64,7 +64,7 @@ def _plain(name: str) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, then all of them."""
+    """Return the end of a message about an unknown name: the nearest known one, and then all of them."""
     spellings = {_plain(option): option for option in known}
     nearest = difflib.get_close_matches(_plain(name), spellings, n=1)
     hint = f"did you mean {spellings[nearest[0]]!r}? " if nearest else ""
@@ -72,7 +72,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def choice(kind: str, name: object, known: Iterable[str]) -> str:
-    """The known name that `name` spells, in any letter case and with `_` or `-`."""
+    """Return the known name that `name` spells, in any letter case and with `_` or `-`."""
     options = list(known)
     if name in options:
         return str(name)
@@ -110,7 +110,7 @@ def file_path(path: str | os.PathLike[str]) -> Path:
 
 
 def extra(module: str, name: str) -> ModuleType:
-    """Import an optional dependency, or give the command that installs it."""
+    """Import `module`, or raise an error with the command that installs the extra `name`."""
     try:
         return importlib.import_module(module)
     except ImportError:

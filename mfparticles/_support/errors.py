@@ -1,6 +1,6 @@
 """The errors that the project raises on purpose. Each message names the cause and the fix."""
 
-BIASED = "a gradient through the particles would be biased here"  # starts a `ModelError`, even one from a run
+BIASED = "a gradient through the particles would be biased here"  # starts the message of such a `ModelError`
 
 
 class Error(Exception):
@@ -37,7 +37,7 @@ class MissingExtra(InputError, ImportError):
 
 
 class SimulationError(Error, ArithmeticError):
-    """A run met a NaN or an infinity.
+    """A simulation met a NaN or an infinity, or a user's function raised an exception during it.
 
     >>> mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: np.sqrt(x)), 10, 2).run(None, -1.0)
     Traceback (most recent call last):

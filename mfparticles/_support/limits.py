@@ -13,7 +13,7 @@ from .errors import InputError
 from .platform import peak_memory as peak_memory
 
 ROOT = Path("/")
-_UNCHECKED = 2**28  # bytes. Any machine has this much, so a small run reads no limits
+_ALWAYS_AVAILABLE = 2**28  # bytes. Any machine has this much, so a small run reads no limits
 _most_threads: contextvars.ContextVar[float] = contextvars.ContextVar("most_threads", default=math.inf)
 
 
@@ -25,7 +25,7 @@ def _words(path: Path) -> list[list[str]]:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of its ancestors, in versions 1 and 2. A limit on any holds."""
+    """Yield the folders of this process's cgroup (version 1 or 2) and its ancestors, whose limits all apply."""
     entries = (" ".join(line).split(":", 2) for line in _words(ROOT / "proc/self/cgroup"))
     own = {name: entry[2] for entry in entries if len(entry) == 3 for name in entry[1].split(",")}
     for mount in _words(ROOT / "proc/self/mountinfo"):
@@ -39,7 +39,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(*files: Path) -> list[float]:
-    """The words of these files. "max" and -1 mean no limit."""
+    """Return the numbers in these files, with infinity for "max" and -1, which mean no limit."""
     words = (word for file in files for line in _words(file) for word in line)
     return [int(word) if word.isdigit() else math.inf for word in words]
 
@@ -50,9 +50,9 @@ def memory_size() -> float:
 
 
 def fits_in_memory(needs: dict[str, float]) -> None:
-    """Refuse a request whose parts, keyed by what to lower, add up to more bytes than the machine has."""
+    """Refuse a request for more bytes than the machine has. Each key of `needs` says what to lower for that part."""
     total = sum(needs.values())
-    if total > _UNCHECKED and total > (size := memory_size()):
+    if total > _ALWAYS_AVAILABLE and total > (size := memory_size()):
         largest = max(needs, key=needs.__getitem__)
         raise InputError(
             f"this needs about {total / 1e9:,.1f} GB of memory and the machine has {size / 1e9:,.1f} GB: "
@@ -62,7 +62,7 @@ def fits_in_memory(needs: dict[str, float]) -> None:
 
 @functools.cache
 def _quota() -> float:
-    """In cores. More threads than this are stopped for part of each period, while their team spins."""
+    """Return the cgroup's CPU quota in cores. More threads would be paused in turn, while the others spin."""
     names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     pairs = (_numbers(*(folder / name for name in names)) for folder in _groups("cpu"))
     return min((pair[0] / pair[1] for pair in pairs if len(pair) == 2 and 0 < pair[1] < math.inf), default=math.inf)
@@ -77,8 +77,8 @@ def available_threads() -> int:
 
 
 class _OneBlasThread:
-    """A BLAS cuts its sums by the number of its threads, so its last digits depend on that, and learning magnifies
-    them. The setting is the whole process's: it is restored when the last of our threads is done."""
+    """A context that holds the BLAS to one thread, since the rounding of its sums depends on their number, and learning
+    magnifies that. The setting is the whole process's, so it is restored when the last thread leaves the context."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -106,7 +106,7 @@ _one_blas_thread = _OneBlasThread()
 
 @contextlib.contextmanager
 def limited(threads: int | None) -> Iterator[None]:
-    """Within this, compiled code takes at most `threads` threads by default, and linear algebra one."""
+    """Limit compiled code to `threads` threads by default, and linear algebra to one, within this context."""
     token = _most_threads.set(min(threads or math.inf, _most_threads.get()))
     try:
         with _one_blas_thread:

@@ -1,4 +1,4 @@
-"""Every call that only some systems or file systems have, each with what serves where it is missing."""
+"""Every call that only some systems or file systems have, each with a fallback for where it is missing."""
 
 import contextlib
 import ctypes
@@ -21,7 +21,7 @@ def around_fork(before: Callable[[], object], after: Callable[[], object]) -> No
 
 @functools.cache
 def yield_address() -> int:
-    """Of a C function that lets another thread run, or 0: a waiting thread then only spins."""
+    """Return the address of a C function that lets another thread run, or 0, with which a waiting thread spins."""
     for library, name in ((None, "sched_yield"), ("kernel32", "SwitchToThread")):
         with contextlib.suppress(OSError, TypeError, AttributeError):
             return ctypes.cast(getattr(ctypes.CDLL(library), name), ctypes.c_void_p).value or 0
@@ -33,7 +33,7 @@ def allowed_cores() -> int:
 
 
 def physical_memory() -> float:
-    """In bytes; infinite where the system does not say."""
+    """Return the machine's memory in bytes, or infinity if the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -41,7 +41,7 @@ def physical_memory() -> float:
 
 
 def peak_memory() -> float:
-    """Of this process, in bytes; NaN where the system does not say. On Linux getrusage counts the parent's peak too."""
+    """Return this process's peak memory in bytes, or NaN. Linux's getrusage would count the parent's peak too."""
     if sys.platform == "linux":
         return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
     try:
@@ -52,7 +52,7 @@ def peak_memory() -> float:
 
 
 def try_lock(descriptor: int) -> bool | None:
-    """Whether this process now has the file's lock, which the system frees when it dies. None if there are no locks."""
+    """Try to lock a file until it is closed or the process dies. Return whether that worked, or None without locks."""
     try:
         import fcntl
 
@@ -69,7 +69,7 @@ def try_lock(descriptor: int) -> bool | None:
 
 
 def has_ended(process: int) -> bool:
-    """False if that cannot be told. On Windows, signal 0 would interrupt the process."""
+    """Return whether a process is known to have ended. Windows is not asked, since signal 0 would interrupt it."""
     try:
         if os.name == "posix":
             os.kill(process, 0)
@@ -81,8 +81,8 @@ def has_ended(process: int) -> bool:
 
 
 def sync(path: Path) -> None:
-    """Put a file, or a folder's list of names, on the disk, if the system can be asked to. Windows cannot open a
-    folder, and syncs only a file that is open for writing."""
+    """Flush a file, or a folder's list of names, to the disk, if the system allows that.
+    Windows cannot open a folder, and flushes only a file that is open for writing."""
     folder = path.is_dir()
     try:
         descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)

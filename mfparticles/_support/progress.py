@@ -10,10 +10,8 @@ _announced: dict[str, float] = {}  # each notice, with the time at which its wai
 
 
 def announce(notice: str, seconds: float = 0.0) -> None:
-    """Log a wait of about so many seconds. Unless logging is set up otherwise, that prints it to standard error.
-
-    No notice is given twice, and none during the wait that an earlier one has announced.
-    """
+    """Log a `notice` of a wait of about `seconds`. Unless logging is set up otherwise, it goes to standard error.
+    No notice is given twice, and none during the wait that an earlier one has announced."""
     if notice in _announced:
         return
     if (now := time.monotonic()) >= max(_announced.values(), default=now):
@@ -28,7 +26,7 @@ def _is_watched() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(total: float, title: str, shown: bool = True) -> Iterator[Callable[[float], object]]:
-    """Yields the function that advances the bar; a silent bar's does nothing."""
+    """Yield the function that advances a progress bar. It does nothing if the bar is not shown."""
     if not (shown and _is_watched()):
         yield lambda amount: None
         return
@@ -41,7 +39,7 @@ def progress_bar(total: float, title: str, shown: bool = True) -> Iterator[Calla
 
 @contextlib.contextmanager
 def status_line(title: str, shown: bool = True) -> Iterator[Callable[[str], object]]:
-    """For work of unknown length. Yields the function that sets the text."""
+    """Yield the function that sets the text of a status line, for work of unknown length."""
     if not (shown and _is_watched()):
         yield lambda text: None
         return

@@ -7,8 +7,8 @@ from typing import Any
 
 
 def for_numpy(function: Any) -> Any:
-    """Under SCIPY_ARRAY_API=1, a function of scipy.special is a wrapper that takes only the arrays of known libraries.
-    This gives the function within, and leaves any other as it is."""
+    """Return the function inside a wrapper of scipy.special, or any other function as it is.
+    Under SCIPY_ARRAY_API=1, SciPy wraps its functions so that they take only the arrays of known libraries."""
     is_wrapper = getattr(function, "__module__", None) == "scipy.special" and hasattr(function, "__wrapped__")
     return function.__wrapped__ if is_wrapper else function
 
@@ -25,10 +25,8 @@ special = _Special()
 
 @contextlib.contextmanager
 def errors_ignored() -> Iterator[None]:
-    """Within this, SciPy's functions give a NaN or an infinity, whatever `special.errstate` asks for.
-
-    We also evaluate them where Python would not: in the branch that is not taken, and at test points.
-    """
+    """Make SciPy's functions return a NaN or an infinity, whatever `special.errstate` asks for, within this context.
+    They are also evaluated where Python would not go: in the branch that is not taken, and at test points."""
     errstate = getattr(sys.modules.get("scipy.special"), "errstate", None)
     with errstate(all="ignore") if errstate else contextlib.nullcontext():
         yield

@@ -13,11 +13,11 @@ from typing import Protocol, TypeVar
 from .errors import Error, WorkerError
 from .limits import available_threads
 
-# A cluster's workers may arrive after its tasks, so tasks are cut by their work too, and not by its size alone.
-_AWAITED_THREADS = 64  # that a cluster may come to have; it is taken to have them while it has no worker
-_SHORT_TASK = 3e9  # operations: about 0.1 s, 15 times what a task costs on Dask. None is cut finer for those threads
-_LONG_TASK = 3e11  # about 10 s. One scheduler can serve a thousand threads with these, so none need be longer
-_MOST_MEGABYTES = 200  # of starting particles and tables, of which each waiting task holds a copy
+# A cluster's workers may arrive after its tasks, so the number of tasks follows the work as well as the threads.
+_AWAITED_THREADS = 64  # the threads that a cluster may come to have; assumed while it has no worker
+_SHORT_TASK = 3e9  # operations (0.1 s, 15 times Dask's cost per task): no task is cut finer for awaited threads
+_LONG_TASK = 3e11  # operations (10 s): with tasks this long, one scheduler can serve a thousand threads
+_MOST_MEGABYTES = 200  # in all waiting tasks together; each holds a copy of the starting particles and tables
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -27,14 +27,15 @@ class Executor(Protocol):
 
 
 def slots(executor: Executor) -> int:
-    """How many tasks an executor runs at once. Only a Dask client says; any other is taken to be of this machine."""
+    """Return how many tasks an executor runs at once. One that is not a Dask client is taken to be local."""
     if not hasattr(executor, "nthreads"):
         return available_threads()
     return sum(executor.nthreads().values()) or _AWAITED_THREADS
 
 
 def tasks_for(executor: Executor, operations: float, megabytes: float) -> int:
-    """At least two for each thread, so that none stands idle while the last ones finish. Each carries `megabytes`."""
+    """Return how many tasks to cut `operations` into, if each task carries `megabytes` of data.
+    There are at least two for each thread, so that no thread stands idle while the last tasks finish."""
     by_work = max(min(operations / _SHORT_TASK, 2 * _AWAITED_THREADS), operations / _LONG_TASK)
     return max(2 * slots(executor), math.ceil(min(by_work, _MOST_MEGABYTES / megabytes if megabytes else math.inf)))
 
@@ -48,12 +49,12 @@ def _digest(package: str) -> str:
 
 
 def _release(packages: tuple[str, ...]) -> str:
-    """Two commits can have one version number, so the sources count too."""
+    """Return the version with a digest of the sources, since two commits can have one version number."""
     return f"{importlib.import_module('mfparticles').__version__} ({'-'.join(map(_digest, packages))})"
 
 
 def _perform(release: str, packages: tuple[str, ...], task: bytes) -> object:
-    """The task stays in bytes until the release is known to be the one that can read them."""
+    """Unpickle and run `task` on a worker, after checking that the worker has the same release."""
     if (own := _release(packages)) != release:
         raise WorkerError(
             f"a worker has mfparticles {own} and this process has {release}, and they could give other numbers: "
@@ -63,7 +64,7 @@ def _perform(release: str, packages: tuple[str, ...], task: bytes) -> object:
 
 
 class _Order:
-    """Loading it from its pickle carries out the task."""
+    """A task that runs as it is unpickled."""
 
     def __init__(self, task: Callable[[], object], packages: tuple[str, ...]) -> None:
         self._arguments = _release(packages), packages, pickle.dumps(task)
@@ -73,10 +74,10 @@ class _Order:
 
 
 def submit(executor: Executor, task: Callable[[], T], packages: tuple[str, ...] = ("mfparticles",)) -> Future[T]:
-    """`packages` are those whose code the task runs.
+    """Submit `task`, which runs code from `packages`, and return its future.
 
-    The executor is given nothing but Python's own `pickle.loads`. A Dask worker that cannot read a task closes, and
-    the run would wait for ever; this way one without this module fails within the task, and that is reported.
+    The executor is given only Python's own `pickle.loads`, so a worker without this package fails inside the task, and
+    that is reported. A Dask worker that cannot even read a task closes, and the run would wait for ever.
     """
     return executor.submit(functools.partial(pickle.loads, pickle.dumps(_Order(task, packages))))
 
@@ -97,5 +98,5 @@ def result_of(future: Future[T]) -> T:
 def mapped(
     executor: Executor, function: Callable[[T], U], tasks: Sequence[T], packages: tuple[str, ...]
 ) -> Iterator[U]:
-    """The result of `function` for each task, in order. A worker must have the same release of `packages`."""
+    """Submit all tasks, and yield `function` of each in order. Workers need the same release of `packages`."""
     return map(result_of, [submit(executor, functools.partial(function, task), packages) for task in tasks])

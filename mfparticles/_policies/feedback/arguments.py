@@ -8,7 +8,7 @@ import numpy as np
 
 
 class PolicyArgument(NamedTuple):
-    """What a policy reads: "t", "x" or "mu.NAME", with its shape at one state. `level` is that of a mu.quantile."""
+    """A value that a policy reads: "t", "x" or "mu.NAME", with its shape at one state and any quantile's `level`."""
 
     name: str
     shape: tuple[int, ...]
@@ -16,7 +16,7 @@ class PolicyArgument(NamedTuple):
 
 
 def summary(mu: Any, name: str) -> Any:
-    """One of the law's, from a dictionary or from an object such as a Law. It is None if `mu` lacks it."""
+    """Return `mu`'s entry `name`, from a dictionary or from an object such as a Law, or None if it has none."""
     if isinstance(mu, Mapping):
         return mu.get(name)
     statistics = getattr(mu, "statistics", None)
@@ -51,7 +51,7 @@ def table_of(
     takes_longer: bool = False,
     as_array: Callable[[str, Any], np.ndarray] = real_array,
 ) -> np.ndarray:
-    """The entries of the sources side by side on the last axis. The other axes are those of the states.
+    """Return the entries of the sources side by side on the last axis. The other axes are those of the states.
 
     given: t, x and mu. They broadcast against each other, apart from the last axes that hold a source's own entries.
     takes_longer: a vector may be longer than its source, and the rest is not read.
@@ -82,7 +82,7 @@ def table_of(
 
 
 def check_values(table: np.ndarray, sources: Sequence[PolicyArgument]) -> None:
-    """The first source is the time."""
+    """Refuse a value that is not finite, and a negative time. The time is the table's first column."""
     if np.count_nonzero(np.isfinite(table)) < table.size:
         names = [source.name for source in sources for _ in range(math.prod(source.shape))]
         column = np.argwhere(~np.isfinite(table))[0, -1]
@@ -92,7 +92,7 @@ def check_values(table: np.ndarray, sources: Sequence[PolicyArgument]) -> None:
 
 
 def with_noise(table: np.ndarray, kind: str, count: int, rng: Any) -> np.ndarray:
-    """The table with `count` more columns, of standard noise. `rng` is a NumPy generator, a seed or None."""
+    """Return the table with `count` more columns of standard noise. `rng` is a NumPy generator, a seed or None."""
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):

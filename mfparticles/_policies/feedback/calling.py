@@ -24,15 +24,15 @@ Given = tuple[Numeric, Numeric, Numeric]  # t, x and mu
 
 
 class Readings:
-    """A policy's graphs under each signature that was tried. They hold while its `snapshot` stays the same."""
+    """A cache of a policy's graphs under each signature that was tried. It is valid while `snapshot` is unchanged."""
 
     def __init__(self, trace: Trace, parameters: np.ndarray, inputs: int, snapshot: Snapshot) -> None:
         self._parts, self.snapshot = (trace, parameters, inputs), snapshot
         self._tried: dict[Signature, TracedPolicy | str] = {}
-        self._preferred: list[Shape | None] = []
+        self._preferred: list[Shape | None] = []  # empty, or the cached result of `preferred_vector`
 
     def tried(self, signature: Signature) -> TracedPolicy | str:
-        """The graphs, or the reason why the policy's functions cannot take such arguments."""
+        """Return the graphs under `signature`, or the reason why the policy's functions cannot take such arguments."""
         if signature not in self._tried:
             trace, parameters, inputs = self._parts
             try:
@@ -42,7 +42,7 @@ class Readings:
         return self._tried[signature]
 
     def first(self, signatures: Iterable[Signature]) -> TracedPolicy:
-        """Under the first of these signatures that the functions can take."""
+        """Return the graphs under the first of these signatures that the policy's functions can take."""
         reasons: dict[Shape, str] = {}
         for signature in signatures:
             if not isinstance(found := self.tried(signature), str):
@@ -52,8 +52,8 @@ class Readings:
         raise ModelError(f"the policy takes none of the shapes that were tried: {'; '.join(listed)}")
 
     def preferred_vector(self) -> Shape | None:
-        """Functions such as np.sum(x) or x + [0, 1] take a scalar state too, but were written for a vector.
-        They show it by giving an action of the same shape for both. This is then the shape of such a vector."""
+        """Return the shape of a vector state if the functions seem to be written for one, and otherwise None.
+        np.sum(x) and x + [0, 1] take a scalar too, but give an action of the same shape as for a vector."""
         if not self._preferred:
             self._preferred.append(None)
             if not isinstance(scalar := self.tried(Signature(())), str):
@@ -63,8 +63,8 @@ class Readings:
         return self._preferred[0]
 
     def of_a_call(self, seen: Signature | None, x: Shape, mu: object) -> Iterator[Signature]:
-        """The signatures for a call on an array of the shape `x`, the most certain first.
-        `seen` is that of the model which last ran the policy."""
+        """Yield the signatures to try for a call on an array of the shape `x`, with the most certain first.
+        `seen` is the signature of the model that last ran the policy."""
         for known in (Signature.of(mu), seen):
             if known and known.fits(x):
                 yield known
@@ -72,7 +72,7 @@ class Readings:
             yield from for_states(state, x, mu)
 
     def without_arguments(self, seen: Signature | None, dimension: int | None) -> TracedPolicy:
-        """For a file. `dimension` is the state's, if the caller gives it."""
+        """Return the graphs to save or export, with no call to go by. `dimension` is the state's, if it is known."""
         if seen and dimension in (None, *seen.state):
             return self.first([seen])
         if dimension:
@@ -80,7 +80,7 @@ class Readings:
         return self.first(by_dimension(self.preferred_vector()))
 
     def takes_longer(self, traced: TracedPolicy) -> bool:
-        """Whether the functions read coordinates by number, so that a longer state would give the same graphs."""
+        """Return whether a longer state gives the same graphs, as when the functions read coordinates by number."""
         state, summaries, others = traced.signature
         if not state or not traced.functions:
             return False
@@ -101,7 +101,7 @@ def shape_of_states(x: Numeric) -> Shape:
 
 
 def evaluated(traced: TracedPolicy, kind: str, given: Given, rng: object = None) -> np.ndarray:
-    """`kind` is as in `TracedPolicy.formula`. The result is by (*the axes of the states, *the action's)."""
+    """Evaluate `traced.formula(kind)` at (t, x, mu). The result has the states' axes, and then the action's."""
     if attempt.under_way():
         return _in_a_trace(traced, kind, given)  # type: ignore[no-any-return]
     formula, noise = traced.formula(kind), traced.graphs.noise

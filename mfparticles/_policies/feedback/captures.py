@@ -15,17 +15,15 @@ _ATOMS = frozenset((float, int, bool, str, bytes, type(None), np.float64, np.flo
 
 
 class Snapshot(NamedTuple):
-    """values: equal in two snapshots if nothing has changed. An object of a library counts by its identity.
-    objects: by identity. They are kept so that no identity is used again.
-    """
+    """A record of all that some functions reach. An object of a library is recorded by its identity alone."""
 
-    values: list[object]
-    objects: dict[int, object]
+    values: list[object]  # equal in two snapshots if nothing has changed
+    objects: dict[int, object]  # by id. They are kept alive so that no id is used again
 
 
 @functools.lru_cache(maxsize=1024)
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The globals that the code reads, and all its names, which include those of attributes."""
+    """Return the globals that the code reads, and all its names, which include those of attributes."""
     inner = [_names(each) for each in code.co_consts if isinstance(each, types.CodeType)]
     loaded = frozenset(each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
     return loaded.union(*(each[0] for each in inner)), frozenset(code.co_names).union(*(each[1] for each in inner))
@@ -42,7 +40,7 @@ def _captured(function: types.FunctionType) -> list[object]:
 
 
 def _parts(value: Reachable) -> Iterable[object]:
-    """What a value leads to, other than by the name of an attribute."""
+    """Return the objects that `value` refers to, other than through named attributes."""
     if isinstance(value, list | tuple | set | frozenset):
         return value
     if isinstance(value, dict):
@@ -60,20 +58,20 @@ def _parts(value: Reachable) -> Iterable[object]:
 
 
 def _is_users(value: Reachable) -> bool:
-    """Whether it is a module, a class or an object of the user's, with attributes that can be set."""
+    """Return whether `value` is a user's own module, class or object, with attributes that can be set."""
     owner = value if isinstance(value, type) else type(value)
     return type(value) is types.SimpleNamespace or (hasattr(value, "__dict__") and not is_library(owner.__module__))
 
 
 def snapshot(roots: Iterable[object]) -> Snapshot:
-    """Of all that `roots` reach. Of an object's attributes, only those count that some reached code names."""
+    """Record all that `roots` reach. An object's attribute is followed only if some reached code has its name."""
     values: list[object] = []
     objects: dict[int, object] = {}
     names = {"__call__", "__getitem__"}
     holders: list[tuple[Mapping[str, object], set[str]]] = []  # attributes, and the names that were looked up in them
     waiting: list[Reachable] = list(roots)
     while waiting:
-        for value in waiting:  # which grows on the way
+        for value in waiting:  # the list grows during this loop
             kind = type(value)
             if kind in _ATOMS:
                 values.append(value)

@@ -103,7 +103,7 @@ def source_code(traced: TracedPolicy, takes_longer: bool, title: str) -> str:
 
 
 def _function(name: str, formula: Formula, tables: dict[Expr, str]) -> str:
-    """It returns the outputs and the alarm. The tables that it reads are added to `tables`, with their names."""
+    """Return the source of a function that gives the outputs and the alarm. Add the tables it reads to `tables`."""
     roots = formula._replace(outputs=[*formula.outputs, formula.alarm]).unrolled()
     texts = {node: f"inputs[{i}]" for i, node in enumerate(formula.inputs)}
     lines: list[str] = []
@@ -122,7 +122,7 @@ def _function(name: str, formula: Formula, tables: dict[Expr, str]) -> str:
 
 
 def expression(node: Expr, operands: list[str]) -> str:
-    """The operation of `node` in NumPy."""
+    """Return NumPy source for the operation of `node` on these operands."""
     if node.op in _TEMPLATES:
         return _TEMPLATES[node.op].format(*operands)
     if node.op != "call":

@@ -28,33 +28,30 @@ _BY_NORMAL: dict[str, tuple[Callable[[Expr], Expr], Callable[[Expr], Expr]]] = {
 
 
 class PolicyGraphs(NamedTuple):
-    """The action is made from the inputs `noise`, which are standard draws of the kind `noise_kind`.
-
-    components: the law of each of the action's, if they are independent and normal, truncated or not.
-    """
+    """A policy's action and entropy, as graphs in the inputs `noise`: standard draws of the kind `noise_kind`."""
 
     action: Graph
     entropy: Expr
     noise: Graph
     noise_kind: str
-    components: tuple[Truncated, ...] = ()
+    components: tuple[Truncated, ...] = ()  # the action's laws, if independent and normal, truncated or not
 
     def expectation(self, integrand: AnyGraph) -> AnyGraph:
-        """Over the noise, by quadrature."""
+        """Return the expectation of `integrand` over the noise, by quadrature."""
         return expectation(integrand, self.noise, self.noise_kind)
 
     def averaged(self, a: Graph, integrand: AnyGraph) -> AnyGraph:
-        """Over the action, for which `integrand` has the input `a`. The rule is the best that serves."""
+        """Return the expectation of `integrand` over its input `a`, the action, by the most exact rule that applies."""
         action, laws = self.action, self.components
         is_bounded = any(law.is_bounded for law in laws)
-        if is_bounded and degree(entries(integrand), entries(a)) <= 2:
+        if is_bounded and degree(entries(integrand), entries(a)) <= 2:  # two moments settle it, so match those
             action = drawn([law.matched() for law in laws], self.noise)
         elif len(laws) == 1 and ((breaks := kinks(entries(integrand), entries(a)[0])) or is_bounded):
             return laws[0].expectation(lambda value: substitute(integrand, pair_up(a, [value])), breaks)
         return self.expectation(substitute(integrand, pair_up(a, action)))
 
     def mean(self) -> list[Expr]:
-        """Of each component of the action."""
+        """Return the mean of each component of the action."""
         if self.components:
             return [law.matched().mean for law in self.components]
         action, noise = entries(self.action), entries(self.noise)
@@ -68,7 +65,7 @@ class PolicyGraphs(NamedTuple):
         return entries(standard.expectation(lambda w: substitute(self.action, {noise[0]: from_normal(w)}), breaks))
 
     def deviation(self) -> list[Expr]:
-        """Of each component, for an action that is normal, truncated or not, or is not drawn."""
+        """Return each component's standard deviation. The action must be normal, truncated or not, or not random."""
         if self.components:
             return [law.matched().deviation for law in self.components]
         action, noise = entries(self.action), entries(self.noise)

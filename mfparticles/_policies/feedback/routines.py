@@ -14,7 +14,7 @@ _TYPES: dict[str, np.dtype] = {"d": np.dtype("float64"), "q": np.dtype("int64"),
 
 
 def routine_named(name: str, inputs: str) -> Foreign:
-    """`inputs` has the letter of each input's type. This raises a KeyError if there is no such ufunc."""
+    """Return the ufunc's loop for the types whose letters are `inputs`. An unknown name raises a KeyError."""
     ufunc = _found(name)[1]
     if len(inputs) != ufunc.nin:
         raise InputError(f"{name} takes {ufunc.nin} operands, not {len(inputs)}")
@@ -22,7 +22,7 @@ def routine_named(name: str, inputs: str) -> Foreign:
 
 
 def ufunc_of(node: Expr) -> tuple[str, str]:
-    """The module and the name of the ufunc that a call is of."""
+    """Return the module and the name of the ufunc that `node` calls, or refuse any other compiled function."""
     name = node.data.name.partition("(")[0]
     try:
         if routine_named(name, node.data.inputs) is node.data:

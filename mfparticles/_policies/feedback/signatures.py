@@ -14,7 +14,7 @@ from ..._modelling.laws import Law
 
 _BUILT_IN = ("mean", "variance", "covariance", "rank", "absorbed", "quantile", "particles")
 _LONGEST_STATE = 1024  # coordinates. A longer last axis is taken to run over states
-_LONGEST_GUESSED = 64  # coordinates, up to which a state is sought that suits a policy's functions
+_LONGEST_GUESSED = 64  # coordinates. States up to this length are tried on a policy that has never run
 
 
 class Summary(NamedTuple):
@@ -26,7 +26,7 @@ class Summary(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """others: the shape of a declared summary that is not among the `summaries`."""
+    """The shapes of a policy's arguments: the state, some entries of `mu`, and in `others` any further entry."""
 
     state: Shape
     summaries: tuple[Summary, ...] = ()
@@ -34,7 +34,7 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, mu: object) -> "Signature | None":
-        """That of the model which `mu` comes from, if it is a `Law` or the argument of a traced function."""
+        """Return the signature of the model behind `mu`, if that is a `Law` or a traced function's argument."""
         if isinstance(mu, Law):
             return cls(np.shape(mu.mean), tuple(Summary(name, np.shape(v)) for name, v in mu.statistics.items()))
         namespace = namespace_behind(mu)
@@ -45,11 +45,11 @@ class Signature(NamedTuple):
         return cls(graphs["mean"].shape, tuple(summaries))
 
     def fits(self, x: Shape) -> bool:
-        """Whether an array of the shape `x` can hold such states."""
+        """Return whether an array of the shape `x` can hold states of this signature."""
         return x[len(x) - len(self.state) :] == self.state
 
     def arguments(self, parameters: int) -> Arguments:
-        """Inputs for t, x, mu and phi. The `mu` has any name that is asked of it."""
+        """Return graph inputs for t, x, mu and phi. This `mu` has an entry for any name that is asked of it."""
         x = leaves("x", self.state, varying=True)
         return {"t": TIME, "x": x, "mu": Namespace("mu", _Summaries(self, x)), "phi": leaves("phi", (parameters,))}
 
@@ -74,10 +74,8 @@ class _Summaries(dict):
 
 
 def for_states(state: Shape, x: Shape, mu: object) -> Iterator[Signature]:
-    """The readings of a call in which an array of the shape `x` holds states of the shape `state`.
-
-    A summary is first taken for a vector if it cannot be one number for each state.
-    """
+    """Yield the signatures of a call in which an array of the shape `x` holds states of the shape `state`.
+    An entry of `mu` is first tried as a vector if it cannot be one number for each state."""
     if sum(state) > _LONGEST_STATE or len(state) > len(x):
         return
     states = x[: len(x) - len(state)]
@@ -94,6 +92,6 @@ def _broadcasts(shape: Shape, target: Shape) -> bool:
 
 
 def by_dimension(first: Shape | None) -> Iterator[Signature]:
-    """The readings of a policy for which there are no arguments to go by, from the state `first` and then upwards."""
+    """Yield the signatures to try when there are no arguments: the state `first`, a scalar, then longer vectors."""
     for state in dict.fromkeys([first or (), (), *((d,) for d in range(1, _LONGEST_GUESSED + 1))]):
         yield from dict.fromkeys([Signature(state), Signature(state, others=state)])

@@ -25,11 +25,11 @@ from .routines import routine_named, ufunc_of
 
 PARAMETRIC, VERSION = "parametric_policy", 1
 _ON_TABLES = ("lookup", "count_below", "count_at_most")
-_LONGEST_AXIS, _MOST_ENTRIES = 4096, 2**16  # of an array that a file declares. Each entry can become a node
+_LONGEST_AXIS, _MOST_ENTRIES = 4096, 2**16  # limits on a file's arrays, whose entries become nodes
 
 
 def described(graph: Graph, inputs: Mapping[str, Graph]) -> Json:
-    """`inputs` are the arguments of the function that gave `graph`, by name."""
+    """Return `graph` as JSON. `inputs` are the arguments of the function that gave it, by name."""
     places = {node: [name, i] for name, each in inputs.items() for i, node in enumerate(entries(each))}
     numbers = {node: i for i, node in enumerate(walk(entries(graph)))}
 
@@ -77,10 +77,9 @@ def stored_shape(name: str, lengths: object, most_axes: int = 8) -> Shape:
 class StoredFunction:
     """A function of a policy that was read from a file. It is traced, or called on numbers, like the original.
 
-    shapes: of what it may read, by the names "t", "x", "phi", "z" and "mu.NAME".
+    shapes: the shapes of what it may read, by the names "t", "x", "phi", "z" and "mu.NAME".
     takes_longer: a state may have more coordinates than `shapes` says.
-
-    The constructor raises a KeyError, an IndexError, a TypeError or a ValueError for what is damaged.
+    content: the function's JSON. If it is damaged, a KeyError, IndexError, TypeError or ValueError is raised.
     """
 
     def __init__(self, content: Json, shapes: Mapping[str, Shape], takes_longer: bool) -> None:
@@ -157,7 +156,7 @@ def _index(value: object, length: int) -> int:
 
 
 def _operands(numbers: Sequence[object], nodes: Sequence[Expr], count: int | None = None) -> list[Expr]:
-    """The earlier nodes with these numbers. A table is no number, so none may be one."""
+    """Return the earlier nodes with these numbers. Refuse a wrong `count`, or a table in place of a number."""
     found = [nodes[_index(number, len(nodes))] for number in numbers]
     if count not in (None, len(found)) or any(node.op == "table" for node in found):
         raise InputError(f"a node has the wrong operands, {list(numbers)!r:.40}")

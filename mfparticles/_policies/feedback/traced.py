@@ -40,15 +40,11 @@ class Formula(NamedTuple):
     inputs: list[Expr]
 
     def messages(self) -> list[str]:
-        """Of those exceptions."""
+        """Return the messages of the exceptions that the alarm can stand for."""
         return [node.label for node in walk([self.alarm]) if node.op == "fault"]
 
-    def compiled(self) -> PointwiseFunction:
-        """Its last output is the alarm, if there can be one."""
-        return PointwiseFunction([*self.outputs, *([] if self.alarm is ZERO else [self.alarm])], self.inputs)
-
     def unrolled(self) -> list[Expr]:
-        """The outputs, with any spline or network written out in operations and look-ups."""
+        """Return the outputs, with any spline or network written out in operations and look-ups."""
         new: dict[Expr, Expr] = {}
         layers: dict[tuple[int, ...], list[Expr]] = {}
         for node in walk(self.outputs):
@@ -63,7 +59,7 @@ class Formula(NamedTuple):
 
 
 class TracedPolicy:
-    """`inputs` is how many of the `parameters` are inputs of the graphs. The rest are a free policy's weights."""
+    """A policy traced for one signature. Its first `inputs` parameters are graph inputs, and the rest are weights."""
 
     def __init__(self, trace: Trace, signature: Signature, parameters: np.ndarray, inputs: int) -> None:
         self.signature = signature
@@ -90,7 +86,7 @@ class TracedPolicy:
 
     @functools.cached_property
     def inputs(self) -> dict[str, Graph]:
-        """t, x and the entries of mu that are read, by their names in a function."""
+        """The inputs t and x, and the entries of mu that the policy reads, by their names in a function."""
         mu = self._arguments["mu"]
         assert isinstance(mu, Namespace)
         roots = [self.graphs.action, self.graphs.entropy, *self.functions.values()]
@@ -108,7 +104,7 @@ class TracedPolicy:
             verify(self._tracer, lambda: TestPoints({}))
 
     def formula(self, kind: str) -> Formula:
-        """`kind` is "sample" for the action given the noise, or "mean" or "deviation" for those of its law."""
+        """Return the formula of this `kind`: "sample" (the action given the noise), "mean" or "deviation"."""
         if kind not in self._formulas:
             self.check()
             is_drawn = kind == "sample"
@@ -117,12 +113,14 @@ class TracedPolicy:
         return self._formulas[kind]
 
     def function(self, kind: str) -> PointwiseFunction:
+        """Return `formula(kind)` as compiled code. The alarm is one more output, if there can be one."""
         if kind not in self._functions:
-            self._functions[kind] = self.formula(kind).compiled()
+            outputs, alarm, _, inputs = self.formula(kind)
+            self._functions[kind] = PointwiseFunction(outputs if alarm is ZERO else [*outputs, alarm], inputs)
         return self._functions[kind]
 
     def _bound(self, outputs: Sequence[Expr], noise: Sequence[Expr]) -> Formula:
-        """Parameters become constants, and each quantile of the law becomes an input."""
+        """Return a formula for `outputs`, with parameters as constants and each quantile of the law as an input."""
         roots = replaced([*outputs, self.graphs.entropy], self._constants)
         quantiles = [node for node in walk(roots) if node.op == "quantile"]
         if any(node.args[1].op != "const" for node in quantiles):

@@ -13,12 +13,12 @@ from ..._support.types import Arrays, Json
 FORMAT, VERSION = "mfparticles-episodes", 4
 MAIN = "main"
 _CHUNK_BYTES = 2**18  # several fit in HDF5's cache of 1 MiB
-_SLAB_BYTES = 2**24  # enough to hide the cost of a call to HDF5, and little beside what Python itself takes
+_SLAB_BYTES = 2**24  # read at once: enough to hide the cost of a call to HDF5, and small beside Python's memory
 _LONGEST_COVERED = 4000  # bytes. HDF5 may keep an attribute above 4 KiB apart, where no checksum of its own reaches
 
 
 class Slab(Protocol):
-    """What a file holds of episodes."""
+    """The part of `Episodes` that a file holds. This folder lies below that class, and cannot import it."""
 
     arrays: Arrays
     settings: Json
@@ -33,16 +33,16 @@ class Slabs(Protocol):
 
 
 def checksums(texts: Mapping[str, bytes]) -> dict[str, str]:
-    """Of the attributes that need one of ours."""
+    """Return a checksum for each attribute that is too long for HDF5's own checksum to cover."""
     return {name: hashlib.sha256(text).hexdigest() for name, text in texts.items() if len(text) > _LONGEST_COVERED}
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Whole trailing axes where they fit, since files are read by ranges of paths."""
-    room, chunk = _CHUNK_BYTES // 8, []
+    """Return a dataset's chunk shape. Trailing axes stay whole where they fit, since reads are by ranges of paths."""
+    entries, chunk = _CHUNK_BYTES // 8, []
     for length in reversed(shape):
-        chunk.append(math.ceil(length / math.ceil(length / max(room, 1))))
-        room //= chunk[-1]
+        chunk.append(math.ceil(length / math.ceil(length / max(entries, 1))))
+        entries //= chunk[-1]
     return tuple(reversed(chunk))
 
 
@@ -51,7 +51,6 @@ def path_bytes(arrays: Mapping[str, np.ndarray]) -> int:
 
 
 def slabs(episodes: Slabs, most: int | None = None) -> list[slice]:
-    """Ranges of paths that are small enough to hold in memory, whatever the size of the whole: at most
-    `most` bytes each."""
+    """Cut the paths into ranges that fit in memory: each has at most `most` bytes, or else a single path."""
     size = max(1, (most or _SLAB_BYTES) // path_bytes(episodes[0:1].arrays))
     return [slice(start, min(start + size, len(episodes))) for start in range(0, len(episodes), size)]

@@ -1,4 +1,4 @@
-"""Read one file. It is checked as it is opened."""
+"""Read one HDF5 file, which is validated as it is opened."""
 
 import stat
 from pathlib import Path
@@ -11,13 +11,13 @@ from ..._support.fields import POLICY_PARAMETERS, field_named
 from ..._support.types import Arrays
 from .validation import attribute, check_file
 
-_CACHE = 2**20  # bytes for each dataset: a few chunks, since ranges of paths are read in order
+_CACHE_BYTES = 2**20  # bytes for each dataset: a few chunks, since ranges of paths are read in order
 _SCALE_PIECE = 2**20  # numbers of an axis that are read at once
 
 
 def _open(path: Path) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=_CACHE)
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=_CACHE_BYTES)
     except OSError as error:
         if "locking" not in str(error):
             raise
@@ -30,7 +30,7 @@ def _precision(dataset: h5py.Dataset) -> type:
 
 class OpenFile:
     def __init__(self, path: Path) -> None:
-        if not stat.S_ISREG(path.stat().st_mode):  # one look, since a merge can take the file away between two
+        if not stat.S_ISREG(path.stat().st_mode):  # a single call, since a merge can remove the file between two
             raise StorageError(f"{path} is not a regular file")
         self.path, self._file = path, _open(path)
         try:
@@ -46,7 +46,7 @@ class OpenFile:
         self._file.close()
 
     def arrays(self, leg: str, span: slice) -> Arrays:
-        """An empty array is not stored."""
+        """Read a range of a leg's paths. An empty array is not stored, so empty policy parameters are filled in."""
         found: Arrays = {
             name: np.asarray(dataset[span if field_named(name).by_path else ()], _precision(dataset))
             for name, dataset in self.legs[leg].datasets.items()
@@ -54,7 +54,7 @@ class OpenFile:
         return {POLICY_PARAMETERS.name: np.empty((span.stop - span.start, 0)), **found}
 
     def read_scales(self, leg: str) -> None:
-        """Which checks their checksums."""
+        """Read a leg's axes, which makes HDF5 verify their checksums."""
         for scale in self.legs[leg].scales.values():
             for start in range(0, len(scale), _SCALE_PIECE):
                 scale[start : start + _SCALE_PIECE]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class Sink(io.FileIO):
-    """After a failure, what is written stays in memory, where HDF5 can read it back until it has closed the file."""
+    """A file whose writes never raise. After a failure they stay in memory, where HDF5 can read them back."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w+")
@@ -21,7 +21,7 @@ class Sink(io.FileIO):
         self._held: list[tuple[int, bytes]] = []
 
     def check(self) -> None:
-        """Call this between HDF5's calls."""
+        """Raise the failure, if there has been one. This is safe only between calls to HDF5."""
         if self.failure:
             raise self.failure
 
@@ -60,7 +60,7 @@ class Sink(io.FileIO):
 
 @contextlib.contextmanager
 def sink(path: Path) -> Iterator[Sink]:
-    """Raises the first failure at the end. Ctrl-C counts as one, since it too would break off a write."""
+    """Yield a `Sink`, and raise its first failure at the end. Ctrl-C counts as one, as it too would break a write."""
     with Sink(path) as file:
         ours = threading.current_thread() is threading.main_thread()
         if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:

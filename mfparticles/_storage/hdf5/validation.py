@@ -29,7 +29,7 @@ _LARGEST_CHUNK = 2**26  # bytes. HDF5 holds a whole chunk in memory, and ours ar
 
 
 class Unfit(Exception):
-    """What is wrong with a file, without its name."""
+    """A file is invalid. The message is the rest of a sentence that `explained` starts with the file's name."""
 
 
 class FileContents(NamedTuple):
@@ -66,7 +66,7 @@ def explained(path: Path) -> Iterator[None]:
 
 
 def attribute(group: h5py.Group, name: str, kind: type[T]) -> T:
-    """A JSON attribute."""
+    """Read a JSON attribute, and check its type and any checksum."""
     try:
         value = json.loads(group.attrs[name])
     except (KeyError, ValueError, TypeError, RecursionError):
@@ -82,7 +82,7 @@ def attribute(group: h5py.Group, name: str, kind: type[T]) -> T:
 
 
 def check_file(file: h5py.File) -> dict[str, FileContents]:
-    """The file's legs, by name."""
+    """Validate a file, and return its legs by name."""
     label = file.attrs.get("format", "")
     if not isinstance(label, bytes | str) or label not in (FORMAT, FORMAT.encode()):
         raise Unfit("is an HDF5 file, but not one of mfparticles episodes: it lacks their format attribute")

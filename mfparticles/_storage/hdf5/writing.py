@@ -18,7 +18,7 @@ from ..._support.errors import StorageError
 from ..._support.fields import field_named
 from ..._support.platform import sync
 from ..._version import __version__
-from .layout import FORMAT, MAIN, VERSION, Slabs, checksums, chunk_shape, slabs
+from .layout import FORMAT, VERSION, Slabs, checksums, chunk_shape, slabs
 from .sink import Sink, sink
 
 
@@ -29,7 +29,7 @@ def reason(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
-    """Yields a temporary name in the folder `scratch`, which becomes `path` if the block ends well."""
+    """Yield a temporary name, in `scratch` or beside `path`, and rename that to `path` if the block raises nothing."""
     temporary = (scratch or path.parent) / f".{uuid.uuid4().hex}.tmp"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,14 +40,14 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     except StorageError:
         raise
     except (OSError, RuntimeError) as error:
-        raise StorageError(f"cannot write {path}: {reason(error)}; make room or choose another folder") from None
+        raise StorageError(f"cannot write {path}: {reason(error)}; free some space or choose another folder") from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
 
 
 def _set_texts(group: h5py.Group, **values: object) -> None:
-    """As strings of fixed length: a short one lies inside the object's header, where HDF5's checksum covers it."""
+    """Store JSON attributes as fixed-length strings. A short one then lies in the header, under HDF5's checksum."""
     texts = {name: json.dumps(value, sort_keys=True).encode() for name, value in values.items()}
     if long := checksums(texts):
         texts["checksums"] = json.dumps(long).encode()
@@ -62,7 +62,7 @@ def _software() -> dict[str, str]:
 
 
 def _in_single_precision(episodes: Slabs) -> set[str]:
-    """The names of the arrays that have it on every path."""
+    """Return the names of the arrays that are float32 on every path."""
     names = {name for name, value in episodes[0:1].arrays.items() if value.dtype == np.float32}
     for span in slabs(episodes) if names else ():
         arrays = episodes[span].arrays
@@ -104,7 +104,7 @@ def _write_leg(group: h5py.Group, episodes: Slabs, target: Sink, **attributes: o
 
 
 def write(path: Path, legs: Mapping[str, Slabs], run: Mapping[str, object]) -> None:
-    """The first leg goes at the root, and each other one in a group of its name."""
+    """Write a file with the first leg at its root, and each other leg in a group of that leg's name."""
     of_root = {"legs": list(legs), "run": run, "software": _software()}
     with sink(path) as target, h5py.File(target, "w", libver=("v110", "v110"), rdcc_nbytes=2**20) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
@@ -112,9 +112,8 @@ def write(path: Path, legs: Mapping[str, Slabs], run: Mapping[str, object]) -> N
             _write_leg(file.create_group(name) if i else file, episodes, target, **({} if i else of_root))
 
 
-def save(episodes: Slabs, path: str | os.PathLike[str], overwrite: bool) -> None:
-    target = file_path(path)
-    if target.exists() and not overwrite:
+def new_file(path: str | os.PathLike[str], overwrite: bool) -> contextlib.AbstractContextManager[Path]:
+    """Return `atomic` for a path that a user has given, or refuse to replace a file without `overwrite`."""
+    if (target := file_path(path)).exists() and not overwrite:
         raise StorageError(f"{target} exists: pass overwrite=True, or choose another name")
-    with atomic(target) as temporary:
-        write(temporary, {MAIN: episodes}, {})
+    return atomic(target)
