@@ -18,18 +18,12 @@ from .squeezed import SqueezedLink
 FREE, _VERSION = "free_policy", 2
 
 
-def content_of(model_name: str, layout: Layout | None, parameters: np.ndarray) -> Json:
-    """A user's family has no layout, and is stored as its parameters alone."""
-    free = {FREE: _described(layout)} if layout else {}
-    return {"model": model_name, **free, "policy_parameters": parameters.tolist()}
-
-
-def _described(layout: Layout) -> Json:
-    """A policy that was read from a file of version 1 is written as one, since no later link has its actions."""
+def content_of(model_name: str, layout: Layout, parameters: np.ndarray) -> Json:
+    """Return the JSON of a free policy. One that was read from version 1 stays so: no later link has its actions."""
     link, is_first = layout.link, isinstance(layout.link, SqueezedLink)
     scales = {} if is_first else {"unit": list(link.unit), "barriers": [list(pair) for pair in link.barriers]}
     scales |= {"dead_zones": list(link.dead_zones)} if link.dead_zones else {}
-    return {
+    described = {
         "version": 1 if is_first else _VERSION,
         "state": list(layout.state),
         "action": list(layout.action),
@@ -41,6 +35,7 @@ def _described(layout: Layout) -> Json:
         "random": link.random,
         **scales,
     }
+    return {"model": model_name, FREE: described, "policy_parameters": parameters.tolist()}
 
 
 def layout_from(described: Json) -> Layout:

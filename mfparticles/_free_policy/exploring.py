@@ -9,10 +9,10 @@ from .._compiler.graph.arrays import Shape, entries, plain, shaped
 from .._compiler.graph.calculus import degree, pair_up, replaced
 from .._compiler.graph.expression import ZERO, Expr, apply, lift, select
 from .._compiler.graph.truncated import Truncated
+from .._compiler.step.equations import action_leaves
 from .._compiler.tracing.arguments import Arguments
 from .._compiler.tracing.tracing import Tracer
 from .._policies.parametric import GaussianPolicy, Policy, PolicyGraphs, action_noise, truncated_policy
-from .._simulation.dynamics.system import action_leaves
 from .policy import FreePolicy
 
 DIALS = ("width", "shift", "frequency", "phase")
@@ -42,7 +42,7 @@ class Exploring(Policy):
             return own
         dials = phi[: self._dials].reshape(-1, len(DIALS))
         moves = [(width, shift * apply("cos", frequency * t + phase)) for width, shift, frequency, phase in dials]
-        if laws := own.components or _as_laws(self._policy, own):
+        if laws := own.components if own.noise.size else _point_masses(self._policy, own):
             wider = [_widened(law, *move) for law, move in zip(laws, moves, strict=True)]
             return truncated_policy(wider, action_noise(shape))
         draws, factor = entries(own.noise), _affine(own)[1]
@@ -58,11 +58,9 @@ def can_widen(policy: Policy) -> bool:
     return isinstance(policy, GaussianPolicy | FreePolicy)
 
 
-def _as_laws(policy: Policy, graphs: PolicyGraphs) -> list[Truncated]:
+def _point_masses(policy: Policy, graphs: PolicyGraphs) -> list[Truncated]:
     """Of a free policy that draws nothing."""
-    if not isinstance(policy, FreePolicy) or (link := policy._layout.link).random:
-        return []
-    ends = ([lift(end) if math.isfinite(end) else None for end in side] for side in (link.low, link.high))
+    ends = ([lift(end) if math.isfinite(end) else None for end in np.array(side).tolist()] for side in policy._range)
     return [Truncated(a, ZERO, *pair) for a, *pair in zip(entries(graphs.action), *ends, strict=True)]
 
 

@@ -1,13 +1,12 @@
 """What a free policy reads, and how it chooses that from a model's graphs."""
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from .._compiler.graph.arrays import Graph, Shape, entries
+from .._compiler.graph.arrays import Shape
 from .._compiler.graph.expression import Expr, apply, lift
 from .._modelling.spec import Spec
-from .._simulation.dynamics.system import System
 from .._support.errors import ModelError
 
 Read = Callable[[str, int], Expr]  # from "x" or "mu.name", and a flat index, to that entry
@@ -52,25 +51,6 @@ class Feature(NamedTuple):
 
 def _bent(z: Expr) -> Expr:
     return lift(z / apply("sqrt", _BEND**2 + z * z))
-
-
-def _offered(system: System) -> dict[str, Graph]:
-    """The inputs of the queries that a free policy can read, by source."""
-    return {f"mu.{each.name}": each.inputs for each in system.queries if each.kind.informs_policy}
-
-
-def reader(system: System) -> Read:
-    graphs = {"x": system.x, **_offered(system)}
-    return lambda source, index: entries(graphs[source])[index]
-
-
-def telling_inputs(system: System, known: Container[Expr]) -> list[Expr]:
-    """What an optimal feedback can depend on, as far as it is `known`. The state comes first."""
-    if not (system.reads_law and system.has_common_noise):
-        return entries(system.x)
-    offered = _offered(system)
-    own = system.x if system.walls else system.x - offered["mu.mean"]
-    return [*entries(own), *(node for graph in offered.values() for node in entries(graph) if node in known)]
 
 
 def choose_features(spec: Spec) -> list[Feature]:

@@ -1,5 +1,6 @@
 """Read a policy.json."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -64,10 +65,8 @@ class StoredPolicy(NamedTuple):
     def policy(self, family: Policy | None) -> Policy:
         if self.whole:
             return self.whole
-        if not isinstance(family, Policy) or isinstance(family, FreePolicy):
-            raise PolicyFileError(
-                f"{self.file} holds only the parameters of a family of your own: pass that as family="
-            )
+        if not isinstance(family, Policy) or family._has_weights:
+            raise PolicyFileError(f"{self.file} holds only the parameters of your own policy: pass that as family=")
         try:
             return family.with_parameters(self.parameters)
         except InputError as error:
@@ -92,9 +91,15 @@ def _whole(content: Json, parameters: np.ndarray) -> Policy | None:
     return FreePolicy._restored(content.get("model") or "model", layout, parameters)
 
 
+@functools.singledispatch
 def stored_form(policy: Policy, model_name: str) -> Json:
-    """What the policy.json of a command holds. Of a user's family, that is the parameters alone."""
-    return content_of(model_name, policy._layout if isinstance(policy, FreePolicy) else None, policy.parameters)
+    """Return what a command writes to policy.json. For a parametric policy that is the parameters alone."""
+    return {"model": model_name, "policy_parameters": policy.parameters.tolist()}
+
+
+@stored_form.register
+def _(policy: FreePolicy, model_name: str) -> Json:
+    return content_of(model_name, policy._layout, policy.parameters)
 
 
 def load_policy(path: str | os.PathLike[str], family: Policy | None = None) -> Policy:

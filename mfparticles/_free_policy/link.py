@@ -9,11 +9,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._compiler.graph.arrays import Shape, entries, shaped
 from .._compiler.graph.expression import ONE, ZERO, Expr, apply, lift, select
 from .._compiler.graph.truncated import Truncated
+from .._modelling.bounds import Bounds
 from .._policies.parametric import PolicyGraphs, action_noise, truncated_policy
+from .._support.errors import InputError
 
 _MARGIN = 0.25  # units: the distance from a barrier within which the action bends away from it
 _DEAD = 0.25  # units: half the width of a dead zone
@@ -113,6 +116,15 @@ class Link:
         u = [_shrunk(own) if i in self.dead_zones else own for i, own in enumerate(u)]
         parts = zip(self.locations(u), self.low, self.high, self.unit, self.barriers, strict=True)
         return [_within(*each) for each in parts]
+
+
+def ends_of(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    if callable(low) or callable(high):
+        raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
+    bounds = Bounds.checked("the policy", low, high)
+    bounds.check_shape(shape)
+    first, second = (tuple(np.broadcast_to(np.asarray(end), shape).ravel().tolist()) for end in bounds[1:])
+    return first, second
 
 
 def _normal(laws: Sequence[Truncated], lower: Sequence[Expr], z: Expr | np.ndarray) -> PolicyGraphs:

@@ -98,27 +98,12 @@ def framed(
     return dataclasses.replace(layout, features=tuple(features), correlations=tuple(map(tuple, correlations.tolist())))
 
 
-def placed(
-    old: Layout, weights: np.ndarray, found: PilotSample, read: Read, horizon: float, discount: float
-) -> tuple[Layout, np.ndarray]:
-    """The same feedback, with its knots on the cloud's grid and where the population is now."""
-    times = knots(old.features, horizon, discount, len(found.times))
-    new = framed(dataclasses.replace(old, times=times), found, read)
-    return (old, weights) if new == old else (new, carried_over(old, weights, new, found, read))
-
-
-def retimed(old: Layout, weights: np.ndarray, new: Layout) -> np.ndarray:
-    """For a layout that differs only in its knots in time."""
-    result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
-    new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
-    return result
-
-
 def carried_over(old: Layout, weights: np.ndarray, new: Layout, found: PilotSample, read: Read) -> np.ndarray:
     """The weights with which `new` comes closest to the old feedback, where the population is."""
-    if dataclasses.replace(old, times=new.times) == new:
-        return retimed(old, weights, new)
     result = np.pad(weights[: old.basis.shared], (0, new.length - old.basis.shared))
+    if dataclasses.replace(old, times=new.times) == new:  # Only the knots in time differ, so interpolation will do
+        new.by_time(result)[:] = np.tensordot(shares_of(old.times, new.times).T, old.by_time(weights), 1)
+        return result
     edges = np.searchsorted(found.times, [0, *new.times, new.times[-1]])
     outputs, operands, roughness = old.outputs(TIME, read), new.operands(read), _SMOOTHING * new.basis.roughness()
     everywhere = found.points(slice(None), POINTS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -15,22 +16,23 @@ from .._compiler.graph.expression import Expr
 from .._compiler.step.step import TIME
 from .._compiler.tracing.arguments import Arguments
 from .._compiler.tracing.tracing import Tracer
-from .._modelling.bounds import Bounds
 from .._modelling.laws import Initial
 from .._modelling.model import Model
+from .._modelling.spec import Spec
 from .._policies.feedback.calling import Readings
 from .._policies.feedback.signatures import Signature, Summary
 from .._policies.parametric import Policy, PolicyGraphs
-from .._simulation.pilot import PilotSample, survey
+from .._simulation.pilot import PilotSample, pilot_run
 from .._simulation.simulators import ParticleSimulator
 from .._support import checks
-from .._support.errors import InputError, ModelError, SimulationError
+from .._support.errors import ModelError, SimulationError
 from .._support.types import Json
 from . import placement
 from .content import FREE, content_of
-from .features import Read, choose_features, reader
+from .features import Read, choose_features
 from .figure import plot_feedback
 from .layout import Layout, axes_of
+from .link import Link, ends_of
 from .squeezed import SqueezedLink
 from .units import PILOT_STEPS, link_for
 
@@ -73,36 +75,38 @@ class FreePolicy(Policy):
         size: int | None = None,
     ) -> None:
         spec = ParticleSimulator(model, 1, 1)._setup.spec()
-        features = tuple(choose_features(spec))
-        layout = Layout(
-            state=spec.state,
-            action=spec.action,
-            features=features,
-            times=placement.knots(features, spec.horizon, spec.discount, PILOT_STEPS[0]),
-            size=placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4),
-            link=link_for(model, initial, *ends_of(low, high, spec.action)),
-        )
+        link = link_for(model, initial, *ends_of(low, high, spec.action))
+        framed = self._from_spec(model.name, spec, link, size)._after_pilot_run(model, initial)
         self._model_name = model.name
-        self._begin(layout, model, initial)
+        self._adopt(framed._layout, framed.parameters)
 
-    def _begin(self, layout: Layout, model: Model, initial: Initial) -> None:
-        """Start blank, with the knots where a pilot run goes."""
-        self._adopt(layout, layout.starting_weights())
+    @classmethod
+    def _from_spec(cls, model_name: str, spec: Spec, link: Link, size: int | None = None) -> Self:
+        """Return a blank policy without reading a model. Its inputs are unscaled until `_framed` is given a sample."""
+        features = tuple(choose_features(spec))
+        times = placement.knots(features, spec.horizon, spec.discount, PILOT_STEPS[0])
+        size = placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4)
+        layout = Layout(spec.state, spec.action, features, times, size, link)
+        return cls._restored(model_name, layout, layout.starting_weights())
+
+    def _framed(self, sample: PilotSample, read: Read) -> Self:
+        """Return this blank policy with its inputs centred and scaled to the `sample`."""
+        return self._laid_out(placement.framed(self._layout, sample, read, always=True), self.parameters)
+
+    def _after_pilot_run(self, model: Model, initial: Initial) -> Self:
+        """Frame this blank policy on a short run of the model. If all runs blow up, `solve` will say why."""
         for steps in PILOT_STEPS:
-            pilot = ParticleSimulator(model, _PILOT_SIZE, steps)
-            try:
-                found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
-            except SimulationError:  # `solve` says why, if a finer grid does not help
-                continue
-            self._layout = placement.framed(layout, found, reader(found.system), always=True)
-            break
+            with contextlib.suppress(SimulationError):
+                simulator = ParticleSimulator(model, _PILOT_SIZE, steps)
+                sample = pilot_run(simulator, self, initial, _PILOT_SIZE, placement.POINTS)
+                return self._framed(sample, sample.system.policy_input)
+        return self
 
     def _as_in_version_1(self, model: Model, initial: Initial) -> Self:
-        """The blank policy that commit 65ef1bb made of the same arguments. Its stored runs are known by that one."""
-        link, other = self._layout.link, copy.copy(self)
-        link = SqueezedLink.plain(link.low, link.high, link.random)
-        other._begin(dataclasses.replace(self._layout, link=link), model, initial)
-        return other
+        """Return the blank policy that commit 65ef1bb made of the same arguments, which identifies its stored runs."""
+        link = self._layout.link
+        layout = dataclasses.replace(self._layout, link=SqueezedLink.plain(link.low, link.high, link.random))
+        return self._laid_out(layout, layout.starting_weights())._after_pilot_run(model, initial)
 
     @property
     def _is_fitted(self) -> bool:
@@ -110,6 +114,7 @@ class FreePolicy(Policy):
 
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
         self._layout = layout
+        self._range = (layout.link.low, layout.link.high)
         summaries = (Summary(each.source[3:], each.shape) for each in layout.features if each.source != "x")
         self._seen = [Signature(layout.state, tuple(summaries))]
         self._setup({}, weights, "normal")
@@ -120,8 +125,13 @@ class FreePolicy(Policy):
         return other
 
     def _placed(self, found: PilotSample, read: Read, horizon: float, discount: float) -> Self:
-        layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
-        return self if layout is self._layout else self._laid_out(layout, weights)
+        """Return the same feedback, with its knots on the sample's times and its cells where the population is."""
+        old = self._layout
+        times = placement.knots(old.features, horizon, discount, len(found.times))
+        new = placement.framed(dataclasses.replace(old, times=times), found, read)
+        if new == old:
+            return self
+        return self._laid_out(new, placement.carried_over(old, self.parameters, new, found, read))
 
     def _like(self, other: FreePolicy, found: PilotSample, read: Read) -> np.ndarray:
         """The weights with which `other` would have this feedback."""
@@ -195,12 +205,3 @@ class FreePolicy(Policy):
         inputs = ", ".join(dict.fromkeys(["x", *sources, *(each.source for each in layout.features)]))
         kind = "spline" if axes_of(layout.features) else "network"
         return f"<FreePolicy: a {kind} in {inputs}, at {len(layout.times)} times; {layout.length:,} parameters>"
-
-
-def ends_of(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    if callable(low) or callable(high):
-        raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
-    bounds = Bounds.checked("the policy", low, high)
-    bounds.check_shape(shape)
-    first, second = (tuple(np.broadcast_to(np.asarray(end), shape).ravel().tolist()) for end in bounds[1:])
-    return first, second

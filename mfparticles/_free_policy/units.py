@@ -8,9 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._compiler.derivatives.infinities import STEEP
-from .._compiler.derivatives.pullback import pullback
 from .._compiler.graph.arrays import entries, shape_of
-from .._compiler.graph.expression import ONE, walk
+from .._compiler.graph.expression import walk
 from .._compiler.graph.interpreter import Values, evaluate
 from .._compiler.step.equations import coefficient_nodes
 from .._modelling.laws import Initial, start_from
@@ -58,13 +57,11 @@ def idle_action(link: Link) -> np.ndarray:
 
 def _probe(model: Model, initial: Initial, link: Link) -> Callable[[int, float], list[np.ndarray]]:
     """From a component and its value to the model's coefficients and their slopes in the action, at the start."""
-    inside = dataclasses.replace(link, random=False).start
-    system, test_points = ParticleSimulator(model, _PARTICLES, 1)._setup.test_points(
-        constant_policy(model, inside), initial
-    )
+    policy = constant_policy(model, dataclasses.replace(link, random=False).start)
+    system, test_points = ParticleSimulator(model, _PARTICLES, 1)._setup.test_points(policy, initial)
     actions = entries(system.a)
     nodes = [*entries(system.reward), *coefficient_nodes(system.equation.terms)]
-    nodes += [slope for node in nodes for slope in pullback([(node, ONE, True)], actions, steep=True)]
+    nodes += system.action_derivatives(nodes, steep=True)
     values: Values = {**{node: 1.0 for node in walk(nodes) if node.op == "input"}, **test_points.values}
 
     def at(i: int, action: float) -> list[np.ndarray]:

@@ -31,6 +31,7 @@ from .dynamics.diagnosis import describe
 from .dynamics.interactions import note_of_cost
 from .dynamics.system import System
 
+Report = Callable[[int], object]  # It is called with the number of steps, over all paths, that have just been done
 _SORTED_AT_ONCE = 2**23  # numbers: 64 MB
 
 
@@ -114,16 +115,15 @@ def check_size(program: Program, schedule: Schedule, paths: int, threads: int, q
     fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
 
 
+def unreported(steps: int) -> None:
+    """Report no progress."""
+
+
 def _warn(note: str) -> None:
     warnings.warn(note, stacklevel=1)  # from one place, so that Python shows each note once
 
 
-def execute(
-    job: Job,
-    threads: int = 1,
-    report: Callable[[int], object] = lambda steps: None,
-    note: Callable[[str], object] = _warn,
-) -> Arrays:
+def execute(job: Job, threads: int = 1, report: Report = unreported, note: Callable[[str], object] = _warn) -> Arrays:
     program, pieces = compiled_for(job.system, job.recipe).program, []
     size = _paths_at_once(job.schedule, job.paths, threads, job.quantiles)
     for piece in job.split(size) if size < job.paths else [job]:
@@ -143,7 +143,7 @@ def _on_worker(job: Job) -> tuple[Arrays, list[str]]:
     return execute(job, note=notes.append), notes
 
 
-def distribute(job: Job, executor: Executor, report: Callable[[int], object]) -> Arrays:
+def distribute(job: Job, executor: Executor, report: Report) -> Arrays:
     """Spread the paths over an executor's workers."""
     operations = work(compiled_for(job.system, job.recipe).program, job.schedule, job.paths)
     carried = job.given.by_particle.nbytes / 1e6 + megabytes(job.system.nodes())
@@ -164,7 +164,7 @@ def distribute(job: Job, executor: Executor, report: Callable[[int], object]) ->
                 future.cancel()
 
 
-def carry_out(job: Job, threads: int, executor: Executor | None, report: Callable[[int], object]) -> Arrays:
+def carry_out(job: Job, threads: int, executor: Executor | None, report: Report = unreported) -> Arrays:
     return execute(job, threads, report) if executor is None else distribute(job, executor, report)
 
 

@@ -42,19 +42,17 @@ class PilotSample:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(PilotSample):
+class TracedSample(PilotSample):
     system: System
 
 
-def survey(
-    simulator: ParticleSimulator, policy: Policy, initial: Initial, paths: int, seed: int, first_path: int, points: int
-) -> Survey:
+def pilot_run(simulator: ParticleSimulator, policy: Policy, initial: Initial, paths: int, points: int) -> TracedSample:
     """It keeps about `points` at each time, from all paths alike."""
     model, steps = simulator.model, simulator.steps
     points = min(points, _MOST_NUMBERS // (steps * (model.dimension or 1)))
     record = Record(snapshots=max(1, points // paths))
-    schedule = simulator._setup.schedule(record, seed, first_path)
-    job = simulator._setup.job(policy, initial, paths, schedule, Record(), purpose="pilot")[0]
+    schedule = simulator._setup.schedule(record)
+    job = simulator._setup.job(policy, initial, paths, schedule, purpose="pilot")[0]
     arrays, step = execute(job, simulator.threads), compiled_for(job.system, job.recipe).program.step
     own, shared = (policy_inputs(job.system, step, varying=varying) for varying in (True, False))
     columns = list(arrays[OWN.name].transpose(3, 1, 0, 2)[:, :-1])
@@ -63,4 +61,4 @@ def survey(
         columns += [np.broadcast_to(values, columns[0].shape) for values in rows]
     times = grid_times(model.horizon, steps, np.arange(steps))
     weights = np.exp(-model.discount * times) * discounted_length(model.discount, model.horizon / steps)
-    return Survey(times, weights, dict(zip([*own, *shared], columns, strict=True)), job.system)
+    return TracedSample(times, weights, dict(zip([*own, *shared], columns, strict=True)), job.system)

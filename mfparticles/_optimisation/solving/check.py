@@ -3,10 +3,9 @@
 import math
 import sys
 
-from ..._free_policy.policy import FreePolicy
 from ..._storage.episodes import Estimate
 from ..parts.acceptance import Best
-from . import forms, sizes
+from . import sizes
 from .gap import Gap, TrialStep
 from .left import left_to_gain, scale_of
 from .local_model import LocalModel
@@ -17,10 +16,9 @@ _ROUNDING = 1e-12  # of the value
 _MOST_IDLE = 3  # checks in a row that may find as much left as the one before
 
 
-def checked(task: SolverTask, state: SolverState, view: LocalModel, is_last: bool) -> SolverState:
+def checked(task: SolverTask, state: SolverState, view: LocalModel, noise: float, is_last: bool) -> SolverState:
     """It ends the run, or says how it is to go on."""
-    cost, fine = task.sampler.last, sizes.finer(task, view.sample)
-    fine = fine if task.sampler.like.particles else sizes.crowded(task, fine)  # They stand for the moments' limit
+    cost, fine = task.sampler.last, sizes.for_check(task, view.sample)
     gap = Gap(task, state.policy, fine, view.sample.common_steps)
     cost = max(cost, task.sampler.last / 2)  # The moment simulator's gradients cost less than their checks
     scale = scale_of(task, state, gap, fine, view.sample.common_steps)
@@ -30,7 +28,7 @@ def checked(task: SolverTask, state: SolverState, view: LocalModel, is_last: boo
     trial = TrialStep(state.policy)
     if gap.promise.estimate > max(sizes.SHARE * tolerance, gap.promise.standard_error):
         trial = gap.trial(sizes.SHARE * tolerance)
-    left, parts = left_to_gain(task, state, view, gap, trial, tolerance)
+    left, parts = left_to_gain(task, state, view, gap, trial, tolerance, noise)
     task.sampler.last = cost
     cause = max(parts, key=parts.__getitem__)
     is_barred = sum(parts.pop(each, 0) for each in _beyond_reach(task, gap, parts, tolerance)) > tolerance
@@ -50,9 +48,9 @@ def checked(task: SolverTask, state: SolverState, view: LocalModel, is_last: boo
 
 def _beyond_reach(task: SolverTask, gap: Gap, parts: dict[Cause, float], tolerance: float) -> list[Cause]:
     """A parametric policy keeps its form. More paths lower the check's error, as far as memory and budget go."""
-    growth = sizes.growth_within_budget(task, task.sampler.spent, task.sampler.last)
+    growth = sizes.affordable_growth(task, task.sampler.spent, task.sampler.last)
     is_beyond: dict[Cause, bool] = {
-        "form": not isinstance(task.start, FreePolicy),
+        "form": not task.form.can_grow,
         "error": gap.is_full or parts["error"] > max(growth, 1) * tolerance,
     }
     return [cause for cause, is_so in is_beyond.items() if is_so]
@@ -64,7 +62,7 @@ def _gone_on(task: SolverTask, state: SolverState, parts: dict[Cause, float], to
     small = min(sizes.SHARE * max(tolerance, largest), largest / 2)
     wanted = {cause: loss / (sizes.SHARE * tolerance) for cause, loss in parts.items() if loss > small}
     sample = sizes.enlarged(task, state.sample, wanted)
-    if parts.get("form", 0) > 2 * small and forms.can_widen(task, state.policy):
+    if parts.get("form", 0) > 2 * small and not task.is_certain and task.form.can_widen(state.policy):
         return state._replace(sample=sample, aim="widen")
     can_go_on = sample != state.sample or "steps" in wanted or "stiffness" in wanted
     return state._replace(sample=sample, aim="maximise" if can_go_on else "spent")

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from ..._free_policy.files import stored_form
-from ..._free_policy.policy import FreePolicy
 from ..._policies.parametric import Policy
 from ..._simulation.description import describe
 from ..._storage.archive import read_archive
@@ -92,9 +91,9 @@ def load_state(file: Path, task: SolverTask) -> SolverState:
         version, earlier = checks.count("its version", content["version"]), {**content["run"]}
     if version > _VERSION:
         raise StorageError(f"{file} was written by a later release: upgrade mfparticles")
-    changed = _differences(task, task.start, earlier)
-    if changed and version == 1 and isinstance(task.start, FreePolicy) and not task.start._is_fitted:
-        changed = _differences(task, task.start._as_in_version_1(task.model, task.sampler.initial), earlier)
+    changed = _differences(task, task.form.start, earlier)
+    if changed and version == 1:
+        changed = _differences(task, task.form.start_in_version_1(), earlier)
     if changed:
         raise StorageError(f"{file} is of another run, which differs in its {' and '.join(changed)}: {_AFRESH}")
     with _reading(file):
@@ -109,7 +108,5 @@ def load_state(file: Path, task: SolverTask) -> SolverState:
 
 def _differences(task: SolverTask, start: Policy, earlier: Json) -> list[str]:
     """A setting that the file's release did not store is none."""
-    stored = {
-        name: value for name, value in identity(task, start).items() if name in earlier or name not in ADDED_LATER
-    }
-    return [name for name, value in stored.items() if name not in earlier or earlier[name] != value]
+    present = identity(task, start).items()
+    return [name for name, value in present if (earlier[name] != value if name in earlier else name not in ADDED_LATER)]

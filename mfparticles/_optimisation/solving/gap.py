@@ -16,8 +16,8 @@ from ..._storage.episodes import Estimate
 from ..._support.errors import SimulationError
 from ..parts.acceptance import SIGNIFICANT, paired_gain, wins
 from ..parts.search import step_length
+from .hamiltonian import Hamiltonian
 from .improvement import Choices, heights
-from .metric import geometry_of
 from .regression import multipliers
 from .samples import GROUPS, Sample
 from .task import SolverTask
@@ -48,15 +48,16 @@ class Gap:
     def __init__(self, task: SolverTask, policy: Policy, sample: Sample, common_steps: int) -> None:
         self._task, self._policy, self._sample, self._common_steps = task, policy, sample, common_steps
         self.gradient, visits = task.sampler.visits(policy, sample, sample.paths * sample.particles, common_steps)
-        hamiltonian, link = task.hamiltonian_for(visits), task.link_of(policy)
+        hamiltonian = Hamiltonian(visits.system, task.spec.temperature)
         hessians, (_, self._paths, particles) = hamiltonian.hessians(visits), visits.shape
         independent = task.independent(self._paths, particles)
         self.is_full = independent < task.independent(sample.paths, sample.particles)
         self._fits = multipliers(hamiltonian, visits, hessians, independent, _SEARCHED)
         self._visits = visits.thinned(_SEARCHED)
         self.duration = float(visits.weights.sum())
+        self._geometry = task.form.geometry(policy, self._visits, hamiltonian, prior=0.0)
+        link = self._geometry.link
         self._choices = choices = Choices(hamiltonian, self._visits, hessians, link)
-        self._geometry = geometry_of(policy, self._visits, hamiltonian, link, 0.0)
         outputs = self._geometry.outputs(choices)
         self.size = float(np.median(np.abs(choices.within(outputs)).max(axis=0)))
         self._best = [choices.best(half, outputs) for half in self._fits.halves]

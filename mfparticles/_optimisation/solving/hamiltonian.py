@@ -12,15 +12,13 @@ import math
 
 import numpy as np
 
-from ..._compiler.derivatives.pullback import pullback
 from ..._compiler.graph.arrays import entries, leaves, plain
 from ..._compiler.graph.calculus import degree, pair_up, substitute
-from ..._compiler.graph.expression import ONE, ZERO, Expr, lift
+from ..._compiler.graph.expression import ZERO, Expr, lift
 from ..._compiler.graph.interpreter import Values
 from ..._compiler.graph.quadrature import rule
 from ..._compiler.step.equations import DRIFT
 from ..._free_policy.exploring import action_moments
-from ..._free_policy.features import telling_inputs
 from ..._policies.parametric import PolicyGraphs
 from ..._simulation.dynamics.probes import shocks, steers_noise
 from ..._simulation.dynamics.system import System
@@ -47,7 +45,7 @@ class Hamiltonian:
         if not self.steers_noise:
             return {}
         size, found = self.system.x.size, []
-        inputs = visits.values(telling_inputs(self.system, visits.inputs))
+        inputs = visits.regressors()
         for z, costates in zip(inputs.swapaxes(0, 1), visits.costates.swapaxes(0, 1), strict=True):
             z, scales = standardised(z.reshape(len(z), -1))
             slopes = np.linalg.lstsq(z @ z.T, z @ costates.reshape(size, -1).T)[0][:size] / scales[:size, None]
@@ -70,16 +68,13 @@ class Hamiltonian:
             parts = substitute(parts, pair_up(self.system.a, law.action))
             return np.sum([weight * substitute(parts, pair_up(law.noise, z)) for z, weight in nodes], axis=0)  # type: ignore[no-any-return]
 
-    def _slopes(self, nodes: list[Expr]) -> list[Expr]:
-        return [slope for node in nodes for slope in pullback([(node, ONE, True)], self.actions)]
-
     @functools.cached_property
     def _part_slopes(self) -> list[Expr]:
-        return self._slopes(self._parts)
+        return self.system.action_derivatives(self._parts)
 
     @functools.cached_property
     def _shock_slopes(self) -> list[Expr]:
-        return self._slopes(shocks(self.system))
+        return self.system.action_derivatives(shocks(self.system))
 
     def modelled_slope(self, visits: Visits, more: Values, costates: np.ndarray | None = None) -> np.ndarray:
         """Of the known term in the action, and with `costates` of the curved drifts too, by component and point."""

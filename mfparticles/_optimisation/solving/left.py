@@ -20,7 +20,7 @@ _STIFF = 4.0  # the most resistance by which the Hamiltonian's promise is divide
 
 
 def left_to_gain(
-    task: SolverTask, state: SolverState, view: LocalModel, gap: Gap, trial: TrialStep, tolerance: float
+    task: SolverTask, state: SolverState, view: LocalModel, gap: Gap, trial: TrialStep, tolerance: float, noise: float
 ) -> tuple[Estimate, dict[Cause, float]]:
     """With the part of it that each cause accounts for.
 
@@ -41,17 +41,17 @@ def left_to_gain(
         return after.groups - before.groups
 
     finer, by_particles = sizes.finer(task, sample), 0.0
-    fine = gap.gradient if sampler.like.particles else sampler.gradient(state.policy, finer, sample.common_steps)
+    fine = sampler.own_gradient(state.policy, finer, sample.common_steps, gap.gradient)
     seen = 0.0 if task.steps else min(loss(change(finer, fine)), most)
     if task.has_particle_error:
-        larger = sizes.crowded(task, sample)
+        larger = sizes.more_particles(task, sample)
         difference = change(larger, sampler.gradient(state.policy, larger, sample.common_steps))
         by_particles = loss(difference) / (1 - sample.particles / larger.particles) ** 2
     by_grid = seen / (1 - sample.steps / sample.common_steps) ** 2
     error, within_form = holds * promise.standard_error, min(loss(fine.groups), most)
     # A promise that is too noisy for a verdict counts only as far as it is significant.
     found = max(holds * promise.estimate - SIGNIFICANT * max(error - tolerance, 0), trial.gain.estimate, within_form)
-    sampling = min(max(view.prospect(state.curvature, view.gradient.groups).noise, state.overfit), most)
+    sampling = min(max(noise, state.overfit), most)
     by_steps = max(trial.gain.estimate, within_form) - seen - sampling
     parts: dict[Cause, float] = {"grid": by_grid, "particles": by_particles, "sampling": sampling}
     parts["error"] = error * (found - SIGNIFICANT * error < tolerance)  # It matters only while the verdict is open
@@ -68,9 +68,9 @@ def scale_of(task: SolverTask, state: SolverState, gap: Gap, fine: Sample, commo
     what the Hamiltonian says that the actions are worth. Rest may also be nearly the best, so the gain is not taken
     below a part of that over the start, or of the entropy's.
     """
-    few = fine._replace(paths=min(fine.paths, sizes.fewest(task)[1]))
+    few = fine._replace(paths=min(fine.paths, sizes.smallest(task).paths))
     try:
-        idle = constant_policy(task.model, idle_action(task.link))
+        idle = constant_policy(task.model, idle_action(task.form.link))
         returns = task.sampler.returns(idle, few, common_steps, on_particles=True)
         gain = float(np.mean(gap.gradient.returns[: few.paths] - returns)) - gap.spread
     except SimulationError:

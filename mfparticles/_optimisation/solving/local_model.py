@@ -9,7 +9,8 @@ from ..._policies.parametric import Policy
 from ..parts.direction import Curvature
 from ..parts.stopping import Prospect
 from . import sizes
-from .metric import Geometry, geometry_of
+from .hamiltonian import Hamiltonian
+from .metric import Geometry
 from .samples import GradientSample, Sample
 from .task import SolverTask
 from .visits import Visits
@@ -28,13 +29,11 @@ class LocalModel(NamedTuple):
 
     @classmethod
     def of(cls, task: SolverTask, policy: Policy, sample: Sample) -> "LocalModel":
-        sampler = task.sampler
-        visited = sample if sampler.like.particles else sizes.on_particles(task, sample)
-        gradient, visits = sampler.visits(policy, visited, _POINTS, sample.common_steps)
-        if not sampler.like.particles:
-            gradient = sampler.gradient(policy, sample, sample.common_steps)
+        gradient, visits = task.sampler.visits(policy, sizes.for_metric(task, sample), _POINTS, sample.common_steps)
+        gradient = task.sampler.own_gradient(policy, sample, sample.common_steps, gradient)
         prior = 1 / task.independent(sample.paths, sample.particles)
-        geometry = geometry_of(policy, visits.thinned(_POINTS), task.hamiltonian_for(visits), task.link, prior)
+        hamiltonian = Hamiltonian(visits.system, task.spec.temperature)
+        geometry = task.form.geometry(policy, visits.thinned(_POINTS), hamiltonian, prior)
         return cls(sample, gradient, visits, geometry, prior)
 
     def prospect(self, curvature: Curvature, gradients: np.ndarray) -> Prospect:

@@ -15,7 +15,6 @@ from ..._compiler.graph.calculus import pair_up, replaced
 from ..._compiler.graph.expression import ONE, Expr
 from ..._compiler.graph.interpreter import Values
 from ..._compiler.machine import noise
-from ..._free_policy.features import reader
 from ..._free_policy.link import Link
 from ..._free_policy.metric import FreeMetric, Sites
 from ..._free_policy.policy import FreePolicy
@@ -50,7 +49,7 @@ class Geometry(abc.ABC):
     metric: Metric
 
     def __init__(self, policy: Policy, visits: Visits, hamiltonian: Hamiltonian, link: Link) -> None:
-        self._policy, self._visits, self._hamiltonian, self._link = policy, visits, hamiltonian, link
+        self._policy, self._visits, self._hamiltonian, self.link = policy, visits, hamiltonian, link
         self._stiffness = _stiffness(hamiltonian, visits, link)
         self._weights = visits.weights[:, None, None] / visits.shape[1]
 
@@ -63,10 +62,8 @@ class Geometry(abc.ABC):
             given = {**given, node: draws.reshape(visits.shape)}
         if temperature := self._hamiltonian.temperature:
             rows, factors = [*rows, law.entropy], [*factors, temperature / len(rows)]
-        found = (
-            np.nan_to_num(visits.values(pullback([(row, ONE, True)], outputs), given), posinf=0, neginf=0)
-            for row in rows
-        )
+        found = (visits.values(pullback([(row, ONE, True)], outputs), given) for row in rows)
+        found = (np.nan_to_num(each, posinf=0, neginf=0) for each in found)
         return np.array([each * np.sqrt(c * self._weights) for each, c in zip(found, factors, strict=True)])
 
     def roughness(self, parameters: np.ndarray) -> np.ndarray:
@@ -86,7 +83,7 @@ class Geometry(abc.ABC):
         """The Hamiltonian's, under other parameters."""
 
 
-class _OfFamily(Geometry):
+class ParametricGeometry(Geometry):
     def __init__(self, policy: Policy, visits: Visits, hamiltonian: Hamiltonian, link: Link) -> None:
         super().__init__(policy, visits, hamiltonian, link)
         system, own = visits.system, entries(leaves("own phi", policy.parameters.shape, varying=True))
@@ -107,22 +104,20 @@ class _OfFamily(Geometry):
         return choices.terms_under(dict(zip(entries(self._visits.system.phi), parameters, strict=True)))
 
 
-class _OfFreePolicy(Geometry):
+class FreeGeometry(Geometry):
     def __init__(self, policy: FreePolicy, visits: Visits, hamiltonian: Hamiltonian, damping: float) -> None:
         layout, link = policy._layout, policy._layout.link
         super().__init__(policy, visits, hamiltonian, link)
-        operands = visits.values(layout.operands(reader(visits.system)))[..., 0].swapaxes(0, 1)
+        operands = visits.values(layout.operands(visits.system.policy_input))[..., 0].swapaxes(0, 1)
         self._sites, self._damping = Sites(layout, policy.parameters, visits.times, operands), damping
         self._outputs = self._sites.outputs(policy.parameters)[..., None]
         own = entries(leaves("output", (link.outputs,), varying=True))
         slopes = self._slopes(link.graphs(own, layout.action), own, dict(zip(own, self._outputs, strict=True)))
         self._unsaturated = np.zeros_like(self._outputs)
-        self._unsaturated[: link.components] = (
-            self._stiffness * self._weights * np.square(link.unit)[:, None, None, None]
-        )
-        self._by_output = np.sum(slopes**2, axis=0) + _SATURATED * self._unsaturated * (
-            link.is_bounded or bool(link.dead_zones)
-        )
+        squared_units = np.square(link.unit)[:, None, None, None]
+        self._unsaturated[: link.components] = self._stiffness * self._weights * squared_units
+        can_saturate = link.is_bounded or bool(link.dead_zones)
+        self._by_output = np.sum(slopes**2, axis=0) + _SATURATED * self._unsaturated * can_saturate
         self.metric = self._metric = FreeMetric(self._sites, self._by_output[..., 0], damping)
 
     def roughness(self, parameters: np.ndarray) -> np.ndarray:
@@ -145,10 +140,3 @@ class _OfFreePolicy(Geometry):
 
     def terms(self, choices: Choices, parameters: np.ndarray) -> np.ndarray:
         return choices.terms(self._sites.outputs(parameters)[..., None])
-
-
-def geometry_of(policy: Policy, visits: Visits, hamiltonian: Hamiltonian, link: Link, prior: float) -> Geometry:
-    """prior: the weight of a free policy's roughness in the objective. The metric adds that of one of its points."""
-    if isinstance(policy, FreePolicy):
-        return _OfFreePolicy(policy, visits, hamiltonian, prior + 1 / visits.shape[1])
-    return _OfFamily(policy, visits, hamiltonian, link)

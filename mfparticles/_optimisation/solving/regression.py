@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._compiler.graph.interpreter import Values
 from ..._free_policy.exploring import action_moments
-from ..._free_policy.features import telling_inputs
 from .hamiltonian import Hamiltonian, standardised
 from .samples import GROUPS
 from .visits import Visits
@@ -58,11 +57,9 @@ class _LeastSquares:
 def multipliers(hamiltonian: Hamiltonian, visits: Visits, hessians: Values, independent: int, most: int) -> Multipliers:
     """At the points of `visits.thinned(most)`. Of those at one time, so many are `independent`."""
     times, paths, particles = visits.shape
-    inputs = visits.values(telling_inputs(visits.system, visits.inputs))
-    inputs = np.array([standardised(each.reshape(len(each), -1))[0] for each in inputs.swapaxes(0, 1)])
-    pooled = (
-        inputs[:, :, :: max(1, times * paths * particles // most // GROUPS)].swapaxes(0, 1).reshape(len(inputs[0]), -1)
-    )
+    inputs = np.array([standardised(each.reshape(len(each), -1))[0] for each in visits.regressors().swapaxes(0, 1)])
+    stride = max(1, times * paths * particles // most // GROUPS)
+    pooled = _flat(inputs[:, :, ::stride].swapaxes(0, 1))
     centres, width = _centres(pooled, round(min(len(pooled), 2) * independent ** (1 / 3)))
     moments, found = action_moments(visits.system.policy), []
     for time, (z, chosen) in enumerate(zip(inputs, visits.thinning(most), strict=True)):

@@ -9,6 +9,9 @@ from ..._policies.parametric import Policy
 from ..._simulation.dynamics.schemes import SECOND_ORDER
 from ..._storage.episodes import Estimate
 
+_CONVERGED = "Converged: the gap is within the tolerance. The optimum is local: another start may reach a better one."
+_NOT_CONVERGED = "NOT converged: the gap could not be shown to be within the tolerance."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -50,16 +53,15 @@ class Solution:
     def __repr__(self) -> str:
         sizes = f"{self.steps} {'second-order ' * (self.scheme == SECOND_ORDER)}steps"
         sizes += f" and {self.particles:,} particles" if self.particles else ""
+        particle_error = self.particle_error if any(vars(self.particle_error).values()) else None
         rows = [
-            ("value", self.value, f"on fresh paths, with {sizes}"),
-            ("gain", self.gain, "over the starting policy"),
-            ("grid's share", self.grid_error, "what a finer and finer grid would add to the value"),
-            ("particles' share", self.particle_error, "what a larger and larger population would add to it"),
-            ("left to gain", self.left, "by any change of the feedback"),
+            ("value", self.value, f"measured on fresh paths, with {sizes}"),
+            ("gain", self.gain, "the value minus that of the starting policy"),
+            ("time-step error", self.grid_error, "add this to the value for continuous time"),
+            ("finite-population error", particle_error, "add this to the value for infinitely many particles"),
+            ("optimality gap", self.left, "about how much more the best feedback of any form would earn"),
         ]
-        rows = [row for row in rows if row[1] and (row[1] is not self.particle_error or any(vars(row[1]).values()))]
-        width = max(len(repr(estimate)) for _, estimate, _ in rows)
-        lines = [f"{name:18}{estimate!r:{width}}   {meaning}" for name, estimate, meaning in rows]
-        if not self.converged:
-            return "\n".join([*lines, f"It did NOT meet its tolerance. {self.advice}"])
-        return "\n".join([*lines, "It met its tolerance. The optimum is local: another start may reach a better one."])
+        rows = [row for row in rows if row[1]]
+        names, numbers = max(len(row[0]) for row in rows), max(len(repr(row[1])) for row in rows)
+        lines = [f"{name:{names}}   {estimate!r:{numbers}}   {meaning}" for name, estimate, meaning in rows]
+        return "\n".join([*lines, _CONVERGED if self.converged else f"{_NOT_CONVERGED} {self.advice}"])

@@ -5,6 +5,7 @@ Stochastic Root Finding and Simulation Optimization". A round first tests the la
 far. Then it maximises on its own paths. Once that would gain little but noise, it checks the policy instead.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..._support.errors import SimulationError
 from ..parts.acceptance import SIGNIFICANT, Best, loses, paired_gain
 from ..parts.ascent import maximise
 from ..parts.direction import Curvature
-from . import forms, sizes
+from . import sizes
 from .check import checked
 from .local_model import LocalModel
 from .samples import GradientSample
@@ -44,7 +45,7 @@ class _SampleObjective(NamedTuple):
 
 def init(task: SolverTask, policy: Policy | None = None) -> SolverState:
     """From the task's start, or from a `policy` that has come of it."""
-    start = forms.narrowed(task.start)
+    start = task.form.first_policy()
     policy, sample = policy or start, sizes.first(task, start)
     return SolverState(
         policy=policy,
@@ -67,8 +68,9 @@ def resumed(task: SolverTask, state: SolverState) -> SolverState:
 
 
 def step(task: SolverTask, state: SolverState) -> SolverState:
-    sampler = task.sampler
-    sampler.spent, sampler.last, sampler.passed_on = state.spent, state.last, sizes.passed_on(task, state.sample)
+    """Take one round. The round counts its work on a sampler of its own, so `task` is left as it was."""
+    sampler = replace(task.sampler, spent=state.spent, last=state.last, passed_on=sizes.passed_on(task, state.sample))
+    task = replace(task, sampler=sampler)
     is_last = bool(state.history) and (state.spent > task.budget or len(state.history) >= task.most_rounds)
     try:
         state = _round(task, state, is_last)
@@ -85,8 +87,9 @@ def _round(task: SolverTask, state: SolverState, is_last: bool) -> SolverState:
     state = state._replace(sample=view.sample.after(), history=(*state.history, begun))
     small = max(prospect.noise, sizes.SHARE * state.tolerance(task.tolerance))
     if is_last or state.aim == "check" or (state.aim == "test" and prospect.left.estimate <= 2 * small):
-        return checked(task, state, view, is_last)
-    policy = forms.suited(task, state.policy, view, wider=state.aim == "widen")
+        return checked(task, state, view, prospect.noise, is_last)
+    wider = state.aim == "widen"
+    policy = task.form.suited(state.policy, view.visits, view.sample.steps, wider=wider, open_loop=task.is_certain)
     if policy is not state.policy:
         state, view = state.with_form(policy), LocalModel.of(task, policy, view.sample)
     return _maximised(task, state, view, small)

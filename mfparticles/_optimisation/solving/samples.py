@@ -2,13 +2,13 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._compiler.kernel.launch import whole_work
+from ..._compiler.machine.noise import check_range
 from ..._free_policy import placement
-from ..._free_policy.policy import FreePolicy
 from ..._modelling.laws import Initial
 from ..._modelling.record import Record
 from ..._policies.parametric import Policy
@@ -16,15 +16,15 @@ from ..._simulation.gradients.result import batches, check_finite
 from ..._simulation.job import Job, carry_out, compiled_for
 from ..._simulation.setup import Purpose
 from ..._simulation.simulator import Simulator
-from ..._simulation.simulators import SIMULATORS, ParticleSimulator, options_of
+from ..._simulation.simulators import ParticleSimulator
 from ..._storage.episodes import Episodes, Estimate
 from ..._support.types import Json
 from ..._support.workers import Executor
+from .forms import PolicyForm
 from .visits import Visits
 
 GROUPS = 8  # of a sample's paths. Their gradients' spread gives the noise, and there are at least as many paths
 FINER = 4  # times the steps or the particles, at which a policy is checked
-_USUAL = Record()
 _PATHS_AT_ONCE = 2**22  # over the steps, in a run for the value alone: its records then take about 200 MB
 _MOST_NUMBERS = 2**24  # that the visits of a run keep: 128 MB
 
@@ -60,6 +60,11 @@ class GradientSample(NamedTuple):
         return np.asarray(self.groups.mean(axis=0))
 
 
+def particle_simulator(like: Simulator) -> Simulator:
+    """Return `like`, or particles in place of the moment simulator, which has no states to look at."""
+    return like if like.particles else ParticleSimulator(like.model, 1, 1, like.substeps, threads=like.threads)
+
+
 @dataclass
 class Sampler:
     """like: gives the model, the kind of simulator, its options and its substeps.
@@ -69,6 +74,7 @@ class Sampler:
 
     like: Simulator
     initial: Initial
+    form: PolicyForm[Any]
     seed: int
     executor: Executor | None
     passed_on: float = 1.0
@@ -83,38 +89,34 @@ class Sampler:
         self, policy: Policy, sample: Sample, points: int, common_steps: int | None = None
     ) -> tuple[GradientSample, Visits]:
         """With the gradient on their paths. They keep about so many `points` at each time, and always of particles."""
-        job, settings = self._job(self._on_particles, policy, sample, "ascent", common_steps)
+        job, settings = self._job(particle_simulator(self.like), policy, sample, "ascent", common_steps)
         steps = self._telling_steps(policy, sample.steps)
         rows = len(compiled_for(job.system, job.recipe).program.code.recalled)
         points = max(GROUPS, min(points, _MOST_NUMBERS // (rows * len(steps))))
         paths = min(sample.paths, points // GROUPS * GROUPS)
-        schedule = job.schedule._replace(
-            recalled_particles=min(points // paths, sample.particles), recalled_steps=steps
-        )
-        gradient, recalled = self._differentiated(job := replace(job, schedule=schedule), settings, paths)
+        particles = min(points // paths, sample.particles)
+        job = replace(job, schedule=job.schedule._replace(recalled_particles=particles, recalled_steps=steps))
+        gradient, recalled = self._differentiated(job, settings, paths)
         return gradient, Visits.of(job, self.like.model, np.concatenate(recalled)[:paths])
 
     def returns(
-        self, policy: Policy | None, sample: Sample, common_steps: int | None = None, *, on_particles: bool = False
+        self, policy: Policy, sample: Sample, common_steps: int | None = None, *, on_particles: bool = False
     ) -> np.ndarray:
         """By path."""
-        job, settings = self._job(
-            self._on_particles if on_particles else self.like, policy, sample, "run", common_steps
-        )
+        like = particle_simulator(self.like) if on_particles else self.like
+        job, settings = self._job(like, policy, sample, "run", common_steps)
         pieces = job.split(max(1, _PATHS_AT_ONCE // (sample.steps * job.system.x.size**2)))
-        runs = (carry_out(piece, self.like.threads, self.executor, lambda steps: None) for piece in pieces)
+        runs = (carry_out(piece, self.like.threads, self.executor) for piece in pieces)
         return np.concatenate([Episodes(arrays, settings).returns() for arrays in runs])
 
-    @property
-    def _on_particles(self) -> Simulator:
-        like = self.like
-        return like if like.particles else ParticleSimulator(like.model, 1, 1, like.substeps, threads=like.threads)
+    def own_gradient(self, policy: Policy, sample: Sample, common_steps: int, known: GradientSample) -> GradientSample:
+        """Return the gradient by the user's simulator. Under particles it is already `known` from `visits`."""
+        return known if self.like.particles else self.gradient(policy, sample, common_steps)
 
     def _telling_steps(self, policy: Policy, steps: int) -> tuple[int, ...]:
         """Those at a free policy's knots in time, and midway between them. A family is given a network's knots."""
         model = self.like.model
-        is_free = isinstance(policy, FreePolicy)
-        knots = policy._layout.times if is_free else placement.knots((), model.horizon, model.discount, steps)  # type: ignore[attr-defined]
+        knots = self.form.knots(policy, steps)
         places = [min(round(time / model.horizon * steps), steps - 1) for time in knots]  # Its grid may be finer
         last = round(placement.last_felt(model.horizon, model.discount, steps) / model.horizon * steps)
         return tuple(sorted({*places, *((a + b) // 2 for a, b in itertools.pairwise(places)), last}))
@@ -122,7 +124,7 @@ class Sampler:
     def _differentiated(self, job: Job, settings: Json, paths: int) -> tuple[GradientSample, list[np.ndarray]]:
         """With what is recalled of at least so many `paths`."""
         returns, recalled, groups, done = [], [], np.zeros((GROUPS, job.policy_parameters.shape[1])), 0
-        for batch in batches(job, settings, self.like.threads, self.executor, lambda steps: None):
+        for batch in batches(job, settings, self.like.threads, self.executor):
             for group in range(GROUPS):
                 groups[group] += batch.derivatives[(group - done) % GROUPS :: GROUPS].sum(axis=0)
             returns.append(batch.returns)
@@ -132,18 +134,14 @@ class Sampler:
         return GradientSample(np.concatenate(returns), groups * (GROUPS / job.paths)), recalled
 
     def _job(
-        self, like: Simulator, policy: Policy | None, sample: Sample, purpose: Purpose, common_steps: int | None
+        self, like: Simulator, policy: Policy, sample: Sample, purpose: Purpose, common_steps: int | None
     ) -> tuple[Job, Json]:
-        if isinstance(policy, FreePolicy) and purpose == "ascent":
-            policy = policy._laid_out(replace(policy._layout, passed_on=self.passed_on), policy.parameters)
-        simulator = SIMULATORS[like._kind](
-            like.model, sample.particles, sample.steps, like.substeps, **options_of(like)
-        )
-        schedule = simulator._setup.schedule(
-            _USUAL, self.seed, sample.first_path, common_steps and common_steps * simulator.substeps
-        )
-        job, start = simulator._setup.job(policy, self.initial, sample.paths, schedule, _USUAL, purpose=purpose)
+        policy = self.form.damped(policy, self.passed_on) if purpose == "ascent" else policy
+        setup = replace(like._setup, particles=like.particles and sample.particles, steps=sample.steps)
+        check_range("particles", sample.particles)
+        schedule = setup.schedule(Record(), self.seed, sample.first_path, common_steps and common_steps * like.substeps)
+        job, start = setup.job(policy, self.initial, sample.paths, schedule, purpose=purpose)
         operations = whole_work(compiled_for(job.system, job.recipe).program, schedule, sample.paths)
         self.spent += operations
         self.last = operations if purpose == "ascent" else self.last
-        return job, simulator._setup.settings(job, start)
+        return job, setup.settings(job, start)

@@ -1,16 +1,11 @@
 """The solver's one loop."""
 
-import dataclasses
 import os
 from dataclasses import replace
 
 from ..._compiler.graph.arrays import shape_of
 from ..._compiler.graph.expression import ZERO
 from ..._compiler.step.equations import coefficient_nodes
-from ..._free_policy.link import Link
-from ..._free_policy.policy import FreePolicy, ends_of
-from ..._free_policy.squeezed import SqueezedLink
-from ..._free_policy.units import link_for, with_dead_zones
 from ..._modelling.laws import Initial, start_from
 from ..._modelling.model import Model
 from ..._modelling.record import Record
@@ -26,9 +21,10 @@ from ..._support.progress import status_line
 from ..._support.workers import Executor
 from . import rounds
 from .checkpoint import identity, load_state, save_state, scheme_in
-from .judging import judged
+from .evaluation import solution_of
+from .forms import form_for
 from .result import Solution
-from .samples import Sampler
+from .samples import Sampler, particle_simulator
 from .state import Round
 from .task import SolverTask
 
@@ -84,22 +80,20 @@ def solve(
     if not isinstance(like, Simulator):
         raise InputError(f"solve needs a simulator or a Model first, not {simulator!r:.40}")
     if not isinstance(policy, Policy) or not len(policy.parameters):
-        raise InputError("solve needs a policy with parameters to change: give FreePolicy(model, initial), or a family")
+        raise InputError("solve needs a policy with parameters to change, such as FreePolicy(model, initial)")
     file = None if checkpoint is None else checks.file_path(checkpoint)
     if steps is None and like.substeps == 1 and not (file and scheme_in(file) == like.scheme):
         like = for_solving(like, policy)
     if initial is None:
         raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
     law = start_from(initial, shape_of(like.model.dimension), 1, None)  # for a population of any size
-    on_particles = like if like.particles else ParticleSimulator(like.model, 1, 1)
+    on_particles = particle_simulator(like)
     system = on_particles._setup.system(policy)
     foresee(system, on_particles._setup.recipe(Record(), law, relaxed=False, mirrored=False), run=True, gradient=True)
     is_noisy = any(node is not ZERO for node in coefficient_nodes(system.equation.noises))
     task = SolverTask(
-        sampler=Sampler(like, law, checks.count("seed", seed, 0), executor),
-        start=policy,
-        link=_link(like.model, policy, law),
-        spec=dataclasses.replace(on_particles._setup.spec(), reads_law=system.reads_law),
+        sampler=Sampler(like, law, form_for(policy)(policy, like.model, law), checks.count("seed", seed, 0), executor),
+        spec=replace(on_particles._setup.spec(), reads_law=system.reads_law),
         is_noisy=is_noisy,
         is_certain=not (is_noisy or system.policy.noise.size or law.covariance.any()),
         tolerance=checks.number("tolerance", tolerance, 0, strict=True),
@@ -116,19 +110,9 @@ def solve(
             show(_status(state.history[-1], len(state.history)))
             if file:
                 save_state(file, state, run)
-        return judged(task, state, paths)
-
-
-def _link(model: Model, policy: Policy, initial: Initial) -> Link:
-    """A family's bounds count where they are numbers. A free policy from a file of version 1 gets today's link."""
-    if not isinstance(policy, FreePolicy):
-        return link_for(model, initial, *ends_of(*policy._range, shape_of(model.action_dimension)))
-    link = policy._layout.link
-    if isinstance(link, SqueezedLink):
-        link = replace(link_for(model, initial, link.low, link.high), random=link.random)
-    return with_dead_zones(model, initial, link)
+        return solution_of(task, state, paths)
 
 
 def _status(last: Round, count: int) -> str:
     value = Estimate(last.value, last.standard_error)
-    return f"round {count}, value {value}, left {max(last.left, 0):.2g}, {last.steps} steps, {last.paths:,} paths"
+    return f"round {count}, value {value}, gap {max(last.left, 0):.2g}, {last.steps} steps, {last.paths:,} paths"

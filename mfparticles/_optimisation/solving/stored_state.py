@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._compiler.machine.noise import check_range
 from ..._free_policy.files import StoredPolicy
-from ..._free_policy.policy import FreePolicy
 from ..._policies.parametric import Policy
 from ..._storage.episodes import Estimate
 from ..._support import checks
@@ -17,14 +16,15 @@ from ..._support.types import Arrays, Json
 from ..parts.acceptance import Best
 from ..parts.direction import Curvature
 from . import sizes
+from .forms import form_for
 from .samples import Sample
 from .state import Aim, Cause, Round, SolverState, Verdict
 from .task import SolverTask
 
 
 def policy_from(stored: Json, task: SolverTask, file: Path) -> Policy:
-    policy = StoredPolicy.of(stored, file).policy(task.start)
-    if isinstance(policy, FreePolicy) != isinstance(task.start, FreePolicy):
+    policy = StoredPolicy.of(stored, file).policy(task.form.start)
+    if not isinstance(task.form, form_for(policy)):
         raise InputError("its policy is of another kind")
     task.sampler.like._setup.system(policy)  # raises if the policy does not fit the model
     return policy

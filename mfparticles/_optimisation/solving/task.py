@@ -1,15 +1,12 @@
 """What the solver is asked."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from ..._free_policy.link import Link
-from ..._free_policy.policy import FreePolicy
 from ..._modelling.model import Model
 from ..._modelling.spec import Spec
-from ..._policies.parametric import Policy
-from .hamiltonian import Hamiltonian
+from .forms import PolicyForm
 from .samples import Sampler
-from .visits import Visits
 
 _BUDGET = 8e11  # operations: about half a minute on two cores
 _MOST_ROUNDS = 120  # for each unit of effort. They bound the work that is not counted
@@ -24,8 +21,6 @@ class SolverTask:
     """
 
     sampler: Sampler
-    start: Policy
-    link: Link
     spec: Spec
     is_noisy: bool
     is_certain: bool
@@ -39,6 +34,10 @@ class SolverTask:
         return self.sampler.like.model
 
     @property
+    def form(self) -> PolicyForm[Any]:
+        return self.sampler.form
+
+    @property
     def budget(self) -> float:
         return self.effort * _BUDGET
 
@@ -50,12 +49,6 @@ class SolverTask:
     def has_particle_error(self) -> bool:
         """Whether the population's size matters, and stands for an infinite one."""
         return bool(self.spec.reads_law and self.sampler.like.particles and not self.particles and not self.is_certain)
-
-    def link_of(self, policy: Policy) -> Link:
-        return policy._layout.link if isinstance(policy, FreePolicy) else self.link
-
-    def hamiltonian_for(self, visits: Visits) -> Hamiltonian:
-        return Hamiltonian(visits.system, self.model.temperature)
 
     def independent(self, paths: int, particles: int) -> int:
         """How many points at one time tell something new. Under common noise a whole path is one."""

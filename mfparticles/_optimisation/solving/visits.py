@@ -15,7 +15,7 @@ from ..._free_policy.placement import shares_of
 from ..._modelling.model import Model
 from ..._simulation.dynamics.probes import surroundings
 from ..._simulation.job import Job
-from ..._simulation.pilot import Survey
+from ..._simulation.pilot import TracedSample
 from ..._storage.episodes import discounted_length
 from ..._support.grid import grid_times
 
@@ -23,7 +23,7 @@ _AT_ONCE = 2**13  # points at which a graph is evaluated. The values of all its 
 
 
 @dataclass(frozen=True, eq=False)
-class Visits(Survey):
+class Visits(TracedSample):
     """At some times of the action grid. Their `weights` are a quadrature for the discounted horizon.
 
     inputs: the surroundings and the action, by (time, path, particle).
@@ -62,9 +62,8 @@ class Visits(Survey):
     def thinned(self, most: int) -> "Visits":
         """At most so many points at each time, from all paths alike, and others from one time to the next. Each stands
         as a path of one particle."""
-        return self._indexed(
-            np.arange(len(self.times))[:, None, None], *np.divmod(self.thinning(most)[..., None], self.shape[2])
-        )
+        paths, particles = np.divmod(self.thinning(most)[..., None], self.shape[2])
+        return self._indexed(np.arange(len(self.times))[:, None, None], paths, particles)
 
     def thinning(self, most: int) -> np.ndarray:
         """The points that `thinned` keeps, by time. They are numbered by path, and within it by particle."""
@@ -85,6 +84,14 @@ class Visits(Survey):
             for row, node in zip(result, nodes, strict=True):
                 row[part] = found[node]
         return result
+
+    def regressors(self) -> np.ndarray:
+        """Return the values of all that an optimal feedback can depend on, the state first, laid out as by `values`."""
+        system, offered = self.system, self.system.policy_queries
+        if not (system.reads_law and system.has_common_noise):
+            return self.values(entries(system.x))
+        of_law = (node for graph in offered.values() for node in entries(graph) if node in self.inputs)
+        return self.values([*entries(system.x if system.walls else system.x - offered["mu.mean"]), *of_law])
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Over the time and the population, which are the last three axes."""

@@ -7,11 +7,12 @@ which lets it travel to a worker that has never seen the model's file.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._compiler.derivatives.pullback import pullback
 from ..._compiler.graph.arrays import Graph, Shape, entries, leaves, shape_of, zeros
 from ..._compiler.graph.expression import ONE, ZERO, Expr, fingerprint, leaf, reach_of, walk
 from ..._compiler.graph.operations import Reach
@@ -97,6 +98,19 @@ class System:
     def integrands(self, kind: QueryKind) -> dict[str, Graph]:
         """Those of the computed queries of this kind, by name."""
         return {each.name: each.integrand for each in self.computed(kind)}
+
+    @property
+    def policy_queries(self) -> dict[str, Graph]:
+        """The inputs of each query that a free policy can read, under the key "mu.NAME"."""
+        return {f"mu.{each.name}": each.inputs for each in self.queries if each.kind.informs_policy}
+
+    def policy_input(self, source: str, index: int) -> Expr:
+        """Return the entry at a flat `index` of the `source` "x" or "mu.NAME"."""
+        return entries(self.x if source == "x" else self.policy_queries[source])[index]
+
+    def action_derivatives(self, nodes: Sequence[Expr], *, steep: bool = False) -> list[Expr]:
+        """Return each node's derivative in each component of the action, node by node. `steep` is as in `pullback`."""
+        return [each for node in nodes for each in pullback([(node, ONE, True)], entries(self.a), steep=steep)]
 
     @property
     def reads_law(self) -> bool:

@@ -1,7 +1,7 @@
 """What `Simulator.gradient` returns, and the sums over paths that it is made from."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..._support.fields import DERIVATIVES, RECALLED
 from ..._support.types import Json
 from ..._support.workers import Executor
 from ..dynamics.system import parameter_leaves
-from ..job import Job, carry_out
+from ..job import Job, Report, carry_out, unreported
 
 _AT_ONCE = 2**21  # derivatives, by path, that are held: 16 MB. Sums are taken in such batches, whoever computes them
 _NO_SLOPE = "a function has an infinite slope, a discontinuity or a slope that cannot be found accurately"
@@ -69,7 +69,7 @@ class Batch(NamedTuple):
 
 
 def batches(
-    job: Job, settings: Json, threads: int, executor: Executor | None, report: Callable[[int], object]
+    job: Job, settings: Json, threads: int, executor: Executor | None, report: Report = unreported
 ) -> Iterator[Batch]:
     entries_each = len(job.system.parameters) + job.system.policy_size + job.given.weights.shape[1]
     for piece in job.split(max(1, _AT_ONCE // (entries_each + job.schedule.times))):
