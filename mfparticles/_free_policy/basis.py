@@ -24,7 +24,7 @@ Design: TypeAlias = "np.ndarray | csr_array"  # by (point, entry)
 
 @dataclasses.dataclass(frozen=True)
 class Basis(Layer):
-    """linear: how many of the operands, from the first, enter as they are."""
+    """A layer whose outputs are linear in b. The first `linear` operands enter b as they are."""
 
     outputs: int
     linear: int
@@ -38,30 +38,30 @@ class Basis(Layer):
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """The entries of b."""
+        """The number of entries of b."""
 
     @property
     def shared(self) -> int:
-        """The weights that all times share."""
+        """The number of weights that all times share."""
         return 0
 
     @abc.abstractmethod
     def design(self, weights: np.ndarray, operands: np.ndarray) -> Design:
-        """b, from operands by (operand, point)."""
+        """Return b by (point, entry), from operands by (operand, point)."""
 
     @abc.abstractmethod
     def terms(self, weights: np.ndarray, operands: Sequence[Expr]) -> list[tuple[Scalar, Expr]]:
-        """The entries of b after the linear ones that can be nonzero at a point, as graphs: each index and value."""
+        """Return the index and the value of each nonlinear entry of b that can be nonzero at a point, as graphs."""
 
     @abc.abstractmethod
     def roughness(self) -> np.ndarray:
-        """A positive definite matrix: the squared size of a change of W[j, k], for points where there are no data."""
+        """Return the positive definite matrix of the penalty on W[j, k], which decides where there are no data."""
 
     @abc.abstractmethod
     def pull_design(
         self, weights: np.ndarray, tally: np.ndarray, operands: np.ndarray, adjoints: np.ndarray
     ) -> np.ndarray:
-        """The operands' adjoints, from those of b by (point, entry). The shared weights' are added to `tally`."""
+        """Return the operands' adjoints from those of b, by (point, entry). Add the shared weights' to `tally`."""
 
     def __call__(self, *values: Real) -> Sequence[np.ndarray]:
         weights, operands = np.asarray(values[0]), np.array(values[1:])
@@ -93,7 +93,7 @@ class Basis(Layer):
         return list(pulled)
 
     def _parts(self, operands: np.ndarray) -> list[tuple[np.ndarray, slice, np.ndarray]]:
-        """For each time that is used: the points, its weights, and its share at those points."""
+        """Return, for each knot in time that is used, its points, the slice of its weights and its share at each."""
         parts = []
         for starts, shares in ((operands[0], 1 - operands[2]), (operands[1], operands[2])):
             for start in np.unique(starts).astype(int):

@@ -39,16 +39,13 @@ def content_of(model_name: str, layout: Layout, parameters: np.ndarray) -> Json:
 
 
 def layout_from(described: Json) -> Layout:
-    """It raises a KeyError, a TypeError or a ValueError for what is damaged."""
+    """Read a layout from JSON. Damage raises a KeyError, a TypeError or a ValueError."""
     if (version := checks.count("version", described["version"])) > _VERSION:
         raise InputError(f"it is of version {version}, and this release reads up to {_VERSION}: upgrade mfparticles")
     state, action = (stored_shape(name, described[name], 1) for name in ("state", "action"))
-    low, high = (
-        tuple(
-            side * math.inf if end is None else stored_number(name, end) for end in stored_list(name, described[name])
-        )
-        for name, side in (("low", -1), ("high", 1))
-    )
+    low = tuple(-math.inf if end is None else stored_number("low", end) for end in stored_list("low", described["low"]))
+    stored_high = stored_list("high", described["high"])
+    high = tuple(math.inf if end is None else stored_number("high", end) for end in stored_high)
     features, times = tuple(map(_feature, described["features"])), checks.array("times", described["times"])
     if times.ndim != 1 or not times.size or times[0] != 0 or (np.diff(times) <= 0).any():
         raise InputError("its times must rise from 0")

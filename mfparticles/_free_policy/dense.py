@@ -1,6 +1,6 @@
-"""A matrix from the table of weights, times one vector for each particle. Splines and networks both begin with one.
+"""Machine code for a matrix of weights times one vector for each particle. Splines and networks both begin with that.
 
-Every size is the bound of a loop, so the code is as long for any of them.
+Every size is the bound of a loop, so the length of the code does not depend on the sizes.
 """
 
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from .._compiler.machine.instructions import integer, scalar
 class Column(NamedTuple):
     """Vectors of doubles on the stack, which a loop can index."""
 
-    room: Value
+    memory: Value
     length: int
     lanes: int
 
     @classmethod
     def of(cls, e: Emitter, values: Sequence[Value], length: int = 0) -> "Column":
-        """With zeros after the values, up to `length`."""
+        """Return a column that holds the values, and then zeros up to `length`."""
         length, lanes = max(length, len(values)), values[0].lanes
         column = cls(e.scratch(length * lanes), length, lanes)
         for place, value in enumerate(values):
@@ -30,14 +30,14 @@ class Column(NamedTuple):
         return column
 
     def get(self, e: Emitter, i: Value | int) -> Value:
-        return e.load("double", self.lanes, self.room, self._place(e, i))
+        return e.load("double", self.lanes, self.memory, self._place(e, i))
 
     def put(self, e: Emitter, i: Value | int, value: Value) -> None:
-        e.store(value, self.room, self._place(e, i))
+        e.store(value, self.memory, self._place(e, i))
 
     def start(self, e: Emitter, i: Value | int) -> Value:
         """The address of a vector's first lane."""
-        return e.offset(self.room, "double", self._place(e, i))
+        return e.offset(self.memory, "double", self._place(e, i))
 
     def _place(self, e: Emitter, i: Value | int) -> Value | int:
         return i * self.lanes if isinstance(i, int) else e.op("mul", i, self.lanes)
@@ -48,14 +48,14 @@ def whole(number: int) -> Value:
 
 
 class Blend(NamedTuple):
-    """A mixture of parts of a table: where each starts, and its share."""
+    """A weighted sum of slices of a table, given by where each starts and by its share."""
 
     starts: Sequence[Value]
     shares: Sequence[Value]
 
     @classmethod
     def in_time(cls, e: Emitter, settings: Sequence[Value]) -> "Blend":
-        """From the starts of the knots before and after, and the share of the latter."""
+        """Interpolate between two knots. The settings are where their weights start, and the later one's share."""
         *starts, share = (scalar(e, setting) for setting in settings)
         rest = e.op("fsub", constant("double", 0, 1.0), share)
         return cls([integer(e, start, "i64") for start in starts], [rest, share])
@@ -82,7 +82,7 @@ FIXED = Blend([whole(0)], [constant("double", 0, 1.0)])  # the start of the tabl
 
 
 class Matrix(NamedTuple):
-    """stride: from one row to the next."""
+    """A matrix whose entries are read through a `blend`, with `stride` entries from one row to the next."""
 
     blend: Blend
     rows: int
@@ -106,9 +106,4 @@ class Matrix(NamedTuple):
             row, adjoint = self.blend.moved(e, e.op("mul", i, self.stride)), adjoints.get(e, e.op("add", i, first))
             with e.loop(0, whole(self.columns), 1, []) as j:
                 pulled.put(e, j, e.fma(e.splat(row.read(e, weights, j), given.lanes), adjoint, pulled.get(e, j)))
-                row.add(e, tally, j, _inner(e, adjoint, given.get(e, j)))
-
-
-def _inner(e: Emitter, a: Value, b: Value) -> Value:
-    """Over the lanes."""
-    return e.total(e.op("fmul", a, b))
+                row.add(e, tally, j, e.total(e.op("fmul", adjoint, given.get(e, j))))

@@ -16,7 +16,7 @@ from .._policies.parametric import GaussianPolicy, Policy, PolicyGraphs, action_
 from .policy import FreePolicy
 
 DIALS = ("width", "shift", "frequency", "phase")
-_WIDEST = 0.25  # of the distance between two bounds. A wider law would be almost uniform
+_WIDEST = 0.25  # width <= _WIDEST * (high - low), since a wider law would be almost uniform
 
 
 class Exploring(Policy):
@@ -28,20 +28,20 @@ class Exploring(Policy):
     """
 
     def __init__(self, policy: Policy, components: int) -> None:
-        self._policy, self._dials, self._has_weights = policy, len(DIALS) * components, policy._has_weights
-        self._setup({}, np.concatenate([np.zeros(self._dials), policy.parameters]), "normal")
+        self._policy, self._own_size, self._has_weights = policy, len(DIALS) * components, policy._has_weights
+        self._setup({}, np.concatenate([np.zeros(self._own_size), policy.parameters]), "normal")
 
     @property
     def _inputs(self) -> int:
-        return self._dials + self._policy._inputs
+        return self._own_size + self._policy._inputs
 
     def _trace(self, trace: Tracer, arguments: Arguments, shape: Shape) -> PolicyGraphs:
         phi, t = plain(arguments["phi"]), lift(arguments["t"])  # type: ignore[arg-type]
-        own = self._policy._trace(trace, {**arguments, "phi": phi[self._dials :]}, shape)
+        own = self._policy._trace(trace, {**arguments, "phi": phi[self._own_size :]}, shape)
         if not can_widen(self._policy):
             return own
-        dials = phi[: self._dials].reshape(-1, len(DIALS))
-        moves = [(width, shift * apply("cos", frequency * t + phase)) for width, shift, frequency, phase in dials]
+        settings = phi[: self._own_size].reshape(-1, len(DIALS))
+        moves = [(width, shift * apply("cos", frequency * t + phase)) for width, shift, frequency, phase in settings]
         if laws := own.components if own.noise.size else _point_masses(self._policy, own):
             wider = [_widened(law, *move) for law, move in zip(laws, moves, strict=True)]
             return truncated_policy(wider, action_noise(shape))
@@ -59,13 +59,13 @@ def can_widen(policy: Policy) -> bool:
 
 
 def _point_masses(policy: Policy, graphs: PolicyGraphs) -> list[Truncated]:
-    """Of a free policy that draws nothing."""
+    """Return the actions of a free policy that draws nothing, as laws of deviation 0 within its bounds."""
     ends = ([lift(end) if math.isfinite(end) else None for end in np.array(side).tolist()] for side in policy._range)
     return [Truncated(a, ZERO, *pair) for a, *pair in zip(entries(graphs.action), *ends, strict=True)]
 
 
 def _widened(law: Truncated, width: Expr, shift: Expr) -> Truncated:
-    """A mean beyond a bound is brought back to it, or the draws would crowd there."""
+    """Widen and shift a law. A mean beyond a bound is first brought back to it, or the draws would pile up there."""
     mean, low, high = law.mean, law.low, law.high
     if low is not None and high is not None:
         width = select(width > _WIDEST * (high - low), _WIDEST * (high - low), width)
@@ -75,7 +75,7 @@ def _widened(law: Truncated, width: Expr, shift: Expr) -> Truncated:
 
 
 def _affine(graphs: PolicyGraphs) -> tuple[list[Expr], np.ndarray]:
-    """The mean and the factor of an action that is affine in its noise."""
+    """Return m and F of an action a = m + F z that is affine in its noise z."""
 
     def at(z: np.ndarray) -> np.ndarray:
         return plain(replaced(entries(graphs.action), pair_up(graphs.noise, z.reshape(graphs.noise.shape))))
@@ -86,7 +86,7 @@ def _affine(graphs: PolicyGraphs) -> tuple[list[Expr], np.ndarray]:
 
 
 def action_moments(graphs: PolicyGraphs) -> tuple[Sequence[Expr], Sequence[Expr]]:
-    """The entries of the action's mean, and of its covariance."""
+    """Return the entries of the action's mean, and of its covariance."""
     size = graphs.action.size
     if graphs.components:
         laws = [law.matched() for law in graphs.components]

@@ -1,4 +1,4 @@
-"""What a free policy reads, and how it chooses that from a model's graphs."""
+"""What a free policy reads, and how it chooses that from a problem's `Spec`."""
 
 import math
 from collections.abc import Callable
@@ -11,15 +11,15 @@ from .._support.errors import ModelError
 
 Read = Callable[[str, int], Expr]  # from "x" or "mu.name", and a flat index, to that entry
 Role = Literal["state", "offset", "angle", "mean", "summary"]
-_BEND = 2.0  # scales. Beyond them a spline's cells widen, and a summary levels off
+_BEND = 2.0  # Beyond so many scales from the centre, a spline's cells widen and a summary levels off
 
 
 class Feature(NamedTuple):
-    """The flat `entry` of `source`, which has this `shape`, less `centre`, over `scale`. Nearly all particles
-    have it between -2 and 2.
+    """One input of a free policy: (source[entry] - centre) / scale, which nearly all particles have within (-2, 2).
 
-    role: "offset" takes the mean from the state. An "angle" runs once round a circle, from 0 to 1. A "summary" of the
-        law has no axis of a spline to itself.
+    role: an "offset" is the state less its mean. An "angle" runs from 0 to 1 once round a torus. A "summary" of the law
+        has no axis of a spline to itself.
+    shape: the shape of `source`, into which `entry` is a flat index.
     """
 
     role: Role
@@ -34,14 +34,14 @@ class Feature(NamedTuple):
         return lift(value - read("mu.mean", self.entry) if self.role == "offset" else value)
 
     def linear(self, read: Read, *, on_axis: bool) -> list[Expr]:
-        """How it enters the linear part, and a network."""
+        """Return the operands by which this feature enters the linear part and a network."""
         z = self._standard(read)
         if self.role == "angle":
             return [] if on_axis else [lift(2 * apply(op, 2 * math.pi * z)) for op in ("cos", "sin")]
         return [lift(_BEND * _bent(z))] if self.role == "summary" else [z]
 
     def position(self, read: Read) -> Expr:
-        """On the axis of a spline, between 0 and 1. The whole line is bent into that."""
+        """Return the position on a spline's axis, between 0 and 1. The whole real line is bent into that."""
         z = self._standard(read)
         return lift(z - apply("floor", z) if self.role == "angle" else 0.5 + 0.5 * _bent(z))
 
@@ -54,7 +54,7 @@ def _bent(z: Expr) -> Expr:
 
 
 def choose_features(spec: Spec) -> list[Feature]:
-    """The state, and where it can help the mean and each other query on the law that the model reads."""
+    """Return the state and, if the law can help, the mean and each other query on the law that the model reads."""
     own, means = [], []
     for i, (kind, low, high) in enumerate(spec.coordinates):
         if kind != "angle":

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 _TIMES, _POINTS = 4, 200
 _TIED = 0.9  # the correlation above which two inputs are taken to move together
-_COMMON = 0.1  # of the range of a coordinate's mean. With less spread within a population, all particles share it
+_COMMON = 0.1  # A coordinate counts as common if its spread in a population < _COMMON * the range of its mean
 
 
 def _middle(layout: Layout) -> dict[str, np.ndarray]:
-    """Of the range of each summary of the law."""
+    """Return the middle of the range of each summary of the law."""
     law: dict[str, np.ndarray] = {}
     for each in layout.features:
         if each.source != "x":
@@ -44,7 +44,7 @@ def _given(layout: Layout, mu: object) -> dict[str, np.ndarray]:
 
 
 def _is_common(own: Feature, mean: Feature) -> bool:
-    """Whether a coordinate, such as a price, is nearly the same for all particles of a population."""
+    """Return whether a coordinate is nearly the same for all particles of a population."""
     if own.role == "offset":
         has_no_spread = (own.centre, own.scale) == (0, 1)  # the frame of an input that was always zero
         return has_no_spread or own.scale < _COMMON * mean.scale

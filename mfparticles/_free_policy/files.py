@@ -18,11 +18,11 @@ from .content import FREE, content_of, layout_from
 from .policy import FreePolicy
 
 _WRITTEN = "give the policy.json that `learn`, `solve` or `policy.save` wrote"
-_OF_DAMAGE = (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError)
+_DAMAGE_ERRORS = (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError)
 
 
 class StoredPolicy(NamedTuple):
-    """whole: the policy itself. It is None if the file holds only the parameters of a user's family."""
+    """The content of a policy.json. `whole` is the policy itself, or None if the file holds only its parameters."""
 
     file: Path
     model: str | None
@@ -31,7 +31,7 @@ class StoredPolicy(NamedTuple):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "StoredPolicy":
-        """From a policy.json, or from the one in a folder."""
+        """Read a policy.json, or the one in a folder."""
         file = checks.file_path(path)
         file = file / "policy.json" if file.is_dir() else file
         try:
@@ -58,7 +58,7 @@ class StoredPolicy(NamedTuple):
             if not isinstance(model, str | None):
                 raise InputError(f"its model must be a name, not {model!r:.40}")
             return cls(file, model, parameters, _whole(content, parameters))
-        except _OF_DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
             raise PolicyFileError(f"cannot read the policy in {file} ({cause:.300}): {_WRITTEN}") from None
 
@@ -70,7 +70,7 @@ class StoredPolicy(NamedTuple):
         try:
             return family.with_parameters(self.parameters)
         except InputError as error:
-            raise PolicyFileError(f"{self.file} does not suit this family: {error}") from None
+            raise PolicyFileError(f"{self.file} does not suit the policy given as family=: {error}") from None
 
 
 def _parameters(listed: object) -> np.ndarray:
@@ -103,10 +103,10 @@ def _(policy: FreePolicy, model_name: str) -> Json:
 
 
 def load_policy(path: str | os.PathLike[str], family: Policy | None = None) -> Policy:
-    """The policy in a policy.json, or in the one in a folder.
+    """Read a policy from a policy.json, or from the one in a folder.
 
-    path: as `solve`, `learn` or `policy.save` wrote it.
-    family: a policy of your own, if the commands `solve` or `learn` fitted one. They store only its parameters.
+    path: the file or the folder that `solve`, `learn` or `policy.save` wrote.
+    family: your own parametric policy, if the command `solve` or `learn` fitted it. They store only its parameters.
 
     >>> mf.FreePolicy(mf.Model(), mf.Normal(0, 1)).save("policy.json")
     >>> mf.load_policy("policy.json")

@@ -19,19 +19,21 @@ from .spline import Axis, Spline
 
 
 def axes_of(features: Sequence[Feature]) -> list[Feature]:
-    """Those of a spline, the outer one first. There are none where it takes a network."""
+    """Return the features on a spline's axes, the outer one first. There are none if the policy is a network."""
     axes = sorted((each for each in features if each.role != "summary"), key=lambda each: each.role != "angle")
-    circles = sum(each.role == "angle" for each in axes)
-    # Round a circle the law has no mean, so its summaries say where it is, and must act together with the state.
-    return axes if len(axes) <= 2 and circles <= (len(axes) == len(features)) else []
+    angles = sum(each.role == "angle" for each in axes)
+    # On a torus the law has no mean. Its summaries say where it is, so they must interact with the state in a network.
+    return axes if len(axes) <= 2 and angles <= (len(axes) == len(features)) else []
 
 
 @dataclass(frozen=True)
 class Layout:
-    """times: the knots in time. The feedback is linear between them, and constant after the last.
-    size: the cells on each axis of a spline, or the units of a network.
-    passed_on: see `Layer`. Only the solver changes it, and no file holds it.
-    correlations: of the features, over the run from which their frames were taken. Only the figure reads them.
+    """The shape of a free policy: its inputs, its knots, its basis and its link.
+
+    times: the knots in time. The feedback is linear between them, and constant after the last.
+    size: the cells on each axis of a spline, or the hidden units of a network.
+    passed_on: the share of the adjoint that passes through the inputs. Only the solver sets it, and no file holds it.
+    correlations: those of the features, in the run that gave their centres and scales. Only the figure reads them.
     """
 
     state: Shape
@@ -48,13 +50,13 @@ class Layout:
         axes = [Axis(self.size, each.role == "angle") for each in axes_of(self.features)]
         linear = sum(1 if each.role != "angle" else 0 if axes else 2 for each in self.features)
         if not axes:
-            return _one(Network(self.link.outputs, linear, self.size, passed_on=self.passed_on))
+            return _interned(Network(self.link.outputs, linear, self.size, passed_on=self.passed_on))
         outer, inner = axes if len(axes) == 2 else (axes[0], Axis()) if axes[0].closed else (Axis(), axes[0])
-        return _one(Spline(self.link.outputs, linear, outer, inner, passed_on=self.passed_on))
+        return _interned(Spline(self.link.outputs, linear, outer, inner, passed_on=self.passed_on))
 
     @property
     def length(self) -> int:
-        """Of the table of weights."""
+        """The number of weights."""
         return self.basis.shared + len(self.times) * self.basis.outputs * self.basis.size
 
     def shape_of(self, source: str) -> Shape:
@@ -65,7 +67,7 @@ class Layout:
         return np.pad(shared, (0, self.length - len(shared)))
 
     def by_time(self, weights: np.ndarray) -> np.ndarray:
-        """A view of those that are not shared, by (time, output, entry)."""
+        """Return a view of the weights that the times do not share, by (time, output, entry)."""
         return weights[self.basis.shared :].reshape(len(self.times), self.basis.outputs, self.basis.size)
 
     def operands(self, read: Read) -> list[Expr]:
@@ -77,7 +79,8 @@ class Layout:
         return call(self.basis, [WEIGHTS, *self._settings(t), *self.operands(read)])
 
     def _settings(self, t: Expr) -> list[Expr]:
-        """The rows are padded to be tables, so that the code is the same for any number of knots."""
+        """Return where the weights of the knots before and after t start, and the later one's share. The rows are
+        padded to the length of a table, so that the code is the same for any number of knots."""
         times, last = np.array(self.times), len(self.times) - 1
         padding = np.full(LONGEST_CHAIN + 1, np.inf)
         knot = Entries(np.r_[times[1:], padding]).count(t, equal=True)
@@ -87,6 +90,6 @@ class Layout:
 
 
 @functools.cache
-def _one(basis: Basis) -> Basis:
-    """The first that was made of those equal to it, since a graph knows a call's outputs by its identity."""
+def _interned(basis: Basis) -> Basis:
+    """Return the first basis that was made equal to this one, since a graph knows a call by the layer's identity."""
     return basis

@@ -1,4 +1,4 @@
-"""From the outputs u of a spline or a network to the law of the action.
+"""A link turns the outputs u of a spline or a network into the law of the action.
 
 An output counts in its component's *unit*, the size of action that matters in the model. So the same weights give the
 same feedback whatever the action is measured in, and a bound that is never reached changes nothing.
@@ -24,12 +24,13 @@ _DEAD = 0.25  # units: half the width of a dead zone
 
 @dataclasses.dataclass(frozen=True)
 class Link:
-    """low, high: by component, with infinities for open sides.
+    """The map from the outputs u to the action's law. Its tuples have one entry for each component of the action.
+
+    low, high: the bounds, with infinities for open sides.
     random: the action is normal, truncated to the bounds, and the outputs are its location, its deviations, and without
         bounds the lower triangle of a factor of its covariance. Otherwise it is the location, cut off at the bounds.
-    unit: by component.
-    barriers: by component, whether the model is singular at its low and at its high bound, as log(a) is at 0.
-        The action comes near such a bound, but never reaches it.
+    barriers: whether the model is singular at the low and at the high bound, as log(a) is at 0. The action comes near
+        such a bound, but never reaches it.
     dead_zones: the components whose action is exactly 0 over a range of outputs. Where a cost has a kink at 0, the best
         action rests there over a whole region, which a smooth output could only wobble around.
     """
@@ -43,7 +44,7 @@ class Link:
 
     @classmethod
     def plain(cls, low: tuple[float, ...], high: tuple[float, ...], random: bool) -> "Link":
-        """With units of 1, and no barriers."""
+        """Return a link with units of 1 and no barriers."""
         return cls(low, high, random, (1.0,) * len(low), ((False, False),) * len(low))
 
     @property
@@ -66,7 +67,7 @@ class Link:
 
     @property
     def start(self) -> np.ndarray:
-        """The location at u = 0. One that is cut off has a kink on a bound, so it starts a unit inside."""
+        """The location at u = 0. A cut-off action has no derivative beyond a bound, so it starts a unit inside."""
         low, high = np.array([self.low, self.high])
         inward = np.minimum(self.unit, (high - low) / 2) * (not self.random)
         return np.where(low >= 0, low + inward, np.where(high <= 0, high - inward, 0.0))
@@ -92,7 +93,7 @@ class Link:
         return [lift(unit * own + start) for own, unit, start in zip(u, self.unit, self.start.tolist(), strict=False)]
 
     def laws(self, u: Sequence[Expr]) -> list[Truncated]:
-        """Of the components of a random action. With correlations, each deviation is that given the earlier ones."""
+        """Return the law of each component. With correlations, each deviation is conditional on the earlier ones."""
         laws = []
         for i, location in enumerate(self.locations(u)):
             ends = [lift(end) if math.isfinite(end) else None for end in (self.low[i], self.high[i])]
@@ -148,10 +149,11 @@ def _shrunk(u: Expr) -> Expr:
 
 
 def _within(location: Expr, low: float, high: float, unit: float, barriers: tuple[bool, bool]) -> Expr:
+    """Bend a location away from the barriers, and cut it off at the bounds."""
     margin = _MARGIN * unit
 
     def inside(distance: Expr) -> Expr:
-        """It is positive, and nearly the distance once that is well above the margin."""
+        """Return a positive number, which is nearly the distance once that is well above the margin."""
         return lift(margin * _positive(lift(distance / (2 * margin))))
 
     if all(barriers):

@@ -10,13 +10,13 @@ from .layout import Layout
 from .network import Network
 from .placement import gram, shares_of
 
-_HIDDEN_RIDGE = 0.1  # of the mean entry. A unit that has no say yet would otherwise be moved without limit
+_HIDDEN_RIDGE = 0.1  # times the mean diagonal entry. Without it a unit of zero weight would be moved without limit
 
 
 class Sites:
     """A free policy with these `weights`, at equally many points at each of some `times`.
 
-    operands: those of its basis, by (time, operand, point). Outputs and their adjoints are by (output, time, point).
+    operands: the basis's inputs, by (time, operand, point). Outputs and their adjoints are by (output, time, point).
     """
 
     def __init__(self, layout: Layout, weights: np.ndarray, times: np.ndarray, operands: np.ndarray) -> None:
@@ -28,23 +28,23 @@ class Sites:
         return [self.layout.basis.design(self.weights, each) for each in self.operands]
 
     def at(self, weights: np.ndarray) -> "Sites":
-        """With other weights. Only a hidden layer changes the basis."""
+        """Return the same sites under other weights. The designs are reused unless there is a hidden layer."""
         other = Sites(self.layout, weights, self.times, self.operands)
         if not self.layout.basis.shared:
             other.designs = self.designs
         return other
 
     def tables(self, weights: np.ndarray) -> np.ndarray:
-        """Those that are not shared, by (time, output, entry)."""
+        """Return the output layer's weights, interpolated to the sites' times, by (time, output, entry)."""
         return np.tensordot(self.shares.T, self.layout.by_time(weights), 1)
 
     def outputs(self, weights: np.ndarray) -> np.ndarray:
-        """On the present basis, so they are linear in `weights`."""
+        """Return the outputs for these `weights` with the basis held fixed, so that they are linear in the weights."""
         pairs = zip(self.designs, self.tables(weights), strict=True)
         return np.stack([(design @ table.T).T for design, table in pairs], axis=1)
 
     def gathered(self, adjoints: np.ndarray) -> np.ndarray:
-        """The weights' adjoints, from the outputs'."""
+        """Return the weights' adjoints, given those of the outputs."""
         layout, flows, result = self.layout, adjoints.swapaxes(0, 1), np.zeros(self.layout.length)
         tables = [(design.T @ flow.T).T for design, flow in zip(self.designs, flows, strict=True)]
         layout.by_time(result)[:] = np.tensordot(self.shares, tables, 1)
@@ -96,14 +96,14 @@ class FreeMetric:
         return result
 
     def roughness(self, weights: np.ndarray) -> np.ndarray:
-        """The matrix of the roughness at a damping of 1, times these weights."""
+        """Return the matrix of the roughness penalty at a damping of 1, times these weights."""
         result = np.zeros_like(weights)
         self._layout.by_time(result)[:] = self._layout.by_time(weights) @ self._roughness * self._mass[:, :, None]
         return result
 
 
 def _hidden_factors(sites: Sites, stiffness: np.ndarray) -> Sequence[np.ndarray]:
-    """The inverses of the two Kronecker factors of a hidden layer's block, once its units have a say: Martens and
+    """The inverses of the two Kronecker factors of a hidden layer's block, if it affects the outputs: Martens and
     Grosse, "Optimizing Neural Networks with Kronecker-factored Approximate Curvature"."""
     basis = sites.layout.basis
     if not isinstance(basis, Network) or not basis.units:

@@ -11,12 +11,12 @@ from .._compiler.machine.instructions import address
 from .basis import Basis
 from .dense import FIXED, Blend, Column, Matrix, whole
 
-_LINEAR_RIDGE = 1e-2  # of the units'. The linear part is the first to explain what it can
+_LINEAR_RIDGE = 1e-2  # beside 1 for the hidden units, so that the linear part is the first to explain what it can
 
 
 @dataclasses.dataclass(frozen=True)
 class Network(Basis):
-    """The hidden layer is the same at all times, by (unit, 1 and the features)."""
+    """A basis of hidden units. Their weights are the same at all times, by (unit, 1 and the features)."""
 
     units: int
 
@@ -33,13 +33,13 @@ class Network(Basis):
         return 2 * self.size + (2 * self.shared + 20 * self.units) // self.outputs
 
     def starting_weights(self) -> np.ndarray:
-        """The shared ones. Each unit's input then has a deviation of about 1."""
+        """Return random weights for the hidden layer, with which each unit's input has a deviation of about 1."""
         hidden = np.random.default_rng(0).normal(size=(self.units, 1 + self.linear))
         hidden[:, 1:] /= np.linalg.norm(hidden[:, 1:], axis=1, keepdims=True)
         return hidden.ravel()
 
     def hidden(self, weights: np.ndarray, operands: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By point: 1 and the features, the units, and the units' slopes."""
+        """Return 1 and the features, the units' values, and the units' derivatives, each by point."""
         given = np.vstack([np.ones(operands.shape[1]), operands]).T
         inputs = given @ weights[: self.shared].reshape(self.units, 1 + self.linear).T
         factor = 1 / np.sqrt(1 + inputs**2)
@@ -59,12 +59,11 @@ class Network(Basis):
     def pull_design(
         self, weights: np.ndarray, tally: np.ndarray, operands: np.ndarray, adjoints: np.ndarray
     ) -> np.ndarray:
-        given, _, slopes = self.hidden(weights, operands)
-        flows = adjoints[:, 1 + self.linear :] * slopes
+        given, _, derivatives = self.hidden(weights, operands)
+        flows = adjoints[:, 1 + self.linear :] * derivatives
         tally[: self.shared] += (flows.T @ given).ravel()
-        return (adjoints[:, : 1 + self.linear] + flows @ weights[: self.shared].reshape(self.units, 1 + self.linear))[
-            :, 1:
-        ].T
+        hidden = weights[: self.shared].reshape(self.units, 1 + self.linear)
+        return (adjoints[:, : 1 + self.linear] + flows @ hidden)[:, 1:].T
 
     def lower(self, e: Emitter, args: Sequence[Value], inside: Value | None) -> list[Value]:
         weights = address(e, args[0])
@@ -76,11 +75,11 @@ class Network(Basis):
         self, e: Emitter, tables: Sequence[Value], operands: Sequence[Value], adjoints: Sequence[Value]
     ) -> list[Value]:
         tables, first = [address(e, table) for table in tables], 1 + self.linear
-        basis, slopes = self._basis(e, tables[0], operands[3:])
+        basis, derivatives = self._basis(e, tables[0], operands[3:])
         pulled = Column.of(e, [e.zero_like(adjoints[0])], self.size)
         self._outer(e, operands[:3]).pull(e, tables, basis, Column.of(e, adjoints), pulled)
         with e.loop(first, whole(self.size), 1, []) as i:
-            pulled.put(e, i, e.op("fmul", pulled.get(e, i), slopes.get(e, i)))
+            pulled.put(e, i, e.op("fmul", pulled.get(e, i), derivatives.get(e, i)))
         self._inner().pull(e, tables, basis, pulled, pulled, first)
         return [pulled.get(e, i) for i in range(1, first)]
 
@@ -91,14 +90,14 @@ class Network(Basis):
         return Matrix(Blend.in_time(e, settings), self.outputs, self.size, self.size)
 
     def _basis(self, e: Emitter, weights: Value, features: Sequence[Value]) -> tuple[Column, Column]:
-        """With the units' slopes, in the same places."""
+        """Emit b, and a second column that holds each unit's derivative at the unit's index."""
         one = constant("double", features[0].lanes, 1.0)
         basis = Column.of(e, [one, *features], self.size)
-        slopes = basis._replace(room=e.scratch(self.size * basis.lanes))
+        derivatives = basis._replace(memory=e.scratch(self.size * basis.lanes))
         self._inner().times(e, weights, basis, basis, 1 + self.linear)
         with e.loop(1 + self.linear, whole(self.size), 1, []) as i:
             h = basis.get(e, i)
             factor = e.op("fdiv", one, e.intrinsic("sqrt", e.fma(h, h, one)))
             basis.put(e, i, e.op("fmul", h, factor))
-            slopes.put(e, i, e.op("fmul", e.op("fmul", factor, factor), factor))
-        return basis, slopes
+            derivatives.put(e, i, e.op("fmul", e.op("fmul", factor, factor), factor))
+        return basis, derivatives

@@ -1,4 +1,4 @@
-"""A policy with no form to guess."""
+"""The free policy, for a problem whose best feedback has no known formula."""
 
 from __future__ import annotations
 
@@ -43,16 +43,16 @@ _PILOT_SIZE = 64  # paths, and particles in each
 
 
 class FreePolicy(Policy):
-    """A feedback in the time, the state and the law, for `solve` to fit. It starts at a = 0.
+    """A flexible feedback in the time, the state and the law, for `solve` or `learn` to fit. It starts at a = 0.
 
-    It reads the law only where that can help: under common noise, in a model that reads the law itself. With one or two
-    inputs it is a cubic spline in them, and with more a network with one hidden layer. At temperature zero the action
-    is a function of the inputs, and above that it is normal.
+    Its *inputs* are the state and, under common noise in a model that reads the law, the summaries of the law. With one
+    or two inputs it is a cubic spline in them, and with more a network with one hidden layer. In time it is piecewise
+    linear. At temperature zero the action is a function of the inputs, and above that it is normal.
 
     model: a `Model`.
-    initial: its initial law. Short runs from there find the size of action that matters, and place the knots.
-    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side.
-        If 0 is not strictly between them, the action starts inside, near the bound that is next to 0.
+    initial: the initial law. Short pilot runs from it find the typical size of the action and the range of the inputs.
+    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side. If
+        0 is not strictly between them, the action starts inside, near the bound that is next to 0.
     size: the cells on each axis of a spline (default 32, or 18 on two axes), or the units of a network (default 32).
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, volatility=lambda t, x, mu, a, p: 1.0)
@@ -134,7 +134,7 @@ class FreePolicy(Policy):
         return self._laid_out(new, placement.carried_over(old, self.parameters, new, found, read))
 
     def _like(self, other: FreePolicy, found: PilotSample, read: Read) -> np.ndarray:
-        """The weights with which `other` would have this feedback."""
+        """Return the weights with which `other` would have this feedback."""
         if other._layout == self._layout:
             return self.parameters
         return placement.carried_over(self._layout, self.parameters, other._layout, found, read)
@@ -193,10 +193,16 @@ class FreePolicy(Policy):
         coordinate: int = 0,
         component: int = 0,
     ) -> Axes:
-        """Draw one `component` of the mean action against one `coordinate` of the state, at some `times`, on `ax` or
-        on new Matplotlib axes, and return the axes. The other coordinates are in the middle of their ranges, and so is
-        the law unless `mu` gives it. What always moves with the coordinate moves with it here too, such as the mean of
-        a price that all particles share."""
+        """Draw the mean action against one coordinate of the state, and return the Matplotlib axes.
+
+        The other coordinates are in the middle of their ranges. An input that always moves with the coordinate moves
+        with it here too, such as the mean of a coordinate that all particles share.
+
+        ax: the axes to draw on. The default is a new figure.
+        times: the times of the curves. The default is four, from the first knot in time to the last.
+        mu: the law, as in a call. The default is the middle of its range.
+        coordinate, component: the index into the state, and the index into the action.
+        """
         return plot_feedback(self, self._layout, ax, times, mu, coordinate, component)
 
     def __repr__(self) -> str:

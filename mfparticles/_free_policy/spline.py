@@ -1,7 +1,7 @@
 """Uniform cubic B-splines on one axis or two: de Boor, "A Practical Guide to Splines".
 
 A point touches four coefficients on each axis, however many there are. Those of the *inner* axis are neighbours in the
-table, and are loaded as one vector. Only the *outer* axis can close into a circle.
+table, and are loaded as one vector. Only the *outer* axis can be periodic.
 """
 
 import dataclasses
@@ -19,13 +19,13 @@ from .dense import Blend, Column, Matrix, whole
 
 # The four splines that cover a cell, by (spline, power of the position within it).
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-_SLOPES = _PIECES[:, 1:] * [1, 2, 3]
+_DERIVATIVES = _PIECES[:, 1:] * [1, 2, 3]
 _RIDGE = 0.03  # beside the squared differences of neighbours: a change fades over six cells where there are no data
-_LINEAR_RIDGE = 0.1  # it is for the whole line, so the linear part is still the first to explain what it can
+_LINEAR_RIDGE = 0.1  # One weight serves the whole line, so the linear part still explains what it can first
 
 
 class Axis(NamedTuple):
-    """A position on it runs from 0 to `cells`. With no cells there is no axis, and no operand for it."""
+    """An axis on which a position runs from 0 to `cells`. With no cells there is no axis, and no operand for it."""
 
     cells: int = 0
     closed: bool = False
@@ -52,25 +52,27 @@ class Axis(NamedTuple):
         return [(apply("fmod", cell + i, self.size) if self.closed else cell + i, values[i]) for i in range(4)]
 
     def differences(self) -> np.ndarray:
-        """The sum of the squares of those between neighbours, as a matrix."""
+        """Return the matrix of the sum of squared differences between neighbouring coefficients."""
         steps = np.eye(self.size) - np.roll(np.eye(self.size), 1, axis=1)
         return np.asarray(steps.T @ steps if self.closed else steps[:-1].T @ steps[:-1])
 
 
 class _Located(NamedTuple):
-    """For all lanes. rows: the offsets of the rows of coefficients that a lane touches, as integers.
-    outer, outer_slopes: each row's spline. within: the position in the inner cell.
+    """Where each lane's point lies in the spline.
+    rows: the offsets of the rows of coefficients that the point touches, as integers.
+    outer, outer_derivatives: each row's spline on the outer axis, and its derivative.
+    within: the position in the inner cell.
     """
 
     rows: Column
     outer: Column
-    outer_slopes: Column
+    outer_derivatives: Column
     within: Column
 
 
 @dataclasses.dataclass(frozen=True)
 class Spline(Basis):
-    """The positions on the axes follow the linear operands, the outer one first."""
+    """A tensor product of splines. Its operands are the linear ones, and then the outer and the inner position."""
 
     outer: Axis
     inner: Axis
@@ -102,18 +104,17 @@ class Spline(Basis):
 
         outer, inner = self.outer.differences(), self.inner.differences()
         differences = np.kron(outer, np.eye(len(inner))) + np.kron(np.eye(len(outer)), inner)
-        return np.asarray(
-            block_diag(_LINEAR_RIDGE * np.eye(1 + self.linear), differences + _RIDGE * np.eye(len(differences)))
-        )
+        linear = _LINEAR_RIDGE * np.eye(1 + self.linear)
+        return np.asarray(block_diag(linear, differences + _RIDGE * np.eye(len(differences))))
 
     def pull_design(
         self, weights: np.ndarray, tally: np.ndarray, operands: np.ndarray, adjoints: np.ndarray
     ) -> np.ndarray:
         pulled = list(adjoints[:, 1 : 1 + self.linear].T)
-        for axis, pieces in ((self.outer, (_SLOPES, _PIECES)), (self.inner, (_PIECES, _SLOPES))):
+        for axis, pieces in ((self.outer, (_DERIVATIVES, _PIECES)), (self.inner, (_PIECES, _DERIVATIVES))):
             if axis.cells:
-                indices, slopes = self._covering(operands, *pieces)
-                pulled.append((np.take_along_axis(adjoints, indices, axis=1) * slopes).sum(axis=1))
+                indices, derivatives = self._covering(operands, *pieces)
+                pulled.append((np.take_along_axis(adjoints, indices, axis=1) * derivatives).sum(axis=1))
         return np.array(pulled)
 
     def _covering(self, operands: np.ndarray, *pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,19 +149,15 @@ class Spline(Basis):
             own, source = blend.moved(e, e.op("mul", k, self.size)), flows.start(e, k)
             with e.loop(0, whole(flows.lanes), 1, []) as lane:
                 flow, places = e.load("double", 0, source, lane), _of_lane(e, located.rows, lane, "i64")
-                rows, inner = (
-                    [own.read(e, weights, row, self._width) for row in places],
-                    self._inner_pieces(e, located, lane, _PIECES),
-                )
-                slopes = [(self._across(e, rows, located.outer_slopes, lane), inner)] if self.outer.cells else []
+                rows = [own.read(e, weights, row, self._width) for row in places]
+                inner = self._inner_pieces(e, located, lane, _PIECES)
+                by_axis = [(self._across(e, rows, located.outer_derivatives, lane), inner)] if self.outer.cells else []
                 if self.inner.cells:
-                    slopes.append(
-                        (self._across(e, rows, located.outer, lane), self._inner_pieces(e, located, lane, _SLOPES))
-                    )
-                for target, factors in zip(targets, slopes, strict=True):
-                    e.store(
-                        e.fma(e.total(e.op("fmul", *factors)), flow, e.load("double", 0, target, lane)), target, lane
-                    )
+                    across = self._across(e, rows, located.outer, lane)
+                    by_axis.append((across, self._inner_pieces(e, located, lane, _DERIVATIVES)))
+                for target, factors in zip(targets, by_axis, strict=True):
+                    derivative = e.total(e.op("fmul", *factors))
+                    e.store(e.fma(derivative, flow, e.load("double", 0, target, lane)), target, lane)
                 for place, outer in zip(places, _of_lane(e, located.outer, lane), strict=True):
                     own.add(e, tally, place, e.op("fmul", inner, e.splat(e.op("fmul", flow, outer), self._width)))
         return [pulled.get(e, i) for i in range(1, pulled.length)]
@@ -178,21 +175,18 @@ class Spline(Basis):
     def _locate(self, e: Emitter, operands: Sequence[Value]) -> _Located:
         zero, one = (constant("double", operands[0].lanes, number) for number in (0.0, 1.0))
         column, within = _cell(e, operands[-1], self.inner) if self.inner.cells else (zero, zero)
-        rows, outer, slopes = [zero], [one], [zero]
+        rows, outer, derivatives = [zero], [one], [zero]
         if self.outer.cells:
             cell, position = _cell(e, operands[self.linear], self.outer)
             rows = [e.op("fadd", cell, i) for i in range(4)]
             if self.outer.closed:
-                rows = [
-                    e.select(e.compare("oge", row, self.outer.size), e.op("fsub", row, self.outer.size), row)
-                    for row in rows
-                ]
-            outer, slopes = (
-                [e.polynomial(position, piece) for piece in pieces.tolist()] for pieces in (_PIECES, _SLOPES)
-            )
+                size = self.outer.size
+                rows = [e.select(e.compare("oge", row, size), e.op("fsub", row, size), row) for row in rows]
+            outer = [e.polynomial(position, piece) for piece in _PIECES.tolist()]
+            derivatives = [e.polynomial(position, piece) for piece in _DERIVATIVES.tolist()]
         first = e.op("fadd", column, 1 + self.linear)
         places = [e.cast("sext", integer(e, e.fma(row, self.inner.size, first), "i32"), "i64") for row in rows]
-        return _Located(*(Column.of(e, values) for values in (places, outer, slopes, [within])))
+        return _Located(*(Column.of(e, values) for values in (places, outer, derivatives, [within])))
 
     def _across(self, e: Emitter, rows: Sequence[Value], factors: Column, lane: Value) -> Value:
         """The rows of coefficients, weighted along the outer axis."""
@@ -205,7 +199,7 @@ class Spline(Basis):
         return total
 
     def _inner_pieces(self, e: Emitter, located: _Located, lane: Value, pieces: np.ndarray) -> Value:
-        """One lane's four, as a vector."""
+        """Emit the values of the four inner splines that cover one lane's point, as a vector."""
         if not self.inner.cells:
             return constant("double", 1, 1.0)
         position = e.splat(_of_lane(e, located.within, lane)[0], 4)
@@ -220,7 +214,7 @@ def _of_lane(e: Emitter, column: Column, lane: Value, element: str = "double") -
 
 
 def _cell(e: Emitter, position: Value, axis: Axis) -> tuple[Value, Value]:
-    """It is within the table for any position, a NaN too. Beside it, the position within the cell."""
+    """Emit a position's cell and its offset in that. The cell is within the table for any position, even a NaN."""
     cell = e.intrinsic("floor", position)
     cell = e.select(e.compare("ult", cell, 0.0), 0.0, cell)
     cell = e.select(e.compare("ogt", cell, axis.cells - 1), axis.cells - 1, cell)

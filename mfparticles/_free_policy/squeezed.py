@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from .._compiler.graph.expression import Expr, apply, lift, select
 from .link import Link
 
-_MARGIN = 0.02  # of the width. With 0 nearer to a bound than this, the action starts in the middle
+_MARGIN = 0.02  # If 0 is nearer to a bound than this share of the width, the action starts in the middle
 _UNIT = math.log(2)  # the softplus of 0
 
 
@@ -16,7 +16,7 @@ class SqueezedLink(Link):
 
 
 def _softplus(u: Expr) -> Expr:
-    """Each branch has the right slope at 0, where a free policy starts."""
+    """Return log(1 + exp(u)), in branches that each have the right derivative at 0, where a free policy starts."""
     return lift(select(u < 0, 0, u) + apply("log", 1 + apply("exp", select(u < 0, u, -u))))
 
 

@@ -21,14 +21,14 @@ from .._support.errors import SimulationError
 from .._support.special import errors_ignored
 from .link import Link
 
-PILOT_STEPS = (16, 256)  # the second for a stiff model
+PILOT_STEPS = (16, 256)  # A pilot run takes the first, and the second if the model is stiff
 _PARTICLES, _PATHS = 2, 64  # Populations this small differ, and so want different actions, as particles would
-_DECADES = 12  # on each side of 1, within which a unit is sought
+_DECADES = 12  # A unit is sought between 10^-_DECADES and 10^_DECADES
 _ROUNDING = 1e-14
 
 
 def constant_policy(model: Model, action: np.ndarray) -> Policy:
-    """It takes this action, and is credited with no entropy."""
+    """Return a policy that always takes this action, and is credited with no entropy."""
     is_scalar = model.action_dimension is None
     return Policy(
         sample=lambda t, x, mu, phi, z: phi[0] if is_scalar else phi,
@@ -50,13 +50,13 @@ def link_for(model: Model, initial: Initial, low: tuple[float, ...], high: tuple
 
 
 def idle_action(link: Link) -> np.ndarray:
-    """The action nearest to 0 that the model can take, or the starting one where that is on a barrier."""
+    """Return *no control*: the action nearest to 0, or the link's starting action where that lies on a barrier."""
     is_barred = (np.transpose([link.low, link.high]) == link.rest[:, None]) & np.array(link.barriers)
     return np.where(is_barred.any(axis=1), dataclasses.replace(link, random=False).start, link.rest)
 
 
 def _probe(model: Model, initial: Initial, link: Link) -> Callable[[int, float], list[np.ndarray]]:
-    """From a component and its value to the model's coefficients and their slopes in the action, at the start."""
+    """Return a map from a component of the action and its value to the coefficients and their action derivatives."""
     policy = constant_policy(model, dataclasses.replace(link, random=False).start)
     system, test_points = ParticleSimulator(model, _PARTICLES, 1)._setup.test_points(policy, initial)
     actions = entries(system.a)
@@ -72,7 +72,7 @@ def _probe(model: Model, initial: Initial, link: Link) -> Callable[[int, float],
 
 
 def _barriers(model: Model, initial: Initial, link: Link) -> tuple[tuple[bool, bool], ...]:
-    """A bound is one if a coefficient or its slope is finite inside, but not there."""
+    """Find the bounds at which a coefficient or its derivative is not finite, though it is so inside."""
     if not link.is_bounded:
         return link.barriers
     inside, at = dataclasses.replace(link, random=False).start, _probe(model, initial, link)
@@ -87,7 +87,8 @@ def _barriers(model: Model, initial: Initial, link: Link) -> tuple[tuple[bool, b
 
 
 def with_dead_zones(model: Model, initial: Initial, link: Link) -> Link:
-    """For each component in which a slope jumps at 0: it changes as much across a narrow interval as across a wider."""
+    """Give a dead zone to each component in which the model has a kink at 0. A kink shows as a derivative that changes
+    as much across a narrow interval as across a wider one."""
     if link.random:
         return link
     at = _probe(model, initial, link)
@@ -105,8 +106,8 @@ def with_dead_zones(model: Model, initial: Initial, link: Link) -> Link:
 
 @errors_ignored()
 def _unit(pilot: ParticleSimulator, initial: Initial, link: Link, i: int) -> float | None:
-    """The distance from rest at which a constant action earns most, if each path may choose its side.
-    It is a power of the root of ten. There is none if the earnings have no top.
+    """Return the distance from no control at which a constant component i earns most, if each path may choose its side.
+    The distance is a power of the root of ten. It is None if the earnings have no maximum.
 
     The log of the distance earns a bonus, as an entropy does. Its rate is the temperature's, plus the deviation of the
     returns. So where no constant action gains, the unit is the action that costs as much as chance does.
@@ -126,15 +127,15 @@ def _unit(pilot: ParticleSimulator, initial: Initial, link: Link, i: int) -> flo
     at_rest = at_rest if np.isfinite(at_rest).all() else np.zeros(1)
     rate = model.temperature * discounted_length(model.discount, model.horizon) + np.std(at_rest - at_rest[0])
 
-    def height(rung: int) -> float:
+    def score(rung: int) -> float:
         actions = np.clip(link.rest[i] + 10 ** (rung / 2) * np.array([-1, 1]), link.low[i], link.high[i])
         bonuses = xlogy(rate, np.abs(actions - link.rest[i]))
         return float(np.max([returns(a) + bonus for a, bonus in zip(actions, bonuses, strict=True)], axis=0).mean())
 
-    # The height is flat beyond the bounds. So the search goes down through ties, and through what is only rounding.
+    # The score is flat beyond the bounds. So the search goes down through ties, and through what is only rounding.
     rung, last, tie = 0, 2 * _DECADES, _ROUNDING * np.abs(at_rest).max()
-    while rung < last and height(rung + 1) > height(rung) + tie:
+    while rung < last and score(rung + 1) > score(rung) + tie:
         rung += 1
-    while -last < rung <= 0 and height(rung - 1) >= height(rung) - tie:
+    while -last < rung <= 0 and score(rung - 1) >= score(rung) - tie:
         rung -= 1
     return 10 ** (rung / 2) if abs(rung) < last else None

@@ -1,1 +1,1 @@
-"""From a model and a policy to a step, and the simulators that run it and differentiate it."""
+"""The simulators, and the step that they build from a model and a policy, run and differentiate."""

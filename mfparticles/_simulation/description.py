@@ -1,4 +1,4 @@
-"""What a run follows from, so that a resumed one can be told from another."""
+"""Describe all that a run's numbers depend on, so that a resumed run can be told from another."""
 
 import contextlib
 import hashlib
@@ -21,19 +21,15 @@ _MOST_LISTED = 16  # numbers of an initial array; more are given by their digest
 
 
 def _described(initial: Initial, simulator: Simulator) -> object:
-    """Few numbers are listed, so that a message can show how they differ."""
+    """Describe an initial law. A few numbers are listed and not hashed, so that a message can show how they differ."""
     state = shape_of(simulator.model.dimension)
     if isinstance(initial, Normal):
         return [initial.mean, initial.variance]
     start = start_from(initial, state, 1, simulator.particles)
     if start.kind == NORMAL:
         return [start.mean[0], start.covariance[0]] if start.covariance.any() else start.mean[0]
-    if (
-        start.particles is not None
-        and start.levels is None
-        and start.particles.size <= _MOST_LISTED
-        and not isinstance(initial, Empirical | Law)
-    ):
+    is_array = start.levels is None and not isinstance(initial, Empirical | Law)
+    if is_array and start.particles is not None and start.particles.size <= _MOST_LISTED:
         return start.particles
     tables = b"".join(values.tobytes() for values in start.arrays().values())
     return f"{start.kind} {hashlib.sha256(tables).hexdigest()[:16]}"

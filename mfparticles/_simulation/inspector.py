@@ -20,8 +20,8 @@ from .description import describe
 from .dynamics.build import build_step
 from .dynamics.queries import INTERACTION, STATISTIC
 from .dynamics.schemes import SCHEMES
-from .dynamics.walls import ALIVE
-from .simulators import Simulator, options_of
+from .dynamics.sides import ALIVE
+from .simulators import Simulator
 
 
 class Holding(NamedTuple):
@@ -46,11 +46,12 @@ class Inspector:
         return self._simulator._setup.spec()
 
     def options(self) -> Json:
-        """The keywords that make another simulator of this kind, for other sizes."""
-        return options_of(self._simulator)
+        """Return the keywords that make another simulator of this kind, for other sizes."""
+        setup = self._simulator._setup
+        return {"scheme": setup.scheme, "threads": setup.threads, **setup.interaction_options()}
 
     def describe(self, policy: Policy | None, initial: Initial) -> Json:
-        """Everything that a run's numbers depend on, apart from its seed and its options."""
+        """Return everything that a run's numbers depend on, apart from its seed and its options."""
         return describe(self._simulator, policy, initial)
 
     def without_substeps(self, policy: Policy, initial: Initial) -> Simulator:
@@ -70,14 +71,14 @@ class Inspector:
         hidden = by_moments and not self._simulator.model.common_volatility
         return Holding(
             exact_motion=by_moments
-            or (SCHEMES[self._simulator.scheme].is_exact_for_constants and constant_motion and not system.walls),
+            or (SCHEMES[self._simulator.scheme].is_exact_for_constants and constant_motion and not system.boundary),
             constant_reward=is_constant(system.reward, system.alive),
             constant_entropy=is_constant(system.policy.entropy),
             moves_common_noise=hidden or not action.isdisjoint(walk(entries(equation[COMMON].coefficient))),
         )
 
     def declared_terms(self, *, statistics: bool) -> int:
-        """How many numbers a particle has beside its state: for statistics, for interactions and for being absorbed."""
+        """Count the numbers that a particle has beside its state: statistics, interactions and being absorbed."""
         system = self._simulator._setup.system(None)
         kinds = (STATISTIC, INTERACTION) if statistics else (INTERACTION,)
         return sum(each.inputs.size for kind in kinds for each in system.computed(kind)) + (system.alive is ALIVE)
@@ -91,7 +92,7 @@ class Inspector:
             expect(2 * seconds_to_compile(step) + seconds_for_adjoint(entries(system.policy.action)))
 
     def resized(self, initial: Initial, particles: int) -> tuple[Simulator, Initial]:
-        """For a population of another size. One that was given particle by particle becomes a law to draw from."""
+        """Return the simulator at another size. A start that lists each particle becomes a law to draw from."""
         if particles == self._simulator.particles:
             return self._simulator, initial
         other = copy.copy(self._simulator)

@@ -46,7 +46,7 @@ _foreseen: Recent[bool] = Recent(64)
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """unsound: the parameters that a gradient leaves out, each with the reason."""
+    """A checked run with all its inputs. `unsound` gives the reason for each parameter that a gradient leaves out."""
 
     system: System
     recipe: Recipe
@@ -62,8 +62,8 @@ class Job:
 
     @property
     def policy_parameters(self) -> np.ndarray:
-        """By (path, parameter): the inputs, or else the table of weights. Of a policy that has both, only the inputs,
-        since a table for each path would outweigh its records."""
+        """The parameters to record, by (path, parameter). A policy that has both inputs and a table of weights records
+        only the inputs, since a table for each path would outweigh the other records."""
         inputs, weights = self.given.by_path[:, : self.system.policy_size], self.given.weights
         return inputs if inputs.size else np.broadcast_to(weights, (self.paths, weights.shape[1]))
 
@@ -138,7 +138,7 @@ def execute(job: Job, threads: int = 1, report: Report = unreported, note: Calla
 
 
 def _on_worker(job: Job) -> tuple[Arrays, list[str]]:
-    """With its notes, which nobody would see there."""
+    """Run a job, and return its warnings too, which nobody would see on the worker."""
     notes: list[str] = []
     return execute(job, note=notes.append), notes
 
@@ -188,7 +188,7 @@ def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> A
 
 
 def _with_entries_last(block: np.ndarray, shape: Shape) -> np.ndarray:
-    """From (entry, ...) to (..., *shape)."""
+    """Move the axes from (entry, ...) to (..., *shape)."""
     return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
 
 

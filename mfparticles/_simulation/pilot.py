@@ -1,4 +1,4 @@
-"""Where a policy's inputs lie in a run: a cloud of points at each time of the action grid."""
+"""Pilot runs, which sample a policy's inputs at each time of the action grid."""
 
 from dataclasses import dataclass
 
@@ -17,22 +17,21 @@ from .dynamics.system import System
 from .job import compiled_for, execute
 from .simulators import ParticleSimulator
 
-_MOST_NUMBERS = 2**23  # that a survey keeps: 64 MB
+_MOST_NUMBERS = 2**23  # A pilot run keeps at most so many numbers: 64 MB
 _PRIME = 2_654_435_761  # steps of this length visit all points before any one twice, and spread over all axes
 
 
 @dataclass(frozen=True, eq=False)
 class PilotSample:
-    """times: at which actions are taken. weights: the discounted length of the interval that each starts.
-    inputs: by (time, path, particle).
-    """
+    """A sample of a policy's `inputs` by (time, path, particle), at the `times` at which actions are taken. The
+    `weights` are the discounted lengths of the intervals that start at those times."""
 
     times: np.ndarray
     weights: np.ndarray
     inputs: dict[Expr, np.ndarray]
 
     def points(self, steps: slice | np.ndarray, most: int) -> Values:
-        """At most so many of those at these times, as flat arrays."""
+        """Return at most so many of the points at these steps, as flat arrays."""
         times = np.arange(len(self.times))[steps]
         shape = len(times), *next(iter(self.inputs.values())).shape[1:]
         count = int(np.prod(shape))
@@ -47,7 +46,7 @@ class TracedSample(PilotSample):
 
 
 def pilot_run(simulator: ParticleSimulator, policy: Policy, initial: Initial, paths: int, points: int) -> TracedSample:
-    """It keeps about `points` at each time, from all paths alike."""
+    """Run the policy, and keep its inputs at about so many `points` at each time, from all paths alike."""
     model, steps = simulator.model, simulator.steps
     points = min(points, _MOST_NUMBERS // (steps * (model.dimension or 1)))
     record = Record(snapshots=max(1, points // paths))

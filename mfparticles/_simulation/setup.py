@@ -1,4 +1,4 @@
-"""From a simulator's settings and a call's arguments to a job: trace, check, compile and pack."""
+"""Turn a simulator's settings and a call's arguments into a job: trace, check, compile and pack."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -36,8 +36,8 @@ from .dynamics.system import System, check_repeatable, declared_inputs, trace_sy
 from .gradients.soundness import soundness_of
 from .job import Job, check_size, compiled_for, foresee
 
-# A step is that of the one-step environment, and a pilot run also records what the policy is given. A gradient is in
-# all parameters. That of an ascent is in the policy's alone, and in each particle's action and state.
+# What a job is for. "step" serves the one-step environment, and "pilot" also records the policy's inputs. "gradient"
+# differentiates in all parameters, and "ascent" in the policy's and in each particle's action and state.
 Purpose = Literal["run", "step", "pilot", "gradient", "ascent"]
 _USUAL = Record()
 
@@ -68,7 +68,7 @@ class Setup:
         phi: ArrayLike | None = None,
         purpose: Purpose = "run",
     ) -> tuple[Job, Start]:
-        """A run that is checked and compiled, and its initial law. `phi` takes the place of the policy's parameters."""
+        """Check and compile a run, and return it with its initial law. `phi` replaces the policy's parameters."""
         self._check_arguments(policy, initial)
         assert initial is not None
         start = self.start(initial, paths)
@@ -93,7 +93,7 @@ class Setup:
         foresee(system, recipe, run=not differentiates, gradient=differentiates)
         verify(tracer, test_points)
         check_start(system, tracer.known, start, schedule)
-        recipe = recipe._replace(piloted=purpose == "pilot", continuable=purpose == "step" and bool(system.walls))
+        recipe = recipe._replace(piloted=purpose == "pilot", continuable=purpose == "step" and bool(system.boundary))
         withheld: dict[Expr, str] = {}
         if differentiates:
             sought = declared_inputs(self.model) if purpose == "gradient" else set()
@@ -201,7 +201,7 @@ class Setup:
         return Start(NORMAL, start.mean, start.covariance)
 
     def settings(self, job: Job, start: Start) -> Json:
-        """What episodes say of how they were made."""
+        """Return what episodes store about how they were made."""
         model = self.model
         return {
             "model": model.name,

@@ -23,7 +23,7 @@ from .job import carry_out, covariances_of, execute
 from .setup import Setup
 
 _USUAL, _EVERYONE = Record(), Record(snapshots=True, covariance=True)
-_ON_GRID = 1e-6  # intervals: how far from a grid time a typed one may be
+_ON_GRID = 1e-6  # A given time counts as a grid time if it is within this share of an interval
 
 
 def _checked_paths(paths: int, first_path: int) -> tuple[int, int]:
@@ -33,12 +33,12 @@ def _checked_paths(paths: int, first_path: int) -> tuple[int, int]:
 
 
 class Simulator:
-    """What `ParticleSimulator` and `MomentSimulator` share: `run`, `gradient`, `reset` and `step`.
+    """The base of `ParticleSimulator` and `MomentSimulator`, with their `run`, `gradient`, `reset` and `step`.
 
     model: a `Model`.
-    steps: intervals of the action grid. Actions are drawn at the start of each, and held.
-    substeps: integration steps in each interval.
-    threads: results do not depend on them. The default is the number of cores.
+    steps: the number of intervals of the *action grid*. Actions are drawn at the start of each interval, and held.
+    substeps: the number of integration steps in each interval.
+    threads: the number of threads, by default that of the cores. Results do not depend on it.
 
     >>> problem = models.get("mean-variance")
     >>> def final_variance(simulator: mf.Simulator) -> float:
@@ -88,16 +88,17 @@ class Simulator:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Episodes:
-        """Simulate `paths` paths of the common noise.
+        """Simulate the population along paths of the common noise B, and return the `Episodes`.
 
-        policy: None runs the model with a = 0.
+        policy: the policy that all particles follow. None runs the model with a = 0.
         initial: a `Normal`, a `Uniform`, an `Empirical`, a frozen law of scipy.stats, or one state. An array of N
             states is the population itself, and one of any other length is an `Empirical`.
-        seed: of all noise.
-        policy_parameters: by (path, parameter), to give each path its own.
-        relaxed: run the limit of ever finer action grids, in place of sampled actions.
-        mirrored: take each interval a second time under the opposite noise, and record where that ends.
-        record: what to keep beyond the usual summaries.
+        paths: the number of independent paths of B. Each has a population of its own.
+        seed: the seed of all noise.
+        policy_parameters: an array by (path, parameter), to give each path its own parameters.
+        relaxed: run the *relaxed dynamics*, the limit of ever finer action grids, in place of sampled actions.
+        mirrored: take each interval a second time under the antithetic noise, and record where that ends.
+        record: a `Record` of what to keep beyond the usual summaries.
         first_path: the number of the first path. A path's result depends on its number, not on its batch.
         common_steps: draw B on a grid this fine and add it up. Runs with equal `seed` and `common_steps` share B.
         population: another number gives other particles under the same B.
@@ -136,10 +137,10 @@ class Simulator:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Gradient:
-        """The derivatives of `run(...).value()` in the policy's parameters and in the model's, as a `Gradient`.
+        """Return the `Gradient` of `run(...).value()` in the policy's parameters and in the model's.
 
-        They are exact for the paths that are drawn. Where their mean would be biased this raises a `ModelError`: under
-        absorption, ranks, quantiles, and discontinuous functions.
+        The derivatives are exact for the paths that are drawn. Where their mean would be biased this raises a
+        `ModelError`: under absorption, ranks, quantiles, and discontinuous functions.
 
         policy, initial, paths, seed, relaxed, first_path, common_steps, population, executor, progress: as in `run`.
 
@@ -151,21 +152,23 @@ class Simulator:
         paths, first_path = _checked_paths(paths, first_path)
         schedule = self._setup.schedule(_USUAL, seed, first_path, common_steps, population)
         job, start = self._setup.job(policy, initial, paths, schedule, _USUAL, relaxed=relaxed, purpose="gradient")
+        settings = self._setup.settings(job, start)
         with progress_bar(paths * self.steps, "differentiating", progress) as report:
-            return summarise(
-                batches(job, self._setup.settings(job, start), self.threads, executor, report), job, self.model
-            )
+            return summarise(batches(job, settings, self.threads, executor, report), job, self.model)
 
     def reset(self, initial: Initial, *, seed: int = 0, path: int = 0) -> Law:
-        """The population that `run` draws from `initial`, with this `seed`, on path number `path`."""
+        """Return the population that `run` draws from `initial`, with this `seed`, on path number `path`."""
         return self._advance(0, 0, initial, None, seed, path)[0]
 
     def step(
         self, t: float, mu: Initial, policy: Policy | None = None, *, seed: int = 0, path: int = 0
     ) -> tuple[Law, float]:
-        """The one-step environment: from the law `mu` at the grid time `t`, the law one action interval later under
-        `policy`, and the reward's rate over that interval. The noise is that of `run` with this `seed`, on path
-        number `path`.
+        """Advance a population by one action interval, and return its new `Law` and the interval's rate of reward.
+
+        t: the time at which the interval starts, which must be on the action grid.
+        mu: the population at that time, such as the `Law` that `reset` or the last `step` returned.
+        policy: as in `run`.
+        seed, path: the noise is that of `run` with this seed, on the path of this number.
 
         >>> simulator = mf.ParticleSimulator(mf.Model(drift=lambda t, x, mu, a, p: 2.0), particles=10, steps=4)
         >>> mu, reward = simulator.step(0.0, simulator.reset(1.0))
@@ -192,12 +195,12 @@ class Simulator:
         last = {name: value[0, -1] for name, value in arrays.items() if value.ndim > 1 and value.shape[1]}
         statistics = {name: last[Field(fields.STATISTIC, name).name] for name in self.model.statistics}
         covariance = last.get("covariance", last["variance"])
-        alive = last.get("alive", np.ones(schedule.particles)) > 0 if job.system.walls else None
+        alive = last.get("alive", np.ones(schedule.particles)) > 0 if job.system.boundary else None
         states = last.get("snapshots"), alive, last.get(fields.OVERSHOOT.name)
         return Law(last["mean"], last["variance"], covariance, statistics, *states), arrays
 
     @property
     def _setup(self) -> Setup:
-        """Its present settings."""
+        """A frozen copy of the present settings, from which jobs are made."""
         sizes = self.particles, self.steps, self.substeps
         return Setup(self.model, *sizes, self.scheme, self.threads, self.interaction_error, self.interaction_batch)

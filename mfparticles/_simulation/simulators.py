@@ -4,24 +4,23 @@ from .._compiler.machine.noise import check_range
 from .._modelling.model import Model
 from .._support import checks
 from .._support.errors import InputError, ModelError
-from .._support.types import Json
 from .dynamics.interactions import LARGEST_ERROR
 from .dynamics.schemes import SCHEMES
 from .simulator import Simulator
 
 
 class ParticleSimulator(Simulator):
-    """N particles under one common noise for each path, with mu their empirical law.
+    """Simulate N particles on each path of the common noise, with `mu` their empirical law.
 
     model: a `Model`.
     particles: N.
-    steps: intervals of the action grid. Each particle draws its action at the start of each, and holds it.
-    substeps: integration steps in each interval.
-    scheme: "euler", "second-order", "tamed" or "exact". The default is the model's.
+    steps: the number of intervals of the action grid. Each particle draws its action as one starts, and holds it.
+    substeps: the number of integration steps in each interval.
+    scheme: "euler", "second-order", "tamed", or "exact" for the model's own `step`. The default is the model's.
     interaction_error: how far a smooth interaction may be from its sum over all pairs, as a share of its mean size.
         Within that, it takes a time linear in N. With 0, all pairs are summed.
     interaction_batch: estimate each interaction from random batches of this size, new at each step. It is biased.
-    threads: results do not depend on them. The default is the number of cores.
+    threads: the number of threads, by default that of the cores. Results do not depend on it.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: mu.mean - x, volatility=lambda t, x, mu, a, p: 1.0)
     >>> mf.ParticleSimulator(model, particles=1000, steps=20).run(None, mf.Normal(0, 1), paths=8)
@@ -57,7 +56,7 @@ class ParticleSimulator(Simulator):
 
 
 class MomentSimulator(Simulator):
-    """Infinitely many particles, through the model's equations for its mean and variance.
+    """Simulate infinitely many particles, through the model's equations for their mean and variance.
 
     model: a `Model` of a scalar state, with `moments`.
     particles, interaction_error, interaction_batch: ignored, so that only the constructor's name has to change.
@@ -102,8 +101,3 @@ SIMULATORS: dict[str, type[ParticleSimulator] | type[MomentSimulator]] = {
     "particle": ParticleSimulator,
     "moment": MomentSimulator,
 }
-
-
-def options_of(simulator: Simulator) -> Json:
-    """The keywords that make another of its kind, for other sizes."""
-    return {"scheme": simulator.scheme, "threads": simulator.threads, **simulator._setup.interaction_options()}

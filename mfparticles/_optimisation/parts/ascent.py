@@ -19,14 +19,14 @@ class Evaluated(Protocol):
     def gradient(self) -> np.ndarray: ...
 
     def over(self, other: Self) -> Estimate:
-        """How much higher this is than the objective at another point."""
+        """Return this value of the objective minus that at another point."""
 
 
-Objective = Callable[[np.ndarray], Evaluated | None]  # It gives None where it has no value
+Objective = Callable[[np.ndarray], Evaluated | None]  # None stands for a point without a value
 
 
 class Ascent(NamedTuple):
-    """settled: no further step promises the least that was asked for, or none gains."""
+    """Where `maximise` ended. It has `settled` if no further step gains, or promises the least that was asked."""
 
     parameters: np.ndarray
     curvature: Curvature
@@ -45,8 +45,8 @@ def maximise(
     least: float = 0.0,
     share: float = 0.0,
 ) -> Ascent:
-    """From `start`, where the objective is `here`, for at most so many `steps`. It stops after a step that gains less
-    than `least`, or than this `share` of the gain so far, if the next one promises no more."""
+    """Take at most so many `steps` of L-BFGS from `start`, where the objective is `here`. Stop after a step that gains
+    less than `least`, or than this `share` of the gain so far, if the next one promises no more."""
     parameters, gain, gained = start, 0.0, math.inf
     for _ in range(steps):
         step, negligible = curvature.step(metric, here.gradient), max(least, share * gain)
@@ -54,7 +54,7 @@ def maximise(
         if not rise > 0 or max(rise / 2, gained) < negligible:
             return Ascent(parameters, curvature, gain, settled=True)
         length, there = _searched(objective, parameters, step, here, negligible)
-        if there is None and len(curvature.moves):  # The metric's own step may still gain
+        if there is None and len(curvature.moves):  # A step that ignores the stored pairs may still gain
             curvature = curvature.forgotten()
             continue
         if there is None:

@@ -6,12 +6,13 @@ import numpy as np
 
 from .metric import Metric
 
-_MEMORY = 30  # pairs
+_MEMORY = 30  # pairs of a step and its change of the gradient
 
 
 class Curvature(NamedTuple):
-    """moves, falls: the last steps, and how the gradient fell along each, by (pair, parameter).
-    length: of Newton's step, as a multiple of the metric's, in the directions that no move has tried.
+    """What the last steps have shown of the objective's Hessian.
+    moves, falls: the steps s, and the decrease y of the gradient along each, by (pair, parameter).
+    length: Newton's step as a multiple of the metric's, in the directions that no move has tried.
     """
 
     moves: np.ndarray
@@ -23,7 +24,7 @@ class Curvature(NamedTuple):
         return cls(np.empty((0, parameters)), np.empty((0, parameters)))
 
     def step(self, metric: Metric, gradient: np.ndarray) -> np.ndarray:
-        """Newton's step, by the two-loop recursion."""
+        """Return the quasi-Newton step, by the two-loop recursion."""
         pairs, shares = list(zip(self.moves, self.falls, strict=True)), []
         for move, fall in reversed(pairs):
             shares.append(move @ gradient / (move @ fall))
@@ -34,7 +35,7 @@ class Curvature(NamedTuple):
         return np.asarray(step)
 
     def learnt(self, metric: Metric, move: np.ndarray, fall: np.ndarray) -> "Curvature":
-        """Where the objective is not concave, what was known no longer holds.
+        """Return this with one more pair, or with none if the objective is not concave along the `move`.
 
         The length is the longest that any pair suggests. The first moves go along the stiffest directions, and a length
         that suits those would be too short for all the others.

@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
-_COLLINEAR = 1e-7  # of the largest eigenvalue, at a unit diagonal. Below it parameters do the same, and are left alone
+_COLLINEAR = 1e-7  # An eigenvalue below this share of the largest, at a unit diagonal, gets no step
 
 
 class Metric(Protocol):
     def direction(self, gradient: np.ndarray) -> np.ndarray:
-        """The inverse of the metric, times the gradient."""
+        """Return the inverse of the metric, times the gradient."""
 
 
 class DenseMetric:

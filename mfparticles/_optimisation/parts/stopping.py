@@ -9,8 +9,9 @@ from ..._storage.episodes import Estimate
 
 
 class Prospect(NamedTuple):
-    """left: what Newton's step would gain on all paths, without the bias that the gradient's noise gives it.
-    noise: what a perfect fit to this sample would lose on others.
+    """The gain that Newton's step predicts, split into signal and noise.
+    left: what the step would gain on infinitely many paths, without the bias from the gradient's noise.
+    noise: what a perfect fit to this sample would lose on other paths.
     """
 
     left: Estimate
@@ -18,12 +19,12 @@ class Prospect(NamedTuple):
 
     @classmethod
     def of(cls, gradients: np.ndarray, newton: Callable[[np.ndarray], np.ndarray]) -> "Prospect":
-        """From the gradient on each of three or more independent groups of paths, and the map from one to its step."""
+        """Estimate from the gradients of three or more independent groups of paths. `newton` gives each's step."""
         return cls.from_products(gradients @ np.array([newton(each) for each in gradients]).T / 2)
 
     @classmethod
     def from_products(cls, products: np.ndarray) -> "Prospect":
-        """From half of each group's gradient times each group's step. The standard error is the jackknife's."""
+        """Estimate from the matrix g_i . step(g_j) / 2 over the groups. The standard error is the jackknife's."""
         groups = len(products)
         across = products.sum(axis=1) - products.diagonal()  # each group with all the others
         left = across.sum() / (groups * (groups - 1))

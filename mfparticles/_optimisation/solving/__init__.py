@@ -1,1 +1,1 @@
-"""`solve`: climb the value by its gradient, on ever larger samples and finer grids."""
+"""The solver, which maximises the value by its gradient, on ever larger samples and finer grids."""

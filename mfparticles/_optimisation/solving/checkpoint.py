@@ -31,7 +31,7 @@ _AFRESH = "name another place, or remove it to start afresh"
 
 
 def identity(task: SolverTask, start: Policy) -> Json:
-    """All that a run follows from, but for how far it is to go."""
+    """Return all that a run's numbers depend on, except the effort and the tolerance."""
     described = describe(task.sampler.like, start, task.sampler.initial)
     described |= {"steps": task.steps, "particles": task.particles, "seed": task.sampler.seed}
     described["policy_parameters"] = hashlib.sha256(start.parameters.tobytes()).hexdigest()
@@ -46,7 +46,7 @@ def _checksum(version: int, numbers: Json, arrays: Arrays) -> str:
 
 
 def save_state(file: Path, state: SolverState, run: Json) -> None:
-    """`run` is its `identity`."""
+    """Write the state in one atomic step. `run` is the run's `identity`."""
     best, verdict = state.best, state.verdict
     numbers = state._asdict() | {
         "policy": None if state.policy is best.point else stored_form(state.policy, run["model"]),
@@ -62,13 +62,13 @@ def save_state(file: Path, state: SolverState, run: Json) -> None:
 
 
 def _read(file: Path) -> tuple[Json, Arrays]:
-    """Its JSON, and its other arrays."""
+    """Return the file's JSON, and its other arrays."""
     arrays = read_archive(file)
     return json.loads(arrays.pop("text").tobytes()), arrays
 
 
 def scheme_in(file: Path) -> object:
-    """That of the run in a checkpoint, which goes on as it began. What is wrong with a file is for `load_state`."""
+    """Return the scheme of the run in a checkpoint, or None. `load_state` reports what is wrong with a file."""
     try:
         return _read(file)[0]["run"]["scheme"]
     except Exception:
@@ -77,7 +77,7 @@ def scheme_in(file: Path) -> object:
 
 @contextlib.contextmanager
 def _reading(file: Path) -> Iterator[None]:
-    """Damage can make zipfile, NumPy and json raise nearly anything."""
+    """Turn any exception into a StorageError, since damage can make zipfile, NumPy and json raise nearly anything."""
     try:
         yield
     except Exception as error:
@@ -107,6 +107,6 @@ def load_state(file: Path, task: SolverTask) -> SolverState:
 
 
 def _differences(task: SolverTask, start: Policy, earlier: Json) -> list[str]:
-    """A setting that the file's release did not store is none."""
+    """Return the settings in which an `earlier` run differs, except those that its release did not yet store."""
     present = identity(task, start).items()
     return [name for name, value in present if (earlier[name] != value if name in earlier else name not in ADDED_LATER)]

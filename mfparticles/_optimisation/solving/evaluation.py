@@ -1,4 +1,4 @@
-"""The solver's result, on paths that have had no say in the policy or in when to stop."""
+"""Evaluate the solver's result on paths that chose neither the policy nor when to stop, and advise the user."""
 
 import numpy as np
 

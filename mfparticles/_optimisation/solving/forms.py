@@ -96,7 +96,7 @@ class ParametricForm(PolicyForm[Policy]):
 
 
 class FreeForm(PolicyForm[FreePolicy]):
-    """`test_a_heuristic_is_missed` has a problem that needs the open loop, and one that needs a dead zone."""
+    """A free policy's form. `test_a_heuristic_is_missed` has problems that need its open loop and its dead zones."""
 
     can_grow = True
     limit_advice = "The best feedback has a shape that this free policy cannot take."

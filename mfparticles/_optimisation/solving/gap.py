@@ -1,8 +1,8 @@
-"""What any change of the feedback could gain, by Pontryagin's condition on fresh paths, and a trial step to confirm it.
+"""Estimate the optimality gap by Pontryagin's condition on fresh paths, and confirm it by a trial step.
 
-The best action is found from one half of the paths, and its gain is judged by all. The noise of the first half then
-flatters that gain by just as much as it costs. A change of the actions also moves the states, which the Hamiltonian
-does not see: the trial step shows how much of its promise holds.
+The best action is found from one half of the paths, and its gain is measured on all. The first half's noise then
+inflates that gain by just as much as it costs. A change of the actions also moves the states, which the Hamiltonian
+does not see, so a trial step measures how much of the promised gain is real.
 """
 
 import math
@@ -17,18 +17,17 @@ from ..._support.errors import SimulationError
 from ..parts.acceptance import SIGNIFICANT, paired_gain, wins
 from ..parts.search import step_length
 from .hamiltonian import Hamiltonian
-from .improvement import Choices, heights
+from .improvement import Choices, hamiltonian_values
 from .regression import multipliers
 from .samples import GROUPS, Sample
 from .task import SolverTask
 
-_SEARCHED = 2**8  # at a time, at which the best action is sought
+_SEARCHED_POINTS = 2**8  # The best action is sought at so many points at each time
 
 
 class TrialStep(NamedTuple):
-    """policy: after the step. gain: its own, on paths that had no say in it.
-    resistance: how many times more curved the value is than the Hamiltonian, along the step.
-    """
+    """The `policy` after a trial step, and its `gain` on paths that did not choose the step. The `resistance` says how
+    many times more curved the value is than the Hamiltonian, along the step."""
 
     policy: Policy
     gain: Estimate = Estimate(0.0, 0.0)
@@ -36,13 +35,13 @@ class TrialStep(NamedTuple):
 
 
 class Gap:
-    """Of a policy, on a sample with a multiple of `GROUPS` paths.
+    """Pontryagin's check of a policy, on a sample with a multiple of `GROUPS` paths.
 
-    promise: what the Hamiltonian says that the best actions gain.
-    worth: what it says that the policy's actions gain over rest.
-    spread: what it says that the policy's randomness gains, at rest.
-    size: of a typical action, in the link's units.
-    is_full: it could not keep all the points, so more paths would not make it more precise.
+    promise: what the best actions add to the Hamiltonian, over the policy's.
+    worth: what the policy's actions add to it, over no control.
+    spread: what the policy's randomness adds to it, around no control.
+    size: the magnitude of a typical action, in the link's units.
+    is_full: memory did not hold all the points, so more paths would not make the check more precise.
     """
 
     def __init__(self, task: SolverTask, policy: Policy, sample: Sample, common_steps: int) -> None:
@@ -52,8 +51,8 @@ class Gap:
         hessians, (_, self._paths, particles) = hamiltonian.hessians(visits), visits.shape
         independent = task.independent(self._paths, particles)
         self.is_full = independent < task.independent(sample.paths, sample.particles)
-        self._fits = multipliers(hamiltonian, visits, hessians, independent, _SEARCHED)
-        self._visits = visits.thinned(_SEARCHED)
+        self._fits = multipliers(hamiltonian, visits, hessians, independent, _SEARCHED_POINTS)
+        self._visits = visits.thinned(_SEARCHED_POINTS)
         self.duration = float(visits.weights.sum())
         self._geometry = task.form.geometry(policy, self._visits, hamiltonian, prior=0.0)
         link = self._geometry.link
@@ -72,21 +71,21 @@ class Gap:
         self.spread = float(over_idle - self.worth) if link.random else 0.0
 
     def _preferred(self, outputs: np.ndarray, fit: np.ndarray) -> np.ndarray:
-        """Their terms, or the policy's own where those are better. A family's law need not be one of the link's."""
+        """Return the terms at `outputs`, or the policy's own where those are better: the link may not give its law."""
         terms, present = self._choices.terms(outputs), self._choices.present
-        return np.where(heights(terms, fit) > heights(present, fit), terms, present)
+        return np.where(hamiltonian_values(terms, fit) > hamiltonian_values(present, fit), terms, present)
 
     def _gains(self, terms: np.ndarray) -> np.ndarray:
-        """Over the policy, by each group of paths."""
+        """Return what these terms add to the integrated Hamiltonian over the policy's own, by group of paths."""
         with np.errstate(invalid="ignore"):
-            return self._visits.integral(heights(terms - self._choices.present, self._fits.groups))
+            return self._visits.integral(hamiltonian_values(terms - self._choices.present, self._fits.groups))
 
     def trial(self, least: float) -> TrialStep:
         """Step towards the first half's best actions, and run the second half again under the same noise."""
         policy, step = self._policy, self._geometry.step_to(self._choices, self._best[0])
 
         def promised(length: float) -> tuple[float, float]:
-            """By the first half, and by the second."""
+            """Return the Hamiltonian's gain by the first half of the paths, and by the second."""
             gains = self._gains(self._geometry.terms(self._choices, policy.parameters + length * step))
             return float(gains[: GROUPS // 2].mean()), float(gains[GROUPS // 2 :].mean())
 

@@ -3,8 +3,8 @@
     H(a) = reward(a) + costate . drift(a) + trace(hessian covariance(a)) / 2,  plus the temperature times the entropy.
 
 Pontryagin's condition is that the action maximises its mean, given the time, the state and the law. The costate is the
-value's slope in the state. H is a sum of *terms*, each times a *multiplier* that a regression has to find, but for the
-first, which is known. Whatever is linear in the action, through the law of the control too, shares one multiplier.
+value's gradient in the state. H is a sum of *terms*. The first is known, and each other has a *multiplier* that a
+regression finds. Whatever is linear in the action, through the law of the control too, shares one multiplier.
 """
 
 import functools
@@ -27,7 +27,7 @@ from .visits import Visits
 
 
 class Hamiltonian:
-    """curved: the coordinates whose drift is not linear in the action."""
+    """The Hamiltonian of a system, as graphs. `curved` lists the coordinates whose drift is not linear in a."""
 
     def __init__(self, system: System, temperature: float) -> None:
         self.system, self.actions, self.temperature = system, entries(system.a), temperature
@@ -41,20 +41,21 @@ class Hamiltonian:
         self._parts = [known, *(drift[i] for i in self.curved)]
 
     def hessians(self, visits: Visits) -> Values:
-        """At each time, the concave part of the costate's slope in the state. Only a steered noise needs them."""
+        """Regress the costate on the state at each time, and return the negative semidefinite part of that Hessian. It
+        is needed only if a volatility depends on the action."""
         if not self.steers_noise:
             return {}
         size, found = self.system.x.size, []
         inputs = visits.regressors()
         for z, costates in zip(inputs.swapaxes(0, 1), visits.costates.swapaxes(0, 1), strict=True):
             z, scales = standardised(z.reshape(len(z), -1))
-            slopes = np.linalg.lstsq(z @ z.T, z @ costates.reshape(size, -1).T)[0][:size] / scales[:size, None]
-            values, axes = np.linalg.eigh((slopes + slopes.T) / 2 * np.outer(scales[:size], scales[:size]))
+            derivatives = np.linalg.lstsq(z @ z.T, z @ costates.reshape(size, -1).T)[0][:size] / scales[:size, None]
+            values, axes = np.linalg.eigh((derivatives + derivatives.T) / 2 * np.outer(scales[:size], scales[:size]))
             found.append(axes * np.minimum(values, 0) @ axes.T / np.outer(scales[:size], scales[:size]))
         return dict(zip(entries(self._hessian), np.reshape(found, (len(found), -1, 1, 1)).swapaxes(0, 1), strict=True))
 
     def terms(self, law: PolicyGraphs) -> list[Expr]:
-        """Averaged over this law: the known one, the curved drifts, the action, and half of any covariance."""
+        """Return the terms' means under `law`: the known term, the curved drifts, a, and perhaps Cov(a) / 2."""
         known, *drifts = entries(self._averaged(law, plain(self._parts)))
         mean, covariance = action_moments(law)
         halves = [lift(entry / 2) for entry in covariance] if self.weighs_covariance else []
@@ -69,32 +70,32 @@ class Hamiltonian:
             return np.sum([weight * substitute(parts, pair_up(law.noise, z)) for z, weight in nodes], axis=0)  # type: ignore[no-any-return]
 
     @functools.cached_property
-    def _part_slopes(self) -> list[Expr]:
+    def _part_derivatives(self) -> list[Expr]:
         return self.system.action_derivatives(self._parts)
 
     @functools.cached_property
-    def _shock_slopes(self) -> list[Expr]:
+    def _shock_derivatives(self) -> list[Expr]:
         return self.system.action_derivatives(shocks(self.system))
 
-    def modelled_slope(self, visits: Visits, more: Values, costates: np.ndarray | None = None) -> np.ndarray:
-        """Of the known term in the action, and with `costates` of the curved drifts too, by component and point."""
+    def known_gradient(self, visits: Visits, more: Values, costates: np.ndarray | None = None) -> np.ndarray:
+        """Return the gradient in a of the known term, by component and point. `costates` add the curved drifts."""
         size = len(self.actions)
-        slopes = visits.values(self._part_slopes[: size if costates is None else None], more)
-        known, *drifts = np.nan_to_num(slopes, copy=False, posinf=0, neginf=0).reshape(-1, size, *visits.shape)
+        derivatives = visits.values(self._part_derivatives[: size if costates is None else None], more)
+        known, *drifts = np.nan_to_num(derivatives, copy=False, posinf=0, neginf=0).reshape(-1, size, *visits.shape)
         return np.asarray(known + sum(costates[i] * each for i, each in zip(self.curved, drifts, strict=False)))  # type: ignore[index]
 
-    def shock_slope(self, visits: Visits, costates: np.ndarray) -> np.ndarray:
-        """The part of the value's slope in the action that is the step's own noise, if these were the costates."""
-        slopes = visits.values(self._shock_slopes).reshape(len(costates), -1, *visits.shape)
-        return np.asarray(np.sum(costates[:, None] * slopes, axis=0))
+    def noise_gradient(self, visits: Visits, costates: np.ndarray) -> np.ndarray:
+        """Return the part of the value's gradient in a that is due to the step's own Brownian increments."""
+        derivatives = visits.values(self._shock_derivatives).reshape(len(costates), -1, *visits.shape)
+        return np.asarray(np.sum(costates[:, None] * derivatives, axis=0))
 
     def point(self, action: np.ndarray) -> PolicyGraphs:
-        """The law that takes this action, and is credited with no entropy."""
+        """Return the law that always takes this action, and is credited with no entropy."""
         return PolicyGraphs(plain(action.tolist()), ZERO, leaves("action noise", (0,), varying=True), "normal")
 
 
 def standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With each row's scale. A row that varies only by rounding becomes zero."""
+    """Return the rows at mean 0 and variance 1, and their scales. A row that varies only by rounding becomes zero."""
     centred = rows - rows.mean(axis=1, keepdims=True)
     scales = np.sqrt(np.einsum("ij,ij->i", centred, centred) / rows.shape[1])
     is_constant = ~(scales > math.sqrt(rows.shape[1]) * np.finfo(float).eps * 16 * np.abs(rows[:, 0]))

@@ -1,6 +1,6 @@
 """The action that maximises the Hamiltonian at each point, and what taking it would gain.
 
-The search uses values and no slopes, so neither a bound nor a kink stops it.
+The search compares values and needs no derivative, so neither a bound nor a kink stops it.
 """
 
 import functools
@@ -16,7 +16,7 @@ from ..._free_policy.placement import outputs_for
 from .hamiltonian import Hamiltonian
 from .visits import Visits
 
-_NARROWING = 4.0  # of the search's spacing, from one sweep to the next. A move is at most twice this many spacings
+_NARROWING = 4.0  # Each sweep divides the search's spacing by this. A move is at most 2 * _NARROWING spacings
 _SWEEPS = 4
 
 
@@ -41,7 +41,7 @@ class Choices:
         return self._visits.values(self._terms, self._hessians | dict(zip(self._outputs, outputs, strict=True)))
 
     def terms_under(self, parameters: Values) -> np.ndarray:
-        """For the policy's own law, with other values of these parameters."""
+        """Return the terms under the policy's own law, at other values of its `parameters`."""
         return self._visits.values(self._own_terms, self._hessians | parameters)
 
     def terms_at(self, action: np.ndarray) -> np.ndarray:
@@ -62,21 +62,21 @@ class Choices:
         return outputs_for(link, meanings)
 
     def within(self, outputs: np.ndarray) -> np.ndarray:
-        """With each saturated output brought back to where it just reaches its bound."""
+        """Return the outputs with each saturated one brought back to where it just reaches its bound."""
         return np.asarray(np.clip(outputs, *self._edges[..., None, None, None]))
 
     def best(self, multipliers: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """A search from these outputs, along each in turn."""
+        """Return the outputs that maximise the Hamiltonian, by a coordinate search that starts from `outputs`."""
 
-        def height(trial: np.ndarray) -> np.ndarray:
-            return heights(self.terms(trial), multipliers)
+        def objective(trial: np.ndarray) -> np.ndarray:
+            return hamiltonian_values(self.terms(trial), multipliers)
 
         outputs = self.within(outputs)
-        most = first = height(outputs)
+        most = first = objective(outputs)
         for sweep in range(_SWEEPS):
             before = most
             for k in range(len(outputs)):
-                most = self._search(height, outputs, most, k, _NARROWING**-sweep, resting=not sweep)
+                most = self._search(objective, outputs, most, k, _NARROWING**-sweep, resting=not sweep)
             gained, whole = (np.nan_to_num(most - each, posinf=0).sum() for each in (before, first))
             if sweep and gained <= whole * _NARROWING**-_SWEEPS:
                 break
@@ -84,7 +84,7 @@ class Choices:
 
     def _search(
         self,
-        height: Callable[[np.ndarray], np.ndarray],
+        objective: Callable[[np.ndarray], np.ndarray],
         outputs: np.ndarray,
         most: np.ndarray,
         k: int,
@@ -100,7 +100,7 @@ class Choices:
         def offer(value: np.ndarray | float) -> None:
             nonlocal most
             trial[k] = value
-            found.append(height(trial))
+            found.append(objective(trial))
             outputs[k], most = np.where(found[-1] > most, value, outputs[k]), np.maximum(found[-1], most)
 
         for side in (-1, 0, 1):
@@ -109,13 +109,13 @@ class Choices:
             rise, bend = (found[2] - found[0]) / 2, 2 * found[1] - found[0] - found[2]
             move = np.nan_to_num(rise / np.maximum(bend, np.abs(rise) / (2 * _NARROWING)))
         offer(np.clip(centre + spacing * move, low, high))
-        if resting and k < self._link.components:  # Costs have their kinks there
+        if resting and k < self._link.components:  # A cost such as |a| has its kink at no control
             offer(self.at_rest[k])
         return most
 
 
-def heights(terms: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """The Hamiltonian. It is minus infinity where the model has no value."""
+def hamiltonian_values(terms: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """Return the sum of the terms times their multipliers, or minus infinity where the model has no value."""
     with np.errstate(invalid="ignore"):
         found = terms[0] + np.sum(terms[1:] * multipliers, axis=-4)
     return np.where(np.isnan(found), -np.inf, found)

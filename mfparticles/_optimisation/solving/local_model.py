@@ -15,11 +15,11 @@ from .samples import GradientSample, Sample
 from .task import SolverTask
 from .visits import Visits
 
-_POINTS = 1024  # at a time, behind the metric
+_POINTS = 1024  # The metric is computed from so many points at each time
 
 
 class LocalModel(NamedTuple):
-    """prior: the weight of the policy's roughness in the objective. It fades as the sample grows."""
+    """The gradient and the metric at a policy. `prior` weighs its roughness, and fades as the sample grows."""
 
     sample: Sample
     gradient: GradientSample

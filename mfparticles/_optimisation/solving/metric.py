@@ -24,27 +24,27 @@ from .hamiltonian import Hamiltonian
 from .improvement import Choices
 from .visits import Visits
 
-_REACH = 10.0  # units: how far a typical slope moves an action whose Hamiltonian has no curvature
-_SATURATED = 0.05  # of its stiffness, for an output that is beyond a bound, since a step may bring it back
+_FLAT_STEP = 10.0  # Where the Hamiltonian has no curvature, a typical gradient moves the action by so many units
+_SATURATED_SHARE = 0.05  # An output beyond a bound keeps this share of its stiffness, as a step may bring it back
 
 
 def _stiffness(hamiltonian: Hamiltonian, visits: Visits, link: Link) -> np.ndarray:
-    """Minus the Hamiltonian's curvature in each component of the action, by (component, time, 1, 1).
+    """Return minus the Hamiltonian's curvature in each component of the action, by (component, time, 1, 1).
 
-    It is a secant over half a unit, towards the start. So it stays within the bounds, and it feels a kink.
+    The curvature is a secant over half a unit towards the link's start, so it stays within the bounds and feels a kink.
     """
     hessians, taken = hamiltonian.hessians(visits), visits.values(hamiltonian.actions)
-    slopes, found = hamiltonian.modelled_slope(visits, hessians, visits.costates), []
+    gradients, found = hamiltonian.known_gradient(visits, hessians, visits.costates), []
     for i, (node, unit, start) in enumerate(zip(hamiltonian.actions, link.unit, link.start, strict=True)):
         move = np.where(taken[i] > start, -unit, unit) / 2
-        moved = hamiltonian.modelled_slope(visits, {**hessians, node: taken[i] + move}, visits.costates)
-        secants = np.abs(np.mean((moved[i] - slopes[i]) / move, axis=(1, 2), keepdims=True))
-        found.append(secants + np.sqrt(np.mean(visits.slopes[i] ** 2)) / (_REACH * unit))
+        moved = hamiltonian.known_gradient(visits, {**hessians, node: taken[i] + move}, visits.costates)
+        secants = np.abs(np.mean((moved[i] - gradients[i]) / move, axis=(1, 2), keepdims=True))
+        found.append(secants + np.sqrt(np.mean(visits.action_gradients[i] ** 2)) / (_FLAT_STEP * unit))
     return np.array(found)
 
 
 class Geometry(abc.ABC):
-    """A policy at the points of some thinned visits."""
+    """How a policy's actions change with its parameters, at the points of some thinned visits."""
 
     metric: Metric
 
@@ -53,12 +53,12 @@ class Geometry(abc.ABC):
         self._stiffness = _stiffness(hamiltonian, visits, link)
         self._weights = visits.weights[:, None, None] / visits.shape[1]
 
-    def _slopes(self, law: PolicyGraphs, outputs: Sequence[Expr], given: Values) -> np.ndarray:
-        """In the `outputs`, by (row, output, time, point, 1). The rows are a drawn action's components and any entropy.
-        Each is multiplied by the root of its stiffness and its weight."""
+    def _weighted_jacobian(self, law: PolicyGraphs, outputs: Sequence[Expr], given: Values) -> np.ndarray:
+        """Return the derivatives in `outputs`, by (row, output, time, point, 1). The rows are a drawn action's
+        components and any entropy. Each is multiplied by the root of its stiffness and of its quadrature weight."""
         visits, rows, factors = self._visits, entries(law.action), list(self._stiffness)
         for i, node in enumerate(entries(law.noise)):
-            draws = noise.draw(law.noise_kind, 0, noise.Purpose.ACTION, visits.slopes[0].size, component=i)
+            draws = noise.draw(law.noise_kind, 0, noise.Purpose.ACTION, visits.action_gradients[0].size, component=i)
             given = {**given, node: draws.reshape(visits.shape)}
         if temperature := self._hamiltonian.temperature:
             rows, factors = [*rows, law.entropy], [*factors, temperature / len(rows)]
@@ -67,20 +67,20 @@ class Geometry(abc.ABC):
         return np.array([each * np.sqrt(c * self._weights) for each, c in zip(found, factors, strict=True)])
 
     def roughness(self, parameters: np.ndarray) -> np.ndarray:
-        """The matrix of a penalty on what few paths cannot determine, times these parameters."""
+        """Return R times the parameters p, where p . R p / 2 penalises what few paths cannot determine."""
         return np.zeros_like(parameters)
 
     @abc.abstractmethod
     def outputs(self, choices: Choices) -> np.ndarray:
-        """The link's, for the present policy."""
+        """Return the link's outputs that give the present policy's law, or come nearest to it."""
 
     @abc.abstractmethod
     def step_to(self, choices: Choices, targets: np.ndarray) -> np.ndarray:
-        """The step of the parameters that comes nearest to these outputs of the link, by least squares."""
+        """Return the step of the parameters that comes nearest to these outputs of the link, by least squares."""
 
     @abc.abstractmethod
     def terms(self, choices: Choices, parameters: np.ndarray) -> np.ndarray:
-        """The Hamiltonian's, under other parameters."""
+        """Return the Hamiltonian's terms under other parameters."""
 
 
 class ParametricGeometry(Geometry):
@@ -89,7 +89,7 @@ class ParametricGeometry(Geometry):
         system, own = visits.system, entries(leaves("own phi", policy.parameters.shape, varying=True))
         *action, entropy = replaced([*entries(system.policy.action), system.policy.entropy], pair_up(system.phi, own))
         law = system.policy._replace(action=np.array(action), entropy=entropy)
-        self._jacobian = self._slopes(law, own, dict(zip(own, policy.parameters, strict=True)))
+        self._jacobian = self._weighted_jacobian(law, own, dict(zip(own, policy.parameters, strict=True)))
         rows = self._jacobian.swapaxes(0, 1).reshape(len(own), -1)
         self.metric = DenseMetric(rows @ rows.T)
 
@@ -112,12 +112,14 @@ class FreeGeometry(Geometry):
         self._sites, self._damping = Sites(layout, policy.parameters, visits.times, operands), damping
         self._outputs = self._sites.outputs(policy.parameters)[..., None]
         own = entries(leaves("output", (link.outputs,), varying=True))
-        slopes = self._slopes(link.graphs(own, layout.action), own, dict(zip(own, self._outputs, strict=True)))
+        jacobian = self._weighted_jacobian(
+            link.graphs(own, layout.action), own, dict(zip(own, self._outputs, strict=True))
+        )
         self._unsaturated = np.zeros_like(self._outputs)
         squared_units = np.square(link.unit)[:, None, None, None]
         self._unsaturated[: link.components] = self._stiffness * self._weights * squared_units
         can_saturate = link.is_bounded or bool(link.dead_zones)
-        self._by_output = np.sum(slopes**2, axis=0) + _SATURATED * self._unsaturated * can_saturate
+        self._by_output = np.sum(jacobian**2, axis=0) + _SATURATED_SHARE * self._unsaturated * can_saturate
         self.metric = self._metric = FreeMetric(self._sites, self._by_output[..., 0], damping)
 
     def roughness(self, parameters: np.ndarray) -> np.ndarray:

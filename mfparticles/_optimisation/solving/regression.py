@@ -1,7 +1,7 @@
-"""The multipliers of the Hamiltonian's terms, given the time, the state and the law: least squares at each time.
+"""Regress the multipliers of the Hamiltonian's terms on the state and the law, by least squares at each time.
 
-The basis is not the policy's. It has Gaussian bumps, the inputs themselves, and the action with the slope of its cost.
-At an optimum that slope balances the multiplier, so the bumps are needed only for what is still wrong.
+The basis is not the policy's. It has Gaussian radial basis functions, the inputs, the action and its marginal cost. At
+an optimum the marginal cost balances the multiplier, so the radial functions only have to fit what is still wrong.
 """
 
 import math
@@ -15,12 +15,12 @@ from .hamiltonian import Hamiltonian, standardised
 from .samples import GROUPS
 from .visits import Visits
 
-_WIDTH = 1.5  # of a bump, over the largest distance from a point to the next centre
-_EXACT = 1e-9  # the ridge of the columns that are no bumps, beside a point's weight. It only parts equal columns
+_WIDTH = 1.5  # A radial function's width is this times the largest distance from a point to its nearest centre
+_TINY_RIDGE = 1e-9  # for the other columns, over a point's weight. It only separates equal columns
 
 
 class Multipliers(NamedTuple):
-    """By (fit, term, time, point, 1).
+    """Several fits of the multipliers, by (fit, term, time, point, 1).
 
     halves: from the first half of the paths, and from the second.
     groups: from each group of paths, to first order about the fit to all. Their mean is that fit.
@@ -31,7 +31,7 @@ class Multipliers(NamedTuple):
 
 
 class _LeastSquares:
-    """design: by (column, point), with the points in the order of their groups."""
+    """A ridge regression. Its `design` is by (column, point), with the points in the order of their groups."""
 
     def __init__(self, design: np.ndarray, ridge: np.ndarray) -> None:
         self._design, self._ridge = design, ridge
@@ -39,12 +39,12 @@ class _LeastSquares:
         self._grams = self._by_group @ self._by_group.swapaxes(1, 2)
 
     def fitted(self, targets: np.ndarray) -> np.ndarray:
-        """To all paths, by (target, point) as they are given."""
+        """Return the fit to all paths, by (target, point) like `targets`."""
         matrix = self._grams.sum(axis=0) + np.diag(self._ridge)
         return np.asarray(np.linalg.solve(matrix, self._design @ targets.T).T @ self._design)
 
     def at(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """By (fit, target, point): the halves' fits, and then the groups'."""
+        """Return the two halves' fits and then the groups' at these `points`, by (fit, target, point)."""
         moments = self._by_group @ targets.reshape(len(targets), GROUPS, -1).transpose(1, 2, 0)
         grams, sums = (each.reshape(2, GROUPS // 2, *each.shape[1:]).sum(axis=1) for each in (self._grams, moments))
         inverse = np.linalg.inv(grams.sum(axis=0) + np.diag(self._ridge))
@@ -55,7 +55,7 @@ class _LeastSquares:
 
 
 def multipliers(hamiltonian: Hamiltonian, visits: Visits, hessians: Values, independent: int, most: int) -> Multipliers:
-    """At the points of `visits.thinned(most)`. Of those at one time, so many are `independent`."""
+    """Return the fits at the points of `visits.thinned(most)`. So many points at each time are `independent`."""
     times, paths, particles = visits.shape
     inputs = np.array([standardised(each.reshape(len(each), -1))[0] for each in visits.regressors().swapaxes(0, 1)])
     stride = max(1, times * paths * particles // most // GROUPS)
@@ -66,14 +66,14 @@ def multipliers(hamiltonian: Hamiltonian, visits: Visits, hessians: Values, inde
         here, hessian = visits.at(time), {node: values[time : time + 1] for node, values in hessians.items()}  # type: ignore[index]
         taken = here.values(hamiltonian.actions)
         mean = here.values(moments[0]) if visits.system.policy.noise.size else taken
-        cost = hamiltonian.modelled_slope(here, hessian | dict(zip(hamiltonian.actions, mean, strict=True)))
+        cost = hamiltonian.known_gradient(here, hessian | dict(zip(hamiltonian.actions, mean, strict=True)))
         design = _design(z, standardised(np.reshape([mean, cost], (-1, z.shape[1])))[0], centres, width)
-        ridge = np.full(len(design), _EXACT * z.shape[1])
+        ridge = np.full(len(design), _TINY_RIDGE * z.shape[1])
         ridge[: len(centres)] = z.shape[1] / independent
         fit = _LeastSquares(design, ridge)
-        rest = here.slopes - hamiltonian.modelled_slope(here, hessian, here.costates)
+        rest = here.action_gradients - hamiltonian.known_gradient(here, hessian, here.costates)
         if hamiltonian.steers_noise:  # This part has mean zero, and a variance that grows as the grid gets finer
-            rest -= hamiltonian.shock_slope(here, fit.fitted(_flat(here.costates)).reshape(here.costates.shape))
+            rest -= hamiltonian.noise_gradient(here, fit.fitted(_flat(here.costates)).reshape(here.costates.shape))
         parts = [fit.at(chosen, np.vstack([_flat(here.costates)[hamiltonian.curved], _flat(rest)]))]
         if hamiltonian.weighs_covariance:
             residuals = _flat(rest) - fit.fitted(_flat(rest))
@@ -88,7 +88,7 @@ def _flat(values: np.ndarray) -> np.ndarray:
 
 
 def _centres(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Each is the point that is farthest from those before it, so the tails have their share. With the bumps' width."""
+    """Return centres and their width. Each centre is the point farthest from those before, which covers the tails."""
     centres, squares = [np.zeros(len(points))], np.sum(points**2, axis=0)
     while len(centres) < count and squares.max() > 0:
         centres.append(points[:, squares.argmax()])
@@ -97,25 +97,25 @@ def _centres(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
 
 
 def _design(z: np.ndarray, others: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
-    """By (column, point). The bumps come first."""
+    """Return the design by (column, point): the radial functions, 1, the inputs z and the `others`."""
     design = np.empty((len(centres) + 1 + len(z) + len(others), z.shape[1]))
-    bumps = np.matmul(centres / width**2, z, out=design[: len(centres)])
-    bumps -= np.sum(z * z, axis=0) / (2 * width**2)
-    bumps -= np.sum(centres * centres, axis=1, keepdims=True) / (2 * width**2)
-    np.exp(np.maximum(bumps, np.log(np.finfo(float).eps), out=bumps), out=bumps)  # Subnormal numbers would be slow
+    radial = np.matmul(centres / width**2, z, out=design[: len(centres)])
+    radial -= np.sum(z * z, axis=0) / (2 * width**2)
+    radial -= np.sum(centres * centres, axis=1, keepdims=True) / (2 * width**2)
+    np.exp(np.maximum(radial, np.log(np.finfo(float).eps), out=radial), out=radial)  # Subnormal numbers would be slow
     design[len(centres) :] = np.vstack([np.ones(z.shape[1]), z, others])
     return design
 
 
 def _curvatures(residuals: np.ndarray, offsets: np.ndarray, covariances: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """How the slope changes with the action, by Stein's lemma. The first three are by (entry, point).
+    """Estimate the Hessian in the action by Stein's lemma. The first three arguments are by (entry, point).
 
-    It is too noisy for a rich basis: where a fit came out convex, the best variance would be infinite. So the basis is
-    the action's precision, to which the curvature is proportional at an optimum.
+    The estimate is too noisy for a rich basis: where a fit came out convex, the best variance would be infinite. So the
+    basis is the action's precision, to which the curvature is proportional at an optimum.
     """
     size = len(offsets)
     matrices = covariances.T.reshape(-1, size, size) + np.finfo(float).tiny * np.eye(size)
     scores = offsets / matrices[:, 0, 0] if size == 1 else np.linalg.solve(matrices, offsets.T[..., None])[..., 0].T
     precisions = standardised(1 / np.maximum(covariances[:: size + 1], math.sqrt(np.finfo(float).tiny)))[0]
-    fit = _LeastSquares(np.vstack([np.ones(len(matrices)), precisions]), np.full(size + 1, _EXACT * len(matrices)))
+    fit = _LeastSquares(np.vstack([np.ones(len(matrices)), precisions]), np.full(size + 1, _TINY_RIDGE * len(matrices)))
     return fit.at(points, (residuals[:, None] * scores).reshape(size * size, -1))

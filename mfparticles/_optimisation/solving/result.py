@@ -15,21 +15,24 @@ _NOT_CONVERGED = "NOT converged: the gap could not be shown to be within the tol
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A local optimum, and how far it can be trusted. It prints as its report. Only `solve` makes one.
+    """A locally optimal policy, with estimates of its value and of its errors. Only `solve` makes one.
 
-    policy: the best that was found.
-    value: its `Estimate` on fresh paths, with `steps` action intervals and `particles` particles.
-    gain: over the starting policy, on the same paths. It is None if that one blows up there.
-    grid_error: how much the value would rise on an infinitely fine grid, from one twice as fine.
-    particle_error: how much it would rise in an infinite population, from a smaller one. It is 0 where the
-        model does not read the law, or `particles` was held.
-    left: the optimality gap: what any change of the feedback could gain, in continuous time and an infinite population.
-        A size that was held stays as it is. It does not see other local optima.
-    converged: whether `left` is within the tolerance.
-    advice: if it is not, why, and what would help. Otherwise it is empty.
-    steps, particles, scheme: those behind `value`. The moment simulator has no particles.
+    Printing it gives a report. *Fresh paths* are paths that chose neither the policy nor when to stop. The value in
+    continuous time and an infinite population is the sum of `value`, `grid_error` and `particle_error`.
+
+    policy: the best policy that was found.
+    value: an `Estimate` of its value on fresh paths, with `steps` action intervals and `particles` particles.
+    gain: that value minus the starting policy's, on the same paths. It is None if the starting policy blows up there.
+    grid_error: the time-step error: what an infinitely fine grid would add to the value, found from one twice as fine.
+    particle_error: the finite-population error: what infinitely many particles would add to the value. It is 0 if the
+        model does not read the law, or if `particles` was given.
+    left: the optimality gap: what any change of the feedback could gain, in continuous time and an infinite population,
+        or at the `steps` and `particles` that were given. It does not see other local optima.
+    converged: whether `left` plus its standard error is within the tolerance.
+    advice: why the run has not converged, and what would help. It is empty if the run has converged.
+    steps, particles, scheme: the settings behind `value`. Under the moment simulator `particles` is None.
     history: arrays by round, from fresh paths as each began: "value", "standard_error", "left", "steps", "particles"
-        and "paths". Its "left" is only what the round's own grid, population and form of policy show.
+        and "paths". Its "left" is only the gap within that round's grid, population and form of policy.
 
     >>> model = mf.Model(reward=lambda t, x, mu, a, p: a - a**2 / 2)
     >>> found = mf.solve(model, mf.FreePolicy(model, 0.0), 0.0)

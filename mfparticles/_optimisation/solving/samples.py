@@ -23,10 +23,11 @@ from ..._support.workers import Executor
 from .forms import PolicyForm
 from .visits import Visits
 
-GROUPS = 8  # of a sample's paths. Their gradients' spread gives the noise, and there are at least as many paths
-FINER = 4  # times the steps or the particles, at which a policy is checked
-_PATHS_AT_ONCE = 2**22  # over the steps, in a run for the value alone: its records then take about 200 MB
-_MOST_NUMBERS = 2**24  # that the visits of a run keep: 128 MB
+GROUPS = 8  # A sample's paths are dealt into so many groups, whose spread gives the gradient's noise
+FINER = 4  # A policy is checked with so many times the steps, or the particles
+# bounds paths * steps * dimension^2 in a run for the value, whose records then take about 200 MB
+_RECORDS_AT_ONCE = 2**22
+_MOST_NUMBERS = 2**24  # The visits of a run keep at most so many numbers: 128 MB
 
 
 class Sample(NamedTuple):
@@ -37,16 +38,16 @@ class Sample(NamedTuple):
 
     @property
     def common_steps(self) -> int:
-        """Those on which its common noise is drawn, so that a check on a finer grid can share it."""
+        """The steps on which the common noise is drawn, so that a check on a finer grid can share it."""
         return FINER * self.steps
 
     def after(self) -> "Sample":
-        """As many paths again, all fresh."""
+        """Return a sample of the same sizes on the next, fresh paths."""
         return self._replace(first_path=self.first_path + self.paths)
 
 
 class GradientSample(NamedTuple):
-    """returns: by path. groups: the gradient on each group of paths, by (group, parameter)."""
+    """The `returns` by path, and the gradient on each of the `groups` of paths, by (group, parameter)."""
 
     returns: np.ndarray
     groups: np.ndarray
@@ -67,9 +68,11 @@ def particle_simulator(like: Simulator) -> Simulator:
 
 @dataclass
 class Sampler:
-    """like: gives the model, the kind of simulator, its options and its substeps.
+    """Runs a model at any sizes. The `common_steps` of its methods count action intervals, not substeps.
+
+    like: the user's simulator, which gives the model, the options and the substeps.
     passed_on: the share of the adjoint that passes through a free policy's inputs.
-    spent: operations, as `launch.whole_work` counts them. last: those of the latest gradient.
+    spent, last: the operations so far and those of the latest gradient, as `launch.whole_work` counts them.
     """
 
     like: Simulator
@@ -82,15 +85,15 @@ class Sampler:
     last: float = 0.0
 
     def gradient(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> GradientSample:
-        """The paths are a multiple of `GROUPS`. `common_steps` counts action intervals, here and below."""
+        """Return the gradient on a sample whose paths are a multiple of `GROUPS`."""
         return self._differentiated(*self._job(self.like, policy, sample, "ascent", common_steps), 0)[0]
 
     def visits(
         self, policy: Policy, sample: Sample, points: int, common_steps: int | None = None
     ) -> tuple[GradientSample, Visits]:
-        """With the gradient on their paths. They keep about so many `points` at each time, and always of particles."""
+        """Return the gradient by particles, and about so many of their `points` at each examined time."""
         job, settings = self._job(particle_simulator(self.like), policy, sample, "ascent", common_steps)
-        steps = self._telling_steps(policy, sample.steps)
+        steps = self._examined_steps(policy, sample.steps)
         rows = len(compiled_for(job.system, job.recipe).program.code.recalled)
         points = max(GROUPS, min(points, _MOST_NUMBERS // (rows * len(steps))))
         paths = min(sample.paths, points // GROUPS * GROUPS)
@@ -102,10 +105,10 @@ class Sampler:
     def returns(
         self, policy: Policy, sample: Sample, common_steps: int | None = None, *, on_particles: bool = False
     ) -> np.ndarray:
-        """By path."""
+        """Return each path's return. `on_particles` takes particles even in place of the moment simulator."""
         like = particle_simulator(self.like) if on_particles else self.like
         job, settings = self._job(like, policy, sample, "run", common_steps)
-        pieces = job.split(max(1, _PATHS_AT_ONCE // (sample.steps * job.system.x.size**2)))
+        pieces = job.split(max(1, _RECORDS_AT_ONCE // (sample.steps * job.system.x.size**2)))
         runs = (carry_out(piece, self.like.threads, self.executor) for piece in pieces)
         return np.concatenate([Episodes(arrays, settings).returns() for arrays in runs])
 
@@ -113,16 +116,16 @@ class Sampler:
         """Return the gradient by the user's simulator. Under particles it is already `known` from `visits`."""
         return known if self.like.particles else self.gradient(policy, sample, common_steps)
 
-    def _telling_steps(self, policy: Policy, steps: int) -> tuple[int, ...]:
-        """Those at a free policy's knots in time, and midway between them. A family is given a network's knots."""
+    def _examined_steps(self, policy: Policy, steps: int) -> tuple[int, ...]:
+        """Return the steps at the policy's knots in time, those midway between them, and the last that matters."""
         model = self.like.model
         knots = self.form.knots(policy, steps)
-        places = [min(round(time / model.horizon * steps), steps - 1) for time in knots]  # Its grid may be finer
+        places = [min(round(time / model.horizon * steps), steps - 1) for time in knots]  # Knots may be off this grid
         last = round(placement.last_felt(model.horizon, model.discount, steps) / model.horizon * steps)
         return tuple(sorted({*places, *((a + b) // 2 for a, b in itertools.pairwise(places)), last}))
 
     def _differentiated(self, job: Job, settings: Json, paths: int) -> tuple[GradientSample, list[np.ndarray]]:
-        """With what is recalled of at least so many `paths`."""
+        """Run a gradient's job. Also return what the backward sweep kept of the first `paths` paths, or of more."""
         returns, recalled, groups, done = [], [], np.zeros((GROUPS, job.policy_parameters.shape[1])), 0
         for batch in batches(job, settings, self.like.threads, self.executor):
             for group in range(GROUPS):

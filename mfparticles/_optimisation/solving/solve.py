@@ -46,23 +46,24 @@ def solve(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Solution:
-    """Maximise the value by its gradient through the particles, and return a `Solution`. The optimum is local.
+    """Maximise a policy's value by its gradient through the particles, and return a `Solution`. The optimum is local.
 
-    It starts with few paths on a coarse grid. It adds paths, steps and particles until Pontryagin's condition, on a
-    finer grid and a larger population, shows less than the `tolerance` left to gain.
-    A model whose gradient would be biased is refused, as by `Simulator.gradient`.
+    The run is a series of *rounds*, each on fresh paths. It starts with few paths on a coarse grid, and adds paths,
+    steps and particles until the *optimality gap* is within the `tolerance`. That gap is what any change of the
+    feedback could still gain, by Pontryagin's condition on a finer grid and a larger population. A model whose gradient
+    would be biased is refused, as by `Simulator.gradient`.
 
-    simulator: it gives the model, the scheme, the substeps and the threads, but not the sizes. A `Model` will do.
-        If neither names a scheme, the one of second order is taken where it saves time.
-    policy: where to start: a `FreePolicy`, or a family of your own.
+    simulator: a `Model`, or a simulator that gives the model, the scheme, the substeps and the threads. Its sizes are
+        ignored. If neither names a scheme, the second-order one is taken where it saves time.
+    policy: the starting policy: a `FreePolicy`, or a parametric policy such as a `GaussianPolicy`.
     initial: the initial law.
-    seed: of all noise. The result does not depend on the threads or the executor.
+    seed: the seed of all noise. The result does not depend on the threads or the executor.
     steps, particles: hold the action grid or the population at this size, if that is the problem that you mean.
-    paths: the fresh ones on which the result is judged. More make its standard errors smaller.
-    tolerance: what may be left to gain, as a share of the gain over no control.
-    effort: the most work that it may do, in units of about half a minute on two cores.
-    checkpoint: a file that holds the state after each round. If it exists, the run goes on from there. It may then ask
-        for more effort or a lower tolerance.
+    paths: the number of fresh paths on which the result is evaluated. More make its standard errors smaller.
+    tolerance: the largest optimality gap to accept, as a share of the gain over no control (the action nearest to 0).
+    effort: the most work that the run may do, in units of about half a minute on two cores.
+    checkpoint: a file that holds the state after each round. If it exists, the run goes on from there, also with more
+        effort or a lower tolerance.
     executor: a Dask client or a concurrent.futures pool, to spread the paths over.
     progress: show each round, on a terminal or in a notebook.
 

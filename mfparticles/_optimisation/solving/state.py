@@ -8,17 +8,17 @@ from ..parts.acceptance import Best
 from ..parts.direction import Curvature
 from .samples import Sample
 
-# A round maximises, maximises over a wider form of policy, or checks the policy against the problem. Under "test" it
-# maximises only if its fresh paths promise a gain, and otherwise checks. The last two end the run.
+# What the next round does. "widen" maximises over a larger free policy. "test" maximises if fresh paths promise a gain,
+# and otherwise checks. The run ends as "done" if it has converged, and as "spent" if it has given up.
 Aim = Literal["maximise", "widen", "test", "check", "done", "spent"]
-# What keeps a policy from the tolerance: a fit to too few paths, the check's own standard error, too coarse a grid,
-# too small a population, the policy's form, a value far more curved than the Hamiltonian, too few steps uphill,
-# or a value that has no maximum.
+# The causes of an optimality gap, in this order: a fit to too few paths, the check's own standard error, too coarse a
+# grid, too small a population, the policy's form, a value far more curved than the Hamiltonian, too few steps of the
+# optimiser, and a value that has no maximum.
 Cause = Literal["sampling", "error", "grid", "particles", "form", "stiffness", "steps", "unbounded"]
 
 
 class Round(NamedTuple):
-    """How things stood on fresh paths, as one began."""
+    """One row of the history, measured on fresh paths as a round began."""
 
     value: float
     standard_error: float
@@ -29,8 +29,9 @@ class Round(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Of the last check. scale: the gain of which the tolerance is a share. cause: of the largest part of `left`.
-    removable: the parts that further rounds could remove, when they last fell.
+    """The result of a check: the optimality gap `left`, and the `cause` of its largest part.
+    scale: the gain of which the tolerance is a share.
+    removable: the part of the gap that further rounds could remove, at the last check that lowered it.
     """
 
     left: Estimate
@@ -40,12 +41,15 @@ class Verdict(NamedTuple):
 
 
 class SolverState(NamedTuple):
-    """policy: the candidate, which the next round tests against `best`.
+    """All that a checkpoint holds.
+
+    policy: the candidate, which the next round tests against `best`.
     sample: the sizes in use, and the first path that is still fresh.
-    spent, last: as in `Sampler`. limits: the effort and the tolerance under which `aim` was set.
+    spent, last: the counts of operations, as in `Sampler`.
+    limits: the effort and the tolerance under which `aim` was set.
     claimed: the candidate's gain on the paths that it was fitted to.
     overfit: what the last candidate loses for being fitted to a sample: half of what its test took off that claim.
-    idle_checks: how many in a row have found as much left as the one before.
+    idle_checks: how many checks in a row have not lowered the gap.
     """
 
     policy: Policy
@@ -67,10 +71,10 @@ class SolverState(NamedTuple):
         return self.aim in ("done", "spent")
 
     def tolerance(self, share: float) -> float:
-        """What may be left to gain, in the value's units. Until the first check it follows the gain so far."""
+        """Return the tolerance in the value's units. Until the first check it is a `share` of the gain so far."""
         return share * max(self.verdict.scale if self.verdict else self.best.gain, 0)
 
     def with_form(self, policy: Policy) -> "SolverState":
-        """The same feedback with other knots or units, for which the past steps say nothing."""
+        """Return the state with a policy whose parameters mean something else, so that past steps are forgotten."""
         curvature = Curvature.unknown(len(policy.parameters))._replace(length=self.curvature.length)
         return self._replace(policy=policy, curvature=curvature)

@@ -57,7 +57,7 @@ def state_from(numbers: Json, arrays: Arrays, task: SolverTask, file: Path) -> S
 
 
 def _real(name: str, value: float) -> float:
-    """It may be infinite."""
+    """Return a stored number, which may be infinite."""
     if type(value) not in (int, float) or math.isnan(value):
         raise InputError(f"{name} must be a number, not {value!r:.20}")
     return float(value)

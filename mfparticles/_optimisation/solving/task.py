@@ -8,16 +8,17 @@ from ..._modelling.spec import Spec
 from .forms import PolicyForm
 from .samples import Sampler
 
-_BUDGET = 8e11  # operations: about half a minute on two cores
-_MOST_ROUNDS = 120  # for each unit of effort. They bound the work that is not counted
+_BUDGET = 8e11  # operations for each unit of effort: about half a minute on two cores
+_MOST_ROUNDS = 120  # for each unit of effort. This bounds the work that is not counted in operations
 
 
 @dataclass(frozen=True)
 class SolverTask:
-    """link: the bounds and the units of the action, for this model.
+    """The arguments of `solve`, and what it has found out about the problem.
+
     is_noisy: the state has a volatility.
     is_certain: nothing is random, so all particles of all paths follow one trajectory.
-    tolerance: a share of the gain. steps, particles: those that the user holds fixed.
+    steps, particles: the sizes that the user holds fixed, if any.
     """
 
     sampler: Sampler
@@ -51,5 +52,5 @@ class SolverTask:
         return bool(self.spec.reads_law and self.sampler.like.particles and not self.particles and not self.is_certain)
 
     def independent(self, paths: int, particles: int) -> int:
-        """How many points at one time tell something new. Under common noise a whole path is one."""
+        """Count the independent points at one time. Under common noise all particles of a path count as one."""
         return paths if self.spec.has_common_noise else paths * particles

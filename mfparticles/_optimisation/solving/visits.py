@@ -19,20 +19,21 @@ from ..._simulation.pilot import TracedSample
 from ..._storage.episodes import discounted_length
 from ..._support.grid import grid_times
 
-_AT_ONCE = 2**13  # points at which a graph is evaluated. The values of all its nodes are held
+_POINTS_AT_ONCE = 2**13  # in one evaluation of a graph, which holds the values of all its nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Visits(TracedSample):
-    """At some times of the action grid. Their `weights` are a quadrature for the discounted horizon.
+    """Particles at some times of the action grid, whose `weights` are a quadrature for the discounted horizon.
 
-    inputs: the surroundings and the action, by (time, path, particle).
-    slopes: of the value in the action, for each unit of time and of mass, by (component, time, path, particle).
-    costates: likewise in the state, for each unit of mass. Both are undiscounted.
+    inputs: the values of `surroundings` and of the action, by (time, path, particle).
+    action_gradients: the value's gradient in the action per unit of time and mass, by (component, time, path,
+        particle).
+    costates: its gradient in the state per unit of mass, on the same axes. Neither is discounted.
     fixed: the inputs that are the same at all points.
     """
 
-    slopes: np.ndarray
+    action_gradients: np.ndarray
     costates: np.ndarray
     fixed: Values
 
@@ -52,16 +53,18 @@ class Visits(TracedSample):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.slopes.shape[1:])
+        return tuple(self.action_gradients.shape[1:])
 
     def _indexed(self, *index: np.ndarray | slice) -> "Visits":
         inputs = {node: values[index] for node, values in self.inputs.items()}
-        slopes, costates = (np.array([row[index] for row in each]) for each in (self.slopes, self.costates))
-        return replace(self, inputs=inputs, slopes=slopes, costates=costates)
+        action_gradients, costates = (
+            np.array([row[index] for row in each]) for each in (self.action_gradients, self.costates)
+        )
+        return replace(self, inputs=inputs, action_gradients=action_gradients, costates=costates)
 
     def thinned(self, most: int) -> "Visits":
-        """At most so many points at each time, from all paths alike, and others from one time to the next. Each stands
-        as a path of one particle."""
+        """Keep at most so many points at each time, from all paths alike, and other points at the next time. Each
+        stands as a path of one particle."""
         paths, particles = np.divmod(self.thinning(most)[..., None], self.shape[2])
         return self._indexed(np.arange(len(self.times))[:, None, None], paths, particles)
 
@@ -76,9 +79,9 @@ class Visits(TracedSample):
         return replace(self._indexed(own), times=self.times[own], weights=self.weights[own])
 
     def values(self, nodes: Sequence[Expr], more: Values | None = None) -> np.ndarray:
-        """By (node, time, path, particle). `more` inputs take the place of its own."""
+        """Evaluate the nodes, by (node, time, path, particle). `more` adds inputs, or overrides them."""
         given = {**self.fixed, **self.inputs, TIME: self.times[:, None, None], **(more or {})}
-        result, span = np.empty((len(nodes), *self.shape)), max(1, _AT_ONCE // self.slopes[0, 0].size)
+        result, span = np.empty((len(nodes), *self.shape)), max(1, _POINTS_AT_ONCE // self.action_gradients[0, 0].size)
         for part in (slice(first, first + span) for first in range(0, len(self.times), span)):
             found = evaluate(nodes, {node: each[part] if np.ndim(each) == 3 else each for node, each in given.items()})  # type: ignore[index]
             for row, node in zip(result, nodes, strict=True):
@@ -91,8 +94,8 @@ class Visits(TracedSample):
         if not (system.reads_law and system.has_common_noise):
             return self.values(entries(system.x))
         of_law = (node for graph in offered.values() for node in entries(graph) if node in self.inputs)
-        return self.values([*entries(system.x if system.walls else system.x - offered["mu.mean"]), *of_law])
+        return self.values([*entries(system.x if system.boundary else system.x - offered["mu.mean"]), *of_law])
 
     def integral(self, values: np.ndarray) -> np.ndarray:
-        """Over the time and the population, which are the last three axes."""
+        """Integrate over the time and average over the population, which are the last three axes."""
         return np.asarray(values.mean(axis=(-2, -1)) @ self.weights)

@@ -1,1 +1,1 @@
-"""From a model and a policy to a step, and the transformations that close it."""
+"""Build the step of a model under a policy, as a chain of transformations."""

@@ -1,8 +1,8 @@
 """The two ways to give a step's action a meaning.
 
 Sampled dynamics: on the action grid each particle draws its own action, and holds it until the next grid time.
-Relaxed dynamics, their limit on ever finer grids: drift E[b], common loading E[sigma_o], and own covariance
-E[sigma sigma'] + Cov(sigma_o), all over the policy. The spread of sigma_o is own noise; it does not load on B.
+Relaxed dynamics, their limit on ever finer grids: drift E[b], common volatility E[sigma_o], and idiosyncratic
+covariance E[sigma sigma'] + Cov(sigma_o), all over the policy. The spread of sigma_o does not load on B.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ Meaning = Callable[[Graph], Graph]  # from a graph in the input `a` to what it i
 
 
 def sampled(step: Step, *, apart: bool = False) -> Step:
-    """apart: draw the actions in a stage of their own, for a scheme that tries other states under the same action."""
+    """Draw and hold the actions. `apart` draws them in a stage of their own, for a scheme that tries other states."""
     control = step.control
     assert control
     holds = bool(step.phases.later)
@@ -73,10 +73,10 @@ def _is_recorded(step: Step, control: Control) -> bool:
 
 
 def _acting(stage: Stage, control: Control, equation: Equation, meaning: Meaning, stores: bool) -> Stage:
-    """The stage under another motion. `stores` makes its action a part of the state."""
+    """Return the stage under another `equation`, with its averages defined. `stores` keeps the action as state."""
 
     def over_the_active(node: Expr) -> Expr:
-        """What all particles share needs no pass over them. It may be NaN once none is active."""
+        """Average with 0 for absorbed particles. A shared value needs no pass, but may be NaN once all are absorbed."""
         return average(only(control.active, node)) if node.varying else only(control.share, node * control.share)
 
     def averaged(integrands: Sequence[tuple[Graph, Graph]]) -> dict[Expr, Expr]:
@@ -115,8 +115,8 @@ def _relaxed_equation(equation: Equation, over_policy: Meaning) -> Equation:
 
 
 def _own_step_serves(equation: Equation, limit: Equation) -> bool:
-    """A step that works from the action alone knows nothing of the relaxed coefficients. It serves only if it reads
-    from `s` each coefficient that relaxing changes."""
+    """Return whether the model's own `step` can run the relaxed dynamics. It can only if it reads from `s` each
+    coefficient that relaxing changes, and does not compute it from the action."""
     if equation.own_step is None or limit[IDIOSYNCRATIC].draws.shape != equation[IDIOSYNCRATIC].draws.shape:
         return False
     inputs, read = equation.step_inputs(), set(walk(entries(equation.own_step)))

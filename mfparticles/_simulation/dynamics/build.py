@@ -25,26 +25,26 @@ from .value import VALUE, valued
 
 
 class Sought(NamedTuple):
-    """The derivatives of a run: in the policy's parameters, and in these of the system's."""
+    """The derivatives that a run computes: those in the policy's parameters, and in these `parameters` of the model."""
 
     parameters: tuple[int, ...]
-    entropy: bool  # it is a part of the value
+    entropy: bool  # The entropy is a part of the value
     probed: bool = False  # the derivatives in each particle's action and state are sought too
 
 
 class Recipe(NamedTuple):
-    """With the system's graphs, everything that a step depends on."""
+    """Everything that a step depends on, apart from the system's graphs."""
 
     scheme: str
     relaxed: bool
     mirrored: bool
     holds: bool  # an action outlasts a substep
     given_particles: bool
-    continued: bool  # they are as an earlier run with a boundary left them
+    continued: bool  # The given particles are as an earlier run with a boundary left them
     keeping: Keeping
     summing: Summing | None = None  # of the interactions; None is over all pairs
     piloted: bool = False
-    continuable: bool = False  # it records all that a later run needs to go on from its end
+    continuable: bool = False  # The run records all that a later one needs to go on from its end
     sought: Sought | None = None
 
 
@@ -71,7 +71,7 @@ def build_step(system: System, recipe: Recipe) -> Step:
         step = actions.relaxed(step) if recipe.relaxed else actions.sampled(step, apart=scheme.tries_states)
         if recipe.keeping.shocks:
             step = with_shocks(step, recipe.keeping.every_substep, system.alive)
-        if system.walls:
+        if system.boundary:
             step = bounded(step, system, continued=recipe.continued, continuable=recipe.continuable)
         step = scheme.close(step)
     step = alarmed(piloted(step, system) if recipe.piloted else step)

@@ -15,7 +15,7 @@ _CAUSES = {
     "alarm": "a function raised an exception, such as a failed assert or an index out of range",
     "entropy": "the policy's entropy is not finite; its variance (or an exponential's mean) must be positive, or "
     "zero at temperature 0, and a covariance must be symmetric and positive semi-definite",
-    "walls": "the boundary's bounds are crossed, or not finite; low must stay below high",
+    "boundary": "the boundary's bounds are crossed, or not finite; low must stay below high",
     "negative variance": "the variance turned negative; use the exact moment step, or more steps",
     "payoff": "the terminal reward is NaN or infinite; check its domain, or use more substeps",
     **dict.fromkeys(
@@ -26,7 +26,7 @@ _CAUSES = {
 
 
 def _unguarded_diagonal(system: System, shared: np.ndarray) -> str | None:
-    """Names an interaction in use that has no value where y is x, wherever that is."""
+    """Return a message if an interaction in use is finite for y != x but never for y = x."""
     points = np.random.default_rng(0).uniform(0.1, 1, (system.x.size, 8))
     values = dict(zip([DT, *system.parameters], shared, strict=True))
     for particle in (system.x, system.y):

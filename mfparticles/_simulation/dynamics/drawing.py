@@ -16,7 +16,7 @@ _CELL = 2.0**-23  # between the values of one uniform draw. A second spreads ove
 
 
 class Drawing(NamedTuple):
-    """`state` is in terms of the inputs `noise`, which are standard draws of the kind `noise_kind`."""
+    """A first `state`, as a graph of the inputs `noise`, which are standard draws of the kind `noise_kind`."""
 
     state: Graph
     noise: Graph
@@ -39,7 +39,7 @@ def normal_drawing(state: Shape) -> Drawing:
 
 
 def table_drawing(start: Start) -> Drawing:
-    """For a start that has points or knots."""
+    """Return the drawing of an initial law that is given by points, or by a table of quantiles."""
     state = start.mean.shape[1:]
     variables = (start.particles is not None) + (0 if start.levels is None else start.levels.shape[1])
     picks = leaves("initial pick", (variables, 2), varying=True)
@@ -61,7 +61,7 @@ def table_drawing(start: Start) -> Drawing:
 
 
 def sample(start: Start, size: int, seed: int, path: int) -> np.ndarray:
-    """The first particles that a run draws on its first path, by (coordinate, particle), and by NumPy."""
+    """Return the first particles that a run draws on this `path`, by (coordinate, particle), computed by NumPy."""
     state = start.mean.shape[1:]
     drawing = normal_drawing(state) if start.kind == NORMAL else table_drawing(start)
     inputs = [node for graph in initial_leaves(state) for node in entries(graph)]
@@ -83,7 +83,7 @@ def _point(columns: np.ndarray, weights: np.ndarray | None, uniform: Expr) -> li
 
 
 def _quantile(levels: np.ndarray, values: np.ndarray, uniform: Expr) -> Expr:
-    """A cell without mass is never met."""
+    """Return the piecewise linear quantile function at `uniform`. A cell without mass is never chosen."""
     cell = Entries(levels[1:-1]).count(uniform, equal=True)
     slopes = np.diff(values) / np.where(np.diff(levels) > 0, np.diff(levels), 1)
     level, value, slope = (Entries(row).at(cell) for row in (levels[:-1], values[:-1], slopes))

@@ -30,14 +30,14 @@ _NEEDS_MORE = (
 
 
 def _with_law_of_control(system: System, graph: AnyGraph) -> AnyGraph:
-    """`graph` with averages in place of the inputs that stand for them."""
+    """Return the graph with each action statistic's inputs replaced by the average that they stand for."""
     for each in system.computed(ACTION_STATISTIC):
         graph = substitute(graph, pair_up(each.inputs, average(each.integrand)))
     return graph
 
 
 def _close(system: System, graph: AnyGraph) -> AnyGraph:
-    """`graph` with each population average written in terms of the mean and the variance."""
+    """Return the graph with each population average written in terms of the mean and the variance."""
     closed: dict[Expr, Expr] = {}
     graph = _with_law_of_control(system, graph)
     for node in walk(entries(graph)):
@@ -62,15 +62,15 @@ def _summaries(system: System, mean: Expr, variance: Expr) -> dict[Expr, Expr]:
 
 
 def _shocks(moments: Graph, before: dict[Expr, Expr]) -> records.Records:
-    """The terms in dB and dB^2 - dt, whose conditional expectation is zero, of `moments` expanded about `before`."""
-    slopes = [gradient(moment, _DB)[0] for moment in entries(moments)]
-    curvature = substitute(gradient(slopes[1], _DB)[0], before)
-    mean, variance = (substitute(slope, before) * _DB for slope in slopes)
+    """Expand `moments` about `before`, and return the terms in dB and dB^2 - dt, whose conditional mean is zero."""
+    derivatives = [gradient(moment, _DB)[0] for moment in entries(moments)]
+    curvature = substitute(gradient(derivatives[1], _DB)[0], before)
+    mean, variance = (substitute(derivative, before) * _DB for derivative in derivatives)
     return dict(zip(records.SHOCKS, (mean, variance + 0.5 * curvature * (_DB**2 - DT)), strict=True))
 
 
 def _substep(system: System, keeping: Keeping, *, fresh: bool, opens: bool) -> Stage:
-    """While actions are held, each substep is one longer step from the law at which they were `fresh`."""
+    """Return one substep. Under held actions it is one longer step from the law at which they were `fresh`."""
     assert system.moments is not None
     moments = _close(system, system.moments)
     statistics = [node for each in system.computed(STATISTIC) for node in entries(each.inputs)]
@@ -90,7 +90,7 @@ def _substep(system: System, keeping: Keeping, *, fresh: bool, opens: bool) -> S
 
 
 def moment_step(system: System, keeping: Keeping, *, holds: bool, relaxed: bool) -> Step:
-    """holds: an action outlasts a substep. In the relaxed dynamics none does, so every substep is fresh."""
+    """Return the step. If it `holds`, an action outlasts a substep, but in the relaxed dynamics each is fresh."""
     mean, deviation = entries(initial_leaves(()))
     moves = Phases(
         start=[Stage(_summaries(system, mean, deviation**2))],

@@ -16,8 +16,8 @@ from .drawing import initial_leaves, normal_drawing
 from .interactions import neighbourhood
 from .queries import ACTION_STATISTIC, STATISTIC, law_leaves
 from .records import Keeping
+from .sides import ABSORBED, ALIVE
 from .system import System
-from .walls import ABSORBED, ALIVE
 
 # The start shares its counter with the first substep, so its batches need a draw of their own.
 _FIRST_ORDER = leaf("place among the first batches", varying=True)
@@ -26,7 +26,7 @@ _FIRST_ORDER = leaf("place among the first batches", varying=True)
 def particle_step(
     system: System, keeping: Keeping, summing: Summing | None, *, holds: bool, given_particles: bool
 ) -> Step:
-    """holds: an action outlasts a substep. given_particles: a run supplies the starting states."""
+    """Return the open step. If it `holds`, an action outlasts a substep. `given_particles` are not drawn."""
     policy, drawing = system.policy, system.start or normal_drawing(system.state)
     integrands, neighbours = records.integrands(system), Stage(neighbourhood(system, summing))
     averages = {field: leaves(f"average {field.name}", graph.shape) for field, graph in integrands.items()}
@@ -76,7 +76,8 @@ def particle_step(
 
 
 def summaries(system: System, x: Graph, centre: Graph) -> dict[Expr, Expr]:
-    """Sums are taken about `centre`, the mean before the move, so a state far from the origin loses no digits."""
+    """Assign the new state x, with its mean, covariance and statistics. Sums are taken about `centre`, the mean before
+    the move, so that a state far from the origin loses no digits."""
     offsets, law = entries(x - centre), law_leaves(system.state)
     shifts = [average(offset) for offset in offsets]
     result = pair_up(law["mean"], centre + shaped(shifts, system.state))

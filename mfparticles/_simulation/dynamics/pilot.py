@@ -1,4 +1,4 @@
-"""Record what the policy is given, for some particles at each time. It shows where a policy matters."""
+"""Record the policy's inputs for some particles at each time, which shows where the policy matters."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ SHARED = Field(Kind("shared inputs", ("path", "time")))
 
 
 def policy_inputs(system: System, step: Step, *, varying: bool) -> list[Expr]:
-    """The state that the policy reads."""
+    """Return the step's state that the policy reads: each particle's own if `varying`, and otherwise the shared."""
     state = set(step.state)
     read = walk([*entries(system.x), *entries(system.policy.action), system.policy.entropy])
     return [node for node in read if node in state and node.varying == varying]

@@ -1,4 +1,4 @@
-"""Keep what a gradient's backward sweep knows of each particle: where it was, what it did, and what that was worth."""
+"""Keep each particle's state and action in a gradient's backward sweep, with the value's derivatives in them."""
 
 import dataclasses
 
@@ -18,13 +18,13 @@ def _probes(system: System) -> Graph:
 
 
 def probed(step: Step, system: System) -> Step:
-    """With a probe added to each particle's action. It is zero, and its adjoint is the value's slope in that action."""
+    """Add a *probe* to each particle's action: an input of 0, whose adjoint is the value's gradient in that action."""
     assert step.control
     return dataclasses.replace(step, control=step.control._replace(action=step.control.action + _probes(system)))
 
 
 def steers_noise(system: System) -> bool:
-    """Whether a volatility depends on the action."""
+    """Return whether a volatility depends on the action."""
     return degree(coefficient_nodes(system.equation.noises), entries(system.a)) > 0
 
 
@@ -39,13 +39,13 @@ def surroundings(system: System) -> list[Expr]:
 
 
 def shocks(system: System) -> list[Expr]:
-    """By coordinate, how far the noise moves the state in a substep, over that substep's length."""
+    """Return how far the noise moves each coordinate in a substep, divided by the substep's length."""
     moves = (term.matrix @ plain(entries(term.factor)) * (term.driver.scale / DT) for term in system.equation.noises)
     return entries(sum(moves))  # type: ignore[arg-type]
 
 
 def recall(system: System) -> Recall:
-    """The surroundings and the action, and then the adjoints of the action and of the state."""
+    """Return what the sweep keeps: the surroundings and the action, and the adjoints of the action and the state."""
     action = system.policy.action
     law: dict[Expr, Expr] = {}
     for each in system.computed(ACTION_STATISTIC):

@@ -11,7 +11,7 @@ from ..._compiler.graph.arrays import Graph, Shape, entries, leaves, plain
 from ..._compiler.graph.expression import ZERO
 from ..._compiler.tracing.arguments import Namespace, Withheld
 from ..._compiler.tracing.tracing import quantile_of
-from .walls import ABSORBED
+from .sides import ABSORBED
 
 _AVERAGES_ACTIONS = "it averages the population's actions, "
 _FOR_A_POLICY = Withheld(
@@ -24,8 +24,9 @@ _UNORDERED = Withheld("it needs a scalar state, and this one is a vector")
 
 
 class QueryKind(NamedTuple):
-    """name: for messages.
-    prefix: of the names of its inputs.
+    """How a run computes a query, and which functions may read it.
+
+    name, prefix: its name in messages, and the prefix of its inputs' names.
     per_particle: each particle has its own value, so a boundary cannot read it.
     reads_actions: it averages over actions, so only a function that is given `a` can read it.
     informs_policy: a free policy takes it as a feature, if the model reads it.
@@ -45,14 +46,14 @@ CROSS_MOMENT = QueryKind("cross moment", informs_policy=False)
 ABSORPTION = QueryKind("absorbed share")  # counted by the boundary
 STATISTIC = QueryKind("statistic", "statistic_")  # the average of its integrand f(x), after each move
 INTERACTION = QueryKind("interaction", "interaction_", per_particle=True)  # the average of k(x, y) over y
-RANK = QueryKind("rank", per_particle=True, informs_policy=False, bias="mu.rank jumps when one particle passes another")
+RANK = QueryKind("rank", per_particle=True, informs_policy=False, bias="mu.rank is discontinuous where particles meet")
 ACTION_STATISTIC = QueryKind("action statistic", "present ", reads_actions=True, informs_policy=False)  # of f(x, a)
 
 
 class LawQuery(NamedTuple):
-    """inputs: what `mu.NAME` gives.
-    integrand: the function of one particle, or of a pair, from which they are computed. It has their shape.
-    is_declared: it is the model's own, and so is part of its fingerprint.
+    """A query whose `inputs` are what `mu.NAME` gives.
+    integrand: the function of one particle, or of a pair, from which the inputs are computed. It has their shape.
+    is_declared: the query is the model's own, and so is part of its fingerprint.
     """
 
     name: str
@@ -79,7 +80,7 @@ def law_leaves(state: Shape) -> dict[str, Graph]:
 
 
 def _covariance(x: Graph, a: Graph) -> LawQuery:
-    """Its integrand only shows what each entry depends on: row i has the coordinate i, and the matrix is symmetric."""
+    """Return the covariance's query. Its integrand is not averaged, and only says that row i reads coordinate i."""
     rows = plain([[node] * x.size for node in entries(x)]) if x.shape else x
     return LawQuery("covariance", CROSS_MOMENT, law_leaves(x.shape)["covariance"], rows)
 
@@ -111,7 +112,7 @@ class Views(NamedTuple):
 
 
 def views(x: Graph, queries: tuple[LawQuery, ...], absorbs: bool) -> Views:
-    """`mu.quantile` is a function of its level, so it is an operation in the graph and has no inputs."""
+    """Return each kind of function's `mu`. `mu.quantile` takes a level, so it is an operation and has no inputs."""
     every = {each.name: ZERO if each.kind is ABSORPTION and not absorbs else each.inputs for each in queries}
     acting = {"quantile": _UNORDERED if x.shape else quantile_of(x), **every}
     acted = [each.name for each in queries if each.kind.reads_actions]

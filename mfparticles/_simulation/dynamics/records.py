@@ -43,24 +43,24 @@ def assign(values: Records) -> dict[Expr, Expr]:
     return {k: v for field, value in values.items() for k, v in pair_up(holder(field, value.shape), value).items()}
 
 
-def family(kind: Kind, graphs: Mapping[str, Graph]) -> dict[Field, Graph]:
+def members(kind: Kind, graphs: Mapping[str, Graph]) -> dict[Field, Graph]:
     return {Field(kind, name): graph for name, graph in graphs.items()}
 
 
 def integrands(system: System) -> dict[Field, Graph]:
     """All that is averaged over states and actions."""
-    joint = family(fields.ACTION_STATISTIC, system.integrands(ACTION_STATISTIC))
-    return {REWARD: system.reward, **family(fields.FEATURE, system.features), **joint}
+    joint = members(fields.ACTION_STATISTIC, system.integrands(ACTION_STATISTIC))
+    return {REWARD: system.reward, **members(fields.FEATURE, system.features), **joint}
 
 
 def added_up(terms: Records, opens: bool) -> dict[Expr, Expr]:
-    """Sums over a recorded interval. `opens` says that this substep is its first."""
+    """Add the terms to their sums over a recorded interval. The substep that `opens` it starts those sums afresh."""
     return assign(terms if opens else {field: holder(field, term.shape) + term for field, term in terms.items()})
 
 
 def interval_records(system: System, averages: Records, entropy: Expr | None, opens: bool) -> dict[Expr, Expr]:
-    """One substep's share of its recorded interval. Rates are averaged with the discount as the weight, and features
-    are taken at its start. `averages` are of the `integrands`; `entropy` is None while it stays frozen."""
+    """Add one substep to its recorded interval. Rates are averaged with the discount as the weight, and features are
+    taken at the start. `averages` are those of the `integrands`. `entropy` is None while it is held."""
     rates = {REWARD: averages[REWARD], **({} if entropy is None else {ENTROPY: entropy})}
     if opens:
         result = assign({**rates, **averages}) | {OPENED: TIME, WEIGHT: ONE}
@@ -82,27 +82,22 @@ def recording_step(
     by_particle: Sequence[Expr] = (),
     checks: Sequence[FiniteCheck] = (),
 ) -> Step:
-    """`moves`, with the observations, inputs, outputs and checks. `mean_of` averages over the population."""
-    observed = family(fields.OBSERVABLE, system.observables)
+    """Complete `moves` with the observations, inputs, outputs and checks. `mean_of` averages over the population."""
+    observed = members(fields.OBSERVABLE, system.observables)
     payoff = {PAYOFF: system.terminal_reward}
     always, at_end = ({**payoff, **observed}, {}) if keeping.payoff else (observed, payoff)
-    observe, finish = (
-        [Stage(assign({field: mean_of(graph) for field, graph in graphs.items()}))] for graphs in (always, at_end)
-    )
+    observe = [Stage(assign({field: mean_of(graph) for field, graph in always.items()}))]
+    finish = [Stage(assign({field: mean_of(graph) for field, graph in at_end.items()}))]
     law = law_leaves(system.state)
     outputs = {Field(fields.MEAN): law["mean"], Field(fields.VARIANCE): law["variance"]}
     if system.state and system.records_covariance:
         outputs[Field(fields.COVARIANCE)] = law["covariance"]
     held = {REWARD: system.reward, ENTROPY: system.policy.entropy, **payoff}
-    held |= {
-        Field(fields.COMMON_NOISE): system.equation[COMMON].draws,
-        **family(fields.STATISTIC, system.integrands(STATISTIC)),
-    }
+    held[Field(fields.COMMON_NOISE)] = system.equation[COMMON].draws
+    held |= members(fields.STATISTIC, system.integrands(STATISTIC))
     held |= {**integrands(system), **observed, **dict.fromkeys(SHOCKS if keeping.shocks else (), system.x)}
     outputs |= {field: holder(field, graph.shape) for field, graph in held.items()}
-    finite = (
-        FiniteCheck(field.name, node) for field, graph in outputs.items() if field != ENTROPY for node in entries(graph)
-    )
+    finite = (FiniteCheck(key.name, node) for key in outputs if key != ENTROPY for node in entries(outputs[key]))
     checks = [ENTROPY_CHECK, *finite, *checks]
     outputs[Field(fields.TERMINAL_REWARD)] = outputs[PAYOFF] if keeping.payoff else outputs.pop(PAYOFF)
     if keeping.states:

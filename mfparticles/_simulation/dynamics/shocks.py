@@ -13,8 +13,8 @@ from .records import SHOCKS, Records, added_up
 
 
 def with_shocks(step: Step, every_substep: bool, alive: Expr) -> Step:
-    """For a step whose actions are settled, and whose motion is still open. The shocks are those of the free motion
-    of the particles that are `alive` as a substep starts. What a wall then does has no zero mean, and is left out."""
+    """Record the shocks of the particles that are `alive`, in a step whose actions are settled and whose equation is
+    open. What a boundary then does to a particle does not have mean zero, and is left out."""
 
     def recording(phase: Phase, opens: bool) -> Phase:
         return [

@@ -10,13 +10,13 @@ from ..._compiler.graph.expression import Expr, walk
 from ..._compiler.graph.interpreter import evaluate
 from ..._modelling.model import Model
 from ..._modelling.spec import Coordinate, Reading, Spec
+from .sides import ALIVE, LOWER, PERIODIC, BoundarySide, by_coordinate
 from .system import System
-from .walls import ALIVE, LOWER, PERIODIC, Wall, by_coordinate
 
 
 def spec_of(model: Model, system: System, parameters: Mapping[Expr, float]) -> Spec:
-    """`system` is the model's, traced without a policy, and `parameters` are the values of its inputs."""
-    walls, read = by_coordinate(system.walls), set(system.nodes())
+    """Return the Spec of a model, from its `system` without a policy and the values of its `parameters`."""
+    sides, read = by_coordinate(system.boundary), set(system.nodes())
     readings = (
         Reading(name, inputs.shape, kind.name, tuple(i for i, node in enumerate(entries(inputs)) if node in read))
         for name, kind, inputs, *_ in system.queries
@@ -25,7 +25,7 @@ def spec_of(model: Model, system: System, parameters: Mapping[Expr, float]) -> S
     return Spec(
         state=system.state,
         action=system.a.shape,
-        coordinates=tuple(_coordinate(walls.get(i, []), parameters) for i in range(system.x.size)),
+        coordinates=tuple(_coordinate(sides.get(i, []), parameters) for i in range(system.x.size)),
         readings=tuple(readings),
         horizon=model.horizon,
         discount=model.discount,
@@ -36,11 +36,11 @@ def spec_of(model: Model, system: System, parameters: Mapping[Expr, float]) -> S
     )
 
 
-def _coordinate(walls: list[Wall], parameters: Mapping[Expr, float]) -> Coordinate:
-    if not walls:
+def _coordinate(sides: list[BoundarySide], parameters: Mapping[Expr, float]) -> Coordinate:
+    if not sides:
         return Coordinate()
-    ends = {"low" if wall.inward == LOWER else "high": _fixed(wall.bound, parameters) for wall in walls}
-    return Coordinate("angle" if walls[0].kind == PERIODIC else "bounded", **ends)
+    ends = {"low" if side.inward == LOWER else "high": _fixed(side.bound, parameters) for side in sides}
+    return Coordinate("angle" if sides[0].kind == PERIODIC else "bounded", **ends)
 
 
 def _fixed(bound: Expr, parameters: Mapping[Expr, float]) -> float:

@@ -1,4 +1,4 @@
-"""Refuse a start outside the walls before anything runs.
+"""Refuse an initial law that lies outside the boundary, before anything runs.
 
 The law is checked and not the particles, so that a run does not fail by the chance of one draw in a far tail.
 """
@@ -16,23 +16,23 @@ from ..._support.errors import InputError
 from ..._support.grid import grid_times
 from .drawing import sample
 from .queries import STATISTIC, law_leaves
+from .sides import ABSORBED, LOWER, PERIODIC, BoundarySide, by_coordinate
 from .system import System
 from .truncation import truncating
-from .walls import ABSORBED, LOWER, PERIODIC, Wall, by_coordinate
 
-_TAIL = 5e-5  # of a law's mass may lie beyond a wall. The wall acts on those particles as on a step
-_TAIL_DEVIATIONS = 3.89  # where a normal law has that much left
-_SAMPLE = 20_000  # draws that stand for a law: one over that share
-_FIX = "give a law within the walls, such as mf.Uniform or scipy.stats.truncnorm"
+_TAIL = 5e-5  # So much of a law's mass may lie beyond a side. The boundary acts on those particles as on a step
+_TAIL_DEVIATIONS = 3.89  # A normal law has _TAIL of its mass beyond so many deviations
+_SAMPLE = 20_000  # So many draws stand for a law: 1 / _TAIL
+_FIX = "give a law within the boundary, such as mf.Uniform or scipy.stats.truncnorm"
 
 
 def _points(start: Start) -> np.ndarray:
-    """By (coordinate, point). They are the same under every seed."""
+    """Return points that stand for the law, by (coordinate, point). They are the same under every seed."""
     return start.columns() if start.kind == GIVEN else sample(start, _SAMPLE, 0, 0)
 
 
 def _extent(start: Start) -> np.ndarray:
-    """By (side, path or 1, coordinate)."""
+    """Return the law's lowest and highest states but for the tails, by (side, path or 1, coordinate)."""
     if start.kind == NORMAL:
         mean = start.mean.reshape(len(start.mean), -1)
         variance = start.covariance.reshape(*mean.shape, -1).diagonal(axis1=1, axis2=2)
@@ -48,7 +48,7 @@ def _extent(start: Start) -> np.ndarray:
 
 
 def _of_the_law(system: System, start: Start, known: Values, read: set[Expr]) -> tuple[Values, int]:
-    """What the bounds read of the law, with an axis of paths before the two of a population; and the latter's size."""
+    """Return what the boundary reads of the law, by (path, 1, 1), and the number of points that stood for the law."""
     law, paths = law_leaves(system.state), len(start.mean)
     values: Values = {ABSORBED: start.absorbed}
     for inputs, numbers in ((law["mean"], start.mean), (law["covariance"], start.covariance)):
@@ -64,32 +64,30 @@ def _of_the_law(system: System, start: Start, known: Values, read: set[Expr]) ->
 
 
 def check_start(system: System, parameters: Mapping[Expr, float], start: Start, schedule: Schedule) -> None:
-    if not (walls := system.walls):
+    if not (sides := system.boundary):
         return
     time = float(grid_times(schedule.horizon, schedule.fine_steps, schedule.first_step * schedule.substeps))
     known: Values = {**parameters, TIME: time}
-    read = {node for node in walk(wall.bound for wall in walls) if node.op == "input"}
-    if start.alive is not None and (not read <= known.keys() or truncating(system.equation, walls)):
-        return  # the last step left its particles within the walls of the law before it, or with their overshoots
+    read = {node for node in walk(side.bound for side in sides) if node.op == "input"}
+    if start.alive is not None and (not read <= known.keys() or truncating(system.equation, sides)):
+        return  # The last step left the particles inside the boundary of the law before it, or with their overshoots
     law, size = _of_the_law(system, start, known, read)
-    found = evaluate([wall.bound for wall in walls], known | law, size)
+    found = evaluate([side.bound for side in sides], known | law, size)
     extent = _extent(start)
-    for i, own in by_coordinate(walls).items():
-        bounds = [np.ravel(found[wall.bound]) for wall in own]
+    for i, own in by_coordinate(sides).items():
+        bounds = [np.ravel(found[side.bound]) for side in own]
         where = f" of coordinate {i}" * bool(system.state)
         if len(own) == 2 and (crossed := bounds[0] >= bounds[1]).any():
             low, high = (np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in bounds)
-            raise InputError(
-                f"the boundary's bounds{where} are crossed at t = {time:g}: low = {low:g}, high = {high:g}"
-            )
-        for wall, bound in zip(own, bounds, strict=True):
-            _check_side(wall, bound, extent[int(wall.inward != LOWER), :, i], where)
+            raise InputError(f"the boundary's bounds{where} are crossed at t = {time:g}: {low = :g}, {high = :g}")
+        for side, bound in zip(own, bounds, strict=True):
+            _check_side(side, bound, extent[int(side.inward != LOWER), :, i], where)
 
 
-def _check_side(wall: Wall, bounds: np.ndarray, reach: np.ndarray, where: str) -> None:
+def _check_side(side: BoundarySide, bounds: np.ndarray, reach: np.ndarray, where: str) -> None:
     bounds, reach = np.broadcast_arrays(bounds, reach)
-    if wall.kind != PERIODIC and (outside := wall.inward * (reach - bounds) < 0).any():
+    if side.kind != PERIODIC and (outside := side.inward * (reach - bounds) < 0).any():
         raise InputError(
-            f"the start is outside the walls: it reaches {reach[outside][0]:g}, beyond the boundary's {wall.side} "
-            f"wall{where} at {bounds[outside][0]:g}; {_FIX}"
+            f"the start is outside the boundary: it reaches {reach[outside][0]:g}, beyond the {side.end} "
+            f"boundary{where} at {bounds[outside][0]:g}; {_FIX}"
         )

@@ -17,10 +17,10 @@ from ..._modelling.starts import GIVEN, Start
 from ..._support.grid import grid_times
 from .drawing import sample
 from .queries import INTERACTION, RANK, STATISTIC, law_leaves
+from .sides import ABSORBED
 from .system import TEMPERATURE, System
-from .walls import ABSORBED
 
-_MOST_TIMES = 2**16  # of a grid, among which a branch on the time is sought
+_MOST_TIMES = 2**16  # A branch on the time is sought among at most so many times of the grid
 
 
 def _spaced(count: int, wanted: int) -> np.ndarray:
@@ -28,7 +28,7 @@ def _spaced(count: int, wanted: int) -> np.ndarray:
 
 
 def _particles(start: Start, schedule: Schedule) -> np.ndarray:
-    """Some of the first path's, by (coordinate, particle). Given ones are taken evenly in order, with both ends."""
+    """Return a few of the first path's particles, by (coordinate, particle). Given ones span their whole range."""
     if start.kind != GIVEN:
         return sample(start, REAL, schedule.seed, schedule.first_path)
     given = start.columns()
@@ -41,13 +41,13 @@ def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
 
 
 def _finite(value: np.ndarray) -> np.ndarray:
-    """A NaN in one function is reported by the run, and should not keep the others from being checked."""
+    """Replace what is not finite by 1. The run reports a NaN in one function, and the others are still checked."""
     return np.where(np.isfinite(value), value, 1.0)
 
 
 def sound_parameters(system: System, test_points: TestPoints) -> Callable[[np.ndarray], np.ndarray]:
-    """From policies' parameters by (trial, parameter) to whether each has an entropy at all the scene's real points.
-    Without spread it is minus infinity, which a run accepts at temperature zero."""
+    """Return a test of parameters by (trial, parameter): has the policy a finite entropy at all the test points? At
+    temperature zero minus infinity passes too, as it does in a run."""
     entropy, lowest = system.policy.entropy, -np.inf if test_points.values[TEMPERATURE] == 0 else np.finfo(float).min
 
     def is_sound(trials: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ from ..._support.types import Real, UserFunction
 from .drawing import Drawing
 from .queries import ACTION_STATISTIC, INTERACTION, STATISTIC, LawQuery, QueryKind, offered, query, views
 from .schemes import SCHEMES
-from .walls import ABSORBING, ALIVE, Wall, trace_walls
+from .sides import ABSORBING, ALIVE, BoundarySide, trace_boundary
 
 DISCOUNT, TEMPERATURE = leaf("p.discount"), leaf("p.temperature")
 _LONGEST_INPUT = 1024  # entries of a parameter. Each is a node, so a longer one is a table
@@ -38,10 +38,12 @@ _LONGEST_INPUT = 1024  # entries of a parameter. Each is a node, so a longer one
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """moments: the new mean and variance, for the moment simulator alone.
+    """The graphs of a model's and a policy's functions.
+
+    moments: the new mean and variance, for the moment simulator alone.
     queries: all that `mu` offers.
     records_covariance: the whole matrix is computed, and not only its diagonal and what the functions read.
-    policy_size: the parameters of the policy that are inputs. A free policy's are the table WEIGHTS.
+    policy_size: how many of the policy's parameters are inputs. A free policy's are in the table WEIGHTS.
     start: how a particle's first state is drawn, where that is from a table.
     """
 
@@ -51,7 +53,7 @@ class System:
     policy: PolicyGraphs
     moments: Graph | None
     queries: tuple[LawQuery, ...]
-    walls: tuple[Wall, ...]
+    boundary: tuple[BoundarySide, ...]
     features: dict[str, Graph]
     observables: dict[str, Graph]
     parameters: tuple[Expr, ...]
@@ -82,12 +84,12 @@ class System:
 
     @property
     def alive(self) -> Expr:
-        """Whether a particle still moves and acts."""
-        return ALIVE if any(wall.kind == ABSORBING for wall in self.walls) else ONE
+        """The node that is 1 while a particle still moves and acts, and 0 once it is absorbed."""
+        return ALIVE if any(side.kind == ABSORBING for side in self.boundary) else ONE
 
     @functools.cached_property
     def read(self) -> frozenset[Expr]:
-        """All nodes of its functions."""
+        """All the nodes of the system's functions."""
         return frozenset(self.nodes())
 
     def computed(self, kind: QueryKind) -> list[LawQuery]:
@@ -96,7 +98,7 @@ class System:
         return [each for each in own if each.is_declared or not self.read.isdisjoint(entries(each.inputs))]
 
     def integrands(self, kind: QueryKind) -> dict[str, Graph]:
-        """Those of the computed queries of this kind, by name."""
+        """Return the integrands of the computed queries of this kind, by name."""
         return {each.name: each.integrand for each in self.computed(kind)}
 
     @property
@@ -125,10 +127,10 @@ class System:
         return is_read or any(node is not ZERO for node in coefficient_nodes(common))
 
     def graphs(self, *, records: bool = True) -> dict[str, Graph]:
-        """All of them, by what a message calls them. Stored fingerprints depend on this order."""
+        """Return each function's graph, under its name in messages. Stored fingerprints depend on this order."""
         named = {
             **{f"{each.kind.name} {each.name}": each.integrand for each in self.queries if each.is_declared},
-            **{wall.name: wall.bound for wall in self.walls},
+            **{side.name: side.bound for side in self.boundary},
             **{term.driver.coefficient: term.coefficient for term in self.equation.terms},
             "reward": self.reward,
             "terminal_reward": self.terminal_reward,
@@ -156,25 +158,24 @@ class System:
         return (self.state, self.a.shape, self.records_covariance, *policy, *map(id, self.parameters), *graphs)
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("key", "read")
-        }  # ids mean nothing elsewhere
+        """Leave out the caches, whose object identities mean nothing in another process."""
+        return {name: value for name, value in vars(self).items() if name not in ("key", "read")}
 
     def fingerprint(self) -> str:
         """A digest of the model and the policy, whatever is recorded."""
         nodes = [node for graph in self.graphs(records=False).values() for node in entries(graph)]
-        return fingerprint([*nodes, *(leaf(wall.name) for wall in self.walls)])
+        return fingerprint([*nodes, *(leaf(side.stored_name) for side in self.boundary)])
 
 
 def parameter_leaves(name: str, value: Real) -> Graph | None:
-    """None for one that is a table."""
+    """Return the inputs that stand for a parameter, or None if it is so long that it is compiled as a table."""
     if isinstance(value, float):
         return leaf(f"p.{name}")
     return leaves(f"p.{name}", value.shape) if value.size <= _LONGEST_INPUT else None
 
 
 def declared_inputs(model: Model) -> set[Expr]:
-    """Those of its own parameters, which the horizon, the discount and the temperature are not."""
+    """Return the inputs of the model's own parameters. The horizon, discount and temperature are not among them."""
     graphs = (parameter_leaves(name, value) for name, value in model.parameters.items())
     return {node for graph in graphs if graph is not None for node in entries(graph)}
 
@@ -188,21 +189,19 @@ def _parameters(model: Model) -> tuple[Namespace, dict[Expr, float]]:
             offered[name] = np.broadcast_to(value, np.shape(value))  # a view that cannot be written
         else:
             offered[name] = inputs
-            known.update(
-                zip(entries(inputs), [value] if isinstance(value, float) else value.ravel().tolist(), strict=True)
-            )
+            known.update(zip(entries(inputs), np.ravel(value).tolist(), strict=True))
     return Namespace("p", offered), known
 
 
 def _declared_queries(model: Model, trace: Tracer, x: Graph, a: Graph, p: Namespace) -> dict[str, LawQuery]:
-    families: list[tuple[QueryKind, Mapping[str, UserFunction], Arguments]] = [
+    by_kind: list[tuple[QueryKind, Mapping[str, UserFunction], Arguments]] = [
         (STATISTIC, model.statistics, {"x": x, "p": p}),
         (INTERACTION, model.interactions, {"x": x, "y": leaves("y", x.shape, varying=True), "p": p}),
         (ACTION_STATISTIC, model.action_statistics, {"x": x, "a": a, "p": p}),
     ]
     return {
         name: query(name, kind, trace(f"{kind.name} {name}", function, arguments), is_declared=True)
-        for kind, functions, arguments in families
+        for kind, functions, arguments in by_kind
         for name, function in functions.items()
     }
 
@@ -216,10 +215,10 @@ def trace_system(
     tables: bool = True,
     replacements: Mapping[Expr, Expr] | None = None,
 ) -> tuple[System, Tracer]:
-    """The tracer holds the parameters' values, and the functions that are still to be checked.
+    """Trace all functions. The tracer holds the parameters' values, and the functions that are still to be checked.
 
     tables: a parameter that is indexed may become a table of its values. That is faster, and has no derivative.
-    replacements: for some nodes of the functions' graphs.
+    replacements: nodes to put in place of some nodes of the functions' graphs.
     """
     state, action = shape_of(model.dimension), shape_of(model.action_dimension)
     refuse_dimension(model.dimension or 1, covariance=record._keeps_covariance(state))
@@ -264,7 +263,7 @@ def trace_system(
         policy=acting,
         moments=moment_step,
         queries=queries,
-        walls=trace_walls(model.boundary, state, trace, {"t": TIME, "mu": mu.bounding, "p": p}),
+        boundary=trace_boundary(model.boundary, state, trace, {"t": TIME, "mu": mu.bounding, "p": p}),
         features={
             name: acting.entropy if f is policy_entropy else trace(f"feature {name}", f, particle)
             for name, f in record.features.items()
@@ -278,7 +277,7 @@ def trace_system(
 
 
 def check_repeatable(first: System, second: System) -> None:
-    """A function that draws its own random numbers, or counts its calls, would be frozen at one value."""
+    """Refuse a function whose two tracings differ. Its own random numbers or state would be frozen at one value."""
     for (name, graph), again in zip(first.graphs().items(), second.graphs().values(), strict=True):
         if list(map(id, entries(graph))) != list(map(id, entries(again))):
             raise ModelError(

@@ -1,4 +1,4 @@
-"""Record what befalls each particle of the snapshots, beside its state and its action."""
+"""Record each sampled particle's own rewards, statistics and interactions, beside its state and its action."""
 
 import dataclasses
 
@@ -21,11 +21,11 @@ def _holder(field: Field, graph: Graph) -> Graph:
 
 
 def with_transitions(step: Step, system: System) -> Step:
-    """For a step whose action is still open."""
+    """Add these records to a step whose action is still open."""
     reward = _holder(_REWARD, system.reward)
 
     def earning(stage: Stage) -> Stage:
-        """The rate is averaged over its interval with the weights that the population's has."""
+        """Average a particle's reward over its interval, with the same weights as the population's."""
         if not stage.equation:
             return stage
         total = stage.assignments[WEIGHT]

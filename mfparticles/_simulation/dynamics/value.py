@@ -15,7 +15,7 @@ _RUNNING = leaf("value of the open interval")
 
 
 def valued(step: Step, *, entropy: bool) -> Step:
-    """At the horizon VALUE is what `Episodes.returns` gives.
+    """Add the state VALUE, which at the horizon is what `Episodes.returns` gives.
 
     entropy: the temperature is above zero. At zero the entropy may be minus infinity, and must stay out of the graph.
     """

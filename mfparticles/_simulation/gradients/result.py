@@ -18,8 +18,8 @@ from ..._support.workers import Executor
 from ..dynamics.system import parameter_leaves
 from ..job import Job, Report, carry_out, unreported
 
-_AT_ONCE = 2**21  # derivatives, by path, that are held: 16 MB. Sums are taken in such batches, whoever computes them
-_NO_SLOPE = "a function has an infinite slope, a discontinuity or a slope that cannot be found accurately"
+_DERIVATIVES_AT_ONCE = 2**21  # 16 MB. Sums are taken in batches of this size, whichever worker computes them
+_NO_DERIVATIVE = "a function has an infinite slope, a discontinuity or a slope that cannot be found accurately"
 _SETTINGS = dict.fromkeys(
     ("horizon", "discount", "temperature"),
     "it is a setting of the model; compare two runs with one seed, of models from `with_parameters`",
@@ -27,7 +27,7 @@ _SETTINGS = dict.fromkeys(
 
 
 class _ByName(dict[str, np.ndarray]):
-    """A parameter that is left out says why."""
+    """A dictionary of derivatives, which raises the reason when it is asked for a parameter that was left out."""
 
     def __init__(self, found: Mapping[str, np.ndarray], withheld: Mapping[str, str]) -> None:
         super().__init__(found)
@@ -43,11 +43,11 @@ class _ByName(dict[str, np.ndarray]):
 class Gradient:
     """The derivatives of a run's value. Only `Simulator.gradient` makes one.
 
-    value: an `Estimate`, the same that `run` gives.
-    policy: in the policy's parameters, as a flat array.
-    parameters: in each of the model's parameters, by name, in its shape. One whose derivative would be biased is left
-        out, and asking for it gives the reason. So are the horizon, the discount and the temperature.
-    policy_standard_error, parameter_standard_errors: those of the last two, over the paths.
+    value: an `Estimate` of the value, the same that `run` gives.
+    policy: the derivative in each of the policy's parameters, as a flat array.
+    parameters: the derivative in each of the model's parameters, by name, in the parameter's shape. One that would be
+        biased is left out, and asking for it gives the reason. So are the horizon, the discount and the temperature.
+    policy_standard_error, parameter_standard_errors: the standard errors of those derivatives, over the paths.
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: p.v, terminal_reward=lambda x, mu, p: x**2, parameters={"v": 3})
     >>> found = mf.ParticleSimulator(model, particles=10, steps=4).gradient(None, 0.0)
@@ -72,7 +72,7 @@ def batches(
     job: Job, settings: Json, threads: int, executor: Executor | None, report: Report = unreported
 ) -> Iterator[Batch]:
     entries_each = len(job.system.parameters) + job.system.policy_size + job.given.weights.shape[1]
-    for piece in job.split(max(1, _AT_ONCE // (entries_each + job.schedule.times))):
+    for piece in job.split(max(1, _DERIVATIVES_AT_ONCE // (entries_each + job.schedule.times))):
         arrays = carry_out(piece, threads, executor, report)
         recalled = arrays.pop(RECALLED.name)
         yield Batch(Episodes(arrays, settings).returns(), arrays[DERIVATIVES.name], recalled)
@@ -85,13 +85,13 @@ def _is_finite(derivatives: np.ndarray) -> bool:
 def check_finite(derivatives: np.ndarray) -> None:
     if not _is_finite(derivatives):
         raise SimulationError(
-            f"the value is finite, but its derivative is not: {_NO_SLOPE} where particles are, "
+            f"the value is finite, but its derivative is not: {_NO_DERIVATIVE} where particles are, "
             "or the dynamics magnify small changes beyond any number. `learn` needs no derivative of the model"
         )
 
 
 def summarise(found: Iterator[Batch], job: Job, model: Model) -> Gradient:
-    """Sums are about the first path, so that a small spread beside a large mean loses no digits."""
+    """Average the paths' derivatives. Sums are about the first path, so that a small spread loses no digits."""
     returns: list[np.ndarray] = []
     centre = total = squares = np.zeros(())
     with np.errstate(all="ignore"):
@@ -115,7 +115,7 @@ def summarise(found: Iterator[Batch], job: Job, model: Model) -> Gradient:
         else:
             places[name] = np.array([place[node] for node in entries(inputs)], int).reshape(inputs.shape)
             if not _is_finite(mean[places[name]]):
-                withheld[name] = f"{_NO_SLOPE} in it"
+                withheld[name] = f"{_NO_DERIVATIVE} in it"
     means, errors = (
         _ByName({name: values[own] for name, own in places.items() if name not in withheld}, withheld)
         for values in (mean, error)

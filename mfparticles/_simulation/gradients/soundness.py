@@ -28,16 +28,17 @@ from ..._compiler.tracing.tracing import Tracer, first_line
 from ..._support.errors import BIASED, ModelError
 from ..._support.recent import Recent
 from ..dynamics.queries import law_leaves
+from ..dynamics.sides import ALIVE, PERIODIC, BoundarySide, by_coordinate
 from ..dynamics.system import System
-from ..dynamics.walls import ALIVE, PERIODIC, Wall, by_coordinate
 
 _POINTS = 1024
-_SEAM = 1e-7  # relative: the gap between a function's values at the two ends of a circle that rounding explains
+_PERIODIC_TOLERANCE = 1e-7  # Rounding explains this relative gap between a function's values at a torus's two ends
 _INSTEAD = "`learn` needs no derivative of the model"
 
 
 class Soundness(NamedTuple):
-    """withheld: the model's parameters in which the derivative would be biased, each with the reason.
+    """What a gradient must leave out, and what it must watch for.
+    withheld: the model's parameters in which the derivative would be biased, each with the reason.
     watched: what to compile in place of some nodes, so that a run stops if a particle passes a discontinuity.
     """
 
@@ -46,7 +47,7 @@ class Soundness(NamedTuple):
 
 
 class _Hazard(NamedTuple):
-    """movers: the nodes that carry a particle across a discontinuity. distant: that, if it may never be reached."""
+    """A discontinuity across which the `movers` carry a particle. `distant` locates it, if it is far from the start."""
 
     movers: Sequence[Expr]
     reason: str
@@ -59,9 +60,9 @@ _found: Recent[list[_Hazard]] = Recent(64)
 def soundness_of(
     system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int, sought: Container[Expr]
 ) -> Soundness:
-    """It is an error if the derivative in the policy's parameters would be biased.
+    """Find which derivatives would be biased, and raise a ModelError if the policy's would.
 
-    weights: how many a free policy has.
+    weights: the number of a free policy's weights.
     sought: the model's parameters in which a derivative is wanted.
     """
     key, test_points = (system.key, *tracer.known.values()), functools.cache(test_points)
@@ -89,12 +90,12 @@ def soundness_of(
 def _traced_hazards(
     system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int
 ) -> list[_Hazard]:
-    """Each with the parameters, of the model and of the policy, that move a particle across it."""
+    """Return the hazards, each with the model's and the policy's parameters that move a particle across it."""
     causes = _causes(system)
     needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
     _refuse_order_and_absorption(system, needed)
     if WEIGHTS in needed:
-        _refuse_another_circle(system, tracer, test_points, weights)
+        _refuse_another_torus(system, tracer, test_points, weights)
     parameters = {WEIGHTS, *entries(system.phi), *system.parameters}
     found = _hazards(system, tracer, test_points, needed)
     return [hazard._replace(movers=[*_closure(hazard.movers, causes) & parameters]) for hazard in found]
@@ -106,7 +107,7 @@ def _refusal(reason: str) -> ModelError:
 
 def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
     if system.alive is ALIVE:
-        raise _refusal("a particle's reward jumps when it is absorbed")
+        raise _refusal("a particle's reward is discontinuous where it is absorbed")
     for each in system.queries:
         if each.kind.bias and not needed.isdisjoint(entries(each.inputs)):
             raise _refusal(each.kind.bias)
@@ -114,22 +115,22 @@ def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
         raise _refusal("mu.quantile follows one particle, whose derivative is not the law's")
 
 
-def _refuse_another_circle(system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int) -> None:
-    """A free policy is smooth, but periodic only on the circle that it was made for."""
+def _refuse_another_torus(system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int) -> None:
+    """Refuse a free policy that is not periodic on this model's torus, because it was made for another."""
     roots = entries(system.policy.action)
-    for circle in _circles(system):
+    for torus in _tori(system):
         points = _Probes(system, roots, tracer.known, test_points()).points
         points = {**points, WEIGHTS: np.random.default_rng(0).normal(size=weights)}
-        if _breaks_at_seam(system, roots, circle, points):
-            raise _refusal("the free policy jumps at the seam of the circle; make one for this model")
+        if _is_aperiodic(system, roots, torus, points):
+            raise _refusal("the free policy is discontinuous where the torus wraps round; make one for this model")
 
 
-def _circles(system: System) -> list[Sequence[Wall]]:
-    return [walls for walls in by_coordinate(system.walls).values() if walls[0].kind == PERIODIC]
+def _tori(system: System) -> list[Sequence[BoundarySide]]:
+    return [sides for sides in by_coordinate(system.boundary).values() if sides[0].kind == PERIODIC]
 
 
 def _causes(system: System) -> Mapping[Expr, list[Expr]]:
-    """For each input that a run computes, the nodes that it is made from."""
+    """Map each input that a run computes to the nodes from which it is computed."""
     equation = system.equation
     causes: dict[Expr, list[Expr]] = defaultdict(list)
 
@@ -148,7 +149,7 @@ def _causes(system: System) -> Mapping[Expr, list[Expr]]:
     )
     for i, x in enumerate(entries(system.x)):
         causes[x] += [node for rows in moving for node in entries(rows[i])]
-        causes[x] += [wall.bound for wall in system.walls if wall.coordinate == i]
+        causes[x] += [side.bound for side in system.boundary if side.coordinate == i]
         if system.moments is not None:
             causes[x] = entries(system.moments)
     return causes
@@ -166,18 +167,14 @@ def _closure(roots: Iterable[Expr], causes: Mapping[Expr, list[Expr]]) -> set[Ex
 def _hazards(
     system: System, tracer: Tracer, test_points: Callable[[], TestPoints], needed: set[Expr]
 ) -> Iterator[_Hazard]:
-    """One for each discontinuity that reaches the value."""
-    circles, law = _circles(system), law_leaves(system.state)
-    for low, _ in circles:
+    """Yield a hazard for each discontinuity that reaches the value."""
+    tori, law = _tori(system), law_leaves(system.state)
+    for low, _ in tori:
         i = low.coordinate
-        if not needed.isdisjoint(
-            [entries(law["mean"])[i], *entries(plain(law["covariance"]).reshape(system.x.size, -1)[i])]
-        ):
-            yield _Hazard(
-                [entries(system.x)[i]],
-                "the mean and the variance jump when a particle crosses the seam of the circle; "
-                "read statistics of its sine and cosine in their place",
-            )
+        covariances = plain(law["covariance"]).reshape(system.x.size, -1)[i]
+        if not needed.isdisjoint([entries(law["mean"])[i], *entries(covariances)]):
+            reason = "the mean and the variance are discontinuous where the torus wraps round"
+            yield _Hazard([entries(system.x)[i]], f"{reason}; read statistics of the sine and cosine in their place")
     for call in tracer.calls:
         roots = [node for node in entries(call.outcome.graph) if node in needed]
         name = f"{call.name}{quoted(first_line(call.function))}"
@@ -187,25 +184,26 @@ def _hazards(
                 yield _Hazard(node.args, reason)
         smoothed = without_bands(roots)
         levels = levels_of(smoothed, tracer.known)
-        if not (circles or levels):
+        if not (tori or levels):
             continue
         probes = _Probes(system, roots, tracer.known, test_points())
         for node, level in levels:
             if found := discontinuity_at(node, level, smoothed, probes.starts, probes.scatter, tracer.known):
-                reason = f"{name} jumps at a discontinuity; smooth its edge, as with np.tanh"
+                reason = f"{name} is discontinuous; smooth its edge, as with np.tanh"
                 yield _Hazard(level.args, reason, None if found.is_near or node not in needed else found)
-        for circle in circles:
-            i = circle[0].coordinate
+        for torus in tori:
+            i = torus[0].coordinate
             turning = entries(call.outcome.graph)[i] if call.name == "step" else None
-            if _breaks_at_seam(system, roots, circle, probes.points, turning):
-                yield _Hazard([entries(system.x)[i]], f"{name} jumps at the seam of the circle; make it periodic")
+            if _is_aperiodic(system, roots, torus, probes.points, turning):
+                reason = f"{name} is discontinuous where the torus wraps round; make it periodic"
+                yield _Hazard([entries(system.x)[i]], reason)
 
 
-def _breaks_at_seam(
-    system: System, roots: Sequence[Expr], circle: Sequence[Wall], points: Points, turning: Expr | None = None
+def _is_aperiodic(
+    system: System, roots: Sequence[Expr], torus: Sequence[BoundarySide], points: Points, turning: Expr | None = None
 ) -> bool:
-    """`turning` is the result of a model's own step, which may also come out a whole turn further."""
-    coordinate, ends = circle[0].coordinate, [wall.bound for wall in circle]
+    """Return whether a root differs at the torus's two ends. `turning`, a new state, may differ by a whole turn."""
+    coordinate, ends = torus[0].coordinate, [side.bound for side in torus]
     low, high = map(evaluate(ends, points).__getitem__, ends)
     for particle in (system.x, system.y):
         first, second = (evaluate(roots, {**points, entries(particle)[coordinate]: end}) for end in (low, high))
@@ -215,15 +213,14 @@ def _breaks_at_seam(
                 gap = np.abs(second[root] - first[root])
                 gap = np.minimum(gap, np.abs(gap - (high - low))) if root is turning else gap
                 size = np.abs(first[root]) + np.abs(usual[root])
-                if np.any(gap > _SEAM * (size + np.median(np.nan_to_num(size)))):
+                if np.any(gap > _PERIODIC_TOLERANCE * (size + np.median(np.nan_to_num(size)))):
                     return True
     return False
 
 
 class _Probes:
-    """starts: where a run starts.
-    points: around those. None lies exactly on a number of the graph, or on another.
-    """
+    """Values of the inputs at which to look for a discontinuity. `starts` are where a run starts. `points` are
+    scattered around those, and none lies exactly on a constant of the graph or on another point."""
 
     def __init__(
         self, system: System, roots: Sequence[Expr], known: Mapping[Expr, float], test_points: TestPoints
@@ -232,7 +229,7 @@ class _Probes:
         self._positive = set(entries(law_leaves(system.state)["variance"]))
         starts = {
             node: known[node] if node in known else test_points.values.get(node, 0.5)
-            for node in walk([*roots, *(wall.bound for wall in system.walls)])
+            for node in walk([*roots, *(side.bound for side in system.boundary)])
             if node.op == "input" and node is not WEIGHTS
         }
         self.starts = {node: np.resize(start, _POINTS) * 1.0 for node, start in starts.items()}
@@ -240,7 +237,7 @@ class _Probes:
 
     def scatter(self, points: Points, scale: float) -> Points:
         random, moved = self._random, dict(points)
-        # Half of the points move little in all inputs, which a climb needs. The rest have a scale for each.
+        # Half of the points move little in all inputs, as a local search needs. The rest have a scale for each input.
         small = np.where(random.random(_POINTS) < 0.5, 10 ** random.uniform(-6, 0, _POINTS), 1)
         for node, values in points.items():
             step = small * 10 ** random.uniform(-2, 1.5, _POINTS) * random.normal(size=_POINTS)

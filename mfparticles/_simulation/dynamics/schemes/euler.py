@@ -12,7 +12,7 @@ from .scheme import Scheme, one_stage
 
 
 def _factors(node: Expr) -> tuple[Expr, Expr]:
-    """A node as (its varying factor, its uniform factor)."""
+    """Split a node into the factor that varies between particles, and the factor that does not."""
     if not node.varying:
         return ONE, node
     if node.op == "mul" and not all(arg.varying for arg in node.args):

@@ -1,6 +1,6 @@
 """The model's own step: x' = step(t, x, mu, a, p, s).
 
-Its order is the model's affair. Each level of population averages in it costs one more pass over the particles.
+The model sets its order. Each level of population averages in the step costs one more pass over the particles.
 """
 
 from ...._compiler.graph.arrays import Graph
@@ -11,7 +11,7 @@ from .scheme import Scheme, one_stage
 
 
 def advance(equation: Equation) -> Graph:
-    if equation.own_step is None:  # it does not serve the relaxed dynamics
+    if equation.own_step is None:  # The model's step cannot run these relaxed dynamics
         return euler.advance(equation)
     values = {term.driver.coefficient: term.coefficient for term in equation.terms}
     values |= {"dW": equation[IDIOSYNCRATIC].increment, "dB": equation[COMMON].increment}

@@ -12,9 +12,11 @@ from ...._compiler.step.step import Assignments, Stage, Step
 
 
 class Scheme(NamedTuple):
-    """close: turns a step whose equation is open into one that can run.
-    weak_order: for smooth coefficients. It is None if that is the model's affair.
-    drivers: the classes of the drivers that it can take.
+    """A way to integrate one substep.
+
+    close: turns a step whose equation is still open into one that can run.
+    weak_order: the order for smooth coefficients, or None if it depends on the model's own `step`.
+    drivers: the classes of the drivers that the scheme can take.
     tries_states: it evaluates the coefficients at trial states, so the actions must be drawn before it starts.
     takes_own_step: it runs the model's own `step`.
     is_exact_for_constants: one step is as good as many while the coefficients stay constant.
@@ -44,9 +46,8 @@ def closed(step: Step, meanings: Callable[[Equation], Assignments]) -> Step:
         for term in equation.noises:
             assert isinstance(noise := term.driver, Noise)
             if not noise.is_common:
-                check_range("noise components", taken[noise.purpose] + term.draws.size)
-                step = step.drawing(
-                    term.draws, noise.distribution, noise.purpose, taken[noise.purpose], noise.antithetic
-                )
+                first = taken[noise.purpose]
+                check_range("noise components", first + term.draws.size)
+                step = step.drawing(term.draws, noise.distribution, noise.purpose, first, noise.antithetic)
                 taken[noise.purpose] += term.draws.size
     return step.with_stages(integrate)

@@ -9,7 +9,7 @@ Rates are averaged as the drift is. The derivatives are differences between *tri
 particles move at once and the law is found anew, so they include the derivatives in the law. A coefficient that reads
 neither the state nor the law comes out the same in each, and costs nothing more.
 
-Time stands still at the substep's middle. That keeps the order, also if a coefficient jumps at grid times.
+Time stands still at the substep's middle. That keeps the order, also if a coefficient is discontinuous at grid times.
 """
 
 import functools
@@ -32,9 +32,9 @@ Placing = Callable[[Graph], Assignments]
 
 
 class _NoiseComponent(NamedTuple):
-    """loading: by coordinate.
-    turn: a random sign. The Levy area of two noises is stood in for by the product of theirs, times dt / 2.
-    side: another. Along own noise half of the particles try each side, or the whole law would be shifted.
+    """One scalar Brownian motion, with its `loading` on each coordinate.
+    turn: a random sign. The product of two noises' turns, times dt / 2, stands in for their Levy area.
+    side: another. Half of the particles try each side of an idiosyncratic noise, or the whole law would be shifted.
     """
 
     loading: np.ndarray
@@ -44,12 +44,12 @@ class _NoiseComponent(NamedTuple):
 
 
 def _sign(draw: Expr, multiplier: int) -> Expr:
-    """From the last digits of a draw, which are independent of it on every scale above a millionth."""
+    """Return a random sign from a draw's last digits, which are independent of it on every scale above a millionth."""
     return select(apply("spare", draw, multiplier) < 2 * math.log(2), -1, 1)
 
 
 def _noises(equation: Equation, reads_law: bool) -> list[_NoiseComponent]:
-    """Those that move anything. Only products of turns count, so that of the first common noise can be 1."""
+    """Return the noises that move anything. Only products of turns count, so the first common noise's can be 1."""
     noises: list[_NoiseComponent] = []
     for term in sorted(equation.noises, key=lambda term: not term.driver.is_common):
         for loading, increment, draw in zip(term.matrix.T, entries(term.increment), entries(term.draws), strict=True):
@@ -60,13 +60,13 @@ def _noises(equation: Equation, reads_law: bool) -> list[_NoiseComponent]:
 
 
 def _iterated(noises: list[_NoiseComponent], r: int, j: int) -> Expr:
-    """With the moments of the integral of W_r dW_j that order 2 needs."""
+    """Return a stand-in for the integral of W_r dW_j, which has the moments that weak order 2 needs."""
     area = -DT if r == j else (DT if r < j else -DT) * noises[r].turn * noises[j].turn
     return lift((noises[r].increment * noises[j].increment + area) / 2)
 
 
 def _corrections(equation: Equation, placed: Placing) -> np.ndarray:
-    """By coordinate: what the change of the loadings within the substep adds to the move."""
+    """Return what the change of the loadings within the substep adds to each coordinate's move."""
     x, read = plain(entries(equation.x)), set(walk(coefficient_nodes(equation.noises)))
     of_law = set(placed(equation.x)) - set(x)
     noises = _noises(equation, any(node in of_law or node.op in ("average", "quantile") for node in read))
@@ -91,11 +91,8 @@ def _meanings(equation: Equation, placed: Placing) -> Assignments:
     equation = equation.defining({TIME: (TIME + END) / 2})
     first = euler.advance(equation)
     there = equation.defining(placed(first))
-    moved = (
-        first
-        + (there[DRIFT].coefficient - equation[DRIFT].coefficient) * (DT / 2)
-        + shaped(list(_corrections(equation, placed)), first.shape)
-    )
+    moved = first + (there[DRIFT].coefficient - equation[DRIFT].coefficient) * (DT / 2)
+    moved = moved + shaped(list(_corrections(equation, placed)), first.shape)
     rates = {
         node: rate if there.rates[node] is rate else (rate + there.rates[node]) / 2
         for node, rate in equation.rates.items()

@@ -1,4 +1,4 @@
-"""A model's boundary as graphs: the walls of each coordinate."""
+"""A model's boundary as graphs: a lower and an upper side for each coordinate, where it has them."""
 
 from typing import NamedTuple
 
@@ -12,27 +12,32 @@ from ..._support.errors import ModelError
 REFLECTING, ABSORBING, PERIODIC = "reflecting", "absorbing", "periodic"
 LOWER, UPPER = 1, -1  # the sign of the direction that leads inside
 ALIVE = leaf("alive", varying=True)  # 1 for a particle that is not absorbed, and 0 for one that is
-ABSORBED = leaf("absorbed")  # the share of them that are
+ABSORBED = leaf("absorbed")  # the share of the particles that are absorbed
 
 
-class Wall(NamedTuple):
+class BoundarySide(NamedTuple):
     kind: str
     coordinate: int
     inward: int
     bound: Expr
 
     @property
-    def side(self) -> str:
+    def end(self) -> str:
         return "lower" if self.inward == LOWER else "upper"
 
     @property
     def name(self) -> str:
-        return f"the {self.side} {self.kind} wall of coordinate {self.coordinate}"
+        return f"the {self.end} {self.kind} boundary of coordinate {self.coordinate}"
+
+    @property
+    def stored_name(self) -> str:
+        """The text that enters fingerprints. Stored runs resume only while it stays the same."""
+        return self.name.replace("boundary", "wall")
 
 
-def trace_walls(boundary: Boundaries, state: Shape, trace: Tracer, arguments: Arguments) -> tuple[Wall, ...]:
-    """By coordinate, and the lower one first."""
-    walls: dict[tuple[int, int], Wall] = {}
+def trace_boundary(boundary: Boundaries, state: Shape, trace: Tracer, arguments: Arguments) -> tuple[BoundarySide, ...]:
+    """Return the sides in the order of their coordinates, the lower one first."""
+    sides: dict[tuple[int, int], BoundarySide] = {}
     for each, coordinates, shape in placed(boundary, state):
         kind = ABSORBING if isinstance(each, Absorb) else PERIODIC if isinstance(each, Periodic) else REFLECTING
         for i, ends in zip(coordinates, each._bounds.traced(trace, arguments, shape), strict=True):
@@ -41,11 +46,11 @@ def trace_walls(boundary: Boundaries, state: Shape, trace: Tracer, arguments: Ar
             for inward, bound in zip((LOWER, UPPER), ends, strict=True):
                 if bound is None:
                     continue
-                if (wall := Wall(kind, i, inward, bound)) is not walls.setdefault((i, -inward), wall):
-                    raise ModelError(f"the boundary gives coordinate {i} two {wall.side} walls: leave one of them open")
-    return tuple(walls[key] for key in sorted(walls))
+                if (side := BoundarySide(kind, i, inward, bound)) is not sides.setdefault((i, -inward), side):
+                    raise ModelError(f"the boundary gives coordinate {i} two {side.end} sides: leave one of them open")
+    return tuple(sides[key] for key in sorted(sides))
 
 
-def by_coordinate(walls: tuple[Wall, ...]) -> dict[int, list[Wall]]:
-    """Of the coordinates that have any."""
-    return {wall.coordinate: [each for each in walls if each.coordinate == wall.coordinate] for wall in walls}
+def by_coordinate(sides: tuple[BoundarySide, ...]) -> dict[int, list[BoundarySide]]:
+    """Group the sides by coordinate. A coordinate without any has no entry."""
+    return {side.coordinate: [each for each in sides if each.coordinate == side.coordinate] for side in sides}
