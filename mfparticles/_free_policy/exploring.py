@@ -46,9 +46,8 @@ class Exploring(Policy):
             wider = [_widened(law, *move) for law, move in zip(laws, moves, strict=True)]
             return truncated_policy(wider, action_noise(shape))
         draws, factor = entries(own.noise), _affine(own)[1]
-        action = [
-            a + width * (shift + z) for a, z, (width, shift) in zip(entries(own.action), draws, moves, strict=True)
-        ]
+        parts = zip(entries(own.action), draws, moves, strict=True)
+        action = [a + width * (shift + z) for a, z, (width, shift) in parts]
         volume = math.prod(factor[i, i] + width for i, (width, _) in enumerate(moves))
         entropy = apply("log", volume) + len(draws) * math.log(2 * math.pi * math.e) / 2
         return PolicyGraphs(shaped(action, shape), lift(entropy), own.noise, "normal")

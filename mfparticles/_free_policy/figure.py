@@ -68,7 +68,7 @@ def _along(layout: Layout, coordinate: int, law: dict[str, np.ndarray]) -> tuple
     """
     own = [each for each in layout.features if each.source == "x"]
     means = {each.entry: each for each in layout.features if each.role == "mean"}
-    common = [i for i, mean in means.items() if _is_common(own[i], mean)]
+    common = [i for i in means if _is_common(own[i], means[i])]
     driver = means[coordinate] if coordinate in common else own[coordinate]
     line = np.linspace(-1, 1, _POINTS) * (0.5 if driver.role == "angle" else 2)
     states = np.tile([each.centre + each.scale / 2 * (each.role == "angle") for each in own], (_POINTS, 1))
@@ -79,9 +79,8 @@ def _along(layout: Layout, coordinate: int, law: dict[str, np.ndarray]) -> tuple
         elif rate:
             laws[each.source[3:]][:, each.entry] = each.centre + rate * each.scale * line
     for i in means:
-        states[:, i] = (
-            laws["mean"][:, i] if i in common else states[:, i] + laws["mean"][:, i] * (own[i].role == "offset")
-        )
+        mean = laws["mean"][:, i]
+        states[:, i] = mean if i in common else states[:, i] + mean * (own[i].role == "offset")
     return states, {name: values.reshape(_POINTS, *law[name].shape) for name, values in laws.items()}
 
 

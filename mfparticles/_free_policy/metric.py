@@ -67,9 +67,8 @@ class FreeMetric:
     def __init__(self, sites: Sites, stiffness: np.ndarray, damping: float) -> None:
         self._layout, self._roughness = sites.layout, sites.layout.basis.roughness()
         self._mass = sites.shares @ stiffness.sum(axis=2).T + np.finfo(float).tiny ** 0.5  # by (knot, output)
-        self._factors = [
-            self._factorised(sites, own, mass, damping) for own, mass in zip(stiffness, self._mass.T, strict=True)
-        ]
+        by_output = zip(stiffness, self._mass.T, strict=True)
+        self._factors = [self._factorised(sites, own, mass, damping) for own, mass in by_output]
         self._hidden = _hidden_factors(sites, stiffness)
 
     def _factorised(self, sites: Sites, stiffness: np.ndarray, mass: np.ndarray, damping: float) -> list[np.ndarray]:

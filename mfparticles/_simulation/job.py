@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiler.graph.arrays import Shape, entries
+from .._compiler.graph.arrays import entries
 from .._compiler.graph.expression import Expr
 from .._compiler.graph.tables import megabytes
 from .._compiler.kernel.launch import bytes_needed, launch, work
@@ -69,14 +69,12 @@ class Job:
 
     def split(self, size: int) -> list["Job"]:
         _, by_path, _, weights = self.given
-        return [
-            dataclasses.replace(
-                self,
-                given=self.given._replace(by_path=by_path[i : i + size], weights=weights[i % len(weights) :][:size]),
-                schedule=self.schedule._replace(first_path=self.schedule.first_path + i),
-            )
-            for i in range(0, self.paths, size)
-        ]
+        pieces = []
+        for i in range(0, self.paths, size):
+            given = self.given._replace(by_path=by_path[i : i + size], weights=weights[i % len(weights) :][:size])
+            schedule = self.schedule._replace(first_path=self.schedule.first_path + i)
+            pieces.append(dataclasses.replace(self, given=given, schedule=schedule))
+        return pieces
 
 
 def foresee(system: System, recipe: Recipe, *, run: bool, gradient: bool) -> None:
@@ -183,13 +181,8 @@ def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> A
         block = (recording.samples if varying else recording.summaries)[span, :, times]
         if name == QUANTILES.name:
             block = _slice_means(block, quantiles, threads)
-        arrays[name] = _with_entries_last(block, shape)
+        arrays[name] = np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
     return arrays
-
-
-def _with_entries_last(block: np.ndarray, shape: Shape) -> np.ndarray:
-    """Move the axes from (entry, ...) to (..., *shape)."""
-    return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
 
 
 def _slice_means(states: np.ndarray, slices: int, threads: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from .._modelling.record import Record
 from .._policies.parametric import Policy
 from .._storage.episodes import discounted_length
 from .._support.grid import grid_times
-from .dynamics.pilot import OWN, SHARED, policy_inputs
+from .dynamics.probes import OWN, SHARED, policy_inputs
 from .dynamics.system import System
 from .job import compiled_for, execute
 from .simulators import ParticleSimulator

@@ -69,17 +69,19 @@ class Setup:
         purpose: Purpose = "run",
     ) -> tuple[Job, Start]:
         """Check and compile a run, and return it with its initial law. `phi` replaces the policy's parameters."""
-        self._check_arguments(policy, initial)
-        assert initial is not None
+        if policy is not None and not isinstance(policy, Policy):
+            raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
+        if policy and policy._has_weights and self.particles is None:
+            raise InputError("a free policy has no moment equations: use a ParticleSimulator, or a parametric policy")
+        if initial is None:
+            raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
         start = self.start(initial, paths)
         recipe = self.recipe(record, start, relaxed, mirrored)
         differentiates = purpose in ("gradient", "ascent")
 
         def trace(replacements: dict[Expr, Expr] | None = None) -> tuple[System, Tracer]:
-            by_moments = self.particles is None
-            return trace_system(
-                self.model, policy, record, recipe.scheme, by_moments, purpose != "gradient", replacements
-            )
+            by_moments, tables = self.particles is None, purpose != "gradient"
+            return trace_system(self.model, policy, record, recipe.scheme, by_moments, tables, replacements)
 
         system, tracer = trace()
         given = (policy.parameters if policy else ()) if phi is None else checks.array("policy_parameters", phi)
@@ -115,16 +117,6 @@ class Setup:
             weights=weights[: paths if np.ndim(given) > 1 else 1],
         )
         return Job(system, recipe, schedule, packed, quantiles, fingerprint, withheld), start
-
-    def _check_arguments(self, policy: Policy | None, initial: Initial | None) -> None:
-        if policy is not None and not isinstance(policy, Policy):
-            raise InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
-        if policy and policy._has_weights and self.particles is None:
-            raise InputError(
-                "a free policy has no moment equations: use the particle simulator, or a parametric policy"
-            )
-        if initial is None:
-            raise InputError("say where the particles start: initial=Normal(mean, variance), a state, or an array")
 
     def schedule(
         self,

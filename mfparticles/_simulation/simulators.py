@@ -83,16 +83,12 @@ class MomentSimulator(Simulator):
         interaction_batch: int | None = None,
     ) -> None:
         super().__init__(model, steps, substeps, threads)  # type: ignore[arg-type]
+        instead = "use the particle simulator (ParticleSimulator, or --simulator particle)"
         if not model.moments or model.dimension:
-            raise ModelError(
-                f"{model.name} has no moment equations for a scalar state: use the particle simulator "
-                "(ParticleSimulator, or --simulator particle)"
-            )
+            raise ModelError(f"{model.name} has no moment equations for a scalar state: {instead}")
         if model.boundary:
-            raise ModelError(
-                f"{model.name} has a boundary, at which the mean and the variance follow no closed equations: use the "
-                "particle simulator (ParticleSimulator, or --simulator particle)"
-            )
+            reason = "a boundary, at which the mean and the variance follow no closed equations"
+            raise ModelError(f"{model.name} has {reason}: {instead}")
         self.particles = None
         self.scheme = checks.choice("moment scheme", scheme or next(iter(model.moments)), model.moments)
 

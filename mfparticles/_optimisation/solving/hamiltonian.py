@@ -7,7 +7,6 @@ value's gradient in the state. H is a sum of *terms*. The first is known, and ea
 regression finds. Whatever is linear in the action, through the law of the control too, shares one multiplier.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -39,6 +38,8 @@ class Hamiltonian:
         for loading in [term.matrix for term in system.equation.noises if self.steers_noise]:
             known = lift(known + np.sum(loading * (self._hessian @ loading)) / 2)
         self._parts = [known, *(drift[i] for i in self.curved)]
+        self._part_derivatives = system.action_derivatives(self._parts)
+        self._shock_derivatives = system.action_derivatives(shocks(system)) if self.steers_noise else []
 
     def hessians(self, visits: Visits) -> Values:
         """Regress the costate on the state at each time, and return the negative semidefinite part of that Hessian. It
@@ -68,14 +69,6 @@ class Hamiltonian:
             nodes = zip(*rule(law.noise_kind, law.noise.size, 3), strict=True)
             parts = substitute(parts, pair_up(self.system.a, law.action))
             return np.sum([weight * substitute(parts, pair_up(law.noise, z)) for z, weight in nodes], axis=0)  # type: ignore[no-any-return]
-
-    @functools.cached_property
-    def _part_derivatives(self) -> list[Expr]:
-        return self.system.action_derivatives(self._parts)
-
-    @functools.cached_property
-    def _shock_derivatives(self) -> list[Expr]:
-        return self.system.action_derivatives(shocks(self.system))
 
     def known_gradient(self, visits: Visits, more: Values, costates: np.ndarray | None = None) -> np.ndarray:
         """Return the gradient in a of the known term, by component and point. `costates` add the curved drifts."""

@@ -4,7 +4,6 @@ The search compares values and needs no derivative, so neither a bound nor a kin
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -67,40 +66,27 @@ class Choices:
 
     def best(self, multipliers: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """Return the outputs that maximise the Hamiltonian, by a coordinate search that starts from `outputs`."""
-
-        def objective(trial: np.ndarray) -> np.ndarray:
-            return hamiltonian_values(self.terms(trial), multipliers)
-
         outputs = self.within(outputs)
-        most = first = objective(outputs)
+        most = first = hamiltonian_values(self.terms(outputs), multipliers)
         for sweep in range(_SWEEPS):
             before = most
             for k in range(len(outputs)):
-                most = self._search(objective, outputs, most, k, _NARROWING**-sweep, resting=not sweep)
+                most = self._search(multipliers, outputs, most, k, sweep)
             gained, whole = (np.nan_to_num(most - each, posinf=0).sum() for each in (before, first))
             if sweep and gained <= whole * _NARROWING**-_SWEEPS:
                 break
         return outputs
 
-    def _search(
-        self,
-        objective: Callable[[np.ndarray], np.ndarray],
-        outputs: np.ndarray,
-        most: np.ndarray,
-        k: int,
-        spacing: float,
-        *,
-        resting: bool,
-    ) -> np.ndarray:
-        """Try three values of one output, and the top of their parabola. The best is left in `outputs`."""
+    def _search(self, multipliers: np.ndarray, outputs: np.ndarray, most: np.ndarray, k: int, sweep: int) -> np.ndarray:
+        """Try three values of output k and the top of their parabola. Update `outputs`, and return the new maximum."""
         low, high = self._edges[:, k]
-        spacing = min(spacing, (high - low) / 2)
+        spacing = min(_NARROWING**-sweep, (high - low) / 2)
         centre, trial, found = np.clip(outputs[k], low + spacing, high - spacing), outputs.copy(), []
 
         def offer(value: np.ndarray | float) -> None:
             nonlocal most
             trial[k] = value
-            found.append(objective(trial))
+            found.append(hamiltonian_values(self.terms(trial), multipliers))
             outputs[k], most = np.where(found[-1] > most, value, outputs[k]), np.maximum(found[-1], most)
 
         for side in (-1, 0, 1):
@@ -109,7 +95,7 @@ class Choices:
             rise, bend = (found[2] - found[0]) / 2, 2 * found[1] - found[0] - found[2]
             move = np.nan_to_num(rise / np.maximum(bend, np.abs(rise) / (2 * _NARROWING)))
         offer(np.clip(centre + spacing * move, low, high))
-        if resting and k < self._link.components:  # A cost such as |a| has its kink at no control
+        if not sweep and k < self._link.components:  # A cost such as |a| has its kink at no control
             offer(self.at_rest[k])
         return most
 

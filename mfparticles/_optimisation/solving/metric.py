@@ -112,9 +112,8 @@ class FreeGeometry(Geometry):
         self._sites, self._damping = Sites(layout, policy.parameters, visits.times, operands), damping
         self._outputs = self._sites.outputs(policy.parameters)[..., None]
         own = entries(leaves("output", (link.outputs,), varying=True))
-        jacobian = self._weighted_jacobian(
-            link.graphs(own, layout.action), own, dict(zip(own, self._outputs, strict=True))
-        )
+        law = link.graphs(own, layout.action)
+        jacobian = self._weighted_jacobian(law, own, dict(zip(own, self._outputs, strict=True)))
         self._unsaturated = np.zeros_like(self._outputs)
         squared_units = np.square(link.unit)[:, None, None, None]
         self._unsaturated[: link.components] = self._stiffness * self._weights * squared_units

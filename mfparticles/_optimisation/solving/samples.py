@@ -68,7 +68,7 @@ def particle_simulator(like: Simulator) -> Simulator:
 
 @dataclass
 class Sampler:
-    """Runs a model at any sizes. The `common_steps` of its methods count action intervals, not substeps.
+    """Runs a model at any sizes. A method's `common` is the number of action intervals of the common noise.
 
     like: the user's simulator, which gives the model, the options and the substeps.
     passed_on: the share of the adjoint that passes through a free policy's inputs.
@@ -84,15 +84,13 @@ class Sampler:
     spent: float = 0.0
     last: float = 0.0
 
-    def gradient(self, policy: Policy, sample: Sample, common_steps: int | None = None) -> GradientSample:
+    def gradient(self, policy: Policy, sample: Sample, common: int = 0) -> GradientSample:
         """Return the gradient on a sample whose paths are a multiple of `GROUPS`."""
-        return self._differentiated(*self._job(self.like, policy, sample, "ascent", common_steps), 0)[0]
+        return self._differentiated(*self._job(self.like, policy, sample, "ascent", common), 0)[0]
 
-    def visits(
-        self, policy: Policy, sample: Sample, points: int, common_steps: int | None = None
-    ) -> tuple[GradientSample, Visits]:
+    def visits(self, policy: Policy, sample: Sample, points: int, common: int = 0) -> tuple[GradientSample, Visits]:
         """Return the gradient by particles, and about so many of their `points` at each examined time."""
-        job, settings = self._job(particle_simulator(self.like), policy, sample, "ascent", common_steps)
+        job, settings = self._job(particle_simulator(self.like), policy, sample, "ascent", common)
         steps = self._examined_steps(policy, sample.steps)
         rows = len(compiled_for(job.system, job.recipe).program.code.recalled)
         points = max(GROUPS, min(points, _MOST_NUMBERS // (rows * len(steps))))
@@ -102,19 +100,17 @@ class Sampler:
         gradient, recalled = self._differentiated(job, settings, paths)
         return gradient, Visits.of(job, self.like.model, np.concatenate(recalled)[:paths])
 
-    def returns(
-        self, policy: Policy, sample: Sample, common_steps: int | None = None, *, on_particles: bool = False
-    ) -> np.ndarray:
+    def returns(self, policy: Policy, sample: Sample, common: int = 0, *, on_particles: bool = False) -> np.ndarray:
         """Return each path's return. `on_particles` takes particles even in place of the moment simulator."""
         like = particle_simulator(self.like) if on_particles else self.like
-        job, settings = self._job(like, policy, sample, "run", common_steps)
+        job, settings = self._job(like, policy, sample, "run", common)
         pieces = job.split(max(1, _RECORDS_AT_ONCE // (sample.steps * job.system.x.size**2)))
         runs = (carry_out(piece, self.like.threads, self.executor) for piece in pieces)
         return np.concatenate([Episodes(arrays, settings).returns() for arrays in runs])
 
-    def own_gradient(self, policy: Policy, sample: Sample, common_steps: int, known: GradientSample) -> GradientSample:
+    def own_gradient(self, policy: Policy, sample: Sample, common: int, known: GradientSample) -> GradientSample:
         """Return the gradient by the user's simulator. Under particles it is already `known` from `visits`."""
-        return known if self.like.particles else self.gradient(policy, sample, common_steps)
+        return known if self.like.particles else self.gradient(policy, sample, common)
 
     def _examined_steps(self, policy: Policy, steps: int) -> tuple[int, ...]:
         """Return the steps at the policy's knots in time, those midway between them, and the last that matters."""
@@ -136,13 +132,11 @@ class Sampler:
         check_finite(groups)
         return GradientSample(np.concatenate(returns), groups * (GROUPS / job.paths)), recalled
 
-    def _job(
-        self, like: Simulator, policy: Policy, sample: Sample, purpose: Purpose, common_steps: int | None
-    ) -> tuple[Job, Json]:
+    def _job(self, like: Simulator, policy: Policy, sample: Sample, purpose: Purpose, common: int) -> tuple[Job, Json]:
         policy = self.form.damped(policy, self.passed_on) if purpose == "ascent" else policy
         setup = replace(like._setup, particles=like.particles and sample.particles, steps=sample.steps)
         check_range("particles", sample.particles)
-        schedule = setup.schedule(Record(), self.seed, sample.first_path, common_steps and common_steps * like.substeps)
+        schedule = setup.schedule(Record(), self.seed, sample.first_path, common * like.substeps or None)
         job, start = setup.job(policy, self.initial, sample.paths, schedule, purpose=purpose)
         operations = whole_work(compiled_for(job.system, job.recipe).program, schedule, sample.paths)
         self.spent += operations

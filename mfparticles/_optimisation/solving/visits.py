@@ -57,10 +57,9 @@ class Visits(TracedSample):
 
     def _indexed(self, *index: np.ndarray | slice) -> "Visits":
         inputs = {node: values[index] for node, values in self.inputs.items()}
-        action_gradients, costates = (
-            np.array([row[index] for row in each]) for each in (self.action_gradients, self.costates)
-        )
-        return replace(self, inputs=inputs, action_gradients=action_gradients, costates=costates)
+        gradients = np.array([row[index] for row in self.action_gradients])
+        costates = np.array([row[index] for row in self.costates])
+        return replace(self, inputs=inputs, action_gradients=gradients, costates=costates)
 
     def thinned(self, most: int) -> "Visits":
         """Keep at most so many points at each time, from all paths alike, and other points at the next time. Each

@@ -10,7 +10,7 @@ vanishes at a reflecting boundary, `truncation.py` takes the place of the fold.
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from ..._compiler.graph.arrays import Graph, average, entries, shaped
 from ..._compiler.graph.calculus import degree, pair_up, replaced
@@ -82,7 +82,7 @@ def _counted(system: System, alive: Expr) -> dict[Expr, Expr]:
 def _in_order(sides: tuple[BoundarySide, ...]) -> dict[Expr, Expr]:
     sound = [abs(side.bound) < math.inf for side in sides]
     sound += [pair[0].bound < pair[1].bound for pair in by_coordinate(sides).values() if len(pair) == 2]
-    return {_ORDER_CHECK.state: _ORDER_CHECK.state + select(_all(sound), 0, math.nan)}
+    return {_ORDER_CHECK.state: _ORDER_CHECK.state + select(lift(math.prod(sound)), 0, math.nan)}
 
 
 def _recording(step: Step, system: System) -> Step:
@@ -97,16 +97,8 @@ def _recording(step: Step, system: System) -> Step:
         outputs[Field(fields.ABSORBED)] = ABSORBED
         outputs |= {Field(fields.ALIVE): ALIVE} if Field(fields.SNAPSHOTS) in step.outputs else {}
     observe = [*step.phases.observe, Stage({**records.assign(places), **_in_order(system.boundary)})]
-    return dataclasses.replace(
-        step,
-        phases=step.phases._replace(observe=observe),
-        outputs={**step.outputs, **outputs},
-        checks=[_ORDER_CHECK, *step.checks],
-    )
-
-
-def _all(conditions: Iterable[Expr]) -> Expr:
-    return lift(math.prod(conditions))
+    phases, checks = step.phases._replace(observe=observe), [_ORDER_CHECK, *step.checks]
+    return dataclasses.replace(step, phases=phases, outputs={**step.outputs, **outputs}, checks=checks)
 
 
 def _distance(side: BoundarySide, x: Expr) -> Expr:

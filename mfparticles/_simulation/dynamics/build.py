@@ -14,8 +14,7 @@ from . import actions
 from .boundary import bounded
 from .moments import moment_step
 from .particles import particle_step
-from .pilot import piloted
-from .probes import probed, recall
+from .probes import piloted, probed, recall
 from .records import Keeping
 from .schemes import SCHEMES, Scheme
 from .shocks import with_shocks

@@ -69,8 +69,13 @@ def sample(start: Start, size: int, seed: int, path: int) -> np.ndarray:
     values: Values = dict(zip(inputs, first.inputs()[0], strict=True))
     for i, node in enumerate(entries(drawing.noise)):
         values[node] = noise.draw(drawing.noise_kind, seed, noise.Purpose.INITIAL, size, component=i, path=path)
-    found = evaluate(entries(drawing.state), values)
-    return np.array([np.broadcast_to(found[node], size) for node in entries(drawing.state)])
+    return on_points(drawing.state, values, size)
+
+
+def on_points(graph: Graph, values: Values, count: int) -> np.ndarray:
+    """Evaluate a graph at so many points, by (entry, point)."""
+    found = evaluate(entries(graph), values)
+    return np.array([np.broadcast_to(found[node], count) for node in entries(graph)])
 
 
 def _point(columns: np.ndarray, weights: np.ndarray | None, uniform: Expr) -> list[Expr]:

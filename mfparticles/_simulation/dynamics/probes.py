@@ -1,4 +1,4 @@
-"""Keep each particle's state and action in a gradient's backward sweep, with the value's derivatives in them."""
+"""Keep what particles meet: the policy's inputs in a pilot run, and states, actions and adjoints in a gradient."""
 
 import dataclasses
 
@@ -9,8 +9,25 @@ from ..._compiler.graph.layers import WEIGHTS
 from ..._compiler.step.adjoint import Recall
 from ..._compiler.step.equations import DT, coefficient_nodes
 from ..._compiler.step.step import TIME, Step
+from ..._support.fields import Field, Kind
 from .queries import ACTION_STATISTIC, law_leaves
 from .system import System
+
+OWN = Field(Kind("own inputs", ("path", "time", "particle")))
+SHARED = Field(Kind("shared inputs", ("path", "time")))
+
+
+def policy_inputs(system: System, step: Step, *, varying: bool) -> list[Expr]:
+    """Return the step's state that the policy reads: each particle's own if `varying`, and otherwise the shared."""
+    state = set(step.state)
+    read = walk([*entries(system.x), *entries(system.policy.action), system.policy.entropy])
+    return [node for node in read if node in state and node.varying == varying]
+
+
+def piloted(step: Step, system: System) -> Step:
+    found = {OWN: policy_inputs(system, step, varying=True), SHARED: policy_inputs(system, step, varying=False)}
+    outputs = {field: plain(nodes) for field, nodes in found.items() if nodes}
+    return dataclasses.replace(step, outputs={**step.outputs, **outputs})
 
 
 def _probes(system: System) -> Graph:

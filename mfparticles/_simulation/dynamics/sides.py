@@ -32,7 +32,7 @@ class BoundarySide(NamedTuple):
     @property
     def stored_name(self) -> str:
         """The text that enters fingerprints. Stored runs resume only while it stays the same."""
-        return self.name.replace("boundary", "wall")
+        return f"the {self.end} {self.kind} wall of coordinate {self.coordinate}"
 
 
 def trace_boundary(boundary: Boundaries, state: Shape, trace: Tracer, arguments: Arguments) -> tuple[BoundarySide, ...]:

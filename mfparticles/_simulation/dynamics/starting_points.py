@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._compiler.graph.arrays import Graph, entries
+from ..._compiler.graph.arrays import entries
 from ..._compiler.graph.expression import Expr
-from ..._compiler.graph.interpreter import Values, evaluate
+from ..._compiler.graph.interpreter import Values
 from ..._compiler.graph.layers import WEIGHTS
 from ..._compiler.machine import noise
 from ..._compiler.step.equations import COMMON, DT
@@ -15,7 +15,7 @@ from ..._compiler.step.step import PARTICLES, TIME, Schedule
 from ..._compiler.tracing.probes import REAL, TestPoints
 from ..._modelling.starts import GIVEN, Start
 from ..._support.grid import grid_times
-from .drawing import sample
+from .drawing import on_points, sample
 from .queries import INTERACTION, RANK, STATISTIC, law_leaves
 from .sides import ABSORBED
 from .system import TEMPERATURE, System
@@ -35,11 +35,6 @@ def _particles(start: Start, schedule: Schedule) -> np.ndarray:
     return given[:, np.argsort(given[0])[_spaced(given.shape[1], REAL)]]
 
 
-def _on_points(graph: Graph, values: Values, count: int) -> list[np.ndarray]:
-    found = evaluate(entries(graph), values)
-    return [np.broadcast_to(found[node], count) for node in entries(graph)]
-
-
 def _finite(value: np.ndarray) -> np.ndarray:
     """Replace what is not finite by 1. The run reports a NaN in one function, and the others are still checked."""
     return np.where(np.isfinite(value), value, 1.0)
@@ -53,7 +48,7 @@ def sound_parameters(system: System, test_points: TestPoints) -> Callable[[np.nd
     def is_sound(trials: np.ndarray) -> np.ndarray:
         values: Values = {node: np.resize(value, REAL * len(trials)) for node, value in test_points.values.items()}
         values |= dict(zip(entries(system.phi), np.repeat(trials, REAL, axis=0).T, strict=True))
-        found = _on_points(entropy, values, REAL * len(trials))[0].reshape(len(trials), REAL)
+        found = on_points(entropy, values, REAL * len(trials))[0].reshape(len(trials), REAL)
         return np.asarray(((lowest <= found) & (found < np.inf)).all(axis=1))
 
     return is_sound
@@ -73,16 +68,16 @@ def starting_points(
     for inputs, numbers in ((law["mean"], start.mean[0]), (law["covariance"], start.covariance[0]), (system.phi, own)):
         values |= dict(zip(entries(inputs), _finite(np.ravel(numbers)), strict=True))
     for _, _, targets, graph, _ in system.computed(STATISTIC):
-        found = [_finite(value).mean() for value in _on_points(graph, values, REAL)]
+        found = [_finite(value).mean() for value in on_points(graph, values, REAL)]
         values |= dict(zip(entries(targets), found, strict=True))
     pairs = {**known, **dict(zip(entries(system.x), np.repeat(x, REAL, axis=1), strict=True))}
     pairs |= dict(zip(others, np.tile(x, REAL), strict=True))
     for _, _, targets, graph, _ in system.computed(INTERACTION):
-        found = [_finite(value).reshape(REAL, REAL).mean(axis=1) for value in _on_points(graph, pairs, REAL**2)]
+        found = [_finite(value).reshape(REAL, REAL).mean(axis=1) for value in on_points(graph, pairs, REAL**2)]
         values |= dict(zip(entries(targets), found, strict=True))
     for i, node in enumerate(entries(system.policy.noise)):
         values[node] = noise.draw(system.policy.noise_kind, schedule.seed, noise.Purpose.ACTION, REAL, component=i)
-    actions = _on_points(system.policy.action, {**values, WEIGHTS: phi}, REAL)
+    actions = on_points(system.policy.action, {**values, WEIGHTS: phi}, REAL)
     values |= dict(zip(entries(system.a), map(_finite, actions), strict=True))
     values |= dict(zip(others, x[:, ::-1], strict=True))
     for node in entries(system.equation[COMMON].draws):

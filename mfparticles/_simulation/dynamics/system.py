@@ -245,9 +245,8 @@ def trace_system(
     terminal_reward = trace("terminal_reward", final, {"x": x, "mu": mu.observing, "p": p}, ()) if final else ZERO
     size = policy._inputs if policy else 0
     chooser = {"t": TIME, "x": x, "mu": mu.choosing, "phi": leaves("phi", (size,))}
-    acting = (
-        policy._trace(trace, chooser, action) if policy else PolicyGraphs(zeros(action), ZERO, zeros((0,)), "normal")
-    )
+    no_action = PolicyGraphs(zeros(action), ZERO, zeros((0,)), "normal")
+    acting = policy._trace(trace, chooser, action) if policy else no_action
     moment_step = None
     if moments:
         held: Arguments = {"t": TIME, "mu": mu.acting, "h": joint_law(x, a), "p": p, "dt": DT, "dB": leaves("dB")}

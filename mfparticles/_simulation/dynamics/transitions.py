@@ -42,11 +42,8 @@ def with_transitions(step: Step, system: System) -> Step:
     final = {_FINAL: system.terminal_reward}
     step = step.with_stages(earning)
     assert step.control
-    return dataclasses.replace(
-        step,
-        phases=step.phases._replace(
-            observe=[*step.phases.observe, holding(observed)], finish=[*step.phases.finish, holding(final)]
-        ),
-        outputs={**step.outputs, _REWARD: reward, **{f: _holder(f, g) for f, g in (observed | final).items()}},
-        control=step.control._replace(own={_RATE: system.reward}),
-    )
+    observe, finish = [*step.phases.observe, holding(observed)], [*step.phases.finish, holding(final)]
+    phases = step.phases._replace(observe=observe, finish=finish)
+    outputs = {**step.outputs, _REWARD: reward, **{f: _holder(f, g) for f, g in (observed | final).items()}}
+    control = step.control._replace(own={_RATE: system.reward})
+    return dataclasses.replace(step, phases=phases, outputs=outputs, control=control)

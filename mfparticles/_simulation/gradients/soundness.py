@@ -54,6 +54,7 @@ class _Hazard(NamedTuple):
     distant: Discontinuity | None = None
 
 
+_Probing = Callable[[Sequence[Expr]], "_Probes"]  # from some nodes to values of their inputs
 _found: Recent[list[_Hazard]] = Recent(64)
 
 
@@ -66,17 +67,19 @@ def soundness_of(
     sought: the model's parameters in which a derivative is wanted.
     """
     key, test_points = (system.key, *tracer.known.values()), functools.cache(test_points)
+
+    def probes_for(roots: Sequence[Expr]) -> _Probes:
+        return _Probes(system, roots, tracer.known, test_points())
+
     if (hazards := _found.get(key)) is None:
-        hazards = _found.put(key, _traced_hazards(system, tracer, test_points, weights), system)
+        hazards = _found.put(key, _traced_hazards(system, tracer, probes_for, weights), system)
     withheld: dict[Expr, str] = {}
     watched: dict[Expr, Expr] = {}
     for movers, reason, distant in hazards:
         moves_policy = any(node is WEIGHTS or node in {*entries(system.phi)} for node in movers)
         if not (moves_policy or any(node in sought for node in movers)):
             continue
-        at_start = distant and values_at(
-            distant.level, _Probes(system, [distant.level], tracer.known, test_points()).starts
-        )
+        at_start = distant and values_at(distant.level, probes_for([distant.level]).starts)
         if distant and at_start is not None and np.ptp(at_start) == 0:
             inner = watched[distant.node] if distant.node in watched else replaced([distant.node], watched)[0]
             watched[distant.node] = select(abs(distant.level - at_start[0]) > 0, fault(str(_refusal(reason))), inner)
@@ -87,17 +90,15 @@ def soundness_of(
     return Soundness(withheld, watched)
 
 
-def _traced_hazards(
-    system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int
-) -> list[_Hazard]:
+def _traced_hazards(system: System, tracer: Tracer, probes_for: _Probing, weights: int) -> list[_Hazard]:
     """Return the hazards, each with the model's and the policy's parameters that move a particle across it."""
     causes = _causes(system)
     needed = _closure([*map(lift, (system.reward, system.terminal_reward)), system.policy.entropy], causes)
     _refuse_order_and_absorption(system, needed)
     if WEIGHTS in needed:
-        _refuse_another_torus(system, tracer, test_points, weights)
+        _refuse_another_torus(system, probes_for, weights)
     parameters = {WEIGHTS, *entries(system.phi), *system.parameters}
-    found = _hazards(system, tracer, test_points, needed)
+    found = _hazards(system, tracer, probes_for, needed)
     return [hazard._replace(movers=[*_closure(hazard.movers, causes) & parameters]) for hazard in found]
 
 
@@ -115,12 +116,11 @@ def _refuse_order_and_absorption(system: System, needed: set[Expr]) -> None:
         raise _refusal("mu.quantile follows one particle, whose derivative is not the law's")
 
 
-def _refuse_another_torus(system: System, tracer: Tracer, test_points: Callable[[], TestPoints], weights: int) -> None:
+def _refuse_another_torus(system: System, probes_for: _Probing, weights: int) -> None:
     """Refuse a free policy that is not periodic on this model's torus, because it was made for another."""
     roots = entries(system.policy.action)
     for torus in _tori(system):
-        points = _Probes(system, roots, tracer.known, test_points()).points
-        points = {**points, WEIGHTS: np.random.default_rng(0).normal(size=weights)}
+        points = {**probes_for(roots).points, WEIGHTS: np.random.default_rng(0).normal(size=weights)}
         if _is_aperiodic(system, roots, torus, points):
             raise _refusal("the free policy is discontinuous where the torus wraps round; make one for this model")
 
@@ -144,9 +144,8 @@ def _causes(system: System) -> Mapping[Expr, list[Expr]]:
         define(equation.step_inputs()[driver.coefficient], coefficient)
     for each in system.queries:
         define(each.inputs, each.integrand)
-    moving = (
-        [term.matrix for term in equation.terms] if equation.own_step is None else [plain(entries(equation.own_step))]
-    )
+    own_step = equation.own_step
+    moving = [term.matrix for term in equation.terms] if own_step is None else [plain(entries(own_step))]
     for i, x in enumerate(entries(system.x)):
         causes[x] += [node for rows in moving for node in entries(rows[i])]
         causes[x] += [side.bound for side in system.boundary if side.coordinate == i]
@@ -164,9 +163,7 @@ def _closure(roots: Iterable[Expr], causes: Mapping[Expr, list[Expr]]) -> set[Ex
     return found
 
 
-def _hazards(
-    system: System, tracer: Tracer, test_points: Callable[[], TestPoints], needed: set[Expr]
-) -> Iterator[_Hazard]:
+def _hazards(system: System, tracer: Tracer, probes_for: _Probing, needed: set[Expr]) -> Iterator[_Hazard]:
     """Yield a hazard for each discontinuity that reaches the value."""
     tori, law = _tori(system), law_leaves(system.state)
     for low, _ in tori:
@@ -186,7 +183,7 @@ def _hazards(
         levels = levels_of(smoothed, tracer.known)
         if not (tori or levels):
             continue
-        probes = _Probes(system, roots, tracer.known, test_points())
+        probes = probes_for(roots)
         for node, level in levels:
             if found := discontinuity_at(node, level, smoothed, probes.starts, probes.scatter, tracer.known):
                 reason = f"{name} is discontinuous; smooth its edge, as with np.tanh"
