@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 _TIMES, _POINTS = 4, 200
 _TIED = 0.9  # the correlation above which two inputs are taken to move together
-_COMMON = 0.1  # of the range of a coordinate's mean. With less spread within a population, all particles share it
+_COMMON = 0.1  # A coordinate counts as common if its spread in a population < _COMMON * the range of its mean
 
 
 def _middle(layout: Layout) -> dict[str, np.ndarray]:
-    """Of the range of each summary of the law."""
+    """Return the middle of the range of each summary of the law."""
     law: dict[str, np.ndarray] = {}
     for each in layout.features:
         if each.source != "x":
@@ -44,7 +44,7 @@ def _given(layout: Layout, mu: object) -> dict[str, np.ndarray]:
 
 
 def _is_common(own: Feature, mean: Feature) -> bool:
-    """Whether a coordinate, such as a price, is nearly the same for all particles of a population."""
+    """Return whether a coordinate is nearly the same for all particles of a population."""
     if own.role == "offset":
         has_no_spread = (own.centre, own.scale) == (0, 1)  # the frame of an input that was always zero
         return has_no_spread or own.scale < _COMMON * mean.scale
@@ -68,7 +68,7 @@ def _along(layout: Layout, coordinate: int, law: dict[str, np.ndarray]) -> tuple
     """
     own = [each for each in layout.features if each.source == "x"]
     means = {each.entry: each for each in layout.features if each.role == "mean"}
-    common = [i for i, mean in means.items() if _is_common(own[i], mean)]
+    common = [i for i in means if _is_common(own[i], means[i])]
     driver = means[coordinate] if coordinate in common else own[coordinate]
     line = np.linspace(-1, 1, _POINTS) * (0.5 if driver.role == "angle" else 2)
     states = np.tile([each.centre + each.scale / 2 * (each.role == "angle") for each in own], (_POINTS, 1))
@@ -79,9 +79,8 @@ def _along(layout: Layout, coordinate: int, law: dict[str, np.ndarray]) -> tuple
         elif rate:
             laws[each.source[3:]][:, each.entry] = each.centre + rate * each.scale * line
     for i in means:
-        states[:, i] = (
-            laws["mean"][:, i] if i in common else states[:, i] + laws["mean"][:, i] * (own[i].role == "offset")
-        )
+        mean = laws["mean"][:, i]
+        states[:, i] = mean if i in common else states[:, i] + mean * (own[i].role == "offset")
     return states, {name: values.reshape(_POINTS, *law[name].shape) for name, values in laws.items()}
 
 

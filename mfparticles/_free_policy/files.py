@@ -1,5 +1,6 @@
 """Read a policy.json."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -17,11 +18,11 @@ from .content import FREE, content_of, layout_from
 from .policy import FreePolicy
 
 _WRITTEN = "give the policy.json that `learn`, `solve` or `policy.save` wrote"
-_OF_DAMAGE = (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError)
+_DAMAGE_ERRORS = (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError)
 
 
 class StoredPolicy(NamedTuple):
-    """whole: the policy itself. It is None if the file holds only the parameters of a user's family."""
+    """The content of a policy.json. `whole` is the policy itself, or None if the file holds only its parameters."""
 
     file: Path
     model: str | None
@@ -30,7 +31,7 @@ class StoredPolicy(NamedTuple):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "StoredPolicy":
-        """From a policy.json, or from the one in a folder."""
+        """Read a policy.json, or the one in a folder."""
         file = checks.file_path(path)
         file = file / "policy.json" if file.is_dir() else file
         try:
@@ -57,21 +58,19 @@ class StoredPolicy(NamedTuple):
             if not isinstance(model, str | None):
                 raise InputError(f"its model must be a name, not {model!r:.40}")
             return cls(file, model, parameters, _whole(content, parameters))
-        except _OF_DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
             raise PolicyFileError(f"cannot read the policy in {file} ({cause:.300}): {_WRITTEN}") from None
 
     def policy(self, family: Policy | None) -> Policy:
         if self.whole:
             return self.whole
-        if not isinstance(family, Policy) or isinstance(family, FreePolicy):
-            raise PolicyFileError(
-                f"{self.file} holds only the parameters of a family of your own: pass that as family="
-            )
+        if not isinstance(family, Policy) or family._has_weights:
+            raise PolicyFileError(f"{self.file} holds only the parameters of your own policy: pass that as family=")
         try:
             return family.with_parameters(self.parameters)
         except InputError as error:
-            raise PolicyFileError(f"{self.file} does not suit this family: {error}") from None
+            raise PolicyFileError(f"{self.file} does not suit the policy given as family=: {error}") from None
 
 
 def _parameters(listed: object) -> np.ndarray:
@@ -92,16 +91,22 @@ def _whole(content: Json, parameters: np.ndarray) -> Policy | None:
     return FreePolicy._restored(content.get("model") or "model", layout, parameters)
 
 
+@functools.singledispatch
 def stored_form(policy: Policy, model_name: str) -> Json:
-    """What the policy.json of a command holds. Of a user's family, that is the parameters alone."""
-    return content_of(model_name, policy._layout if isinstance(policy, FreePolicy) else None, policy.parameters)
+    """Return what a command writes to policy.json. For a parametric policy that is the parameters alone."""
+    return {"model": model_name, "policy_parameters": policy.parameters.tolist()}
+
+
+@stored_form.register
+def _(policy: FreePolicy, model_name: str) -> Json:
+    return content_of(model_name, policy._layout, policy.parameters)
 
 
 def load_policy(path: str | os.PathLike[str], family: Policy | None = None) -> Policy:
-    """The policy in a policy.json, or in the one in a folder.
+    """Read a policy from a policy.json, or from the one in a folder.
 
-    path: as `solve`, `learn` or `policy.save` wrote it.
-    family: a policy of your own, if the commands `solve` or `learn` fitted one. They store only its parameters.
+    path: the file or the folder that `solve`, `learn` or `policy.save` wrote.
+    family: your own parametric policy, if the command `solve` or `learn` fitted it. They store only its parameters.
 
     >>> mf.FreePolicy(mf.Model(), mf.Normal(0, 1)).save("policy.json")
     >>> mf.load_policy("policy.json")

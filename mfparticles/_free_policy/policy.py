@@ -1,7 +1,8 @@
-"""A policy with no form to guess."""
+"""The free policy, for a problem whose best feedback has no known formula."""
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -15,22 +16,23 @@ from .._compiler.graph.expression import Expr
 from .._compiler.step.step import TIME
 from .._compiler.tracing.arguments import Arguments
 from .._compiler.tracing.tracing import Tracer
-from .._modelling.bounds import Bounds
 from .._modelling.laws import Initial
 from .._modelling.model import Model
+from .._modelling.spec import Spec
 from .._policies.feedback.calling import Readings
 from .._policies.feedback.signatures import Signature, Summary
 from .._policies.parametric import Policy, PolicyGraphs
-from .._simulation.pilot import PilotSample, survey
+from .._simulation.pilot import PilotSample, pilot_run
 from .._simulation.simulators import ParticleSimulator
 from .._support import checks
-from .._support.errors import InputError, ModelError, SimulationError
+from .._support.errors import ModelError, SimulationError
 from .._support.types import Json
 from . import placement
 from .content import FREE, content_of
-from .features import Read, choose_features, reader
+from .features import Read, choose_features
 from .figure import plot_feedback
 from .layout import Layout, axes_of
+from .link import Link, ends_of
 from .squeezed import SqueezedLink
 from .units import PILOT_STEPS, link_for
 
@@ -41,16 +43,16 @@ _PILOT_SIZE = 64  # paths, and particles in each
 
 
 class FreePolicy(Policy):
-    """A feedback in the time, the state and the law, for `solve` to fit. It starts at a = 0.
+    """A flexible feedback in the time, the state and the law, for `solve` or `learn` to fit. It starts at a = 0.
 
-    It reads the law only where that can help: under common noise, in a model that reads the law itself. With one or two
-    inputs it is a cubic spline in them, and with more a network with one hidden layer. At temperature zero the action
-    is a function of the inputs, and above that it is normal.
+    Its *inputs* are the state and, under common noise in a model that reads the law, the summaries of the law. With one
+    or two inputs it is a cubic spline in them, and with more a network with one hidden layer. In time it is piecewise
+    linear. At temperature zero the action is a function of the inputs, and above that it is normal.
 
     model: a `Model`.
-    initial: its initial law. Short runs from there find the size of action that matters, and place the knots.
-    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side.
-        If 0 is not strictly between them, the action starts inside, near the bound that is next to 0.
+    initial: the initial law. Short pilot runs from it find the typical size of the action and the range of the inputs.
+    low, high: bounds on the action. Each is a number, or an array with one for each component. None is an open side. If
+        0 is not strictly between them, the action starts inside, near the bound that is next to 0.
     size: the cells on each axis of a spline (default 32, or 18 on two axes), or the units of a network (default 32).
 
     >>> model = mf.Model(drift=lambda t, x, mu, a, p: a, volatility=lambda t, x, mu, a, p: 1.0)
@@ -73,36 +75,38 @@ class FreePolicy(Policy):
         size: int | None = None,
     ) -> None:
         spec = ParticleSimulator(model, 1, 1)._setup.spec()
-        features = tuple(choose_features(spec))
-        layout = Layout(
-            state=spec.state,
-            action=spec.action,
-            features=features,
-            times=placement.knots(features, spec.horizon, spec.discount, PILOT_STEPS[0]),
-            size=placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4),
-            link=link_for(model, initial, *ends_of(low, high, spec.action)),
-        )
+        link = link_for(model, initial, *ends_of(low, high, spec.action))
+        framed = self._from_spec(model.name, spec, link, size)._after_pilot_run(model, initial)
         self._model_name = model.name
-        self._begin(layout, model, initial)
+        self._adopt(framed._layout, framed.parameters)
 
-    def _begin(self, layout: Layout, model: Model, initial: Initial) -> None:
-        """Start blank, with the knots where a pilot run goes."""
-        self._adopt(layout, layout.starting_weights())
+    @classmethod
+    def _from_spec(cls, model_name: str, spec: Spec, link: Link, size: int | None = None) -> Self:
+        """Return a blank policy without reading a model. Its inputs are unscaled until `_framed` is given a sample."""
+        features = tuple(choose_features(spec))
+        times = placement.knots(features, spec.horizon, spec.discount, PILOT_STEPS[0])
+        size = placement.SIZES[len(axes_of(features))] if size is None else checks.count("size", size, 4)
+        layout = Layout(spec.state, spec.action, features, times, size, link)
+        return cls._restored(model_name, layout, layout.starting_weights())
+
+    def _framed(self, sample: PilotSample, read: Read) -> Self:
+        """Return this blank policy with its inputs centred and scaled to the `sample`."""
+        return self._laid_out(placement.framed(self._layout, sample, read, always=True), self.parameters)
+
+    def _after_pilot_run(self, model: Model, initial: Initial) -> Self:
+        """Frame this blank policy on a short run of the model. If all runs blow up, `solve` will say why."""
         for steps in PILOT_STEPS:
-            pilot = ParticleSimulator(model, _PILOT_SIZE, steps)
-            try:
-                found = survey(pilot, self, initial, _PILOT_SIZE, 0, 0, placement.POINTS)
-            except SimulationError:  # `solve` says why, if a finer grid does not help
-                continue
-            self._layout = placement.framed(layout, found, reader(found.system), always=True)
-            break
+            with contextlib.suppress(SimulationError):
+                simulator = ParticleSimulator(model, _PILOT_SIZE, steps)
+                sample = pilot_run(simulator, self, initial, _PILOT_SIZE, placement.POINTS)
+                return self._framed(sample, sample.system.policy_input)
+        return self
 
     def _as_in_version_1(self, model: Model, initial: Initial) -> Self:
-        """The blank policy that commit 65ef1bb made of the same arguments. Its stored runs are known by that one."""
-        link, other = self._layout.link, copy.copy(self)
-        link = SqueezedLink.plain(link.low, link.high, link.random)
-        other._begin(dataclasses.replace(self._layout, link=link), model, initial)
-        return other
+        """Return the blank policy that commit 65ef1bb made of the same arguments, which identifies its stored runs."""
+        link = self._layout.link
+        layout = dataclasses.replace(self._layout, link=SqueezedLink.plain(link.low, link.high, link.random))
+        return self._laid_out(layout, layout.starting_weights())._after_pilot_run(model, initial)
 
     @property
     def _is_fitted(self) -> bool:
@@ -110,6 +114,7 @@ class FreePolicy(Policy):
 
     def _adopt(self, layout: Layout, weights: ArrayLike) -> None:
         self._layout = layout
+        self._range = (layout.link.low, layout.link.high)
         summaries = (Summary(each.source[3:], each.shape) for each in layout.features if each.source != "x")
         self._seen = [Signature(layout.state, tuple(summaries))]
         self._setup({}, weights, "normal")
@@ -120,11 +125,16 @@ class FreePolicy(Policy):
         return other
 
     def _placed(self, found: PilotSample, read: Read, horizon: float, discount: float) -> Self:
-        layout, weights = placement.placed(self._layout, self.parameters, found, read, horizon, discount)
-        return self if layout is self._layout else self._laid_out(layout, weights)
+        """Return the same feedback, with its knots on the sample's times and its cells where the population is."""
+        old = self._layout
+        times = placement.knots(old.features, horizon, discount, len(found.times))
+        new = placement.framed(dataclasses.replace(old, times=times), found, read)
+        if new == old:
+            return self
+        return self._laid_out(new, placement.carried_over(old, self.parameters, new, found, read))
 
     def _like(self, other: FreePolicy, found: PilotSample, read: Read) -> np.ndarray:
-        """The weights with which `other` would have this feedback."""
+        """Return the weights with which `other` would have this feedback."""
         if other._layout == self._layout:
             return self.parameters
         return placement.carried_over(self._layout, self.parameters, other._layout, found, read)
@@ -183,10 +193,16 @@ class FreePolicy(Policy):
         coordinate: int = 0,
         component: int = 0,
     ) -> Axes:
-        """Draw one `component` of the mean action against one `coordinate` of the state, at some `times`, on `ax` or
-        on new Matplotlib axes, and return the axes. The other coordinates are in the middle of their ranges, and so is
-        the law unless `mu` gives it. What always moves with the coordinate moves with it here too, such as the mean of
-        a price that all particles share."""
+        """Draw the mean action against one coordinate of the state, and return the Matplotlib axes.
+
+        The other coordinates are in the middle of their ranges. An input that always moves with the coordinate moves
+        with it here too, such as the mean of a coordinate that all particles share.
+
+        ax: the axes to draw on. The default is a new figure.
+        times: the times of the curves. The default is four, from the first knot in time to the last.
+        mu: the law, as in a call. The default is the middle of its range.
+        coordinate, component: the index into the state, and the index into the action.
+        """
         return plot_feedback(self, self._layout, ax, times, mu, coordinate, component)
 
     def __repr__(self) -> str:
@@ -195,12 +211,3 @@ class FreePolicy(Policy):
         inputs = ", ".join(dict.fromkeys(["x", *sources, *(each.source for each in layout.features)]))
         kind = "spline" if axes_of(layout.features) else "network"
         return f"<FreePolicy: a {kind} in {inputs}, at {len(layout.times)} times; {layout.length:,} parameters>"
-
-
-def ends_of(low: ArrayLike | None, high: ArrayLike | None, shape: Shape) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    if callable(low) or callable(high):
-        raise InputError("a free policy's bounds must be numbers: let the model scale an action between fixed ones")
-    bounds = Bounds.checked("the policy", low, high)
-    bounds.check_shape(shape)
-    first, second = (tuple(np.broadcast_to(np.asarray(end), shape).ravel().tolist()) for end in bounds[1:])
-    return first, second

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiler.graph.arrays import Shape, entries
+from .._compiler.graph.arrays import entries
 from .._compiler.graph.expression import Expr
 from .._compiler.graph.tables import megabytes
 from .._compiler.kernel.launch import bytes_needed, launch, work
@@ -31,6 +31,7 @@ from .dynamics.diagnosis import describe
 from .dynamics.interactions import note_of_cost
 from .dynamics.system import System
 
+Report = Callable[[int], object]  # It is called with the number of steps, over all paths, that have just been done
 _SORTED_AT_ONCE = 2**23  # numbers: 64 MB
 
 
@@ -45,7 +46,7 @@ _foreseen: Recent[bool] = Recent(64)
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """unsound: the parameters that a gradient leaves out, each with the reason."""
+    """A checked run with all its inputs. `unsound` gives the reason for each parameter that a gradient leaves out."""
 
     system: System
     recipe: Recipe
@@ -61,21 +62,19 @@ class Job:
 
     @property
     def policy_parameters(self) -> np.ndarray:
-        """By (path, parameter): the inputs, or else the table of weights. Of a policy that has both, only the inputs,
-        since a table for each path would outweigh its records."""
+        """The parameters to record, by (path, parameter). A policy that has both inputs and a table of weights records
+        only the inputs, since a table for each path would outweigh the other records."""
         inputs, weights = self.given.by_path[:, : self.system.policy_size], self.given.weights
         return inputs if inputs.size else np.broadcast_to(weights, (self.paths, weights.shape[1]))
 
     def split(self, size: int) -> list["Job"]:
         _, by_path, _, weights = self.given
-        return [
-            dataclasses.replace(
-                self,
-                given=self.given._replace(by_path=by_path[i : i + size], weights=weights[i % len(weights) :][:size]),
-                schedule=self.schedule._replace(first_path=self.schedule.first_path + i),
-            )
-            for i in range(0, self.paths, size)
-        ]
+        pieces = []
+        for i in range(0, self.paths, size):
+            given = self.given._replace(by_path=by_path[i : i + size], weights=weights[i % len(weights) :][:size])
+            schedule = self.schedule._replace(first_path=self.schedule.first_path + i)
+            pieces.append(dataclasses.replace(self, given=given, schedule=schedule))
+        return pieces
 
 
 def foresee(system: System, recipe: Recipe, *, run: bool, gradient: bool) -> None:
@@ -114,16 +113,15 @@ def check_size(program: Program, schedule: Schedule, paths: int, threads: int, q
     fits_in_memory({"particles": working, "paths or steps": summaries, "the snapshots or particles": samples})
 
 
+def unreported(steps: int) -> None:
+    """Report no progress."""
+
+
 def _warn(note: str) -> None:
     warnings.warn(note, stacklevel=1)  # from one place, so that Python shows each note once
 
 
-def execute(
-    job: Job,
-    threads: int = 1,
-    report: Callable[[int], object] = lambda steps: None,
-    note: Callable[[str], object] = _warn,
-) -> Arrays:
+def execute(job: Job, threads: int = 1, report: Report = unreported, note: Callable[[str], object] = _warn) -> Arrays:
     program, pieces = compiled_for(job.system, job.recipe).program, []
     size = _paths_at_once(job.schedule, job.paths, threads, job.quantiles)
     for piece in job.split(size) if size < job.paths else [job]:
@@ -138,12 +136,12 @@ def execute(
 
 
 def _on_worker(job: Job) -> tuple[Arrays, list[str]]:
-    """With its notes, which nobody would see there."""
+    """Run a job, and return its warnings too, which nobody would see on the worker."""
     notes: list[str] = []
     return execute(job, note=notes.append), notes
 
 
-def distribute(job: Job, executor: Executor, report: Callable[[int], object]) -> Arrays:
+def distribute(job: Job, executor: Executor, report: Report) -> Arrays:
     """Spread the paths over an executor's workers."""
     operations = work(compiled_for(job.system, job.recipe).program, job.schedule, job.paths)
     carried = job.given.by_particle.nbytes / 1e6 + megabytes(job.system.nodes())
@@ -164,7 +162,7 @@ def distribute(job: Job, executor: Executor, report: Callable[[int], object]) ->
                 future.cancel()
 
 
-def carry_out(job: Job, threads: int, executor: Executor | None, report: Callable[[int], object]) -> Arrays:
+def carry_out(job: Job, threads: int, executor: Executor | None, report: Report = unreported) -> Arrays:
     return execute(job, threads, report) if executor is None else distribute(job, executor, report)
 
 
@@ -183,13 +181,8 @@ def arrange(step: Step, recording: Recording, quantiles: int, threads: int) -> A
         block = (recording.samples if varying else recording.summaries)[span, :, times]
         if name == QUANTILES.name:
             block = _slice_means(block, quantiles, threads)
-        arrays[name] = _with_entries_last(block, shape)
+        arrays[name] = np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
     return arrays
-
-
-def _with_entries_last(block: np.ndarray, shape: Shape) -> np.ndarray:
-    """From (entry, ...) to (..., *shape)."""
-    return np.moveaxis(block, 0, -1).reshape(*block.shape[1:], *shape) if shape else block[0]
 
 
 def _slice_means(states: np.ndarray, slices: int, threads: int) -> np.ndarray:

@@ -9,24 +9,30 @@ from ..._policies.parametric import Policy
 from ..._simulation.dynamics.schemes import SECOND_ORDER
 from ..._storage.episodes import Estimate
 
+_CONVERGED = "Converged: the gap is within the tolerance. The optimum is local: another start may reach a better one."
+_NOT_CONVERGED = "NOT converged: the gap could not be shown to be within the tolerance."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A local optimum, and how far it can be trusted. It prints as its report. Only `solve` makes one.
+    """A locally optimal policy, with estimates of its value and of its errors. Only `solve` makes one.
 
-    policy: the best that was found.
-    value: its `Estimate` on fresh paths, with `steps` action intervals and `particles` particles.
-    gain: over the starting policy, on the same paths. It is None if that one blows up there.
-    grid_error: how much the value would rise on an infinitely fine grid, from one twice as fine.
-    particle_error: how much it would rise in an infinite population, from a smaller one. It is 0 where the
-        model does not read the law, or `particles` was held.
-    left: the optimality gap: what any change of the feedback could gain, in continuous time and an infinite population.
-        A size that was held stays as it is. It does not see other local optima.
-    converged: whether `left` is within the tolerance.
-    advice: if it is not, why, and what would help. Otherwise it is empty.
-    steps, particles, scheme: those behind `value`. The moment simulator has no particles.
+    Printing it gives a report. *Fresh paths* are paths that chose neither the policy nor when to stop. The value in
+    continuous time and an infinite population is the sum of `value`, `grid_error` and `particle_error`.
+
+    policy: the best policy that was found.
+    value: an `Estimate` of its value on fresh paths, with `steps` action intervals and `particles` particles.
+    gain: that value minus the starting policy's, on the same paths. It is None if the starting policy blows up there.
+    grid_error: the time-step error: what an infinitely fine grid would add to the value, found from one twice as fine.
+    particle_error: the finite-population error: what infinitely many particles would add to the value. It is 0 if the
+        model does not read the law, or if `particles` was given.
+    left: the optimality gap: what any change of the feedback could gain, in continuous time and an infinite population,
+        or at the `steps` and `particles` that were given. It does not see other local optima.
+    converged: whether `left` plus its standard error is within the tolerance.
+    advice: why the run has not converged, and what would help. It is empty if the run has converged.
+    steps, particles, scheme: the settings behind `value`. Under the moment simulator `particles` is None.
     history: arrays by round, from fresh paths as each began: "value", "standard_error", "left", "steps", "particles"
-        and "paths". Its "left" is only what the round's own grid, population and form of policy show.
+        and "paths". Its "left" is only the gap within that round's grid, population and form of policy.
 
     >>> model = mf.Model(reward=lambda t, x, mu, a, p: a - a**2 / 2)
     >>> found = mf.solve(model, mf.FreePolicy(model, 0.0), 0.0)
@@ -50,16 +56,15 @@ class Solution:
     def __repr__(self) -> str:
         sizes = f"{self.steps} {'second-order ' * (self.scheme == SECOND_ORDER)}steps"
         sizes += f" and {self.particles:,} particles" if self.particles else ""
+        particle_error = self.particle_error if any(vars(self.particle_error).values()) else None
         rows = [
-            ("value", self.value, f"on fresh paths, with {sizes}"),
-            ("gain", self.gain, "over the starting policy"),
-            ("grid's share", self.grid_error, "what a finer and finer grid would add to the value"),
-            ("particles' share", self.particle_error, "what a larger and larger population would add to it"),
-            ("left to gain", self.left, "by any change of the feedback"),
+            ("value", self.value, f"measured on fresh paths, with {sizes}"),
+            ("gain", self.gain, "the value minus that of the starting policy"),
+            ("time-step error", self.grid_error, "add this to the value for continuous time"),
+            ("finite-population error", particle_error, "add this to the value for infinitely many particles"),
+            ("optimality gap", self.left, "about how much more the best feedback of any form would earn"),
         ]
-        rows = [row for row in rows if row[1] and (row[1] is not self.particle_error or any(vars(row[1]).values()))]
-        width = max(len(repr(estimate)) for _, estimate, _ in rows)
-        lines = [f"{name:18}{estimate!r:{width}}   {meaning}" for name, estimate, meaning in rows]
-        if not self.converged:
-            return "\n".join([*lines, f"It did NOT meet its tolerance. {self.advice}"])
-        return "\n".join([*lines, "It met its tolerance. The optimum is local: another start may reach a better one."])
+        rows = [row for row in rows if row[1]]
+        names, numbers = max(len(row[0]) for row in rows), max(len(repr(row[1])) for row in rows)
+        lines = [f"{name:{names}}   {estimate!r:{numbers}}   {meaning}" for name, estimate, meaning in rows]
+        return "\n".join([*lines, _CONVERGED if self.converged else f"{_NOT_CONVERGED} {self.advice}"])

@@ -1,31 +1,27 @@
 """What the solver is asked."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from ..._free_policy.link import Link
-from ..._free_policy.policy import FreePolicy
 from ..._modelling.model import Model
 from ..._modelling.spec import Spec
-from ..._policies.parametric import Policy
-from .hamiltonian import Hamiltonian
+from .forms import PolicyForm
 from .samples import Sampler
-from .visits import Visits
 
-_BUDGET = 8e11  # operations: about half a minute on two cores
-_MOST_ROUNDS = 120  # for each unit of effort. They bound the work that is not counted
+_BUDGET = 8e11  # operations for each unit of effort: about half a minute on two cores
+_MOST_ROUNDS = 120  # for each unit of effort. This bounds the work that is not counted in operations
 
 
 @dataclass(frozen=True)
 class SolverTask:
-    """link: the bounds and the units of the action, for this model.
+    """The arguments of `solve`, and what it has found out about the problem.
+
     is_noisy: the state has a volatility.
     is_certain: nothing is random, so all particles of all paths follow one trajectory.
-    tolerance: a share of the gain. steps, particles: those that the user holds fixed.
+    steps, particles: the sizes that the user holds fixed, if any.
     """
 
     sampler: Sampler
-    start: Policy
-    link: Link
     spec: Spec
     is_noisy: bool
     is_certain: bool
@@ -37,6 +33,10 @@ class SolverTask:
     @property
     def model(self) -> Model:
         return self.sampler.like.model
+
+    @property
+    def form(self) -> PolicyForm[Any]:
+        return self.sampler.form
 
     @property
     def budget(self) -> float:
@@ -51,12 +51,6 @@ class SolverTask:
         """Whether the population's size matters, and stands for an infinite one."""
         return bool(self.spec.reads_law and self.sampler.like.particles and not self.particles and not self.is_certain)
 
-    def link_of(self, policy: Policy) -> Link:
-        return policy._layout.link if isinstance(policy, FreePolicy) else self.link
-
-    def hamiltonian_for(self, visits: Visits) -> Hamiltonian:
-        return Hamiltonian(visits.system, self.model.temperature)
-
     def independent(self, paths: int, particles: int) -> int:
-        """How many points at one time tell something new. Under common noise a whole path is one."""
+        """Count the independent points at one time. Under common noise all particles of a path count as one."""
         return paths if self.spec.has_common_noise else paths * particles

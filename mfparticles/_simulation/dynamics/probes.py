@@ -1,4 +1,4 @@
-"""Keep what a gradient's backward sweep knows of each particle: where it was, what it did, and what that was worth."""
+"""Keep what particles meet: the policy's inputs in a pilot run, and states, actions and adjoints in a gradient."""
 
 import dataclasses
 
@@ -9,8 +9,25 @@ from ..._compiler.graph.layers import WEIGHTS
 from ..._compiler.step.adjoint import Recall
 from ..._compiler.step.equations import DT, coefficient_nodes
 from ..._compiler.step.step import TIME, Step
+from ..._support.fields import Field, Kind
 from .queries import ACTION_STATISTIC, law_leaves
 from .system import System
+
+OWN = Field(Kind("own inputs", ("path", "time", "particle")))
+SHARED = Field(Kind("shared inputs", ("path", "time")))
+
+
+def policy_inputs(system: System, step: Step, *, varying: bool) -> list[Expr]:
+    """Return the step's state that the policy reads: each particle's own if `varying`, and otherwise the shared."""
+    state = set(step.state)
+    read = walk([*entries(system.x), *entries(system.policy.action), system.policy.entropy])
+    return [node for node in read if node in state and node.varying == varying]
+
+
+def piloted(step: Step, system: System) -> Step:
+    found = {OWN: policy_inputs(system, step, varying=True), SHARED: policy_inputs(system, step, varying=False)}
+    outputs = {field: plain(nodes) for field, nodes in found.items() if nodes}
+    return dataclasses.replace(step, outputs={**step.outputs, **outputs})
 
 
 def _probes(system: System) -> Graph:
@@ -18,13 +35,13 @@ def _probes(system: System) -> Graph:
 
 
 def probed(step: Step, system: System) -> Step:
-    """With a probe added to each particle's action. It is zero, and its adjoint is the value's slope in that action."""
+    """Add a *probe* to each particle's action: an input of 0, whose adjoint is the value's gradient in that action."""
     assert step.control
     return dataclasses.replace(step, control=step.control._replace(action=step.control.action + _probes(system)))
 
 
 def steers_noise(system: System) -> bool:
-    """Whether a volatility depends on the action."""
+    """Return whether a volatility depends on the action."""
     return degree(coefficient_nodes(system.equation.noises), entries(system.a)) > 0
 
 
@@ -39,13 +56,13 @@ def surroundings(system: System) -> list[Expr]:
 
 
 def shocks(system: System) -> list[Expr]:
-    """By coordinate, how far the noise moves the state in a substep, over that substep's length."""
+    """Return how far the noise moves each coordinate in a substep, divided by the substep's length."""
     moves = (term.matrix @ plain(entries(term.factor)) * (term.driver.scale / DT) for term in system.equation.noises)
     return entries(sum(moves))  # type: ignore[arg-type]
 
 
 def recall(system: System) -> Recall:
-    """The surroundings and the action, and then the adjoints of the action and of the state."""
+    """Return what the sweep keeps: the surroundings and the action, and the adjoints of the action and the state."""
     action = system.policy.action
     law: dict[Expr, Expr] = {}
     for each in system.computed(ACTION_STATISTIC):

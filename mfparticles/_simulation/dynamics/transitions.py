@@ -1,4 +1,4 @@
-"""Record what befalls each particle of the snapshots, beside its state and its action."""
+"""Record each sampled particle's own rewards, statistics and interactions, beside its state and its action."""
 
 import dataclasses
 
@@ -21,11 +21,11 @@ def _holder(field: Field, graph: Graph) -> Graph:
 
 
 def with_transitions(step: Step, system: System) -> Step:
-    """For a step whose action is still open."""
+    """Add these records to a step whose action is still open."""
     reward = _holder(_REWARD, system.reward)
 
     def earning(stage: Stage) -> Stage:
-        """The rate is averaged over its interval with the weights that the population's has."""
+        """Average a particle's reward over its interval, with the same weights as the population's."""
         if not stage.equation:
             return stage
         total = stage.assignments[WEIGHT]
@@ -42,11 +42,8 @@ def with_transitions(step: Step, system: System) -> Step:
     final = {_FINAL: system.terminal_reward}
     step = step.with_stages(earning)
     assert step.control
-    return dataclasses.replace(
-        step,
-        phases=step.phases._replace(
-            observe=[*step.phases.observe, holding(observed)], finish=[*step.phases.finish, holding(final)]
-        ),
-        outputs={**step.outputs, _REWARD: reward, **{f: _holder(f, g) for f, g in (observed | final).items()}},
-        control=step.control._replace(own={_RATE: system.reward}),
-    )
+    observe, finish = [*step.phases.observe, holding(observed)], [*step.phases.finish, holding(final)]
+    phases = step.phases._replace(observe=observe, finish=finish)
+    outputs = {**step.outputs, _REWARD: reward, **{f: _holder(f, g) for f, g in (observed | final).items()}}
+    control = step.control._replace(own={_RATE: system.reward})
+    return dataclasses.replace(step, phases=phases, outputs=outputs, control=control)
