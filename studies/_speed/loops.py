@@ -129,7 +129,7 @@ def noise_alone(work: Workload, family: Family) -> Callable[[], object]:
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
     streams = [
         ("normal", noise.Purpose.INITIAL, family.model.dimension or 1),
-        ("normal", noise.Purpose.OWN, work.steps),
+        ("normal", noise.Purpose.IDIOSYNCRATIC, work.steps),
         ("exponential" if family.exponential else "normal", noise.Purpose.ACTION, work.steps),
     ]
     calls = [(signature(noise.filler(kind, purpose)), steps * work.paths) for kind, purpose, steps in streams]

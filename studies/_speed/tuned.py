@@ -115,7 +115,7 @@ def takes(work: Workload) -> bool:
 def with_our_generator(work: Workload, family: Family, common: np.ndarray) -> Timed:
     signature, d = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8), family.model.dimension
     kinds = ("normal", "exponential" if family.exponential else "normal", "normal")
-    purposes = (noise.Purpose.INITIAL, noise.Purpose.ACTION, noise.Purpose.OWN)
+    purposes = (noise.Purpose.INITIAL, noise.Purpose.ACTION, noise.Purpose.IDIOSYNCRATIC)
     fills = tuple(signature(address) for address in map(noise.filler, kinds, purposes))
     start = family.mean, math.sqrt(family.variance)
 

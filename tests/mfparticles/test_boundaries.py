@@ -73,7 +73,7 @@ def test_the_spare_digits_leave_no_bias_in_a_billion_crossings(start):
 
 
 def test_the_spare_digits_are_uniform_and_independent_of_their_draw():
-    z = noise.draw("normal", 0, noise.Purpose.OWN, 400_000)
+    z = noise.draw("normal", 0, noise.Purpose.IDIOSYNCRATIC, 400_000)
     first, second = (np.exp(-OPERATIONS["spare"].meaning(z, pow(0x9E3779B9, k, 2**32)) / 2) for k in (1, 2))
     counts = np.histogramdd([PHI(z), first, second], 16, [(0, 1)] * 3)[0]
     assert stats.chisquare(counts.ravel()).pvalue > 1e-3
@@ -219,15 +219,15 @@ def run(boundary, initial=0.5, **more):
 @pytest.mark.parametrize(
     ("action", "message"),
     [
-        (lambda: run(mf.Reflect(0, 1), 1.5), "start is outside the walls: it reaches 1.5, .* upper wall at 1"),
-        (lambda: run(mf.Absorb(0, None), [1, -0.25, 2]), "reaches -0.25, .* lower wall at 0"),
+        (lambda: run(mf.Reflect(0, 1), 1.5), "start is outside the boundary: it reaches 1.5, .* upper boundary at 1"),
+        (lambda: run(mf.Absorb(0, None), [1, -0.25, 2]), "reaches -0.25, .* lower boundary at 0"),
         (lambda: run(mf.Absorb(0, None), mf.Normal(3, 1)), "start is outside .*truncnorm"),
         (lambda: run(mf.Reflect(0, 1), mf.Uniform(0, 1.01)), "start is outside"),
         (lambda: run(mf.Reflect(0, 9), stats.expon()), "start is outside"),
         (lambda: run(mf.Reflect(0, 1), mf.Empirical([0.5, 2], [1, 1e-9])), "start is outside"),
-        (lambda: run(mf.Reflect(lambda t, mu, p: mu.mean - 0.4, None), mf.Uniform(0, 1)), "lower wall at 0.1"),
-        (lambda: run(mf.Reflect(lambda t, mu, p: mu.quantile(0.5), None), [1, 2, 3]), "lower wall at 2"),
-        (lambda: run(mf.Reflect(None, [1, 1]), [0, 2], dimension=2), "upper wall of coordinate 1"),
+        (lambda: run(mf.Reflect(lambda t, mu, p: mu.mean - 0.4, None), mf.Uniform(0, 1)), "lower boundary at 0.1"),
+        (lambda: run(mf.Reflect(lambda t, mu, p: mu.quantile(0.5), None), [1, 2, 3]), "lower boundary at 2"),
+        (lambda: run(mf.Reflect(None, [1, 1]), [0, 2], dimension=2), "upper boundary of coordinate 1"),
         (lambda: mf.Reflect(1, 0), "Reflect's bounds are crossed"),
         (lambda: mf.Absorb([0, 1], 1), "Absorb's bounds are crossed"),
         (lambda: run(mf.Periodic(lambda t, mu, p: 2.0, 1)), "crossed at t = 0: low = 2, high = 1"),
@@ -240,7 +240,7 @@ def run(boundary, initial=0.5, **more):
         (lambda: run(mf.Absorb(lambda t, mu, p: [0, 0], None)), r"Absorb's low returns shape \(2,\)"),
         (lambda: mf.Model(boundary=(0, 1)), "boundary must be a Reflect"),
         (lambda: mf.Model(dimension=3, boundary=[mf.Reflect(0, 1)]), "lists 1 entries"),
-        (lambda: run([mf.Reflect(0, 1), mf.Absorb(0, None)]), "two lower walls"),
+        (lambda: run([mf.Reflect(0, 1), mf.Absorb(0, None)]), "two lower sides"),
         (lambda: run(mf.Reflect(lambda t, mu, p: mu.rank, None)), "cannot read mu.rank: it differs between"),
         (lambda: run(mf.Absorb(0, None), step=lambda t, x, mu, a, p, s: x + s.dW), "give `volatility`"),
         (lambda: mf.MomentSimulator(mf.Model(moments={"a": print}, boundary=mf.Reflect(0, 1)), 1, 1), "a boundary"),

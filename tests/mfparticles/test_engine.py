@@ -26,7 +26,7 @@ def by_numpy(particles, steps, substeps, seed, path, discount):
             a = x.mean() - x + np.sqrt(0.1) * draw("normal", seed, Purpose.ACTION, particles, step=step, path=path)
         rate = np.mean(-0.5 * a**2) + 0.1 * 0.5 * np.log(2 * np.pi * np.e * 0.1)
         total += rate * (np.exp(-discount * step * dt) - np.exp(-discount * (step + 1) * dt)) / discount
-        W = draw("normal", seed, Purpose.OWN, particles, step=step, path=path)
+        W = draw("normal", seed, Purpose.IDIOSYNCRATIC, particles, step=step, path=path)
         x = x + (0.6 * (x.mean() - x) + a) * dt + (W + 0.5 * a * B[step]) * np.sqrt(dt)
         states.append(x)
     return np.array(states[::substeps]), total - np.exp(-discount) * x.var()
@@ -134,7 +134,7 @@ def test_regenerating_a_path():
     episodes = mf.ParticleSimulator(banks(), 300, 4, 2).run(POLICY, START, 5, seed=9)
     again = mf.regenerate(episodes, banks(), POLICY, path=3)
     np.testing.assert_allclose(again.snapshots[0].var(axis=1), episodes.variance[3])
-    with pytest.raises(mf.InputError, match="path 3 comes out otherwise"):
+    with pytest.raises(mf.InputError, match="path 3 differs from the stored one"):
         mf.regenerate(episodes, banks(drift=None), POLICY, path=3)
 
 

@@ -124,7 +124,7 @@ def test_a_kernel_density_on_the_line(tmp_path):
     episodes = mf.ParticleSimulator(mf.Model(), 10, 1).run(None, law)
     episodes.save(file := tmp_path / "law.h5")
     assert (mf.regenerate(mf.load(file), mf.Model(), None, 0).mean == episodes.mean).all()
-    with pytest.raises(mf.InputError, match="outside the walls"):
+    with pytest.raises(mf.InputError, match="outside the boundary"):
         mf.ParticleSimulator(mf.Model(boundary=mf.Reflect(-0.1, None)), 10, 1).reset(law)
 
 

@@ -261,7 +261,7 @@ def test_the_note_comes_back_from_workers():
     with ThreadPoolExecutor(2) as pool, warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
         simulator.run(POLICY, START, 2, executor=pool)
-    assert "since it may jump" in str(notes[0].message)
+    assert "since it may be discontinuous" in str(notes[0].message)
 
 
 def test_files_regenerate_with_their_own_sum():

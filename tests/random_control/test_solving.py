@@ -3,7 +3,7 @@
 import pytest
 
 import mfparticles as mf
-from mfparticles._optimisation.solving import sizes, solve
+from mfparticles._optimisation.solving import forms, sizes, solve
 from tests.random_control.problems import problem
 from tests.random_control.sweep import FAULTS, trial
 
@@ -32,8 +32,8 @@ TASK = solve.SolverTask
 HEURISTICS = {
     "less than the whole adjoint": (31, (sizes, "_PASSED_ON", (1.0, 1.0))),
     "more than half of it at first": (5035, (sizes, "_PASSED_ON", (0.5, 0.5))),
-    "a function of time alone": (19, (solve, "Task", as_a_feedback)),
-    "the dead zone": (76, (solve, "with_dead_zones", lambda model, initial, link: link)),
+    "a function of time alone": (19, (solve, "SolverTask", as_a_feedback)),
+    "the dead zone": (76, (forms, "with_dead_zones", lambda model, initial, link: link)),
 }
 
 

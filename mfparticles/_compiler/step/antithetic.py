@@ -34,7 +34,7 @@ def with_antithetic(step: Step, also: Collection[Kind]) -> Step:
     outputs = {
         field._replace(mirror=True): like(graph, [partners[node] for node in entries(graph)])
         for field, graph in step.outputs.items()
-        if field.kind.mirrored or field.kind in also
+        if field.kind.antithetic or field.kind in also
     }
     checks = []
     for check in step.checks:

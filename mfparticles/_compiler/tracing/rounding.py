@@ -37,7 +37,7 @@ def bounds(roots: Sequence[Expr], values: Values) -> list[Real]:
                 inexact.add(node)
             if node.op == "select" or not chosen.isdisjoint(node.args):
                 chosen.add(node)
-            moves = [spread[arg] if arg in inexact or not operation.jumps else 0.0 for arg in node.args]
+            moves = [spread[arg] if arg in inexact or not operation.discontinuous else 0.0 for arg in node.args]
             if node.op == "select":
                 taken = np.where(values[node.args[0]] != 0, spread[node.args[1]], spread[node.args[2]])
                 spread[node] = np.where((moves[0] > 0) & (moves[0] >= np.abs(values[node.args[0]])), np.inf, taken)
@@ -57,7 +57,9 @@ def _spread(node: Expr, operation: Operation, values: Values, moves: Sequence[Re
         reach = moves[0] + moves[1]
         near = np.isfinite(operands[0] + operands[1]) & (np.abs(operands[0] - operands[1]) <= reach)
         return 1.0 * ((reach > 0) & (near | np.isinf(reach)))
-    total = 0.0 if operation.jumps else (operation.error or _REORDERED) * np.nan_to_num(np.abs(value), posinf=0.0)
+    total = (
+        0.0 if operation.discontinuous else (operation.error or _REORDERED) * np.nan_to_num(np.abs(value), posinf=0.0)
+    )
     if operation.error:
         total = total + _UNDERFLOW
     if node.op == "near":  # in another order, an overflow or a NaN may come and go

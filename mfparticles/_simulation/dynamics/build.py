@@ -6,7 +6,7 @@ from ..._compiler.graph.arrays import entries
 from ..._compiler.graph.pairs import Summing
 from ..._compiler.step.adjoint import Recall, adjoint
 from ..._compiler.step.alarms import alarmed
-from ..._compiler.step.antithetic import mirrored
+from ..._compiler.step.antithetic import with_antithetic
 from ..._compiler.step.step import Step
 from ..._support import fields
 from ..._support.errors import ModelError
@@ -79,4 +79,4 @@ def build_step(system: System, recipe: Recipe) -> Step:
         kept = recall(system) if recipe.sought.probed else Recall()
         step = adjoint(valued(step, entropy=recipe.sought.entropy), VALUE, inputs, kept)
     ends = (fields.SNAPSHOTS, fields.ALIVE) if recipe.keeping.transitions else ()
-    return mirrored(step, ends) if recipe.mirrored else step
+    return with_antithetic(step, ends) if recipe.mirrored else step

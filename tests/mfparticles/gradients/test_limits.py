@@ -122,7 +122,7 @@ def slopes_at(function, *points):
     return np.array(np.broadcast_arrays(*(values[node] for node in nodes)))
 
 
-@pytest.mark.parametrize("name", [*special_derivatives._SLOPES, *special_derivatives._OF_SEVERAL])
+@pytest.mark.parametrize("name", [*special_derivatives._DERIVATIVES, *special_derivatives._OF_SEVERAL])
 def test_a_formula_agrees_with_differences(name):
     ufunc = getattr(special._ufuncs, name, None) or getattr(np, name)
     points = np.random.default_rng(0).uniform(0.1, 0.9, (ufunc.nin, 5))

@@ -70,7 +70,7 @@ def test_a_kink_is_differentiated(name):
 
 @pytest.mark.parametrize("name", JUMPS)
 def test_a_jump_is_refused(name):
-    with pytest.raises(mf.ModelError, match="biased.*terminal.* jumps.*`learn`"):
+    with pytest.raises(mf.ModelError, match="biased.*terminal.* is discontinuous.*`learn`"):
         gradient(sizes=(64, 2, 2), terminal_reward=lambda x, mu, p: JUMPS[name](x))
 
 
@@ -87,7 +87,7 @@ def in_lots(lot, function, spread=1.0):
 @pytest.mark.parametrize("lot", [1e-9, 1e3, 1e9])
 @pytest.mark.parametrize("function", [np.round, lambda u: u % 2, lambda u: np.arctan(1 / (u - 1))])
 def test_a_discontinuity_is_found_at_any_scale(lot, function):
-    with pytest.raises(mf.ModelError, match="biased.*terminal.* jumps.*`learn`"):
+    with pytest.raises(mf.ModelError, match="biased.*terminal.* is discontinuous.*`learn`"):
         in_lots(lot, function)
 
 
@@ -135,20 +135,29 @@ REFUSED = {
     "absorbed": {"boundary": mf.Absorb(-1), **POSITION},
     "mu.rank": reward_of(lambda x, mu, a: x * mu.rank),
     "mu.quantile": reward_of(lambda x, mu, a: mu.quantile(0.5)),
-    "drift.* jumps": {"drift": lambda t, x, mu, a, p: a - np.sign(x), **POSITION},
-    "volatility.* jumps": {"volatility": lambda t, x, mu, a, p: 1 + (mu.mean > 0), **POSITION},
-    "reward.* jumps": reward_of(lambda x, mu, a: -1.0 * (abs(a) > 0.1)),
-    "poor.* jumps": {"statistics": {"poor": lambda x, p: x < 0}, **reward_of(lambda x, mu, a: mu.poor)},
-    "near.* jumps": {"interactions": {"near": lambda x, y, p: abs(x - y) < 1}, **reward_of(lambda x, mu, a: mu.near)},
-    "busy.* jumps": {"action_statistics": {"busy": lambda x, a, p: a > 0}, **reward_of(lambda x, mu, a: mu.busy)},
-    "mean.* jumps": {
+    "drift.* is discontinuous": {"drift": lambda t, x, mu, a, p: a - np.sign(x), **POSITION},
+    "volatility.* is discontinuous": {"volatility": lambda t, x, mu, a, p: 1 + (mu.mean > 0), **POSITION},
+    "reward.* is discontinuous": reward_of(lambda x, mu, a: -1.0 * (abs(a) > 0.1)),
+    "poor.* is discontinuous": {"statistics": {"poor": lambda x, p: x < 0}, **reward_of(lambda x, mu, a: mu.poor)},
+    "near.* is discontinuous": {
+        "interactions": {"near": lambda x, y, p: abs(x - y) < 1},
+        **reward_of(lambda x, mu, a: mu.near),
+    },
+    "busy.* is discontinuous": {
+        "action_statistics": {"busy": lambda x, a, p: a > 0},
+        **reward_of(lambda x, mu, a: mu.busy),
+    },
+    "mean.* is discontinuous": {
         "policy": mf.GaussianPolicy(
             mean=lambda t, x, mu, phi: np.sign(phi[0] - x), variance=lambda *_: 0.0, parameters=[0.0]
         ),
         **POSITION,
     },
-    "jumps at the seam": {"boundary": mf.Periodic(-1, 2), **POSITION},
-    "the mean and the variance jump": {"boundary": mf.Periodic(-1, 1), **reward_of(lambda x, mu, a: mu.variance)},
+    "is discontinuous where the torus wraps": {"boundary": mf.Periodic(-1, 2), **POSITION},
+    "the mean and the variance are discontinuous": {
+        "boundary": mf.Periodic(-1, 1),
+        **reward_of(lambda x, mu, a: mu.variance),
+    },
 }
 
 
@@ -185,7 +194,7 @@ def test_a_jump_beyond_the_policys_reach_withholds_only_what_moves_it():
     )
     assert (found.policy, dict(found.parameters)) == (pytest.approx([3.0]), {"price": pytest.approx(0.2)})
     for name in ("trend", "level"):
-        with pytest.raises(mf.ModelError, match=f"no gradient in the parameter {name}.*jumps"):
+        with pytest.raises(mf.ModelError, match=f"no gradient in the parameter {name}.*is discontinuous"):
             found.parameters[name]
 
 

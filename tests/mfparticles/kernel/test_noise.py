@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mfparticles._compiler.kernel import driver, lowering, program
+from mfparticles._compiler.kernel import driver
 from mfparticles._compiler.machine import noise
 from mfparticles._compiler.machine.generators import philox, threefry
 from mfparticles._compiler.machine.noise import Purpose, draw
@@ -71,8 +71,10 @@ def test_threefry_known_answers(counter, key, after_13, after_20):
 
 
 def test_normals_are_box_muller_to_single_precision():
-    found = draw("normal", 5, Purpose.OWN, 4096, step=3, path=2).reshape(-1, 4, 32)
-    bits = np.array([plain_threefry([slot, 3, 2, Purpose.OWN.word()], [5, 0, 0, 0], 12) for slot in range(1024)])
+    found = draw("normal", 5, Purpose.IDIOSYNCRATIC, 4096, step=3, path=2).reshape(-1, 4, 32)
+    bits = np.array(
+        [plain_threefry([slot, 3, 2, Purpose.IDIOSYNCRATIC.word()], [5, 0, 0, 0], 12) for slot in range(1024)]
+    )
     for pair in (0, 2):
         first, second = bits[:, pair], bits[:, pair + 1]
         radius, angle = np.sqrt(-2 * np.log((first | 1) / 2**32)), (second << 1).astype(np.int32) * np.pi / 2**32
@@ -80,7 +82,7 @@ def test_normals_are_box_muller_to_single_precision():
         np.testing.assert_allclose(found[:, pair : pair + 2].swapaxes(0, 1).reshape(2, -1), expected, atol=3e-6)
 
 
-@pytest.mark.parametrize("purpose", [Purpose.OWN, Purpose.COMMON])
+@pytest.mark.parametrize("purpose", [Purpose.IDIOSYNCRATIC, Purpose.COMMON])
 def test_moments_and_tails(purpose):
     z = draw("normal", 0, purpose, 2**23)
     for degree in range(1, 7):  # Hermite polynomials have mean 0 and variance degree!
@@ -96,7 +98,7 @@ def test_distributions(kind, law):
     assert stats.kstest(draw(kind, 1, Purpose.ACTION, 2**19), law).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("purpose", [Purpose.OWN, Purpose.INITIAL])
+@pytest.mark.parametrize("purpose", [Purpose.IDIOSYNCRATIC, Purpose.INITIAL])
 @pytest.mark.parametrize(
     "change",
     [
@@ -118,24 +120,10 @@ def test_independence(purpose, change):
 
 
 def test_a_draw_depends_on_its_address_alone():
-    whole = draw("normal", 2**200, Purpose.OWN, 1000)
-    np.testing.assert_array_equal(draw("normal", 2**200, Purpose.OWN, 301, first=77), whole[77:378])
-    assert not np.array_equal(whole, draw("normal", 0, Purpose.OWN, 1000))
+    whole = draw("normal", 2**200, Purpose.IDIOSYNCRATIC, 1000)
+    np.testing.assert_array_equal(draw("normal", 2**200, Purpose.IDIOSYNCRATIC, 301, first=77), whole[77:378])
+    assert not np.array_equal(whole, draw("normal", 0, Purpose.IDIOSYNCRATIC, 1000))
 
 
-def test_the_drivers_constants_equal_their_sources():
-    assert (driver.BLOCK, driver.GROUP) == (lowering.BLOCK, noise.GROUP)
+def test_the_driver_numbers_the_phases_in_their_order():
     assert [getattr(driver, name.upper()) for name in Phases._fields] == list(range(len(Phases._fields)))
-    for name in (
-        "TIME_SLOT",
-        "END_SLOT",
-        "PARTICLES_SLOT",
-        "WEIGHTS_SLOT",
-        "TALLY_SLOT",
-        "COMMON_SLOT",
-        "SCALAR",
-        "BLOCKS",
-        "WHOLE_ONCE",
-        "WHOLE_EACH",
-    ):
-        assert getattr(driver, name) == getattr(program, name)

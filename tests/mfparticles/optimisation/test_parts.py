@@ -104,4 +104,4 @@ def test_the_best_so_far_yields_only_to_a_candidate_that_passes():
 
 def test_one_ruinous_path_is_a_loss():
     gain = parts.paired_gain(np.r_[-1e200, np.ones(99)], np.zeros(100))
-    assert parts.loses(gain, allowance=1.0) and not parts.loses(gain)
+    assert parts.loses(gain, tolerance=1.0) and not parts.loses(gain)

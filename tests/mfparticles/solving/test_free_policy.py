@@ -5,6 +5,7 @@ import pytest
 
 import mfparticles as mf
 from mfparticles._compiler.machine import jit
+from mfparticles._simulation.pilot import pilot_run
 from tests.helpers import ROOT
 from tests.mfparticles.helpers import interpreted
 
@@ -162,7 +163,7 @@ def test_it_is_refused_by_a_model_that_it_does_not_fit():
 
 def test_its_gradient_is_refused_on_a_circle_that_is_not_its_own():
     policy = shaken(mf.FreePolicy(steered(), LINE))
-    with pytest.raises(mf.ModelError, match="biased.*seam"):
+    with pytest.raises(mf.ModelError, match="biased.*torus"):
         mf.ParticleSimulator(steered(**CIRCLE), 4, 2).gradient(policy, 0.0)
 
 
@@ -223,3 +224,11 @@ def test_it_reaches_a_bound_unless_the_model_is_singular_there():
     model = steered(reward=lambda t, x, mu, a, p: np.log(a) - x)
     actions = shaken(mf.FreePolicy(model, LINE, low=0, high=1), 30)(0.3, np.linspace(-9, 9, 201))
     assert 0 < actions.min() < 0.01 and actions.max() == 1
+
+
+def test_it_is_built_from_a_spec_and_a_sample():
+    simulator, initial = mf.ParticleSimulator(mf.Model(volatility=lambda *_: 1.0), 64, 16), mf.Normal(5, 1)
+    public = mf.FreePolicy(simulator.model, initial)
+    blank = mf.FreePolicy._from_spec("model", simulator._setup.spec(), public._layout.link)
+    sample = pilot_run(simulator, blank, initial, paths=64, points=2048)
+    assert blank._layout != public._layout == blank._framed(sample, sample.system.policy_input)._layout

@@ -71,7 +71,7 @@ def test_the_grids_share_on_a_grid_that_is_held():
 def test_what_is_left_is_said_when_the_effort_runs_out():
     found = solved(pulled(terminal_reward=lambda x, mu, p: 3 * np.cos(2 * x)), effort=1e-6)
     assert not found.converged
-    assert "did NOT meet" in repr(found)
+    assert "NOT converged" in repr(found)
     assert "more `effort`" in found.advice
     assert found.left.estimate > 3e-3 * found.gain.estimate
 
@@ -170,7 +170,7 @@ def test_a_stored_checkpoint_goes_on(tmp_path, version, blank_rounds):
 
 
 BAD = {
-    "biased.*jumps.*`learn`": (mf.ModelError, {"model": pulled(terminal_reward=lambda x, mu, p: x > 1)}),
+    "biased.*is discontinuous.*`learn`": (mf.ModelError, {"model": pulled(terminal_reward=lambda x, mu, p: x > 1)}),
     "biased.*absorbed": (mf.ModelError, {"model": pulled(boundary=mf.Absorb(-9, None))}),
     "a policy with parameters": (
         mf.InputError,

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 import mfparticles as mf
+from mfparticles._optimisation.solving.forms import ParametricForm
 from mfparticles._optimisation.solving.samples import Sample, Sampler
 from tests.mfparticles.solving.test_solve import IDLE, LEAST, LINEAR, START, near, pulled, solved
 from tests.scoring import density_cost, normal
@@ -19,13 +20,14 @@ def gap_of(policy, unit=1.0, shift=0.0):
 def test_the_backward_sweep_gives_each_particles_slope_in_its_action():
     """Without noise, -k x leaves x (1 - k dt)^n after n steps. The later actions follow the state."""
     k, steps = 0.5, 8
-    sampler = Sampler(mf.ParticleSimulator(pulled(volatility=None), 1, 1, scheme="euler"), START, 0, None)
+    like = mf.ParticleSimulator(pulled(volatility=None), 1, 1, scheme="euler")
+    sampler = Sampler(like, START, ParametricForm(LINEAR, like.model, START), 0, None)
     visits = sampler.visits(LINEAR.with_parameters([-k]), Sample(steps, 4, 8), 32)[1]
     x, later = visits.values([visits.system.x])[0], np.round(steps * (1 - visits.times[:, None, None])) - 1
     shrink = 1 - k / steps
     bend = shrink ** (2 * later) + k**2 / steps * (1 - shrink ** (2 * later)) / (1 - shrink**2)
     assert x.std() > 0.5
-    np.testing.assert_allclose(visits.slopes[0], k * x - bend * shrink * x, atol=1e-12)
+    np.testing.assert_allclose(visits.action_gradients[0], k * x - bend * shrink * x, atol=1e-12)
 
 
 def test_what_a_parametric_policy_cannot_express_counts_as_left():
@@ -88,7 +90,7 @@ def test_the_bias_of_a_finite_population():
     assert near(found.particle_error, 1 / found.particles)
     assert not near(found.particle_error, 3 / found.particles)
     assert not near(found.particle_error, 0)
-    assert "particles' share" in repr(found)
+    assert "finite-population error" in repr(found)
 
 
 def test_the_loss_from_the_grid_counts():

@@ -39,7 +39,7 @@ def node_and_points(name):
     )
     inputs = list(leaves("u", (1 if name in OF_TABLES else arity,)))
     points = np.random.default_rng(0).uniform(0.1, 0.9, (len(inputs), 12))
-    points = points * (9 if OPERATIONS[name].jumps and name not in OF_TABLES else 1) + (name == "acosh")
+    points = points * (9 if OPERATIONS[name].discontinuous and name not in OF_TABLES else 1) + (name == "acosh")
     return OF_TABLES[name](*inputs) if name in OF_TABLES else apply(name, *inputs), inputs, points
 
 
@@ -110,7 +110,7 @@ def test_any_nesting_in_a_stage(seed):
         )
     stage = Stage({X: nodes[-1], y: nodes[random.integers(len(nodes))], C: average(nodes[-2])})
     outputs = {Field(SNAPSHOTS): np.array([X, y]), Field(MEAN): C}
-    step = Step(Inputs([C], [], [X, y]), Phases(first=[stage]), outputs).drawing(Z, "normal", Purpose.OWN)
+    step = Step(Inputs([C], [], [X, y]), Phases(first=[stage]), outputs).drawing(Z, "normal", Purpose.IDIOSYNCRATIC)
     size = int(random.choice([5, 40, 1100]))
     schedule = Schedule(size, steps=2, fine_steps=2, common_steps=2, samples=size, sampled_times=3)
     inputs = Inputs(np.array([0.7]), np.empty((1, 0)), random.normal(size=(1, 2, size)))
