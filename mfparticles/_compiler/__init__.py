@@ -1,1 +1,1 @@
-"""From users' functions to graphs, from graphs to steps, and from steps to machine code."""
+"""The compiler turns users' functions into graphs, graphs into steps, and steps into machine code."""
