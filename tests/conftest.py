@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from types import SimpleNamespace
@@ -6,12 +7,25 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from studies.cli import main
+from tests.warm_up import warm_up
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Fill the caches before xdist starts its workers. In a worker, `numprocesses` is not set."""
+    if processes := session.config.getoption("numprocesses", None):
+        warm_up(processes)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules, which each full collection would go through."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

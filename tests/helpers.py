@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mfparticles as mf
 
@@ -11,6 +12,17 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 COMMAND = [sys.executable, "-m", "studies.cli"]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}
+
+
+def slow(*values, **options):
+    """Return a case for `parametrize` that runs only with `-m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def slow_but(cases, *default):
+    """Return the cases of one parameter, with all but those in `default` marked slow."""
+    assert all(case in cases for case in default)
+    return [case if case in default else slow(case) for case in cases]
 
 
 def z_score(samples, expected):

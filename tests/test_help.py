@@ -14,6 +14,7 @@ import learners
 import mfparticles as mf
 import studies
 from mfparticles import models
+from tests.helpers import slow
 
 STUDIES = [name for name in dir(studies) if name[0] != "_" and hasattr(getattr(studies, name), "study")]
 NAMES = {"mf": mf, "np": np, "learners": learners, "models": models, "studies": studies}
@@ -31,6 +32,8 @@ MEMBERS = {
     if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property | classmethod))
 }
 EVERYTHING = PUBLIC | MEMBERS
+WITH_EXAMPLES = [name for name, item in EVERYTHING.items() if name in PUBLIC or ">>>" in (item.__doc__ or "")]
+SLOW = {"learners.NeuralCritic"}  # JAX compiles its networks for seconds
 
 
 def arguments(item):
@@ -53,9 +56,7 @@ def test_it_explains_each_argument(name):
     assert [argument for argument in arguments(EVERYTHING[name]) if argument not in explained] == []
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, item in EVERYTHING.items() if name in PUBLIC or ">>>" in (item.__doc__ or "")]
-)
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in WITH_EXAMPLES])
 def test_its_example_runs(name, tmp_path, monkeypatch):
     if needed := NEEDS.get(name.rpartition(".")[2]):
         pytest.importorskip(needed)

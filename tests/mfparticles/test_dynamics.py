@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mfparticles as mf
-from tests.helpers import z_score
+from tests.helpers import slow, z_score
 
 EVERYONE = mf.Record(snapshots=True)
 
@@ -34,7 +34,7 @@ def test_ranks_count_ties():
     assert moved.tolist() == [4, 1.25, 4, 2.5]
 
 
-@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("d", [1, slow(3)])
 def test_a_pairwise_kernel_leaves_brownian_motion(d):
     def formula(t, x, width):
         return (d / (d + width * t)) ** (d / 2) * np.exp(-(x @ x) / (d + width * t))

@@ -104,6 +104,7 @@ def test_plotting_takes_and_returns_axes():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), episodes.mean[1])
 
 
+@pytest.mark.slow
 def test_no_home_no_display_and_nowhere_to_cache(tmp_path):
     """Even root cannot write under /dev/null, and Numba is told to look nowhere else."""
     hostile = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), "/dev/null/none")

@@ -18,7 +18,7 @@ from mfparticles._compiler.kernel import launch
 from mfparticles._compiler.machine import jit
 from mfparticles._simulation import job as _job
 from mfparticles._support.recent import Recent
-from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, z_score
+from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, slow, z_score
 from tests.mfparticles.helpers import interpreted
 
 pytestmark = pytest.mark.filterwarnings("error:the interaction")
@@ -96,8 +96,14 @@ def error_of(kernel, x, **options):
     return np.max(np.abs(found[chosen] - expected) / np.maximum(np.abs(found).mean(axis=0) + 1e-300, np.abs(expected)))
 
 
-@pytest.mark.parametrize("law", POPULATIONS)
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [
+        (name, law) if d == 1 or law in ("two humps", "Student") else slow(name, law)
+        for name, (d, _) in SMOOTH.items()
+        for law in POPULATIONS
+    ],
+)
 def test_a_smooth_kernel_is_within_the_bound_and_not_summed_directly(name, law):
     d, kernel = SMOOTH[name]
     assert error_of(kernel, population(law, 4001 * d, d)) <= 1e-6
@@ -304,6 +310,7 @@ def test_bad_options_are_named(options):
         mf.ParticleSimulator(pulled(smooth), 10, 2, **options)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_commands_pass_their_options_on(cli, tmp_path):
     file = tmp_path / "idle.py"
     file.write_text((EXAMPLES / "smooth_confidence.py").read_text() + "policy = None\n")

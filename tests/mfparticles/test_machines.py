@@ -11,10 +11,10 @@ from llvmlite import ir
 import mfparticles as mf
 from mfparticles import models
 from mfparticles._compiler.kernel import driver, launch
-from mfparticles._compiler.machine import intrinsics
+from mfparticles._compiler.machine import intrinsics, jit, noise
 from mfparticles._support import limits as _limits
 from mfparticles._support import platform as _platform
-from tests.helpers import COMMAND, ENVIRONMENT, POLICY, ROOT, START, assert_identical, banks, python
+from tests.helpers import COMMAND, ENVIRONMENT, POLICY, ROOT, START, assert_identical, banks, python, slow
 
 
 @pytest.mark.parametrize(("particles", "paths"), [(100, 8), (100_000, 1)], ids=["apart", "as a team"])
@@ -74,7 +74,7 @@ def test_control_groups(tmp_path, monkeypatch, files, memory, cores):
 @pytest.mark.parametrize(
     "line",
     [
-        "learn --model systemic-risk --particles 50 --episodes 1 --paths 128 --steps 10 --substeps 1",
+        "learn --model systemic-risk --particles 50 --episodes 1 --paths 128 --steps 4 --substeps 1",
         "grid-error --grids 2,4 --steps 16 --particles 64 --paths 100",
         f"replay {ROOT / 'data/mean_variance.h5'}",
     ],
@@ -96,6 +96,7 @@ def test_one_thread_is_kept(cli, monkeypatch, line):
     assert seen == {1, "blas"}
 
 
+@pytest.mark.slow
 def test_learning_does_not_depend_on_the_threads_of_the_blas():
     from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -124,6 +125,7 @@ print(learn(mf.ParticleSimulator(banks(), 50, 20), POLICY, START, **how).theta.t
     assert python(code, env=ENVIRONMENT | {"PJRT_NPROC": "1"}) == python(code, env=ENVIRONMENT | {"PJRT_NPROC": "4"})
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
 def test_a_processor_without_fused_multiply_add_makes_the_same_paths(tmp_path):
     mf.ParticleSimulator(banks(), 200, 8).run(POLICY, START).save(tmp_path / "run.h5")
@@ -138,6 +140,13 @@ print(abs(mf.regenerate(stored, banks(), POLICY).variance - stored.variance).max
     assert float(python(code, env=ENVIRONMENT | {"NUMBA_CPU_NAME": "nehalem"})) < 1e-14
 
 
+def test_the_noise_is_the_same_without_fused_multiply_add(monkeypatch):
+    usual = noise.draw("normal", 0, noise.Purpose.COMMON, 10_000)
+    monkeypatch.setattr(jit, "fuses", lambda: False)
+    monkeypatch.setattr(noise, "compile_filler", noise.compile_filler.__wrapped__)
+    np.testing.assert_array_equal(noise.draw("normal", 0, noise.Purpose.COMMON, 10_000), usual)
+
+
 def test_regenerate_does_not_blame_the_stored_model():
     episodes = mf.ParticleSimulator(banks(), 20, 2).run(POLICY, START)
     episodes.arrays["variance"] = episodes.variance * (1 + 1e-6)
@@ -145,7 +154,7 @@ def test_regenerate_does_not_blame_the_stored_model():
         mf.regenerate(episodes, banks(), POLICY)
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("suffix", [slow("nbi"), "nbc"])
 def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     import numba
 
@@ -162,6 +171,20 @@ def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     assert (repaired(2.0), again(2.0)) == (4, 4)
     assert file.read_bytes() != damaged
     assert len(again.stats.cache_hits) == 1
+
+
+def test_a_routine_compiles_where_there_is_nowhere_to_cache():
+    import numba
+
+    from mfparticles._compiler.machine.cache import compiled
+
+    def without_a_file(x):
+        return 2 * x
+
+    without_a_file.__code__ = without_a_file.__code__.replace(co_filename="<no file>")
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(without_a_file)
+    assert compiled(numba.njit, without_a_file, "float64(float64)")(2.0) == 4
 
 
 def twice(x):

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import mfparticles as mf
+from tests.helpers import slow
 from tests.random_control import Problem, Units, gibbs, problem, sweep
 from tests.random_control.terms import Cost, Curve, Scalar, Split, Start
 
@@ -28,7 +29,7 @@ class Given:
         return self.spread + 0 * t * x
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.7])
+@pytest.mark.parametrize("noise", [slow(0.0), 0.7])
 def test_riccati(noise):
     """The value is -x^2 / (2 (2 - t)) - noise^2 log(2 - t) / 2."""
     posed = Problem(Scalar(SPREAD, terminal=BOWL, own_noise=noise))
@@ -62,6 +63,7 @@ def test_a_bang_bang_feedback_slides_where_it_arrives():
     assert posed.best == pytest.approx(-(0.6**3) / 6, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_a_temperature_with_bounds():
     """The terminal reward is x, so the Gibbs law is proportional to exp((a - a^2 / 2) / 0.3) at all times."""
     posed = Problem(Scalar(SPREAD, terminal=SLOPE, cost=Cost(low=-0.2, high=0.9), own_noise=0.5, temperature=0.3))
@@ -80,6 +82,7 @@ def test_the_entropy_follows_from_two_moments(ends):
     assert gibbs.entropy(law.mean(), law.std(), *ends) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_split_problem():
     """Each part is the problem of `test_riccati`. Leaving the mean alone loses what controlling it would gain."""
     offset = Scalar(Start("normal", 0.0, 0.5), terminal=BOWL, own_noise=0.5)
@@ -105,6 +108,7 @@ def wandering(posed):
     )
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_particles():
     described = Scalar(
         start=Start("uniform", 0.2, 0.5),

@@ -4,11 +4,12 @@ import pytest
 
 import mfparticles as mf
 from mfparticles._optimisation.solving import sizes, solve
+from tests.helpers import slow_but
 from tests.random_control.problems import problem
 from tests.random_control.sweep import FAULTS, trial
 
 
-@pytest.mark.parametrize("seed", [*range(2, 5), *(pytest.param(i, marks=pytest.mark.slow) for i in range(5, 30))])
+@pytest.mark.parametrize("seed", slow_but(range(2, 30), 2, 3))
 def test_the_verdict_is_true(seed):
     row = trial("solve", seed)
     assert "failure" not in row

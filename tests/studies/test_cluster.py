@@ -11,7 +11,7 @@ import pytest
 import mfparticles as mf
 from mfparticles._compiler.machine import jit
 from mfparticles._storage.stream import Stream
-from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks
+from tests.helpers import EXAMPLES, POLICY, START, assert_identical, banks, slow
 from tests.studies import walled
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -93,7 +93,7 @@ def test_a_workers_fault_reaches_the_user(client):
 
 
 @pytest.mark.parametrize(
-    "line", ["grid-error --grids 2 --steps 4 --paths 8", "learn --episodes 2 --paths 32 --steps 4 --substeps 1"]
+    "line", [slow("grid-error --grids 2 --steps 4 --paths 8"), "learn --episodes 2 --paths 32 --steps 4 --substeps 1"]
 )
 def test_studies_of_a_users_model(cli, client, line):
     words = ["--model", EXAMPLES / "double_well.py", "--particles", 50]
@@ -105,6 +105,7 @@ def test_walls_and_a_scipy_law(client):
     assert_identical(simulator.run(*arguments, executor=client), simulator.run(*arguments))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_halfway(cli, client, monkeypatch):
     line = ["simulate --particles 2e5 --paths 32 --batch 8 --model", EXAMPLES / "double_well.py"]
     local, victims, commit = cli(*line), list(client.run(os.getpid).values())[:1], Stream.commit

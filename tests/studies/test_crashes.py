@@ -11,7 +11,7 @@ import pytest
 import mfparticles as mf
 from mfparticles._storage.reading import Stored, committed_files
 from mfparticles._storage.stream import Stream
-from tests.helpers import COMMAND, ENVIRONMENT, assert_identical
+from tests.helpers import COMMAND, ENVIRONMENT, assert_identical, slow, slow_but
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 RUNS = {
@@ -59,7 +59,7 @@ def assert_begins(folder, whole):
 
 
 @pytest.mark.parametrize("kills", [1, pytest.param(34, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("command", RUNS)
+@pytest.mark.parametrize("command", slow_but(RUNS, "simulate"))
 def test_kills_at_random_moments(cli, launch, tmp_path, command, kills):
     whole = cli(RUNS[command])
     for i, delay in enumerate(np.random.default_rng(0).uniform(0, 1.5 if command == "learn" else 0.6, kills)):
@@ -74,7 +74,7 @@ def test_kills_at_random_moments(cli, launch, tmp_path, command, kills):
         assert not (resumed.folder / "episodes.h5.parts").exists()
 
 
-@pytest.mark.parametrize("limit", [20_000, 200_000], ids=["in a batch", "in the merge"])
+@pytest.mark.parametrize("limit", [20_000, slow(200_000)], ids=["in a batch", "in the merge"])
 def test_a_failed_write(cli, launch, tmp_path, limit):
     whole = cli(RUNS["simulate"])
     limited = f"import resource as r, studies.cli as c; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); exit(c.main())"
@@ -86,6 +86,7 @@ def test_a_failed_write(cli, launch, tmp_path, limit):
     assert assert_begins(cli(f"{RUNS['simulate']} --out run --resume").folder, whole)
 
 
+@pytest.mark.slow
 def test_a_reader_disturbs_nothing(cli, launch, tmp_path):
     whole, process, seen = cli(RUNS["simulate"]), launch(RUNS["simulate"]), []
     while process.poll() is None:

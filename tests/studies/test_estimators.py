@@ -6,7 +6,7 @@ import pytest
 from studies._estimators.control_variates import reduced
 from studies._estimators.orders import mean_and_covariance, series
 from studies._grid.tolerance import intervals_for
-from tests.helpers import z_score
+from tests.helpers import slow, z_score
 
 GRIDS = [2, 4, 8, 16, 32, 64]
 MESH = 1 / np.array(GRIDS)
@@ -58,7 +58,7 @@ def test_a_tolerance_gives_the_grid_from_which_on_it_is_met(tolerance, linear, s
     assert found["intervals"] == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("tolerance", [0.02, 1e-4])
+@pytest.mark.parametrize("tolerance", [0.02, slow(1e-4)])
 def test_the_tolerances_interval_covers(tolerance):
     random, errors, every = np.random.default_rng(0), 4e-3 * np.sqrt(MESH), np.arange(1, 10_000)
     expected, covered = every[0.3 * np.expm1(1 / every) > tolerance].max() + 1, []

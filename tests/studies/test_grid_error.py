@@ -10,7 +10,7 @@ import mfparticles as mf
 import studies
 from mfparticles import models
 from studies._grid.moment_value import MomentValue
-from tests.helpers import EXAMPLES, scores
+from tests.helpers import EXAMPLES, scores, slow
 from tests.mfparticles.models.test_solutions import ON_GRIDS, SHARP
 from tests.studies import drifting
 
@@ -28,7 +28,9 @@ def summary_of(*objects, **options):
     return studies.grid_error.study(*objects, **NO_MEASURE, **options).summary
 
 
-@pytest.mark.parametrize(("options", "exact", "sharp"), [("", DEFECTS, SHARPS), (OTHER, OTHER_DEFECTS, OTHER_SHARPS)])
+@pytest.mark.parametrize(
+    ("options", "exact", "sharp"), [("", DEFECTS, SHARPS), slow(OTHER, OTHER_DEFECTS, OTHER_SHARPS)]
+)
 def test_the_defects(cli, options, exact, sharp):
     summary = cli(f"{SMALL} {options}").summary
     defect, worst = summary["martingale_defect"], summary["sharp_defect"]
@@ -46,7 +48,7 @@ def test_the_defects(cli, options, exact, sharp):
     "options",
     [
         "--set b=0.4 --set sigma_o=-0.7 --set horizon=2 --simulator moment",
-        "--model log-utility --grids 2,4,8,16 --steps 32",
+        slow("--model log-utility --grids 2,4,8,16 --steps 32"),
     ],
 )
 def test_the_defects_elsewhere(cli, options):
@@ -79,6 +81,7 @@ def test_a_model_file_with_a_variance_that_grows(cli):
     assert f"{answer['intervals']} intervals keep the loss of value below 0.01 (95% interval {low} to" in done.out
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_over_100_seeds():
     grids, names = [2, 4], ("martingale_defect", "value_gap")
     truths = drifting.gaps(grids), drifting.gaps(grids, frozen=True)
@@ -144,6 +147,7 @@ def test_systemic_risk_has_every_series():
     assert summary["test_functions"]["variance"]["order"] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_linear_quadratic_has_every_series_and_a_fitted_critic_agrees():
     problem, options = models.get("linear-quadratic"), {"grids": [8, 16, 32], "steps": 64, "particles": 512}
     exact = summary_of("linear-quadratic", **options)
@@ -183,7 +187,7 @@ def test_the_sharp_defect_takes_the_component_of_b_that_matters():
     assert scores(sharp, expected).max() < 4 < scores(sharp, 0).min()
 
 
-@pytest.mark.parametrize("size", [3, 512, 1000])
+@pytest.mark.parametrize("size", [3, slow(512), 1000])
 def test_an_array_of_any_length_is_a_law(size):
     points = 2 * np.random.default_rng(0).exponential(size=size)
     summary = summary_of(*DRIFTING[:2], points, grids=[2, 4], steps=32, particles=512)
@@ -202,7 +206,7 @@ def test_a_resampled_path_can_be_made_again():
 
 
 @pytest.mark.parametrize(
-    ("changes", "gain"), [({"horizon": 20}, 1.0), ({"horizon": 20}, 4.0), ({}, 40.0), ({"kappa": 400}, 1.0)]
+    ("changes", "gain"), [({"horizon": 20}, 1.0), slow({"horizon": 20}, 4.0), slow({}, 40.0), ({"kappa": 400}, 1.0)]
 )
 def test_default_grids_suit_the_model(changes, gain):
     """Holding the action -gain x is stable only if gain * mesh < 2, and Euler's step only if kappa * dt < 2."""
@@ -228,7 +232,7 @@ def test_default_grids_divide_the_steps_that_are_given():
     assert summary_of(set={"horizon": 20}, steps=128, particles=8, paths=2)["intervals"] == [32, 64, 128]
 
 
-@pytest.mark.parametrize("model", ["mean-variance", "systemic-risk", EXAMPLES / "double_well.py"])
+@pytest.mark.parametrize("model", ["mean-variance", slow("systemic-risk"), EXAMPLES / "double_well.py"])
 def test_a_replay_is_identical_and_simulates_nothing(cli, monkeypatch, model):
     first = cli("grid-error --grids 2,4 --steps 8 --particles 64 --paths 40 --tolerance 0.01 --model", model)
     monkeypatch.delattr("mfparticles._simulation.simulators.Simulator.run")

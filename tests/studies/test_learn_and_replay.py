@@ -3,7 +3,7 @@ import json
 import pytest
 
 import mfparticles as mf
-from tests.helpers import EXAMPLES, ROOT, assert_identical
+from tests.helpers import EXAMPLES, ROOT, assert_identical, slow
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 KEYS = ("theta", "psi", "policy_parameters")
@@ -23,7 +23,7 @@ WILD = (
         "--episodes 30",
         "--episodes 30 --algorithm actor-critic --settings paper --simulator moment --w-c 0.1 --rho 0.2",
         "--model log-utility --algorithm least-squares --paths 200",
-        "--model systemic-risk --episodes 3 --test-policies 64 --substeps 1",
+        slow("--model systemic-risk --episodes 3 --test-policies 64 --substeps 1"),
     ],
 )
 def test_a_replay_repeats_the_run_without_a_simulator(cli, monkeypatch, options):
@@ -42,16 +42,17 @@ def test_resuming_can_ask_for_more(cli):
     assert_identical(mf.load(resumed.folder), mf.load(whole.folder))
 
 
-def test_a_users_model_from_file_to_policy_to_simulation(cli):
+@pytest.mark.parametrize(
+    "sizes", ["--particles 50 --steps 10 --substeps 2", slow("--particles 200 --steps 20 --substeps 2")]
+)
+def test_a_users_model_from_file_to_policy_to_simulation(cli, sizes):
     model = ["--model", EXAMPLES / "double_well.py"]
-    done = cli("learn --particles 200 --steps 20 --substeps 2 --episodes 4 --test-policies 64", *model)
+    done = cli(f"learn {sizes} --episodes 4 --test-policies 64", *model)
     gain, after = done.summary["improvement"], done.summary["value_after"]
     assert done.summary["improved"]
     assert gain["estimate"] > 4
     assert "regret" not in done.summary
-    value = cli(
-        "simulate --particles 200 --steps 20 --substeps 2 --policy", done.folder / "policy.json", *model
-    ).summary
+    value = cli(f"simulate {sizes} --policy", done.folder / "policy.json", *model).summary
     assert (
         abs(value["value"] - after["estimate"])
         < 4 * (value["standard_error"] ** 2 + after["standard_error"] ** 2) ** 0.5
@@ -106,7 +107,7 @@ def test_simulate_keeps_the_policy_that_it_runs(cli):
     assert policy.read_bytes() == kept
 
 
-@pytest.mark.parametrize(("model", "target"), [("mean-variance", 5e-4), ("log-utility", 1e-3)])
+@pytest.mark.parametrize(("model", "target"), [("mean-variance", 5e-4), slow("log-utility", 1e-3)])
 def test_explore_then_solve(cli, model, target):
     stored = cli(f"simulate --model {model} --explore --mirrored --paths 10000 --steps 10 --particles 2000")
     summary = cli("replay", stored.folder / "episodes.h5", "--algorithm", "least-squares").summary
@@ -114,6 +115,7 @@ def test_explore_then_solve(cli, model, target):
     assert len(summary["standard_errors"]["psi"]) == len(summary["psi"])
 
 
+@pytest.mark.slow
 def test_explore_without_a_closed_form(cli):
     stored = cli("simulate --model systemic-risk --explore --mirrored --paths 256 --steps 20 --particles 300")
     summary = cli("replay --episodes 3", stored.folder).summary

@@ -17,15 +17,15 @@ def drawn(study, summary, panels):
     return all(ax.has_data() for ax in np.ravel(axes))
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_particle_error(cli):
     summary = cli("particle-error --particles 100,1000,1e4 --paths 128").summary
     assert [errors["order"] for errors in summary["models"].values()] == pytest.approx([-0.5, -0.5], abs=0.1)
     assert drawn("particle_error", summary, 1)
 
 
-@pytest.mark.parametrize(
-    ("chosen", "count"), [("--model mean-variance", 1), pytest.param("", 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("chosen", "count"), [("--model mean-variance", 1), ("", 2)])
 def test_parameter_error(cli, chosen, count):
     summary = cli(f"parameter-error --grids 5,10,20 --paths 10000 {chosen}").summary
     assert [errors["order"] for errors in summary["models"].values()] == pytest.approx([1] * count, abs=0.2)
@@ -35,6 +35,7 @@ def test_parameter_error(cli, chosen, count):
     assert drawn("parameter_error", summary, 1)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_inner_iterations(cli):
     summary = cli("inner-iterations").summary
     assert all(summary[key]["holds"] for key in ("inner", "sigma", "corollary"))
@@ -42,6 +43,7 @@ def test_inner_iterations(cli):
     assert drawn("inner_iterations", summary, 4)
 
 
+@pytest.mark.slow
 def test_paper_figures(cli):
     done = cli("paper-figures --simulator moment --model log-utility --algorithms 2-a --seeds 2 --episodes 150")
     (experiment,) = done.summary["experiments"]
@@ -51,6 +53,7 @@ def test_paper_figures(cli):
     assert drawn("paper_figures", experiment, 10)
 
 
+@pytest.mark.slow
 def test_direct_search(cli):
     summary = cli("direct-search --particles 200 --steps 20 --substeps 1 --paths 4 --episodes 4").summary
     learnt, searched = summary["q_learning"], summary["direct_search"]
@@ -58,6 +61,7 @@ def test_direct_search(cli):
     assert drawn("direct_search", summary, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_turns")
 @pytest.mark.parametrize(
     ("peer", "names"),
@@ -97,6 +101,7 @@ def test_the_speed_study_gives_each_feature_as_a_ratio(cli):
     assert [(column["plain"], len(column)) for column in ratios.values()] == [(1, 11), (1, 11)]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_turns")
 def test_the_speed_study_measures_functions_and_interactions(cli):
     found = cli("speed --scale 0.003 --turns 1 --workloads none --costs functions,interactions").summary
@@ -104,6 +109,7 @@ def test_the_speed_study_measures_functions_and_interactions(cli):
     assert 1e-12 < max(found["interactions"]["largest error"].values()) <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_turns")
 def test_the_speed_study_checks_the_gradient_of_jax(cli, monkeypatch):
     pytest.importorskip("jax")
@@ -122,6 +128,7 @@ def test_the_speed_study_gives_no_time_for_what_was_not_reached(cli):
     assert found["JAX network"]["to 1% of the regret"] is None
 
 
+@pytest.mark.slow
 def test_the_speed_studys_optimum_of_two_scales():
     assert two_scales.exact().least == pytest.approx(4.00761, abs=2e-4)
     idle = two_scales.regret_left(lambda t, x, m: 0 * x, paths=4096, particles=8)
@@ -137,6 +144,14 @@ def test_the_speed_study_catches_a_peer_that_does_other_work(cli, monkeypatch):
     )
 
 
+def test_a_script_prints_what_its_command_prints(cli):
+    file = ROOT / "data/format_v1.h5"
+    printed = subprocess.check_output([sys.executable, ROOT / "studies/inspect_file.py", file], env=ENVIRONMENT)
+    assert printed.decode() == cli("inspect", file).out != ""
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_a_study_is_also_a_script(cli, tmp_path):
     words = ["--grids", "2,4", "--steps", "8", "--particles", "64", "--paths", "40"]
     subprocess.run(

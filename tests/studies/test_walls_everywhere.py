@@ -11,7 +11,7 @@ from scipy import stats
 import mfparticles as mf
 import studies
 from mfparticles._compiler.kernel import launch
-from tests.helpers import ROOT, assert_identical, scores
+from tests.helpers import ROOT, assert_identical, scores, slow
 from tests.studies import walled
 from tests.studies.walled import initial, model, policy
 
@@ -100,7 +100,7 @@ def mean_at_the_end(wall, intervals, spread):
     return mass @ np.linalg.matrix_power(later, intervals - 1) @ centres
 
 
-@pytest.mark.parametrize("wall", [mf.Reflect, mf.Absorb])
+@pytest.mark.parametrize("wall", [slow(mf.Reflect), mf.Absorb])
 def test_the_grid_error_at_a_wall(wall):
     free = mf.Model(
         drift=lambda t, x, mu, a, p: a,

@@ -6,14 +6,12 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import mfparticles as mf
 from mfparticles import models
 from mfparticles._compiler.kernel import launch
 from mfparticles._simulation.dynamics.schemes import SCHEMES
-from tests.helpers import POLICY, START, banks
+from tests.helpers import POLICY, START, banks, slow_but
 from tests.mfparticles import helpers
 
 NUDGE = 1e-5  # its truncation and its rounding are then both near 1e-10
@@ -104,15 +102,8 @@ def assert_matches_differences(simulator_of, model, how):
         np.testing.assert_allclose(found.parameters[name], expected, rtol=1e-6, atol=1e-9, err_msg=name, strict=True)
 
 
-@settings(max_examples=6)
-@given(st.integers(0, 2**32))
+@pytest.mark.parametrize("seed", slow_but(range(100), 0, 1))
 def test_random_smooth_models(seed):
-    assert_matches_differences(*random_run(seed))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100))
-def test_many_random_smooth_models(seed):
     assert_matches_differences(*random_run(seed))
 
 

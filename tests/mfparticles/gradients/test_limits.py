@@ -170,7 +170,7 @@ def test_differences_in_compiled_code():
     assert slopes(lambda x, mu, p: special.ellipk(p.w * x), m, w=1.0)["w"] == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 1000), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 1000), marks=pytest.mark.slow)])
 def test_random_programs_against_exact_differences(seeds):
     verdicts = [verdict for seed in seeds for verdict in programs.compare(seed)]
     assert [verdict for verdict in verdicts if verdict.startswith("differs")] == []

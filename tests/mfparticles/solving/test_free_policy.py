@@ -5,7 +5,7 @@ import pytest
 
 import mfparticles as mf
 from mfparticles._compiler.machine import jit
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow, slow_but
 from tests.mfparticles.helpers import interpreted
 
 
@@ -49,6 +49,7 @@ def form(request):
     return mf.ParticleSimulator(model, 37, 5), policy, initial
 
 
+@pytest.mark.parametrize("form", slow_but(FORMS, *FORMS.keys() - {"a spline in x, at"}), indirect=True)
 def test_its_gradient(form):
     """Along random directions against central differences, and in each weight against the interpreter."""
     simulator, policy, initial = form
@@ -116,7 +117,7 @@ def test_its_figure_moves_a_common_coordinate_with_its_mean(boundary, tmp_path):
     np.testing.assert_allclose(line.get_ydata(), policy(0.5, x, {"mean": mean, "cost": -3 * prices}), atol=1e-9)
 
 
-@pytest.mark.parametrize(("low", "high"), [(-1, 2), (0, None), (None, -3), (5, 6)])
+@pytest.mark.parametrize(("low", "high"), [(-1, 2), (0, None), (None, -3), slow(5, 6)])
 @pytest.mark.parametrize("temperature", [0, 0.1])
 def test_it_keeps_its_bounds(low, high, temperature):
     policy = shaken(mf.FreePolicy(steered(temperature=temperature), LINE, low=low, high=high), 30)

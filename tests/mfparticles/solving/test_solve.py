@@ -9,7 +9,7 @@ from scipy import stats
 import mfparticles as mf
 from mfparticles import models
 from mfparticles._optimisation.solving import rounds
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow
 from tests.scoring import density_cost, normal
 
 START = mf.Normal(0, 1)
@@ -76,6 +76,19 @@ def test_what_is_left_is_said_when_the_effort_runs_out():
     assert found.left.estimate > 3e-3 * found.gain.estimate
 
 
+def test_a_temperature_gives_a_spread_that_loses_less_than_the_tolerance():
+    """A deviation s in place of the best, 0.3, loses (s^2 - 0.3^2) / 2 - 0.3^2 log(s / 0.3) in each unit of time."""
+    tolerance = 3e-3
+    found = solved(pulled(temperature=0.09), tolerance=tolerance)
+    x = stats.norm.ppf(np.linspace(0.005, 0.995, 100), scale=0.8)  # about the population at time 0.5
+
+    def loss(s):
+        return np.mean((s**2 - 0.09) / 2 - 0.09 * np.log(s / 0.3))
+
+    assert loss(found.policy.deviation(0.5, x)) < tolerance * found.gain.estimate < loss(0.3 / np.sqrt(2))
+
+
+@pytest.mark.slow
 def test_a_temperature_gives_the_gibbs_policy():
     """Its variance is the temperature, and its mean is as before."""
     policy, x = solved(pulled(temperature=0.09), tolerance=3e-4).policy, np.array([-1.0, 0.0, 1.0])
@@ -92,7 +105,7 @@ def test_a_bounded_action():
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [("systemic-risk", mf.ParticleSimulator), ("mean-variance", mf.MomentSimulator)]
+    ("name", "kind"), [("systemic-risk", mf.ParticleSimulator), slow("mean-variance", mf.MomentSimulator)]
 )
 def test_a_family_under_common_noise(name, kind):
     problem = models.get(name)

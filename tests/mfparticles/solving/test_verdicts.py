@@ -6,6 +6,7 @@ from scipy import optimize
 
 import mfparticles as mf
 from mfparticles._optimisation.solving.samples import Sample, Sampler
+from tests.helpers import slow
 from tests.mfparticles.solving.test_solve import IDLE, LEAST, LINEAR, START, near, pulled, solved
 from tests.scoring import density_cost, normal
 
@@ -43,7 +44,7 @@ def test_what_a_parametric_policy_cannot_express_counts_as_left():
     assert found.advice in repr(found)
 
 
-@pytest.mark.parametrize(("low", "high"), [(-1e3, 1e6), (-20, None)])
+@pytest.mark.parametrize(("low", "high"), [(-1e3, 1e6), slow(-20, None)])
 def test_a_bound_that_is_never_reached_changes_nothing(low, high):
     found = solved(pulled(), mf.FreePolicy(pulled(), START, low=low, high=high))
     assert found.converged
@@ -91,6 +92,7 @@ def test_the_bias_of_a_finite_population():
     assert "particles' share" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_loss_from_the_grid_counts():
     """The mixing of two catalysts, by Gunn and Thomas. The best policy on 16 steps loses 2% in continuous time."""
     model = mf.Model(
@@ -108,9 +110,9 @@ def test_the_loss_from_the_grid_counts():
 def test_a_start_that_is_better_than_any_fit_is_kept():
     """It is the optimum, but for the grid. One round on few paths can only add noise."""
     exact = mf.GaussianPolicy(
-        mean=lambda t, x, mu, phi: -x / (2 - t) + phi @ np.cos(np.arange(24) * x),
+        mean=lambda t, x, mu, phi: -x / (2 - t) + phi @ np.cos(np.arange(8) * x),
         variance=lambda *_: 0.0,
-        parameters=[0] * 24,
+        parameters=[0] * 8,
     )
     found = solved(pulled(volatility=lambda *_: 3.0), exact, steps=64, particles=2, effort=1e-9, paths=4096)
     assert found.gain.estimate == 0

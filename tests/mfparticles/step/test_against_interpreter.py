@@ -4,8 +4,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import mfparticles as mf
 from mfparticles import models
@@ -18,7 +16,7 @@ from mfparticles._simulation.dynamics.build import build_step
 from mfparticles._simulation.dynamics.schemes import SCHEMES
 from mfparticles._simulation.dynamics.system import trace_system
 from mfparticles._support.recent import Recent
-from tests.helpers import POLICY, START, banks
+from tests.helpers import POLICY, START, banks, slow_but
 from tests.mfparticles.helpers import array_of, formula, interpreted
 
 
@@ -108,15 +106,8 @@ def assert_agree(simulator, arguments):
         np.testing.assert_allclose(values, expected.arrays[name], rtol=1e-9, atol=1e-11, err_msg=name, strict=True)
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 2**32))
+@pytest.mark.parametrize("seed", slow_but(range(500), *range(8)))
 def test_random_runs(seed):
-    assert_agree(*random_run(seed))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(500))
-def test_many_random_runs(seed):
     assert_agree(*random_run(seed))
 
 

@@ -14,7 +14,7 @@ from mfparticles._compiler.kernel import instructions
 from mfparticles._compiler.tracing import array, meanings, number, rebinding, searching, stand_ins, tracing, ufuncs
 from mfparticles._simulation import job as _job
 from mfparticles._support.recent import Recent
-from tests.helpers import POLICY, START, banks
+from tests.helpers import POLICY, START, banks, slow_but
 from tests.mfparticles.tracing import programs, test_meaning
 from tests.mfparticles.tracing.helpers import on_particles, pair_averages, total_drift
 
@@ -198,7 +198,7 @@ def test_a_sweep_over_a_captured_constant_leaves_nothing_behind():
     assert nodes_after(np.arange(50) + 200.3) < full + 50  # each constant makes ten nodes
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", slow_but(range(0, 200, 50), 0, 50))
 def test_random_programs_give_numpys_values(first):
     verdicts = {}
     for start in range(first, first + 50, 5):

@@ -13,6 +13,7 @@ import pytest
 from scipy import special
 
 import mfparticles as mf
+from tests.helpers import slow
 from tests.mfparticles.tracing.helpers import by_python, on_particles, pair_averages, total_drift
 
 SCALARS = [-98, -2.5, -1, 0, 0.3, 1, 2, 3, 8, 49, 64, 98, 1000]
@@ -44,7 +45,7 @@ def test_a_guard_on_the_diagonal_holds(difference):
     np.testing.assert_allclose(pair_averages(kernel, points), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("function", [np.exp, np.log, np.sin, np.cos, np.tanh, np.arctan, lambda x: x**0.3 / 7])
+@pytest.mark.parametrize("function", [np.exp, np.log, np.sin, np.cos, np.tanh, np.arctan, slow(lambda x: x**0.3 / 7)])
 def test_a_particle_and_a_parameter_round_equally(function):
     points = np.linspace(0.1, 9, 40)
     model = mf.Model(

@@ -29,6 +29,7 @@ np.testing.assert_allclose(on_particles(f, [0.5, 1.5, 3.0]), by_python(f, [0.5, 
 """
 
 
+@pytest.mark.slow
 def test_under_the_array_api():
     python(UNDER_THE_ARRAY_API, env=ENVIRONMENT | {"SCIPY_ARRAY_API": "1"})
 
