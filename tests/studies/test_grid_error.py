@@ -232,7 +232,7 @@ def test_default_grids_divide_the_steps_that_are_given():
     assert summary_of(set={"horizon": 20}, steps=128, particles=8, paths=2)["intervals"] == [32, 64, 128]
 
 
-@pytest.mark.parametrize("model", ["mean-variance", slow("systemic-risk"), EXAMPLES / "double_well.py"])
+@pytest.mark.parametrize("model", [slow("mean-variance"), slow("systemic-risk"), EXAMPLES / "double_well.py"])
 def test_a_replay_is_identical_and_simulates_nothing(cli, monkeypatch, model):
     first = cli("grid-error --grids 2,4 --steps 8 --particles 64 --paths 40 --tolerance 0.01 --model", model)
     monkeypatch.delattr("mfparticles._simulation.simulators.Simulator.run")

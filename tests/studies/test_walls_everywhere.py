@@ -116,6 +116,7 @@ def test_the_grid_error_at_a_wall(wall):
         assert scores(summary[name], expected).max() < 4 < scores(summary[name], 0).min()
 
 
+@pytest.mark.slow
 def test_the_grid_report_says_that_it_cut_a_circle_open(cli):
     sizes = "--grids 2,4 --steps 8 --particles 16 --paths 8 --measure-particles 8 --measure-paths 2"
     assert "cut open" in cli(f"grid-error {sizes} --model", ROOT / "examples/kuramoto.py").out

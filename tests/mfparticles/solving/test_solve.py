@@ -147,6 +147,7 @@ def test_a_run_that_is_stopped_after_every_round_equals_an_unbroken_one(policy, 
     assert outcome(found) == outcome(unbroken)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_more_effort(tmp_path):
     asked = {"tolerance": 3e-4, "checkpoint": tmp_path / "state.npz"}
     short, long = (solved(pulled(), effort=effort, **asked) for effort in (1e-6, 1))

@@ -51,6 +51,7 @@ def test_a_bound_that_is_never_reached_changes_nothing(low, high):
     assert gap_of(found.policy) < 0.005
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_saturated_everywhere_comes_back():
     blank = mf.FreePolicy(pulled(), START, low=-4, high=4)
     weights = np.zeros_like(blank.parameters)
