@@ -128,3 +128,19 @@ def test_a_crash_between_the_merge_and_the_clean_up(cli, monkeypatch):
     assert len(committed_files(whole.folder.parents[2] / "run/episodes.h5")) == 31
     assert assert_begins("run", whole)
     assert cli(f"{RUNS['simulate']} --out run --resume").summary == whole.summary
+
+
+def test_a_run_that_stops_between_two_batches_resumes_after_the_last(cli, monkeypatch):
+    """A kill at a random moment may come after the last batch, and then leaves nothing to resume."""
+
+    def commit_two(stream, leg, episodes, commit=Stream.commit):
+        if episodes.settings["first_path"] == 4:
+            raise OSError("no space left")
+        commit(stream, leg, episodes)
+
+    line = "simulate --particles 50 --steps 4 --paths 8 --batch 2 --mirrored"
+    with monkeypatch.context() as patch:
+        patch.setattr(Stream, "commit", commit_two)
+        cli(f"{line} --out run", status=1)
+    assert len(mf.load("run")) == 4
+    assert assert_begins(cli(f"{line} --out run --resume").folder, cli(line))

@@ -102,6 +102,15 @@ def test_the_best_so_far_yields_only_to_a_candidate_that_passes():
     assert parts.paired_gain(np.r_[noise[0, 1:], math.nan], noise[0]).estimate == -math.inf
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_gain_or_a_loss_counts_from_two_standard_errors_in_any_units(unit):
+    noise = np.random.default_rng(0).normal(size=100)
+    noise = (noise - noise.mean()) / noise.std(ddof=1) * 10  # its mean has the standard error 1
+    gains = [parts.paired_gain(unit * (noise + shift), np.zeros(100)) for shift in (-2.1, -1.9, 1.9, 2.1)]
+    assert [parts.wins(gain) for gain in gains] == [False, False, False, True]
+    assert [parts.loses(gain) for gain in gains] == [True, False, False, False]
+
+
 def test_one_ruinous_path_is_a_loss():
     gain = parts.paired_gain(np.r_[-1e200, np.ones(99)], np.zeros(100))
     assert parts.loses(gain, allowance=1.0) and not parts.loses(gain)
