@@ -8,8 +8,10 @@ from concurrent.futures import ProcessPoolExecutor
 import mfparticles as mf
 from tests.helpers import ROOT
 
+ROUTINES = ("grid", "driver", "batches", "tree", "quantile", "rank", "differences")  # the longest to compile first
 
-def _compile(name):
+
+def compile_routine(name):
     """Have Numba compile one routine into its cache, or find it there."""
     from mfparticles._compiler.kernel.pairs import batches, grid, task, tree
     from mfparticles._compiler.machine import differencing, sorting
@@ -30,8 +32,7 @@ def warm_up(processes):
     # Under PYTHONDONTWRITEBYTECODE, every process that a test starts would otherwise compile the sources again.
     for package in ("mfparticles", "learners", "studies"):
         compileall.compile_dir(ROOT / package, quiet=2)
-    names = ("grid", "driver", "quantile", "tree", "batches", "rank", "differences")  # the longest first
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-        for name, job in [(name, pool.submit(_compile, name)) for name in names]:
+        for name, job in [(name, pool.submit(compile_routine, name)) for name in ROUTINES]:
             if error := job.exception():
                 warnings.warn(f"the routine {name!r} was not compiled in advance: {error!r}", stacklevel=1)

@@ -15,6 +15,7 @@ from mfparticles._compiler.machine import intrinsics, jit, noise
 from mfparticles._support import limits as _limits
 from mfparticles._support import platform as _platform
 from tests.helpers import COMMAND, ENVIRONMENT, POLICY, ROOT, START, assert_identical, banks, python, slow
+from tests.warm_up import ROUTINES, compile_routine
 
 
 @pytest.mark.parametrize(("particles", "paths"), [(100, 8), (100_000, 1)], ids=["apart", "as a team"])
@@ -185,6 +186,11 @@ def test_a_routine_compiles_where_there_is_nowhere_to_cache():
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(without_a_file)
     assert compiled(numba.njit, without_a_file, "float64(float64)")(2.0) == 4
+
+
+@pytest.mark.parametrize("name", ROUTINES)
+def test_the_warm_up_of_these_tests_finds_each_routine(name):
+    compile_routine(name)
 
 
 def twice(x):
