@@ -11,7 +11,7 @@ from scipy import stats
 import mfparticles as mf
 import studies
 from mfparticles._compiler.kernel import launch
-from tests.helpers import ROOT, assert_identical, scores
+from tests.helpers import ROOT, assert_identical, scores, slow
 from tests.studies import walled
 from tests.studies.walled import initial, model, policy
 
@@ -100,7 +100,7 @@ def mean_at_the_end(wall, intervals, spread):
     return mass @ np.linalg.matrix_power(later, intervals - 1) @ centres
 
 
-@pytest.mark.parametrize("wall", [mf.Reflect, mf.Absorb])
+@pytest.mark.parametrize("wall", [slow(mf.Reflect), mf.Absorb])
 def test_the_grid_error_at_a_wall(wall):
     free = mf.Model(
         drift=lambda t, x, mu, a, p: a,
@@ -116,6 +116,7 @@ def test_the_grid_error_at_a_wall(wall):
         assert scores(summary[name], expected).max() < 4 < scores(summary[name], 0).min()
 
 
+@pytest.mark.slow
 def test_the_grid_report_says_that_it_cut_a_circle_open(cli):
     sizes = "--grids 2,4 --steps 8 --particles 16 --paths 8 --measure-particles 8 --measure-paths 2"
     assert "cut open" in cli(f"grid-error {sizes} --model", ROOT / "examples/kuramoto.py").out
