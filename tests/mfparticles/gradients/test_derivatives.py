@@ -104,7 +104,12 @@ def assert_matches_differences(simulator_of, model, how):
 
 @pytest.mark.parametrize("seed", slow_but(range(100), 0, 1))
 def test_random_smooth_models(seed):
-    assert_matches_differences(*random_run(seed))
+    try:
+        assert_matches_differences(*random_run(seed))
+    except mf.ModelError as error:
+        if "compiling this would take" not in str(error):
+            raise
+        pytest.skip("this model is beyond the stated limit on the time to compile")
 
 
 def flat(found):
