@@ -17,7 +17,7 @@ def __dir__() -> list[str]:
 
 
 def __getattr__(name: str) -> ModuleType:
-    """A study is imported when it is first named, so that one command does not wait for all the others."""
+    """Import a study when it is first named, so that one command does not wait for all the others."""
     try:
         return importlib.import_module(f"{__name__}.{name}")
     except ModuleNotFoundError as error:

@@ -17,14 +17,14 @@ else:
     Axes = object  # Matplotlib takes a third of a second to import, and only a figure needs it
 
 Panels: TypeAlias = Axes | np.ndarray  # one set of axes, or an array of them
-Draw: TypeAlias = Callable[[Panels | None], Panels]  # a figure, on these axes or on new ones
+Draw: TypeAlias = Callable[[Panels | None], Panels]  # draws a figure, on these axes or on new ones
 
 _off_screen = contextvars.ContextVar("off_screen", default=False)
 
 
 @contextlib.contextmanager
 def off_screen() -> Iterator[None]:
-    """Within this, new figures stay clear of pyplot, and so of any display."""
+    """Make new figures without pyplot inside this block, so that they need no display."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains at length when there is no home folder
     token = _off_screen.set(True)
     try:
@@ -34,7 +34,7 @@ def off_screen() -> Iterator[None]:
 
 
 def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.7)) -> np.ndarray:
-    """The axes that were given, or new ones, as a flat array."""
+    """Return the given axes as a flat array, or else new ones, each of this `size` in inches."""
     if axes is not None:
         return np.ravel(np.asarray(axes))
     if _off_screen.get():
@@ -45,19 +45,17 @@ def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, floa
 
 
 def numbers(values: ArrayLike) -> np.ndarray:
-    """A summary's list as an array, with NaN for null."""
+    """Return a summary's list as an array, with NaN for null."""
     return np.array(values, float)
 
 
 def convergence(ax: Axes, series: Json, label: str, colour: str, marker: str = "o", against: str = "mesh") -> None:
-    """The size of an error on log-log axes. Points that were left out of the fit are hollow."""
+    """Draw the size of an error on log-log axes. Points that were left out of the fit are hollow."""
     x, y, error = numbers(series[against]), np.abs(numbers(series["estimate"])), numbers(series["standard_error"])
     used = np.array([status == "fitted" for status in series["status"]])
     if series["order"] is not None:
-        interval = series["order_interval"]
-        label += f": order {series['order']:.2f}" + (
-            f" ± {(interval[1] - interval[0]) / 2:.2f}" if None not in interval else ""
-        )
+        low, high = numbers(series["order_interval"])
+        label += f": order {series['order']:.2f}" + (f" ± {(high - low) / 2:.2f}" if np.isfinite(high - low) else "")
     style: Json = {"fmt": marker, "color": colour, "markersize": 5, "capsize": 2, "linewidth": 1}
     ax.errorbar(x[used], y[used], np.nan_to_num(error[used]), label=label, **style)
     if (left_out := ~used & (y > 0)).any():
@@ -73,7 +71,7 @@ def convergence(ax: Axes, series: Json, label: str, colour: str, marker: str = "
 
 
 def slopes(ax: Axes, series: Json, orders: Mapping[str, float], against: str = "mesh") -> None:
-    """Lines of the given slopes, a little above the series' first point."""
+    """Draw reference lines of the given slopes, from a little above the series' first point."""
     x, y = numbers(series[against]), np.abs(numbers(series["estimate"]))
     for name, order in orders.items():
         if y[0] > 0:

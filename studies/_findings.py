@@ -2,6 +2,7 @@
 
 import functools
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ POLICY = "policy.json"
 
 
 class Findings(NamedTuple):
-    """figures: by the names of their files.
-    store: of the episodes that it simulated.
-    policy: the one that it learnt.
-    files: further JSON files. None says that this run has no such file, though another of its kind would.
-    failure: to be raised once the rest has been reported.
+    """Findings hold all that a study reports: its summary, its printed lines, and these.
+
+    figures: the functions that draw them, by file name.
+    store: the store of the simulated episodes.
+    policy: the policy that was learnt or solved for.
+    files: further JSON files, by name. None means that a file of that name from an earlier run is to be removed.
+    failure: an error to raise once the rest has been reported.
     """
 
     summary: Json
@@ -32,7 +35,7 @@ class Findings(NamedTuple):
 
 
 def strict(content: Mapping[str, object]) -> Json:
-    """As strict JSON, with null for what is not finite."""
+    """Return `content` as strict JSON: arrays become lists, and numbers that are not finite become None."""
     return {name: _plain(value) for name, value in content.items()}
 
 
@@ -47,12 +50,17 @@ def _plain(value: object) -> object:
 
 
 def figure(plot: Callable[..., Panels], summary: Json) -> Draw:
-    """`plot` is given the summary as its file holds it."""
+    """Bind `plot` to the summary as summary.json holds it, so that the file gives the same figure."""
     return functools.partial(plot, strict(summary))
 
 
 def with_error(estimate: float, error: float) -> str:
     return f"{estimate:.4g} ± " + ("?" if math.isnan(error) else f"{error:.2g}")
+
+
+def explanation(*sentences: str) -> list[str]:
+    """Return the lines that follow a table: a blank one, and then the sentences as a paragraph."""
+    return ["", *textwrap.wrap(" ".join(sentences), 110, break_on_hyphens=False)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:

@@ -11,12 +11,12 @@ from pathlib import Path
 import mfparticles as mf
 
 _PACKAGES = ("studies", "learners")  # ours, with names that a user's folders may have too
-_imported: set[str] = set()  # the neighbours of earlier model files
+_imported: set[str] = set()  # the modules that earlier model files imported from beside them
 _searched: list[str] = []  # their folders, as they were added to sys.path
 
 
 def _namesakes(folder: Path) -> Iterator[tuple[str, Path, Path]]:
-    """Each folder of the user's that is named like a package of ours: the name, our folder, and the user's."""
+    """Yield (name, our folder, the user's folder) for each user's folder that is named like a package of ours."""
     for name in _PACKAGES:
         ours = Path(importlib.import_module(name).__path__[0]).resolve()
         places = (folder / name, folder, *(Path(entry, name).resolve() for entry in sys.path))
@@ -31,7 +31,7 @@ def _modules_in(folder: Path) -> set[str]:
 
 
 def _imports(tree: ast.AST) -> Iterator[list[str]]:
-    """The parts of each full name that is imported."""
+    """Yield each dotted name that a file imports, split at its dots."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -44,7 +44,7 @@ def _clash(file: Path, package: str) -> str:
 
 
 def refuse_clashes(folder: Path, tree: ast.AST) -> None:
-    """An import of a module that both a user's `studies` and ours have would silently give ours."""
+    """Refuse to import a module that is in both a user's `studies` or `learners` and ours: Python would give ours."""
     for name, ours, theirs in _namesakes(folder):
         asked = {parts[1] for parts in _imports(tree) if parts[0] == name and len(parts) > 1}
         if shared := asked & _modules_in(ours) & _modules_in(theirs):
@@ -52,7 +52,7 @@ def refuse_clashes(folder: Path, tree: ast.AST) -> None:
 
 
 def clash_behind(folder: Path, error: BaseException) -> str:
-    """The end of the message for an error that a clash of names explains. For any other it is empty."""
+    """Return a sentence to append to `error` if a clash of package names explains it, and otherwise ""."""
     module = error.name if isinstance(error, ImportError) else getattr(getattr(error, "obj", None), "__name__", None)
     package, _, member = str(module).partition(".")
     for name, ours, theirs in _namesakes(folder):
@@ -64,7 +64,7 @@ def clash_behind(folder: Path, error: BaseException) -> str:
 
 
 def _forget_earlier() -> None:
-    """An earlier model file's neighbours may have been edited since, or have namesakes beside this one."""
+    """Unload what earlier model files imported. It may have been edited, or share a name with a new file's modules."""
     for name in _imported:
         module = sys.modules.pop(name, None)
         parent, _, child = name.rpartition(".")
@@ -94,7 +94,7 @@ def neighbours_of(folder: Path) -> Iterator[None]:
 
 
 def _is_from(name: str, roots: set[Path]) -> bool:
-    """Whether the module was found in one of these folders, and not in an environment that lies within one."""
+    """Return whether the module lies directly under one of the `roots`, and not in a virtual environment there."""
     spec = getattr(sys.modules[name], "__spec__", None)
     place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), ""))
     path = Path(str(place).removesuffix("__init__.py").removesuffix(".py"))

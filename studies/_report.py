@@ -54,7 +54,7 @@ class Report:
         return np.concatenate([np.ravel(np.asarray(draw(None))) for draw in draws])
 
     def episodes(self, leg: str | None = None) -> Episodes:
-        """What the study simulated. A study with several named sets of paths gives `leg`, or else its first."""
+        """Return the simulated episodes. `leg` names one of the study's sets of paths; the default is the first."""
         if not self._findings.store:
             raise InputError(f"this report of {self._command} keeps no episodes")
         with self._findings.store.read() as run:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from learners import Critic, ParametricCritic, Settings
 from mfparticles import models
 from mfparticles.internal import checks, simulation
 from mfparticles.internal.episodes import Json
+from mfparticles.internal.policies import stored_form
 from mfparticles.internal.simulation import Initial
 from studies._findings import strict
 from studies._user_files import read_model
@@ -20,15 +21,16 @@ from studies._user_files import read_model
 ModelChoice = mf.Model | str | os.PathLike[str]
 Changes = Mapping[str, ArrayLike]
 
-SIMULATORS: dict[str, type[mf.ParticleSimulator] | type[mf.MomentSimulator]] = {
-    "particle": mf.ParticleSimulator,
-    "moment": mf.MomentSimulator,
-}
+SIMULATORS: dict[str, Callable[..., mf.Simulator]] = {"particle": mf.ParticleSimulator, "moment": mf.MomentSimulator}
 
 
 class Subject(NamedTuple):
-    """A problem, with its own critic and settings if it has any. `is_own` says that its name does not rebuild it.
-    The last two are a model file's."""
+    """A subject is a problem, with the critic and the learning settings that come with it.
+
+    is_own: the model is a user's, so its name is not enough to rebuild it.
+    lacks_policy: its model file does not even say `policy = None`.
+    action_bounds: what its model file gives as the bounds of a free policy.
+    """
 
     problem: models.Problem
     critic: Critic | None = None
@@ -46,12 +48,12 @@ class Subject(NamedTuple):
         return mf.FreePolicy(self.problem.model, self.initial_for_any_size(), low=bounds[0], high=bounds[1])
 
     def describe(self, simulator: mf.Simulator, policy: mf.Policy | None, seed: int) -> Json:
-        """Everything about a simulation that --resume must find unchanged."""
+        """Return everything about a simulation that --resume must find unchanged."""
         described = simulation.Inspector(simulator).describe(policy, self._initial())
         return strict({**described, "model_file": self.is_own, "seed": seed})
 
     def initial_for_any_size(self) -> Initial:
-        """An array of particles becomes a law, from which each population is drawn anew."""
+        """Return the initial law. An array of particles becomes its empirical law, which suits any population size."""
         return simulation.start_of(self._initial(), self.problem.model.dimension)
 
     def _initial(self) -> Initial:
@@ -73,8 +75,8 @@ def built_in(name: str, changes: Changes | None = None) -> Subject:
 def subject_of(
     model: ModelChoice, policy: object = None, initial: Initial | None = None, changes: Changes | None = None
 ) -> Subject:
-    """A built-in model brings its known solution, also where it is given as objects. That holds only while its
-    functions, its policy's family and its initial law are all the built-in ones."""
+    """Return the subject for a model, a name or a file. A built-in model brings its known solution, even if it is given
+    as objects, provided that its functions, the form of its policy and its initial law are all unchanged."""
     if policy is not None and not isinstance(policy, mf.Policy):
         raise mf.InputError(f"policy must be a GaussianPolicy, ExponentialPolicy, Policy or None, not {policy!r:.40}")
     if isinstance(model, mf.Model):
@@ -99,25 +101,35 @@ def subject_of(
 
 
 def behind(settings: Json, run: Json, model: ModelChoice | None = None, policy: object = None) -> Subject | None:
-    """The subject of stored episodes, at their parameters. Files hold no code, so a user's model must be given."""
+    """Rebuild the subject of stored episodes. Files hold no code, so return None if a user's model is not given."""
     if model is None and (run.get("model_file") or settings["model"] not in models.NAMES):
         return None
     return subject_of(model or settings["model"], policy, None, simulation.stored_values(settings))
 
 
+def is_parametric(policy: mf.Policy) -> bool:
+    """Return whether the policy has a fixed form, so that a command stores only its parameters."""
+    return stored_form(policy, "").keys() <= {"model", "policy_parameters"}
+
+
 def values_of(model: mf.Model) -> Changes:
-    """Those that `built_in` needs to make this model again."""
+    """Return the parameters, horizon, discount and temperature from which `built_in` makes this model again."""
     return simulation.stored_values(vars(model))
 
 
 def _named(name: str | os.PathLike[str], changes: Changes) -> Subject:
     if isinstance(name, str) and not name.lower().endswith(".py") and "/" not in name:
         return built_in(name, changes)
-    return Subject(**read_model(checks.file_path(name), changes)._asdict())
+    names = read_model(path := checks.file_path(name))
+    model = names["model"].with_parameters(**changes)
+    model = dataclasses.replace(model, name=path.stem) if model.name == "model" else model
+    problem = models.Problem(model, names.get("policy"), names["initial"])
+    given = {key: names[key] for key in ("critic", "settings", "action_bounds") if key in names}
+    return Subject(problem, lacks_policy="policy" not in names, **given)
 
 
 def namesake(model: mf.Model) -> Subject | None:
-    """The built-in model with this one's name and parameters, if there is one."""
+    """Return the built-in model with this one's name and parameters, if there is one."""
     try:
         return built_in(model.name, values_of(model)) if model.name in models.NAMES else None
     except mf.InputError:

@@ -1,29 +1,24 @@
 """Read the files that a user names: a model file, and a policy.json."""
 
 import ast
-import dataclasses
 import linecache
 import os
 import sys
 import tokenize
 import traceback
 import types
-from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
-
-from numpy.typing import ArrayLike
 
 import mfparticles as mf
 from learners import Critic, Settings
-from mfparticles import models
 from mfparticles.internal import checks
+from mfparticles.internal.episodes import Json
 from mfparticles.internal.policies import StoredPolicy
 from studies._neighbours import clash_behind, neighbours_of, refuse_clashes
 
 
 def _execute(path: Path) -> types.ModuleType:
-    """From the source each time, never from cached bytecode. The file can import its neighbours."""
+    """Run a model file from its source, never from cached bytecode. It can import the files beside it."""
     if not path.is_file():
         neighbours = [file.name for file in path.parent.glob("*.py")][:8] if path.parent.is_dir() else []
         raise mf.InputError(f"there is no model file {path}: {checks.suggestion(path.name, neighbours)}")
@@ -37,9 +32,8 @@ def _execute(path: Path) -> types.ModuleType:
         with neighbours_of(folder):
             exec(compile(tree, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        lines = [
-            line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == str(path)
-        ]
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == str(path)]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         cause = error.msg if isinstance(error, SyntaxError) else error
         kind = "" if isinstance(error, mf.Error) else f"{type(error).__name__}: "
@@ -58,44 +52,23 @@ def _source(path: Path) -> str:
         raise mf.InputError("the file is not UTF-8 text; save it in that encoding") from None
 
 
-class ModelFile(NamedTuple):
-    """lacks_policy: it does not even say `policy = None`."""
-
-    problem: models.Problem
-    critic: Critic | None
-    settings: Settings
-    lacks_policy: bool
-    action_bounds: object
-
-
-def read_model(path: Path, changes: Mapping[str, ArrayLike]) -> ModelFile:
+def read_model(path: Path) -> Json:
+    """Run a model file, check what it defines, and return its global names."""
     names = vars(_execute(path))
-    kinds = {
-        "model": mf.Model,
-        "policy": mf.Policy | None,
-        "initial": object,
-        "critic": Critic | None,
-        "settings": Settings,
-    }
-    found = {"policy": None, "critic": None, "settings": Settings(), **names}
+    if missing := [name for name in ("model", "initial") if name not in names]:
+        raise mf.ModelError(f"{path} defines no `{missing[0]}`: a model file defines model, initial and often a policy")
+    kinds = {"model": mf.Model, "policy": mf.Policy | None, "critic": Critic | None, "settings": Settings}
     for name, kind in kinds.items():
-        if name not in found:
-            raise mf.ModelError(f"{path} defines no `{name}`: a model file defines model, initial and often a policy")
-        if not isinstance(found[name], kind):  # type: ignore[arg-type]
-            raise mf.ModelError(
-                f"in {path}, `{name}` is a {type(found[name]).__name__}: see docs/model.md for what it must be"
-            )
-    model = found["model"].with_parameters(**changes)
-    model = dataclasses.replace(model, name=path.stem) if model.name == "model" else model
-    problem = models.Problem(model, found["policy"], found["initial"])
-    return ModelFile(problem, found["critic"], found["settings"], "policy" not in names, names.get("action_bounds"))
+        if name in names and not isinstance(names[name], kind):  # type: ignore[arg-type]
+            found = type(names[name]).__name__
+            raise mf.ModelError(f"in {path}, `{name}` is a {found}: see docs/model.md for what it must be")
+    return names
 
 
 def read_policy(path: str | os.PathLike[str], model: str) -> StoredPolicy:
-    """A policy.json, or the one in a folder. A free policy says what it reads, and so may serve another model."""
+    """Read a policy.json, or a folder's. Bare parameters must be for this model; a free policy may serve another."""
     stored = StoredPolicy.read(path)
     if not stored.whole and stored.model not in (None, model):
-        raise mf.InputError(
-            f"{stored.file} was learnt for the model {stored.model}, not {model}: name that one with --model"
-        )
+        fix = "name that one with --model"
+        raise mf.InputError(f"{stored.file} was learnt for the model {stored.model}, not {model}: {fix}")
     return stored

@@ -21,10 +21,10 @@ _FORMATS = {"png": None, "pdf": {"CreationDate": None}}  # with their metadata. 
 
 
 class Workspace:
-    """Without `out`, a call from Python keeps all in memory. A command takes a new folder under data/runs, and
-    --resume and --overwrite then mean the latest.
+    """A workspace takes a study's output folder, and writes its files there.
 
-    resume: None for a study that cannot be resumed.
+    Without `out`, a call from Python keeps everything in memory, and a command makes a new folder under data/runs;
+    --resume and --overwrite then apply to the latest one. `resume` is None if the study cannot be resumed.
     """
 
     folder: Folder
@@ -50,7 +50,7 @@ class Workspace:
             raise InputError("resume completes a run in a folder: name that with out=")
 
     def open(self) -> None:
-        """Take the folder. Call this when the input has been checked, and before the work."""
+        """Create and lock the folder. Call this after the input has been checked, and before the work."""
         if self.is_open or not self.on_disk:
             return
         try:
@@ -80,8 +80,7 @@ class Workspace:
         return (_RUNS / (self._command + f"-{n}" * (n > 1)) for n in itertools.count(1))
 
     def store(self, run: Mapping[str, object], *writes: str) -> Store:
-        """Take the folder, and the writer of its episodes. `writes` names the run's files beside the summary and the
-        figure."""
+        """Open the folder, and return its episodes' store. `writes` names any files beside the summary and figure."""
         self.open()
         described = strict({"command": self._command, **run})
         if not self.on_disk:
@@ -93,7 +92,7 @@ class Workspace:
         return self.cleanup.enter_context(stream)
 
     def checkpoint(self, name: str, *writes: str) -> Path | None:
-        """Take the folder, for a study that keeps its state in one file. `writes` is as in `store`."""
+        """Open the folder, and return the path of the study's checkpoint. `writes` names its other files."""
         self.open()
         if not self.on_disk:
             return None

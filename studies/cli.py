@@ -18,17 +18,17 @@ from studies._workspace import Workspace
 __all__ = ["main"]
 
 COMMANDS = {
-    "grid-error": "how the error of the action grid vanishes as the grid is refined",
+    "grid-error": "measure the error of holding actions on a grid, as the grid is refined",
     "simulate": "simulate a model and store its episodes",
-    "solve": "find the best policy by gradients, with no form to guess",
+    "solve": "find the best policy by gradients through the model",
     "learn": "learn a policy by q-learning",
     "replay": "learn from stored episodes, with no simulator",
     "inspect": "say what a stored file holds",
-    "particle-error": "the particle simulator against the moment simulator, as N grows",
-    "parameter-error": "the error of the learnt parameters against the action grid",
-    "paper-figures": "the paper's learning experiments, under its settings and the default ones",
-    "inner-iterations": "the actor's inner iterations on the linear-quadratic model",
-    "direct-search": "q-learning against a direct search over the policy's parameters",
+    "particle-error": "compare N particles with an infinite population, as N grows",
+    "parameter-error": "measure the error of the learnt parameters, as the action grid is refined",
+    "paper-figures": "run the paper's learning experiments, under its settings and the default ones",
+    "inner-iterations": "check the convergence of the actor's gradient ascent on the linear-quadratic model",
+    "direct-search": "compare q-learning with a direct search over the policy's parameters",
     "speed": "time the engine beside NumPy, Numba, JAX, diffrax and torchsde",
 }
 _MODULES = {"inspect": "inspect_file"}  # a script named inspect.py would hide Python's own module
@@ -72,7 +72,8 @@ def _main(words: list[str], own_process: bool) -> int:
     workspace: Workspace | None = None
 
     def leave(*_: object) -> None:
-        """Libraries' callbacks can swallow a KeyboardInterrupt, and stored runs are safe against a sudden end."""
+        """End the process at Ctrl-C. A library's callback can swallow a KeyboardInterrupt, and stored runs survive a
+        sudden end."""
         os.write(2, f"\n{_farewell(workspace, words)}\n".encode(errors="replace"))
         for child in multiprocessing.active_children():
             child.terminate()
@@ -87,7 +88,8 @@ def _main(words: list[str], own_process: bool) -> int:
         return 0
     try:
         command = checks.choice("command", words[0], COMMANDS)
-        typed, study = parser_for(command).parse(words[1:]), STUDIES[command]
+        typed = parser_for(command).parse(words[1:])
+        study = STUDIES[command]  # `parser_for` has imported it
         options = read_options(study.options, typed, as_flags=True)
         with study.workspace(options, of_command=True) as workspace:
             findings = study.work(options, workspace)

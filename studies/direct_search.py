@@ -1,7 +1,7 @@
-"""q-learning against a direct search over the policy's parameters, which needs no critic and no theory.
+"""Compare q-learning with a direct search over the policy's parameters, which needs no critic and no theory.
 
-The search is Nelder and Mead's, on the value over fixed paths, so that it climbs a smooth function. Both results are
-then valued on the same fresh paths, and the simulation that each took is counted.
+The search is Nelder and Mead's. It maximises the value over fixed paths, which is a smooth function. Both results are
+then valued on the same fresh paths, and the paths that each method simulated are counted.
 
 example:
   mfparticles direct-search --model examples/double_well.py
@@ -22,14 +22,14 @@ from studies._commands.front import study_of
 from studies._commands.options import option, whole
 from studies._estimators.assessment import fresh_paths, fresh_returns
 from studies._figures import Axes, Panels, numbers, panels
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, explanation, figure, table
 from studies._learning.choices import plan_for, simulator_for
 from studies._subjects import ModelChoice
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
 
-_POINTS = 12  # of each curve; each takes a run on fresh paths
+_POINTS = 12  # on each curve of the figure; each point costs a run on fresh paths
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class _DirectSearchOptions(shared.Saving, shared.Simulating, shared.Modelling):
     _: KW_ONLY
     steps: int | None = option(None, "K", whole(), "intervals of the action grid (default: as for `learn`)")
     substeps: int | None = option(None, "J", whole(), "integration steps in each (default: as for `learn`)")
-    paths: int = option(256, "M", whole(), "paths behind each of the search's values")
-    evaluations: int = option(1000, "N", whole(), "the most values that the search may take")
+    paths: int = option(256, "M", whole(), "paths for each evaluation of the search")
+    evaluations: int = option(1000, "N", whole(), "the most evaluations that the search may make")
     episodes: int | None = option(None, "N", whole(), "the learner's episodes (default: as for `learn`)")
 
 
 class _Counted(Live):
-    """paths: simulated so far. A mirrored one counts twice, and one of a smaller population by its share."""
+    """This source counts the paths that it simulates: twice if antithetic, and pro rata if of fewer particles."""
 
     paths = 0.0
 
@@ -63,16 +63,15 @@ class _Counted(Live):
 def _search(
     simulator: mf.Simulator, task: Task, options: _DirectSearchOptions, executor: workers.Executor | None
 ) -> list[np.ndarray]:
-    """The best parameters so far, after each evaluation. A policy that cannot be simulated is the worst of all."""
+    """Return the best parameters so far, after each evaluation. A policy that blows up counts as the worst."""
     from scipy.optimize import minimize
 
     tried: list[tuple[float, np.ndarray]] = []
 
     def cost(phi: np.ndarray) -> float:
         try:
-            episodes = simulator.run(
-                task.policy.with_parameters(phi), task.initial, options.paths, options.seed, executor=executor
-            )
+            policy = task.policy.with_parameters(phi)
+            episodes = simulator.run(policy, task.initial, options.paths, options.seed, executor=executor)
             found = -episodes.value().estimate
         except mf.SimulationError:
             found = np.inf
@@ -98,20 +97,10 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     ax = panels(ax, 1, 1, (6.0, 4.2))[0]
     for name in ("q_learning", "direct_search"):
         curve = summary[name]["curve"]
-        ax.errorbar(
-            curve["paths"],
-            -numbers(curve["difference"]),
-            numbers(curve["standard_error"]),
-            fmt="o-",
-            markersize=4,
-            label=name.replace("_", " "),
-        )
+        below, errors = -numbers(curve["difference"]), numbers(curve["standard_error"])
+        ax.errorbar(curve["paths"], below, errors, fmt="o-", markersize=4, label=name.replace("_", " "))
     ax.set_yscale("symlog", linthresh=1e-3)
-    ax.set(
-        xscale="log",
-        xlabel="paths simulated (by their particles; mirrored ones twice)",
-        ylabel="value below the search's final one",
-    )
+    ax.set(xscale="log", xlabel="paths simulated (antithetic ones twice)", ylabel="value below the search's final one")
     ax.set_title(literal(summary["settings"]["model"]))
     ax.grid(alpha=0.25)
     ax.legend()
@@ -120,14 +109,15 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
 
 @study_of("direct-search", _DirectSearchOptions)
 def study(options: _DirectSearchOptions, workspace: Workspace) -> Findings:
-    """q-learning against Nelder and Mead's search over the same parameters: the value that each reaches on the same
-    fresh paths, and the paths that each simulated.
+    """Compare q-learning with Nelder and Mead's search over the same parameters. Report the value that each reaches on
+    the same fresh paths, and how many paths each simulated.
 
     >>> sizes = {"particles": 50, "steps": 8, "substeps": 1, "paths": 4, "evaluations": 10, "episodes": 1}
     >>> studies.direct_search.study("systemic-risk", **sizes).summary["direct_search"]["paths"]
     40
     """
-    (subject,), choices = options.subjects(), {"algorithm": "actor-critic", "episodes": options.episodes}
+    (subject,) = options.subjects()
+    choices = {"algorithm": "actor-critic", "episodes": options.episodes}
     simulator = simulator_for(options, subject, choices, options.steps, options.substeps)
     executor = options.executor(workspace)
     algorithm, task = plan_for(counted := _Counted(simulator, executor), subject, choices, options.seed)
@@ -136,11 +126,9 @@ def study(options: _DirectSearchOptions, workspace: Workspace) -> Findings:
     learnt = list(run(algorithm, task, progress=True)[0].history["phi"][1:])
     searched = _search(simulator, task, options, executor)
     at = task.policy.with_parameters
-    reference, rows = fresh_returns(task, at(searched[-1]), simulator, executor), []
-    spent = {
-        "q_learning": round(counted.paths),
-        "direct_search": len(searched) * options.paths,
-    }
+    reference = fresh_returns(task, at(searched[-1]), simulator, executor)
+    rows: list[list] = []
+    spent = {"q_learning": round(counted.paths), "direct_search": len(searched) * options.paths}
     for (name, paths), history in zip(spent.items(), (learnt, searched), strict=True):
         points = np.unique(np.geomspace(1, len(history), _POINTS).round().astype(int))
         samples = [fresh_returns(task, at(history[point - 1]), simulator, executor) for point in points]
@@ -151,14 +139,13 @@ def study(options: _DirectSearchOptions, workspace: Workspace) -> Findings:
             "paths": paths, "curve": {**curve, "standard_error": [gap.standard_error for gap in gaps]},
         }  # fmt: skip
         rows.append([name.replace("_", " "), value, gaps[-1] if name == "q_learning" else None, f"{paths:,}"])
-    lines = table(
-        [
-            "method",
-            f"value on {fresh_paths(simulator):,} fresh paths",
-            "less the search's, path by path",
-            "paths simulated",
-        ],
-        rows,
+    values = f"value on {fresh_paths(simulator):,} fresh paths"
+    lead = rows[0][2]
+    verdict = "a better policy than" if lead.estimate > 0 else "a worse policy than"
+    lines = table(["method", values, "less the search's", "paths simulated"], rows) + explanation(
+        "Both policies are valued under the same noise, so their difference has the smaller standard error. Here",
+        f"q-learning found {verdict if abs(lead.estimate) > 2 * lead.standard_error else 'about as good a policy as'}",
+        f"the search, from {spent['q_learning'] / spent['direct_search']:.2g} times as many paths.",
     )
     return Findings(summary, lines, {"direct_search": figure(plot, summary)})
 

@@ -1,7 +1,8 @@
-"""How the error of sampling actions on a grid D vanishes as its mesh |D| goes to 0 (the paper's Theorem 3.3).
+"""Measure the error of holding each action over an interval of a grid D, and the order at which it vanishes as the mesh
+|D| goes to 0 (the paper's Theorem 3.3).
 
-It measures the martingale defect against smooth test functions and against the worst kind, the value gap and the
-measure gap, each with standard errors and a fitted order. All of them are computed from the stored episodes.
+The errors are in the value, in the final law, and in the martingale property that q-learning relies on. Each comes with
+standard errors, and is computed from the stored episodes.
 
 example:
   mfparticles grid-error --tolerance 1e-3 --set b=0.4 --policy-parameters 1.5,-1,1.5,-1
@@ -14,14 +15,14 @@ from dataclasses import dataclass
 
 import mfparticles as mf
 from mfparticles.internal import checks, limits
-from mfparticles.internal.episodes import Batches, Json, Run, Store, Stored
+from mfparticles.internal.episodes import Batches, Run, Store, Stored
 from mfparticles.internal.simulation import Inspector
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, option, path, several, whole
-from studies._figures import Panels
 from studies._findings import Findings, figure
-from studies._grid import design, pilot, report
+from studies._grid import design, pilot
+from studies._grid.report import lines, plot
 from studies._grid.runner import Runner
 from studies._grid.summary import FITTED, OPTIMAL, critic_for, estimate
 from studies._subjects import behind
@@ -29,8 +30,8 @@ from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
 
-_PATHS = 256  # six for each control variate
-_LEAST_PATHS = 64  # however long the default grids are
+_PATHS = 256  # by default: six for each control variate
+_LEAST_PATHS = 64  # the default never falls below this, however fine the grids are
 
 
 def _positive(name: str, value: object) -> float:
@@ -40,34 +41,24 @@ def _positive(name: str, value: object) -> float:
 @dataclass(frozen=True, kw_only=True)
 class _GridErrorOptions(shared.Resuming, shared.Simulating, shared.Acting):
     usual_particles = 16_384
-    tolerance: float | None = option(
-        None, "LOSS", _positive, "say how many intervals keep the value gap, the loss of value, below this"
-    )
+    tolerance: float | None = option(None, "LOSS", _positive, "say how many intervals keep the value gap below this")
     grids: Sequence[int] | None = option(
-        None,
-        "K,K,...",
-        several(whole()),
-        "the action grids' numbers of intervals (default: 2 to 64, or finer if needed)",
+        None, "K,K,...", several(whole()), "the intervals of each action grid (default: 2 to 64, or more if needed)"
     )
     steps: int | None = option(
-        None,
-        "F",
-        whole(),
-        f"steps of the fine grid, which each grid divides (default {design.FINE}, or more if needed)",
+        None, "F", whole(), f"integration steps, which each grid must divide (default {design.FINE}, or more if needed)"
     )
     paths: int | None = option(None, "M", whole(), f"paths of the common noise (default {_PATHS})")
-    measure_particles: int | None = option(None, "N", whole(), "particles for the measure gap (default: as many)")
-    measure_paths: int | None = option(None, "M", whole(), "paths for the measure gap (default: as many)")
-    replay: shared.File | None = option(
-        None, "FILE", path, "compute everything from this stored study, and simulate nothing"
-    )
+    measure_particles: int | None = option(None, "N", whole(), "particles for the final law (default: the same)")
+    measure_paths: int | None = option(None, "M", whole(), "paths for the final law (default: the same)")
+    replay: shared.File | None = option(None, "FILE", path, "recompute from this stored study, without simulating")
 
 
 @study_of("grid-error", _GridErrorOptions)
 def study(options: _GridErrorOptions, workspace: Workspace) -> Findings:
-    """How the error of holding actions on a grid D vanishes with its mesh |D|: the martingale defect E[M^D_T - M^D_0],
-    the sharp defect against a test function that follows B within each interval, the value gap J^D - J, and the
-    measure gap W2(mu^D_T, mu_T). Each comes with standard errors and a fitted order.
+    """Measure how the error of holding actions on a grid D vanishes with its mesh |D|. The errors are the value gap J^D
+    - J, the measure gap W2(mu^D_T, mu_T), the martingale defect E[M^D_T - M^D_0], and the sharp defect, which weights
+    dM^D by B's increment within each interval. Each comes with standard errors and a fitted order.
 
     >>> problem = models.get("mean-variance")
     >>> report = studies.grid_error.study(
@@ -82,7 +73,7 @@ def study(options: _GridErrorOptions, workspace: Workspace) -> Findings:
     run = workspace.cleanup.enter_context(store.read()) if store else _replayed(options, workspace)
     subject = behind(next(iter(run.legs.values())).settings, run.run)
     summary = estimate(run, subject.problem if subject else None, options.tolerance)
-    return Findings(summary, report.lines(summary), {"grid_error": figure(plot, summary)}, store)
+    return Findings(summary, lines(summary), {"grid_error": figure(plot, summary)}, store)
 
 
 def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
@@ -97,7 +88,8 @@ def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
     grids = sorted(set(options.grids)) if options.grids else pilot.default_grids(runner, options.steps)
     relaxed = _relaxed_leg(options, like, grids)
 
-    held, critic = Inspector(like).holding(policy), critic_for(subject.problem)
+    held = Inspector(like).holding(policy)
+    critic = critic_for(subject.problem)
     legs = design.defect_legs(
         grids,
         relaxed,
@@ -128,7 +120,7 @@ def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
 
 
 def _relaxed_leg(options: _GridErrorOptions, like: mf.Simulator, grids: list[int]) -> design.LegDesign:
-    """Where the default grids need a longer fine grid, fewer paths and particles keep the work the same."""
+    """Design the relaxed leg. If the default grids need more fine steps, fewer paths and particles offset the work."""
     fine = design.fine_steps(options.steps or (None if options.grids else 2 * grids[-1]), grids)
     share = 1 if options.grids or options.steps else math.sqrt(design.FINE / fine)
     particles = like.particles
@@ -146,17 +138,6 @@ def _replayed(options: _GridErrorOptions, workspace: Workspace) -> Run:
         raise mf.InputError(f"the study in {stored.path.parent} is unfinished: complete it with --resume")
     workspace.open()
     return stored
-
-
-def plot(summary: Json, axes: Panels | None = None) -> Panels:
-    """Draw the `summary` on four `axes`, or on new ones, and return them. On two, it draws only the value gap and the
-    measure gap.
-
-    >>> report = studies.grid_error.study(particles=64, paths=40, grids=[2, 4], steps=8)
-    >>> len(studies.grid_error.plot(report.summary))
-    4
-    """
-    return report.draw(summary, axes)
 
 
 if __name__ == "__main__":

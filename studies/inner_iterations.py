@@ -1,6 +1,6 @@
-"""The paper's section 5, on the linear-quadratic model: the inner gradient ascent against its linear bound, the
-interval that Sigma stays in, the bound under an inexact q-function, and the outer iteration's way to the Riccati
-solution. Everything is in closed form, so nothing is simulated.
+"""Check the paper's section 5 on the linear-quadratic model: that the actor's gradient ascent converges linearly, that
+the policy's covariance Sigma stays in an interval, that a bound holds under an inexact q-function, and that the outer
+iteration reaches the Riccati solution. Everything is in closed form, so nothing is simulated.
 
 example:
   mfparticles inner-iterations --inner-iterations 50 --set temperature=0.5
@@ -21,14 +21,14 @@ from studies._commands.front import study_of
 from studies._commands.options import number, option, whole
 from studies._estimators.inner_ascent import Inner
 from studies._figures import Axes, Panels, numbers, panels
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, explanation, figure, table
 from studies._subjects import subject_of
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
 
 _MODEL = "linear-quadratic"
-_ROUNDING = 1e-12  # by which a bound may be missed once the ascent has converged
+_ROUNDING = 1e-12  # a bound may be exceeded by this much, as happens once the ascent has converged
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _InnerIterationsOptions(shared.Saving):
 
 
 def _gaps(inner: Inner, path: list[Gains]) -> np.ndarray:
-    return inner.height(inner.maximiser()) - np.array([inner.height(gains) for gains in path])
+    return inner.objective(inner.maximiser()) - np.array([inner.objective(gains) for gains in path])
 
 
 def _inner(exact: Inner, start: Gains, iterations: int) -> Json:
@@ -58,12 +58,15 @@ def _inner(exact: Inner, start: Gains, iterations: int) -> Json:
 
 
 def _corollary(exact: Inner, inexact: Inner, start: Gains, iterations: int) -> Json:
-    """Over all policies two different quadratics are infinitely far apart. The proof needs their distance only at the
-    iterate and at the true maximiser, so Delta is the larger of those two."""
+    """Ascend an inexact q-function, and compare the true gap with the bound 2 Delta + gap(0) rate^l.
+
+    The paper's Delta, the largest error of q over all policies, is infinite for two different quadratics. The proof
+    needs the error only at the iterate and at the true maximiser, so Delta is here the larger of those two.
+    """
     if max(np.linalg.eigvalsh(matrix).max() for matrix in inexact.curvatures[:2]) >= 0:
         raise mf.InputError("the perturbed q-function is not concave: lower --perturbation")
     path = inexact.ascend(start, iterations)
-    errors = np.abs([inexact.height(gains) - exact.height(gains) for gains in (exact.maximiser(), *path)])
+    errors = np.abs([inexact.objective(gains) - exact.objective(gains) for gains in (exact.maximiser(), *path)])
     delta, gaps = np.maximum(errors[0], errors[1:]), _gaps(exact, path)
     bound = 2 * delta + _gaps(inexact, path)[0] * inexact.constants(start).rate ** np.arange(len(path))
     return {"gap": gaps, "bound": bound, "delta": delta, "holds": (gaps <= bound + _ROUNDING).all()}
@@ -75,10 +78,9 @@ def _outer(
     (value, best), policies = system.solve(), [start]
     for _ in range(options.outer_iterations):
         policies.append(Inner.at(system, policies[-1], *law).ascend(policies[-1], options.inner_iterations)[-1])
+    squares = [sum(np.sum((a - b) ** 2) for a, b in zip(gains, best, strict=True)) for gains in policies]
     return {
-        "distance": [
-            np.sqrt(sum(np.sum((a - b) ** 2) for a, b in zip(gains, best, strict=True))) for gains in policies
-        ],
+        "distance": np.sqrt(squares),
         "regret": [value.at(*law) - system.value(gains).at(*law) for gains in policies],
         "policy": policies[-1]._asdict(),
         "riccati": {**value._asdict(), **best._asdict()},
@@ -114,8 +116,8 @@ def plot(summary: Json, axes: Panels | None = None) -> Panels:
 
 @study_of("inner-iterations", _InnerIterationsOptions)
 def study(options: _InnerIterationsOptions, workspace: Workspace) -> Findings:
-    """The actor's gradient ascent on the linear-quadratic model, in closed form: its gap to the maximum against the
-    bound gap(0) (1 - concavity / smoothness)^l, and the way of the outer iteration to the Riccati solution.
+    """Follow the actor's gradient ascent on the linear-quadratic model, in closed form. Report its gap to the maximum
+    against the bound gap(0) (1 - concavity / smoothness)^l, and the outer iteration's distance to the Riccati solution.
 
     >>> summary = studies.inner_iterations.study(set={"temperature": 0.5}).summary
     >>> summary["inner"]["holds"], summary["outer"]["regret"][-1] < 1e-6
@@ -126,31 +128,29 @@ def study(options: _InnerIterationsOptions, workspace: Workspace) -> Findings:
     if problem.model.name != _MODEL or not problem.truth or not isinstance(problem.initial, mf.Normal):
         raise mf.InputError(f"these closed forms are those of {_MODEL}: give that model, or leave it out")
     system = Matrices(problem.model)
-    # A random initial mean: one fixed mean leaves C_bar nearly singular.
+    # The initial mean is random, with E m m' = I, since one fixed mean would leave C_bar nearly singular.
     law = np.eye(system.d), np.asarray(problem.initial.variance)
     if not system.temperature:
-        raise mf.InputError(
-            "at temperature 0 the best Sigma is 0, where its gradient is infinite: use a temperature above 0"
-        )
+        raise mf.InputError("at temperature 0 the best Sigma is 0, with an infinite gradient: raise the temperature")
     start = Gains(np.zeros((system.actions, system.d)), np.zeros((system.actions, system.d)), np.eye(system.actions))
     exact, iterations = Inner.at(system, start, *law), options.inner_iterations
     inexact = exact.perturbed(options.perturbation, np.random.default_rng(options.seed))
     summary = _inner(exact, start, iterations)
-    summary |= {
-        "corollary": _corollary(exact, inexact, start, iterations),
-        "outer": _outer(system, start, law, options),
-    }
+    summary["corollary"] = _corollary(exact, inexact, start, iterations)
+    summary["outer"] = _outer(system, start, law, options)
     workspace.open()
-    names = {"inner": "gap of the inner ascent", "corollary": "the same on an inexact q"}
+    inner, corollary, sigma = (summary[key] for key in ("inner", "corollary", "sigma"))
     rows = [
-        [name, summary[key]["gap"][-1], summary[key]["bound"][-1], summary[key]["holds"]] for key, name in names.items()
+        ["gap of the inner ascent", inner["gap"][-1], inner["bound"][-1], inner["holds"]],
+        ["the same on an inexact q", corollary["gap"][-1], corollary["bound"][-1], corollary["holds"]],
+        ["Sigma", sigma["eigenvalues"][-1].min(), "[{:.4g}, {:.4g}]".format(*sigma["interval"]), sigma["holds"]],
+        ["distance to the Riccati solution", summary["outer"]["distance"][-1], None, None],
     ]
-    sigma = summary["sigma"]
-    rows.append(
-        ["Sigma", sigma["eigenvalues"][-1].min(), "[{:.4g}, {:.4g}]".format(*sigma["interval"]), sigma["holds"]]
+    lines = table(["quantity", "at the end", "bound", "holds throughout"], rows) + explanation(
+        "The gap is how far the actor's objective is below its maximum. Sigma is the least eigenvalue of the policy's",
+        "covariance. The distance is from the optimal policy's matrices, after the last policy improvement.",
+        f"Here {sum(each['holds'] for each in (inner, corollary, sigma))} of the paper's 3 bounds hold throughout.",
     )
-    rows.append(["distance to the Riccati solution", summary["outer"]["distance"][-1], None, None])
-    lines = table(["quantity", "at the end", "bound", "holds throughout"], rows)
     return Findings(summary, lines, {"inner_iterations": figure(plot, summary)})
 
 

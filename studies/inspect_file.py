@@ -10,7 +10,7 @@ from mfparticles.internal.episodes import Json, Stored, fields
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, option, path
-from studies._findings import Findings, table
+from studies._findings import Findings, explanation, table
 from studies._workspace import Workspace
 
 __all__ = ["study"]
@@ -26,7 +26,7 @@ class _InspectFileOptions:
 
 @study_of("inspect", _InspectFileOptions)
 def study(options: _InspectFileOptions, workspace: Workspace) -> Findings:
-    """Say what a stored file holds: who made it, its legs, and the arrays of the first.
+    """Say what a stored file holds: what made it, its legs (named sets of paths), and the first leg's arrays.
 
     >>> mf.ParticleSimulator(mf.Model(), particles=10, steps=4).run(None, 0.0, paths=3).save("still.h5")
     >>> studies.inspect_file.study("still.h5", verify=True).summary["arrays"]["mean"]
@@ -55,6 +55,7 @@ def study(options: _InspectFileOptions, workspace: Workspace) -> Findings:
             ["array of the first leg", "axes", "shape"],
             ([name, ", ".join(map(str, array["axes"])), array["shape"]] for name, array in arrays.items()),
         ),
+        *explanation("A leg is a named set of paths; a path is one run of the population under one common noise."),
         *(["", "every checksum matches"] if options.verify else []),
     ]
     summary = {"format_version": stored.version, "finished": stored.finished, "legs": legs, "arrays": arrays}

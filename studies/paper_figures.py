@@ -1,4 +1,4 @@
-"""The paper's five learning experiments, and Algorithm 1 on its second example, under the paper's settings and the
+"""Run the paper's five learning experiments, and Algorithm 1 on its second example, under the paper's settings and the
 default ones. Each gets a figure of the parameters, the value error and the regret against episodes.
 
 The episodes of all runs would take gigabytes, so only the histories are kept; `learn` repeats any run and stores it.
@@ -25,7 +25,7 @@ from studies._commands.front import study_of
 from studies._commands.options import one_of, option, several, whole
 from studies._estimators.scores import true_parameters
 from studies._figures import Panels, numbers, panels
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, explanation, figure, table
 from studies._learning.experiments import VARIANTS, Experiment, perform
 from studies._learning.figure import SYMBOLS, draw_parameters
 from studies._subjects import ModelChoice, values_of
@@ -35,6 +35,8 @@ __all__ = ["plot", "study"]
 
 _PACKAGES = ("mfparticles", "learners", "studies")
 _SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error")
+_MEANING = """The regret is the optimal value less that of the learnt policy. The value error is the mean of
+|J^theta - J*| at t = 0 over the initial laws of learning, for the learnt value function J^theta. Both are exact."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class _PaperFiguresOptions(shared.Saving, shared.Simulating, shared.Modelling):
         _SETTINGS,
         "A,B",
         several(one_of((*_SETTINGS, "plain"))),
-        "which to run of paper, default, and plain: the default without mirroring",
+        "which to run of paper, default, and plain: the default without antithetic paths",
     )
     seeds: int = option(5, "N", whole(), "runs of each, with the seeds from the given one upwards")
     episodes: int | None = option(None, "N", whole(), "episodes (default: the settings' own)")
@@ -82,20 +84,17 @@ def plot(experiment: Json, axes: Panels | None = None) -> Panels:
 
 
 def _outcome(runs: list[Json]) -> Json:
-    """A run that diverged counts as infinitely bad."""
+    """Summarise the final scores of runs with different seeds. A run that diverged counts as infinitely bad."""
     finals = {name: [np.inf if run["diverged"] else run["history"][name][-1] for run in runs] for name in _SCORES}
-    scores = {
-        name: {"median": np.median(values), "least": min(values), "most": max(values)}
-        for name, values in finals.items()
-    }
+    scores = {name: {"median": np.median(each), "least": min(each), "most": max(each)} for name, each in finals.items()}
     return {**scores, "diverged": sum(bool(run["diverged"]) for run in runs), "runs": runs}
 
 
 def _perform_all(
     tasks: list[Experiment], options: _PaperFiguresOptions, workspace: Workspace
 ) -> dict[Experiment, Json]:
-    """Learning is mostly Python, so a command's runs go to processes and not to threads. A call from Python starts
-    none, since each would run the caller's script again."""
+    """Run the experiments. Learning is mostly Python, so a command uses processes and not threads. A call from Python
+    starts no process, since each would run the caller's script again."""
     executor = options.executor(workspace)
     if executor is None and workspace.of_command:
         size, context = options.threads or limits.available_threads(), multiprocessing.get_context("spawn")
@@ -111,8 +110,8 @@ def _perform_all(
 
 @study_of("paper-figures", _PaperFiguresOptions)
 def study(options: _PaperFiguresOptions, workspace: Workspace) -> Findings:
-    """The paper's learning experiments: each one's regret and value error over several seeds, and its figure. They
-    start from the paper's own values. The runs go one after another, unless `scheduler` is given.
+    """Run the paper's learning experiments, and report each one's regret and value error over several seeds. They start
+    from the paper's own values. The runs go one after another, unless `scheduler` is given.
 
     >>> report = studies.paper_figures.study("log-utility", algorithms="1", settings="default", seeds=1, episodes=5)
     >>> [(each["model"], each["algorithm"]) for each in report.summary["experiments"]]
@@ -130,19 +129,22 @@ def study(options: _PaperFiguresOptions, workspace: Workspace) -> Findings:
     cases = itertools.product(problems, options.algorithms, options.settings, seeds)
     tasks = [Experiment(model=m, variant=v, settings=s, seed=seed, **common) for m, v, s, seed in cases]
     workspace.open()
-    results, experiments, rows, figures = _perform_all(tasks, options, workspace), [], [], {}
+    results = _perform_all(tasks, options, workspace)
+    experiments, rows, figures = [], [], {}
     for (model, variant), group in itertools.groupby(results, lambda task: (task.model, task.variant)):
         by_setting = itertools.groupby(group, lambda task: task.settings)
         outcomes = {setting: _outcome([results[task] for task in runs]) for setting, runs in by_setting}
-        experiments.append(
-            {"model": model, "algorithm": variant, "truth": true_parameters(problems[model]), "settings": outcomes}
-        )
+        truth = true_parameters(problems[model])
+        experiments.append({"model": model, "algorithm": variant, "truth": truth, "settings": outcomes})
         for setting, outcome in outcomes.items():
             spans = ("{median:.1e} ({least:.0e} to {most:.0e})".format(**outcome[name]) for name in _SCORES)
             rows.append([model, variant, setting, *spans, outcome["diverged"]])
         figures[f"{model}_{variant}"] = figure(plot, experiments[-1])
     lines = [f"medians and ranges of {options.seeds} seeds, on the {options.simulator} simulator", ""]
     lines += table(["model", "algorithm", "settings", "regret", "value error", "diverged"], rows)
+    winners = [min(each["settings"].items(), key=lambda item: item[1]["regret"]["median"])[0] for each in experiments]
+    wins = ", ".join(f"{setting} in {winners.count(setting)} of {len(winners)}" for setting in options.settings)
+    lines += explanation(_MEANING, f"The settings with the least median regret are: {wins} experiments.")
     return Findings({"experiments": experiments, "settings": common}, lines, figures)
 
 

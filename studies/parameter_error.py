@@ -1,5 +1,6 @@
-"""The root of the orthogonality equations against the true parameters, as the action grid is refined (the paper's
-Proposition 4.1). The error is the Euclidean one in psi, which determines the policy; theta's is in the summary.
+"""Measure how far the parameters that q-learning converges to on an action grid are from the true ones, as the grid is
+refined (the paper's Proposition 4.1). They are the root of its orthogonality equations. The table shows the Euclidean
+error in the q-function's psi, which determines the policy. The summary has theta's error too.
 
 example:
   mfparticles parameter-error --model log-utility --grids 5,10,20 --paths 1000
@@ -19,9 +20,9 @@ from mfparticles.models import Problem
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import one_of, option, several, whole
-from studies._estimators.orders import cells, series
+from studies._estimators.orders import series, table_by_model
 from studies._figures import Axes, Panels, convergence, panels, slopes
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, figure
 from studies._learning.choices import plan_for
 from studies._subjects import SIMULATORS, ModelChoice, Subject
 from studies._workspace import Workspace
@@ -29,6 +30,8 @@ from studies._workspace import Workspace
 __all__ = ["plot", "study"]
 
 _SOLVE = {"algorithm": "least-squares"}
+_MEANING = """Each entry is the distance from the q-function's true parameters psi to those that learning converges to
+when actions are held over that many intervals. The paper's bound has order 1/2, a factor of 0.71 for each doubling."""
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,17 @@ class _ParameterErrorOptions(shared.Resuming, shared.Simulating, shared.Modellin
     usual_particles = 10_000
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
-    simulator: str = option("moment", "NAME", one_of(SIMULATORS), "particle or moment")
-    grids: Sequence[int] = option(
-        (5, 10, 20, 40), "K,K,...", several(whole(2)), "the action grids' numbers of intervals"
-    )
-    paths: int = option(20_000, "M", whole(), "mirrored paths on each grid, each with its own test policy")
+    simulator: str = option("moment", "NAME", one_of(SIMULATORS), "particle, or moment for an infinite population")
+    grids: Sequence[int] = option((5, 10, 20, 40), "K,K,...", several(whole(2)), "the intervals of each action grid")
+    paths: int = option(20_000, "M", whole(), "antithetic paths on each grid, each with its own test policy")
 
 
 class _Quiet:
-    """Episodes with the noise of their transitions removed. Mirroring leaves the variance's term in dB^2. Both
-    examples' J are affine in the variance, so the mirror image may be replaced by the path less twice its shock."""
+    """This view of episodes makes each step's antithetic partner cancel all of the noise in the variance.
+
+    Negating dB leaves the variance's term in dB^2. Both examples' J are affine in the variance, so the partner's
+    variance may be replaced by the path's own less twice its shock.
+    """
 
     def __init__(self, episodes: Paths) -> None:
         self._episodes = episodes
@@ -55,13 +59,13 @@ class _Quiet:
 
     def __getitem__(self, paths: slice) -> mf.Episodes:
         batch = self._episodes[paths]
-        image = batch.variance[:, 1:] - 2 * batch.arrays["shock_variance"]
-        return mf.Episodes(batch.arrays | {"mirror_variance": image}, batch.settings)
+        antithetic = batch.variance[:, 1:] - 2 * batch.arrays["shock_variance"]
+        return mf.Episodes(batch.arrays | {"mirror_variance": antithetic}, batch.settings)
 
 
 def _errors(problem: Problem, grids: list[int], roots: list[Result]) -> Json:
-    """The grids share their test policies, initial laws and common noise, so their errors move together. Taking
-    them as independent makes the order's interval wider than it need be."""
+    """Return the series of |psi^D - psi*|. The grids share their test policies, initial laws and common noise, so their
+    errors are correlated. Treating them as independent makes the order's interval wider than it need be."""
     assert problem.truth
     gaps, split = np.array([root.psi - problem.truth.psi for root in roots]), len(roots[0].theta)
     sizes = np.linalg.norm(gaps, axis=1)
@@ -92,8 +96,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
 
 @study_of("parameter-error", _ParameterErrorOptions)
 def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
-    """|psi^D - psi*|: the distance of the orthogonality equations' root on a grid D from the true parameters, and the
-    order at which it vanishes with the mesh. It needs a model whose true psi is known.
+    """Measure |psi^D - psi*|, the distance from the root of the orthogonality equations on a grid D to the true
+    parameters, and the order at which it vanishes with the mesh. The model's true psi must be known.
 
     >>> report = studies.parameter_error.study("log-utility", grids=[5, 10], paths=1000)
     >>> coarse, fine = report.summary["models"]["log-utility"]["estimate"]
@@ -103,9 +107,8 @@ def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
     grids, executor = sorted(set(options.grids)), options.executor(workspace)
     examples = {subject.problem.model.name: subject for subject in options.subjects()}
     if unknown := [name for name, subject in examples.items() if not (subject.problem.forms and subject.problem.truth)]:
-        raise mf.InputError(
-            f"the true theta and psi of {unknown[0]} are not known: choose {' or '.join(shared.EXAMPLES)}"
-        )
+        known = " or ".join(shared.EXAMPLES)
+        raise mf.InputError(f"the true theta and psi of {unknown[0]} are not known: choose {known}")
     settings: Json = {"grids": grids, "models": {}}
 
     def batches(subject: Subject, steps: int) -> Batches:
@@ -127,7 +130,7 @@ def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
             sources = (Recorded(_Quiet(stored.leg(f"{name}_{n}"))) for n in grids)
             roots = [run(*plan_for(source, subject, _SOLVE, options.seed), progress=True)[0] for source in sources]
             results[name] = _errors(subject.problem, grids, roots)
-    lines = table(["intervals", *results], zip([*grids, "order [95%]"], *map(cells, results.values()), strict=True))
+    lines = table_by_model("intervals", grids, results, _MEANING)
     summary = {"models": results, "paths": options.paths, "settings": settings}
     return Findings(summary, lines, {"parameter_error": figure(plot, summary)}, store)
 

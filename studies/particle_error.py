@@ -1,7 +1,7 @@
-"""The particle simulator against the moment simulator, path by path under the same common noise, as N grows.
+"""Compare N particles with the infinite population of the moment simulator, under the same common noise, as N grows.
 
-A path's error is the largest distance over time between the two (mean, standard deviation) pairs, relative to the
-size of the moment simulator's pair. Its root mean square over paths should fall like N^(-1/2).
+A path's error is the largest distance over time between the two (mean, standard deviation) pairs, relative to the size
+of the moment simulator's pair. Its root mean square over paths should fall like N^(-1/2).
 
 example:
   mfparticles particle-error --model log-utility --particles 100,1000,1e4
@@ -19,13 +19,16 @@ from mfparticles.internal.simulation import Initial
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option, several, whole
-from studies._estimators.orders import cells, root_mean, series
+from studies._estimators.orders import root_mean, series, table_by_model
 from studies._figures import Axes, Panels, convergence, panels, slopes
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, figure
 from studies._subjects import ModelChoice
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
+
+_MEANING = """Each entry is the relative error in the population's mean and standard deviation, against an infinite
+population under the same common noise. Theory gives order -1/2, a factor of 0.71 for each doubling."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class _ParticleErrorOptions(shared.Resuming, shared.Running, shared.Acting):
     model: ModelChoice | None = shared.model_option(None)
     _: KW_ONLY
     particles: Sequence[int] = option(
-        (100, 400, 1600, 6400, 25_600, 102_400), "N,N,...", several(whole()), "the sizes to compare"
+        (100, 400, 1600, 6400, 25_600, 102_400), "N,N,...", several(whole()), "the population sizes to compare"
     )
     paths: int = option(256, "M", whole(), "paths of the common noise")
     steps: int = option(20, "K", whole(), "intervals of the action grid")
@@ -63,8 +66,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
 
 @study_of("particle-error", _ParticleErrorOptions)
 def study(options: _ParticleErrorOptions, workspace: Workspace) -> Findings:
-    """The distance of the particle simulator from the moment simulator, path by path under the same common noise, and
-    the order at which it falls as N grows. That should be -1/2.
+    """Measure the distance of the particle simulator from the moment simulator, path by path under the same common
+    noise, and the order at which it falls as N grows. That should be -1/2.
 
     >>> report = studies.particle_error.study("mean-variance", particles=[100, 10_000], paths=64)
     >>> round(2 * report.summary["models"]["mean-variance"]["order"])
@@ -95,7 +98,7 @@ def study(options: _ParticleErrorOptions, workspace: Workspace) -> Findings:
                 [_squared_errors(stored.leg(f"{name}_{n}")[span], limit[span]) for n in sizes] for span in slabs(limit)
             ]
             results[name] = series(sizes, *root_mean(np.hstack(squares)), against="particles")
-    lines = table(["particles", *results], zip([*sizes, "order [95%]"], *map(cells, results.values()), strict=True))
+    lines = table_by_model("particles", sizes, results, _MEANING)
     summary = {"models": results, "paths": options.paths, "settings": settings}
     return Findings(summary, lines, {"particle_error": figure(plot, summary)}, store)
 

@@ -10,21 +10,24 @@ from dataclasses import dataclass
 
 import mfparticles as mf
 from learners.internal import CRITICS, Live, Request, explorer
-from mfparticles.internal.episodes import Batches
+from mfparticles.internal.episodes import Batches, Json
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, one_of, option, whole
-from studies._estimators.pieces import by_path
+from studies._estimators.orders import by_path
 from studies._figures import panels
-from studies._findings import Findings, table
+from studies._findings import Findings, explanation, table
 from studies._learning.choices import described, plan_for, with_a_policy
-from studies._subjects import Subject
+from studies._subjects import Subject, is_parametric
 from studies._workspace import Workspace
 
 __all__ = ["study"]
 
 _DRAWN_PATHS = 3  # more would hide one another's bands
 _DRAWN_PARTICLES, _DRAWN_NUMBERS = 4096, 2**21  # for smooth 5% quantiles, within 16 MB a path
+_VALUE = """The value is the policy's discounted total reward, averaged over the paths, ± one standard error. That
+error leaves out the bias of {} intervals and of a finite population: raise --steps and --particles to see those."""
+_EXPLORED = "Each path ran its own test policy, so this is no single policy's value. `replay` learns from the paths."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +42,7 @@ class _SimulateOptions(shared.Resuming, shared.Simulating, shared.Acting):
     steps: int = option(50, "K", whole(), "intervals of the action grid")
     substeps: int = option(1, "J", whole(), "integration steps in each interval")
     relaxed: bool = flag("run the relaxed dynamics, the limit of ever finer action grids")
-    mirrored: bool = flag("also take each interval under the opposite noise")
+    mirrored: bool = flag("also simulate each interval under the antithetic (negated) noise")
     explore: bool = flag("give each path its own test policy and initial law, to learn from with `replay`")
     critic: str | None = option(
         None,
@@ -48,7 +51,7 @@ class _SimulateOptions(shared.Resuming, shared.Simulating, shared.Acting):
         "the critic to explore for (default: the model's own; particle for a free policy; or else polynomial)",
     )
     snapshots: int = option(0, "N", whole(0), "store the states of this many particles")
-    batch: int | None = option(None, "M", whole(), "paths in each committed batch (default: about a second's worth)")
+    batch: int | None = option(None, "M", whole(), "paths written to the file at a time (default: a second's worth)")
 
 
 @study_of("simulate", _SimulateOptions)
@@ -65,14 +68,12 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
     simulator = options.simulator_for(subject.problem.model, options.steps, options.substeps)
     given = options.policy or options.policy_parameters
     policy = subject.problem.policy if options.explore and not given else options.policy_for(subject.problem)
-    settings = (
-        described(subject, simulator, policy, options.seed)
-        if options.explore
-        else subject.describe(simulator, policy, options.seed)
-    )
+    describe = described if options.explore else Subject.describe
+    settings = describe(subject, simulator, policy, options.seed)
     settings |= {"critic": options.critic} if options.critic else {}
     settings |= {name: getattr(options, name) for name in ("relaxed", "mirrored", "explore", "snapshots")}
-    request, executor = _requests(options, subject, simulator, policy), options.executor(workspace)
+    request = _requests(options, subject, simulator, policy)
+    executor = options.executor(workspace)
 
     def simulate(paths: range, **changes: object) -> mf.Episodes:
         return request(paths).run(simulator, paths, relaxed=options.relaxed, executor=executor, **changes)
@@ -84,24 +85,21 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
         particles = run.leg(store.MAIN).settings["particles"]
     header = ["model", "particles", "paths", "mean value of the test policies" if options.explore else "value"]
     lines = table(header, [[settings["model"], particles, options.paths, value]])
+    lines += explanation(_EXPLORED if options.explore else _VALUE.format(options.steps))
     sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))
     drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False, particles=None)
-    summary = {
-        "paths": options.paths,
-        "value": value.estimate,
-        "standard_error": value.standard_error,
-        "settings": settings,
-    }
+    summary: Json = {"paths": options.paths, "value": value.estimate, "standard_error": value.standard_error}
+    summary["settings"] = settings
     return Findings(summary, lines, {"simulate": lambda ax: drawn.plot(panels(ax, 1, 1, (7.5, 4.2))[0])}, store)
 
 
 def _requests(
     options: _SimulateOptions, subject: Subject, simulator: mf.Simulator, policy: mf.Policy | None
 ) -> Callable[[range], Request]:
-    """The function from a range of paths to how they are simulated."""
+    """Return a function from a range of paths to the request that simulates them."""
     if not options.explore:
         if options.critic:
-            raise mf.InputError("--critic says whom an exploration is for: add --explore, or leave it out")
+            raise mf.InputError("--critic names the critic to explore for: add --explore, or leave it out")
         record = mf.Record(snapshots=options.snapshots)
         return lambda paths: Request(policy, None, subject.problem.initial, options.seed, options.mirrored, record)
     if policy is None or options.relaxed or options.snapshots:
@@ -110,7 +108,7 @@ def _requests(
         )
     problem = dataclasses.replace(subject.problem, policy=policy)
     learner = subject._replace(problem=problem, settings=subject.settings.replace(mirrored=options.mirrored))
-    usual = None if subject.critic or isinstance(policy, mf.FreePolicy) else "polynomial"
+    usual = None if subject.critic or not is_parametric(policy) else "polynomial"
     choices = {"algorithm": "least-squares", "critic": options.critic or usual}
     return explorer(plan_for(Live(simulator), learner, choices, options.seed))
 

@@ -1,6 +1,5 @@
-"""Time the engine beside NumPy, Numba loops, JAX, diffrax, torchsde and KeOps, on the same work and in turns,
-and check that they agree. Also the costs of starting up, of memory, of a growing population, of walls, functions and
-interactions, of reaching a given error, of storage, of a task on a cluster, of a gradient, and of solving a problem.
+"""Time the engine beside its peers (NumPy, Numba loops, JAX, diffrax, torchsde and KeOps) on the same work, and check
+that their results agree. Also measure the other costs that --costs lists, from starting up to solving a problem.
 
 Peers that are not installed are skipped; the extra `bench` brings them. The whole takes about twenty minutes.
 
@@ -27,37 +26,40 @@ from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import number, one_of, option, several, whole
 from studies._figures import Axes, Panels, panels
-from studies._findings import Findings, figure, table
+from studies._findings import Findings, explanation, figure, table
 from studies._speed.workloads import WORKLOADS
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
 
 _WORKLOADS = {work.name: work for work in WORKLOADS}
-_COSTS = (
-    "start-up",
-    "memory",
-    "growth",
-    "features",
-    "functions",
-    "interactions",
-    "accuracy",
-    "storage",
-    "cluster",
-    "gradient",
-    "solving",
-)
-_JAX_SECONDS = 400  # that the network may train for
+_PLAIN = "An entry of 2 means twice the time of a plain step, which has a linear drift and no mean field."
+_COSTS = {  # the unit in each table's header, and what its numbers mean
+    "start-up": ("seconds", "A new process gets its first result. Only the first one after installing is cold."),
+    "memory": ("megabytes", "Each entry is the peak memory of one large population, beyond that of starting up."),
+    "growth": ("ns by N", "Each entry is one particle's step. Equal times mean that the cost is linear in N."),
+    "features": ("plain steps", f"Each entry is a step with that feature. {_PLAIN}"),
+    "functions": ("plain steps", f"Each entry is a step whose drift calls that function. {_PLAIN}"),
+    "interactions": ("plain steps by N", f"Each entry is a step with a pair kernel, for that initial law. {_PLAIN}"),
+    "accuracy": ("to a bias of 1e-4", "The last row is Euler's time over the second-order scheme's, for that bias."),
+    "storage": ("by paths", "Episodes are simulated, written and replayed. Memory should not grow with the paths."),
+    "cluster": ("milliseconds", "This is the overhead of one task, so a cluster helps only with much longer ones."),
+    "gradient": ("by paths × particles", "The gradient is timed for one particle's step, and against a plain run."),
+    "solving": ("seconds", "The regret is the cost above the optimum, as a share of that with no control."),
+}
+_JAX_SECONDS = 400  # the longest that JAX's network may train
 _PEERS = ("numpy", "numba", "jax", "diffrax", "torchsde", "pykeops")
 
 
 @dataclass(frozen=True, kw_only=True)
 class _SpeedOptions(shared.Saving):
     workloads: Sequence[str] = option(
-        tuple(_WORKLOADS), "A,B,...", several(one_of([*_WORKLOADS, "none"])), "what to time"
+        tuple(_WORKLOADS), "A,B,...", several(one_of([*_WORKLOADS, "none"])), "the simulations to time"
     )
-    costs: Sequence[str] = option(_COSTS, "A,B,...", several(one_of([*_COSTS, "none"])), "what else to measure")
-    peers: Sequence[str] | None = option(None, "A,B,...", several(one_of(_PEERS)), "only these peers")
+    costs: Sequence[str] = option(
+        tuple(_COSTS), "A,B,...", several(one_of([*_COSTS, "none"])), "other costs to measure"
+    )
+    peers: Sequence[str] | None = option(None, "A,B,...", several(one_of(_PEERS)), "time only these other libraries")
     turns: int = option(3, "R", whole(), "how often each is timed; the fastest counts")
     scale: float = option(1.0, "X", number, "multiply the sizes by this, for a quick look")
     threads: int | None = option(None, "T", whole(), "our threads; JAX and PyTorch take all cores (default: all cores)")
@@ -90,9 +92,8 @@ def plot(summary: Json, ax: Panels | None = None) -> Axes:
     ax, results = panels(ax, 1, 1, (8.5, 5.4))[0], summary["workloads"]
     engines = _engines(results)
     for i, (name, marker) in enumerate(zip(engines, "oo|sDDX^vP*", strict=False)):
-        style = (
-            {"color": "black", "fillstyle": "full" if name == "ours" else "none"} if i < 3 else {"color": f"C{i - 3}"}
-        )
+        ours = {"color": "black", "fillstyle": "full" if name == "ours" else "none"}
+        style = ours if i < 3 else {"color": f"C{i - 3}"}
         times = [result["nanoseconds"].get(name, np.nan) for result in results.values()]
         ax.semilogx(times, np.arange(len(results)) + (0.08 * (i - 6.5) if i > 2 else 0), marker, label=name, **style)
     ax.set_yticks(range(len(results)), list(results))
@@ -113,29 +114,28 @@ def _races(results: Json) -> list[str]:
     rows = [[name, *(cell(result, name) for result in results.values())] for name in _engines(results)]
     for title, key in {"gain from threads": "thread_gain", "step over noise": "step_over_noise"}.items():
         rows.append([title, *(f"{result[key]:.2f}" for result in results.values())])
-    legend = "In brackets: our lead, on one thread against a peer of one thread, and on all against the rest."
-    return [*table(["ns per particle-step", *results], rows), legend]
+    leads = [lead for result in results.values() for lead in result["lead"].values()]
+    return table(["ns per particle-step", *results], rows) + explanation(
+        "In brackets is our lead: the peer's time over ours, on one thread if the peer uses only one. We are faster in",
+        f"{sum(lead > 1 for lead in leads)} of {len(leads)} comparisons. The noise alone is the least a step can cost.",
+    )
 
 
 @study_of("speed", _SpeedOptions)
 def study(options: _SpeedOptions, workspace: Workspace) -> Findings:
-    """Nanoseconds for one particle's step, ours and each installed peer's, on the same work and in turns. It raises
-    an error if a peer's results differ from ours by more than chance allows.
+    """Time one particle's step in our engine and in each installed peer, on the same work and in turns. Raise an error
+    if a peer's results differ from ours by more than chance allows.
 
     >>> report = studies.speed.study(workloads="episode", peers="numpy", costs="none", turns=1)
     >>> sorted(report.summary["workloads"]["episode"]["lead"])
     ['NumPy']
     """
-    # They import Numba, which --help should not wait for.
+    # These modules import Numba, which --help should not wait for.
     from studies._speed import accuracy, costs, features, interactions, race, solving
 
-    scale, threads = (
-        checks.number("--scale", options.scale, 0, strict=True),
-        options.threads or limits.available_threads(),
-    )
-    wanted = {
-        name: peer for name, peer in race.all_peers(threads).items() if peer.needs in (options.peers or [peer.needs])
-    }
+    scale = checks.number("--scale", options.scale, 0, strict=True)
+    threads = options.threads or limits.available_threads()
+    wanted = {name: peer for name, peer in race.all_peers(threads).items() if peer.needs in (options.peers or _PEERS)}
     field = {name: peer for name, peer in wanted.items() if race.installed(peer)}
     workspace.open()
     lines = []
@@ -143,11 +143,10 @@ def study(options: _SpeedOptions, workspace: Workspace) -> Findings:
         lines += [f"skipped, as they are not installed: {', '.join(skipped)}. To add them:  pip install '.[bench]'", ""]
     trains = "JAX scan" in field and bool(importlib.util.find_spec("optax"))
     large = _WORKLOADS["one-population"].scaled(scale)
+    libraries = [name for name, peer in field.items() if "," not in name and peer.takes(large)]  # without variants
     measures: dict[str, Callable[[], Json]] = {
         "start-up": lambda: costs.start_up(options.turns),
-        "memory": lambda: costs.memory(
-            large, [n for n, peer in field.items() if "," not in n and peer.takes(large)], threads
-        ),
+        "memory": lambda: costs.memory(large, libraries, threads),
         "cluster": lambda: costs.cluster(options.turns),
         "growth": lambda: costs.growth(large.particles, options.turns),
         "features": lambda: features.features(max(100, round(100_000 * scale)), options.turns),
@@ -166,30 +165,15 @@ def study(options: _SpeedOptions, workspace: Workspace) -> Findings:
     if results:
         lines += _races(results)
     summary = {"machine": _machine([peer.needs for peer in field.values()]), "skipped": skipped, "workloads": results}
-    units = {
-        "start-up": "seconds",
-        "memory": "megabytes",
-        "growth": "ns by N",
-        "features": "plain steps",
-        "functions": "plain steps",
-        "interactions": "plain steps by N",
-        "accuracy": "to a bias of 1e-4",
-        "storage": "by paths",
-        "cluster": "milliseconds",
-        "gradient": "by paths × particles",
-        "solving": "seconds",
-    }
     for name in (name for name in options.costs if name != "none"):
         if name == "cluster" and not importlib.util.find_spec("distributed"):
             lines += ["", "skipped the cluster's cost, as Dask is not installed. To add it:  pip install '.[cluster]'"]
             continue
         found = summary[name.replace("-", "_")] = measures[name]()
         columns = found if isinstance(next(iter(found.values())), dict) else {"": found}
-        lines.append("")
-        lines += table(
-            [f"{name} ({units[name]})", *columns],
-            ([row, *(c[row] for c in columns.values())] for row in next(iter(columns.values()))),
-        )
+        rows = ([row, *(column[row] for column in columns.values())] for row in next(iter(columns.values())))
+        unit, meaning = _COSTS[name]
+        lines += ["", *table([f"{name} ({unit})", *columns], rows), *explanation(meaning)]
     failure = None
     if odd := [f"{peer} on {name}" for name, result in results.items() for peer in result["disagree"]]:
         failure = mf.SimulationError(

@@ -1,1 +1,1 @@
-"""The plumbing between a study and its two fronts: a function in Python, and a command."""
+"""Offer each study both as a function in Python and as a command."""

@@ -30,13 +30,14 @@ class Study(NamedTuple, Generic[Given]):
             yield Workspace(self.command, cleanup, of_command=of_command, **place)
 
 
-STUDIES: dict[str, Study] = {}  # those that have been imported
+STUDIES: dict[str, Study] = {}  # by command; a study is added when its module is imported
 
 
 def study_of(
     command: str, options: Callable[P, Given]
 ) -> Callable[[Callable[[Given, Workspace], Findings]], Callable[P, Report]]:
-    """The docstring of the work says what it measures, and ends in an example. The options go in between."""
+    """Register the decorated work as a command, and return it as a function that takes the `options` as arguments. The
+    work's docstring must end in an example; the options' help is inserted before that."""
 
     def decorate(work: Callable[[Given, Workspace], Findings]) -> Callable[P, Report]:
         study = STUDIES[command] = Study(command, cast(type[Given], options), work)
@@ -58,7 +59,7 @@ def study_of(
         listed = "\n".join(textwrap.fill(line, 116, subsequent_indent="    ") for line in lines)
         function.__doc__ = f"{meaning}{listed}\n\n{prompt}{example}"
         function.__module__, function.__name__, function.__qualname__ = work.__module__, work.__name__, work.__name__
-        # Without the types, which would fill a screen of help().
+        # Leave the types out of the signature, since they would fill a screen of help().
         bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
         vars(function)["__signature__"] = inspect.Signature(bare, return_annotation=Report)
         return function

@@ -15,10 +15,12 @@ Reader = Callable[[str, object], object]  # from an option's name, and its text 
 
 
 class Option(NamedTuple):
-    """value: what --help calls the value. A flag has "", and what only Python can give has None.
-    text: its meaning, in which {name} is a constant of the study's `Options`.
-    in_python: its meaning as a keyword, where that differs.
-    repeats: the command takes it any number of times.
+    """An option describes one keyword of a study, and its flag.
+
+    value: the value's placeholder in --help. It is "" for a switch, and None if only Python can give the option.
+    text: the help, in which {name} stands for a constant of the study's options class.
+    in_python: the help for the keyword, where that differs.
+    repeats: the flag may be given any number of times.
     """
 
     name: str
@@ -46,18 +48,14 @@ def flag(text: str) -> bool:
 
 
 def options_of(kind: type) -> list[Option]:
-    def completed(name: str, declared: Option) -> Option:
-        constants = {key: getattr(kind, key) for key in dir(kind)}
-        return declared._replace(name=name, text=declared.text.format(**constants))
-
-    return [
-        completed(field.name, field.metadata["option"])
-        for field in sorted(dataclasses.fields(kind), key=lambda field: bool(field.kw_only))
-    ]
+    constants = {key: getattr(kind, key) for key in dir(kind)}
+    fields = sorted(dataclasses.fields(kind), key=lambda field: bool(field.kw_only))
+    declared = {field.name: field.metadata["option"] for field in fields}
+    return [each._replace(name=name, text=each.text.format(**constants)) for name, each in declared.items()]
 
 
 def read_options(kind: type[T], given: Mapping[str, object], *, as_flags: bool) -> T:
-    """None stands for an option that is left out."""
+    """Check and convert the `given` options. None stands for an option that is left out."""
     known, values = {each.name: each for each in options_of(kind)}, {}
     for name, value in given.items():
         if name not in known:
@@ -77,7 +75,7 @@ def number(name: str, value: object) -> float:
 
 
 def several(read: Reader) -> Reader:
-    """One value or a list of them. In a text they stand between commas or spaces, with or without brackets."""
+    """Return a reader of one value or a list. In text, commas or spaces separate them, and brackets are optional."""
 
     def read_all(name: str, value: object) -> list[object]:
         if isinstance(value, str):
@@ -89,7 +87,7 @@ def several(read: Reader) -> Reader:
 
 
 def one_of(known: Iterable[str], instance_of: type | tuple[()] = ()) -> Reader:
-    """A known name. From Python, an object of the type `instance_of` will do too."""
+    """Return a reader of a known name. From Python, it also accepts an object of the type `instance_of`."""
     return lambda name, value: (
         value if isinstance(value, instance_of) else checks.choice(name.lstrip("-"), value, known)
     )
@@ -102,7 +100,7 @@ def path(name: str, value: object) -> object:
 
 
 def assignments(name: str, value: object) -> dict[str, object]:
-    """A dictionary, or texts NAME=VALUE. Each value is a number or nested lists of numbers."""
+    """Read a dictionary, or texts NAME=VALUE. Each value is a number or nested lists of numbers."""
     texts = value if isinstance(value, list | tuple) else [value]
     pairs = value.items() if isinstance(value, Mapping) else (_assignment(name, str(text)) for text in texts)
     return {parameter: checks.array(f"parameter {parameter}", numbers).tolist() for parameter, numbers in pairs}

@@ -11,17 +11,16 @@ from studies._commands.options import Option
 
 
 class Parser(argparse.ArgumentParser):
-    """A command's description ends with its example, after the line "example:"."""
+    """A parser reads one command's options. What follows "example:" in its description comes last in --help.
+
+    example:".
+    """
 
     def __init__(self, command: str, description: str, options: Iterable[Option]) -> None:
-        text, title, example = description.partition("example:")
-        super().__init__(
-            prog=f"mfparticles {command}",
-            description=text,
-            epilog=title + example,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
+        super().__init__(f"mfparticles {command}", formatter_class=argparse.RawDescriptionHelpFormatter)
+        self.description, title, example = description.partition("example:")
+        self.epilog = title + example
+        self.allow_abbrev = False
         for option in options:
             self._add(option)
 
@@ -33,22 +32,20 @@ class Parser(argparse.ArgumentParser):
         elif option.value:
             default = ",".join(map(str, option.default)) if isinstance(option.default, tuple) else option.default
             text = option.text + ("" if default is None else f" (default {default})")
-            self.add_argument(
-                option.flag, metavar=option.value, action="append" if option.repeats else "store", help=text
-            )
+            action = "append" if option.repeats else "store"
+            self.add_argument(option.flag, metavar=option.value, action=action, help=text)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
     def parse(self, words: Sequence[str]) -> dict[str, object]:
-        """Each option's text, or None."""
+        """Return each option's text, or None. A value may start with a minus sign."""
         actions, clean = self._option_string_actions, list[str]()
         for word in _rejoined(words):
             if word.startswith("--") and word != "--":
                 name, equals, value = word.partition("=")
-                clean.append(
-                    checks.choice("option", name, [known for known in actions if known != "-h"]) + equals + value
-                )
+                name = checks.choice("option", name, [known for known in actions if known != "-h"])
+                clean.append(name + equals + value)
             elif re.match(r"-[\d.]", word) and clean and clean[-1] in actions:
                 clean[-1] += f"={word}"
             else:
@@ -57,7 +54,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def _rejoined(words: Sequence[str]) -> list[str]:
-    """The shell splits `2, 4, 8` and `b = 1` into several words."""
+    """Join the words into which the shell has split `2, 4, 8` or `b = 1`."""
     joined: list[str] = []
     for word in words:
         if joined and not word.startswith("--") and (joined[-1].endswith((",", "=")) or word.startswith((",", "="))):

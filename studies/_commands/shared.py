@@ -21,7 +21,7 @@ from studies._workspace import Workspace
 EXAMPLES = ("mean-variance", "log-utility")
 File = str | os.PathLike[str]
 Numbers = Sequence[float]
-_PAIRWISE_PARTICLES = 256  # the default, since the work grows with the square unless the kernel is smooth
+_PAIRWISE_PARTICLES = 256  # the default under pair interactions, which cost N^2 unless the kernel is smooth
 _PATIENCE = 5  # seconds to wait for a scheduler, and six times that for its first worker
 
 
@@ -49,9 +49,9 @@ class Modelling:
     set: Mapping[str, ArrayLike] | None = set_option()
 
     def subjects(self) -> list[Subject]:
-        """The model that was given, or both of the paper's."""
+        """Return the subject of the given model, or else those of the paper's two examples."""
         chosen = EXAMPLES if self.model is None else [self.model]
-        subjects = [subject_of(model, self._family(model), self.initial, self.set) for model in chosen]
+        subjects = [subject_of(model, self._policy_form(model), self.initial, self.set) for model in chosen]
         if self.needs_policy and any(each.lacks_policy and not each.problem.policy for each in subjects):
             raise mf.ModelError(
                 f"{self.model} defines no `policy` (None for a model without control). `mfparticles solve` finds one, "
@@ -59,13 +59,13 @@ class Modelling:
             )
         return subjects
 
-    def _family(self, model: ModelChoice) -> object:
+    def _policy_form(self, model: ModelChoice) -> object:
         return self.policy
 
 
 @dataclass(frozen=True)
 class Acting(Modelling):
-    """For a study of one fixed policy."""
+    """A study that runs one fixed policy has these options."""
 
     policy: mf.Policy | File | None = option(
         None,
@@ -75,12 +75,10 @@ class Acting(Modelling):
         in_python="a policy, or a policy.json (default: the best known one of a named model)",
     )
     _: KW_ONLY
-    policy_parameters: Numbers | None = parameters_option(
-        "the policy's parameters (default: the optimal ones if known, else its own)"
-    )
+    policy_parameters: Numbers | None = parameters_option("the policy's parameters (default: the best known ones)")
 
-    def _family(self, model: ModelChoice) -> object:
-        """A file holds a whole policy, or only parameters, which are for the model's usual family."""
+    def _policy_form(self, model: ModelChoice) -> object:
+        """Return the policy that gives the form. A file of bare parameters takes the built-in model's form."""
         if not isinstance(self.policy, str | os.PathLike):
             return self.policy
         if whole := StoredPolicy.read(self.policy).whole:
@@ -97,9 +95,8 @@ class Acting(Modelling):
         if given is None:
             return self.policy if isinstance(self.policy, mf.Policy) else problem.best_policy
         if problem.policy is None:
-            raise mf.InputError(
-                f"{problem.model.name} has no policy to give parameters to: give one, or leave them out"
-            )
+            name = problem.model.name
+            raise mf.InputError(f"{name} has no policy to give parameters to: give one, or leave them out")
         return problem.policy.with_parameters(given)
 
 
@@ -130,7 +127,7 @@ class Running(Threaded):
 @dataclass(frozen=True, kw_only=True)
 class Simulating(Running):
     usual_particles: ClassVar[int]
-    simulator: str = option("particle", "NAME", one_of(SIMULATORS), "particle or moment")
+    simulator: str = option("particle", "NAME", one_of(SIMULATORS), "particle, or moment for an infinite population")
     particles: int | None = option(None, "N", whole(), "particles in a population (default {usual_particles})")
     scheme: str | None = option(None, "NAME", None, "euler, second-order, tamed or exact (default: the model's)")
     interaction_error: float = option(
@@ -142,10 +139,8 @@ class Simulating(Running):
 
     def simulator_for(self, model: mf.Model, steps: int, substeps: int = 1) -> mf.Simulator:
         size = self.particles or (_PAIRWISE_PARTICLES if model.interactions else self.usual_particles)
-        options = {
-            name: getattr(self, name) for name in ("scheme", "threads", "interaction_error", "interaction_batch")
-        }
-        return SIMULATORS[self.simulator](model, size, steps, substeps, **options)
+        names = ("scheme", "threads", "interaction_error", "interaction_batch")
+        return SIMULATORS[self.simulator](model, size, steps, substeps, **{name: getattr(self, name) for name in names})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,12 +152,12 @@ class Saving:
         "the folder for the results (default: a new one under data/runs)",
         in_python="a folder to write the results in as they come. Left out, no file is written",
     )
-    overwrite: bool = flag("replace the result in that folder")
+    overwrite: bool = flag("replace the result in the output folder")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resuming(Saving):
-    resume: bool = flag("complete the run in that folder")
+    resume: bool = flag("continue the interrupted run in the output folder")
 
 
 def _client(address: str, workspace: Workspace) -> workers.Executor:

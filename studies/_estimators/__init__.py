@@ -1,1 +1,1 @@
-"""From episodes, or from closed forms, to the numbers that studies report."""
+"""Estimators turn episodes, or closed forms, into the numbers that studies report."""

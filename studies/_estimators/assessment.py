@@ -1,4 +1,4 @@
-"""What can be measured of a learnt policy without knowing the truth."""
+"""Assess a learnt policy by simulation, where the optimum need not be known."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json
 
 FRESH = 2**31  # the number of the first path that no learner has seen
-_PATHS, _FEWEST_PATHS = 1024, 128  # the former on up to `_SUBSTEPS` in all; the latter under pair interactions
-_SUBSTEPS = 320
-_RESIDUAL_PATHS = 256  # each also takes a test policy, a mirror image and the critic
+_PATHS, _SUBSTEPS = 1024, 320  # paths, and the most integration steps for which that many are taken
+_FEWEST_PATHS = 128  # also the number under pair interactions
+_RESIDUAL_PATHS = 256  # fewer, since each also needs a test policy, an antithetic partner and the critic
 
 
 def fresh_paths(simulator: mf.Simulator) -> int:
-    """Fewer where each is dear."""
+    """Return how many fresh paths value a policy. There are fewer where each is costly."""
     share = 0.0 if simulator.model.interactions else min(1.0, _SUBSTEPS / (simulator.steps * simulator.substeps))
     return max(_FEWEST_PATHS, int(share * _PATHS))
 
@@ -29,9 +29,9 @@ def fresh_returns(
 def assess(
     task: Task, start: mf.Policy, state: State, simulator: mf.Simulator, executor: workers.Executor | None
 ) -> tuple[Json, list[str]]:
-    """The value of `start` and of the last `state`, on fresh paths under the same noise, and the martingale residual
-    on fresh episodes: as entries of a summary, and in words."""
-    found, lines, paths = {}, [""], fresh_paths(simulator)
+    """Value the `start` policy and the learnt one on the same fresh paths, and estimate the critic's martingale
+    residual on fresh episodes. Return the summary's entries, and the lines to print."""
+    found, paths = {}, fresh_paths(simulator)
     for name, policy in (("before", start), ("after", state.policy(task))):
         try:
             found[f"value_{name}"] = fresh_returns(task, policy, simulator, executor)
@@ -40,7 +40,8 @@ def assess(
             return {"improved": None}, ["", f"The {which} policy could not be assessed on fresh paths: {error}"]
     estimates = {name: mf.Estimate.of(samples) for name, samples in found.items()}
     gain = estimates["improvement"] = mf.Estimate.of(found["value_after"] - found["value_before"])
-    lines += [
+    lines = [
+        "",
         f"value on {paths:,} fresh paths: {estimates['value_before']} before, {estimates['value_after']} after",
         f"gain under the same noise: {gain}",
     ]
@@ -50,6 +51,7 @@ def assess(
             differences = residuals(task, state, Live(simulator, executor), unseen)
             residual = estimates["martingale_residual"] = mf.Estimate.of(differences)
         lines.append(f"martingale residual on {len(unseen)} paths that were not learnt from: {residual}")
+        lines.append("  (the critic's errors of prediction, summed along a path; an exact critic has mean 0)")
     except mf.SimulationError as error:
         lines.append(f"There is no martingale residual, since exploring around the policy fails: {error}")
     if not (improved := gain.estimate > 2 * gain.standard_error):
@@ -60,13 +62,13 @@ def assess(
 def left_by_solving(
     task: Task, learnt: mf.Policy, simulator: mf.Simulator, executor: workers.Executor | None
 ) -> tuple[Json, list[str]]:
-    """What `solve` gains from the learnt policy, on the same grid and population. It does see the model."""
+    """Estimate the optimality gap as what `solve`, which sees the model, gains on the same grid and population."""
     assert task.initial is not None
     sizes: Json = {"steps": simulator.steps, "particles": simulator.particles}
     try:
         solved = mf.solve(simulator, learnt, task.initial, seed=task.seed, executor=executor, **sizes).policy
         before, after = (fresh_returns(task, policy, simulator, executor) for policy in (learnt, solved))
     except (mf.ModelError, mf.SimulationError) as error:
-        return {"left_by_solve": None}, [f"`solve` cannot say what is left: {error}"]
+        return {"left_by_solve": None}, [f"`solve` cannot estimate the optimality gap: {error}"]
     gain = mf.Estimate.of(after - before)
-    return {"left_by_solve": vars(gain)}, [f"left to gain, by `solve` from the learnt policy: {gain}"]
+    return {"left_by_solve": vars(gain)}, [f"optimality gap, as what `solve` gains on the learnt policy: {gain}"]

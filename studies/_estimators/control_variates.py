@@ -1,4 +1,7 @@
-"""Control variates: sums of shocks with weights that are known beforehand, so that their expectation is zero."""
+"""Control variates: sums of a path's noise terms with predictable weights, so that their expectation is zero.
+
+A shock is the noise in one step of the population's mean or variance. Variates are by (variate, path).
+"""
 
 from collections.abc import Iterable
 
@@ -9,7 +12,7 @@ from mfparticles.internal.episodes import common_noise
 
 
 def _weighted(shocks: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """By (control, path)."""
+    """Sum each component of the `shocks` over the steps, against each column of the `weights`."""
     stacked = np.concatenate(shocks, axis=2)
     return np.asarray(np.einsum("ptc,tk->ckp", stacked, weights).reshape(-1, len(stacked)))
 
@@ -19,39 +22,40 @@ def _by_step(episodes: mf.Episodes, *names: str) -> list[np.ndarray]:
     return [episodes.arrays[name][:, :steps].reshape(len(episodes), steps, -1) for name in names]
 
 
-def smooth_controls(episodes: mf.Episodes) -> np.ndarray:
-    """For the noise in any smooth function of the mean and the variance."""
+def smooth_variates(episodes: mf.Episodes) -> np.ndarray:
+    """Return variates for the noise in any smooth function of the mean and the variance."""
     mean, shift, spread = _by_step(episodes, "mean", "shock_mean", "shock_variance")
     return _weighted([shift, mean * shift, spread], np.vander(episodes.times[:-1] / episodes.times[-1], 3))
 
 
 def since_last_draw(episodes: mf.Episodes, substeps: int) -> np.ndarray:
-    """B at the start of each step less B at the start of its interval, by (path, step, component)."""
+    """Return B at the start of each step less B at the start of its interval, by (path, step, component)."""
     return _earlier_in_interval(common_noise.increments(episodes), substeps)
 
 
 def _earlier_in_interval(values: np.ndarray, substeps: int) -> np.ndarray:
-    """For each step, the sum of `values` over the earlier steps of its interval, by (path, step, component)."""
+    """Sum `values` over the earlier steps of each step's interval, by (path, step, component)."""
     by_interval = values.reshape(len(values), -1, substeps, values.shape[2])
     return np.asarray(by_interval.cumsum(axis=2).reshape(values.shape) - values)
 
 
-def holding_controls(episodes: mf.Episodes) -> np.ndarray:
-    """For the noise that held actions add: a shock goes on acting until they are drawn again."""
+def holding_variates(episodes: mf.Episodes) -> np.ndarray:
+    """Return variates for the noise that held actions add: a shock goes on acting until they are drawn again."""
     variance, spread = _by_step(episodes, "variance", "shock_variance")
     dB = common_noise.increments(episodes)
     steps, substeps = dB.shape[1], episodes.settings["substeps"]
     since = since_last_draw(episodes, substeps)
-    opened = np.arange(steps) // substeps * substeps  # the step at which the actions in hand were drawn
-    left, clock = (opened + substeps - 1 - np.arange(steps))[:, None] / steps, np.vander(opened / steps, 3)
+    opened = np.arange(steps) // substeps * substeps  # the step at which the held actions were drawn
+    left = (opened + substeps - 1 - np.arange(steps))[:, None] / steps  # the time until the next draw
+    clock = np.vander(opened / steps, 3)
     size = variance[:, opened].sum(axis=2, keepdims=True)
     within = _weighted([dB, size * dB, since * dB, size * since * dB, spread], left * clock)
     return np.vstack([within, _weighted([spread], clock), _weighted([dB, size * dB], left**2)])
 
 
-def sharp_controls(episodes: mf.Episodes) -> np.ndarray:
-    """For the noise in an integral against B's increment since the last draw, whose integrand moves with that same
-    increment. They come in equal groups, one for each component of B."""
+def sharp_variates(episodes: mf.Episodes) -> np.ndarray:
+    """Return variates for the sharp defect, an integral against B's increment since the last draw whose integrand moves
+    with that same increment. They come in groups of equal size, one for each component of B."""
     (variance,) = _by_step(episodes, "variance")
     steps, substeps = variance.shape[1], episodes.settings["substeps"]
     since, passed = since_last_draw(episodes, substeps), np.arange(steps) % substeps
@@ -63,9 +67,9 @@ def sharp_controls(episodes: mf.Episodes) -> np.ndarray:
     return np.vstack([_weighted([first, size * first, second, size * second], clock) for first, second in groups])
 
 
-def variation_controls(episodes: mf.Episodes) -> np.ndarray:
-    """For the noise in a squared distance between laws. Held actions make that distance follow the error of B's
-    quadratic variation on their grid, and B's end often sets its scale."""
+def variation_variates(episodes: mf.Episodes) -> np.ndarray:
+    """Return variates for a squared distance between laws. Held actions make that distance follow the error of B's
+    quadratic variation on their grid, and B's final value often sets its scale."""
     dB = common_noise.increments(episodes)
     z, root = dB.transpose(2, 0, 1) / np.sqrt(episodes.times[1]), np.sqrt(dB.shape[1])
     observed = common_noise.is_observed(z)
@@ -73,11 +77,12 @@ def variation_controls(episodes: mf.Episodes) -> np.ndarray:
     return np.vstack([error**2 - 2 * share, error**2 * end, end, end**2 - share])
 
 
-def _regressed(samples: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each path's coefficients come from the other paths, so the mean is not biased. Also gives their number."""
-    sizes = np.abs(controls).max(axis=1)
+def _regressed(samples: np.ndarray, variates: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the samples less their regression on the variates, and the number of coefficients. Each path's
+    coefficients are fitted on the other paths, so the mean is not biased."""
+    sizes = np.abs(variates).max(axis=1)
     kept = sizes > 1e-12 * sizes.max()
-    design = np.vstack([np.ones(len(samples)), controls[kept] / sizes[kept, None]])
+    design = np.vstack([np.ones(len(samples)), variates[kept] / sizes[kept, None]])
     if len(samples) < 4 * len(design):
         return samples, 0
     solver = np.linalg.pinv(design.T, 1e-8)
@@ -87,9 +92,9 @@ def _regressed(samples: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, i
 
 
 def reduced(samples: np.ndarray, groups: Iterable[np.ndarray], *, widened: bool = True) -> np.ndarray:
-    """`samples` by path, less a regression on as many of the groups of controls, in order, as lessens their spread.
+    """Return `samples` less their regression on the first k `groups` of variates, for the k with the least variance.
 
-    widened: stretch them about their mean, so that 1.96 standard errors make a 95% interval on few paths too.
+    widened: stretch the result about its mean, so that 1.96 standard errors make a 95% interval on few paths too.
     """
     from scipy.special import ndtri, stdtrit  # slow to import, and --help and bad input do not need it
 

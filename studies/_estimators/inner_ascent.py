@@ -15,7 +15,7 @@ from mfparticles.internal.riccati import Curvatures, Gains, Matrices
 
 
 class Constants(NamedTuple):
-    """Sigma stays between low I and high I, and there the objective is this smooth and this concave."""
+    """Constants of the ascent: Sigma stays in [low I, high I], where the objective is this smooth and this concave."""
 
     low: float
     high: float
@@ -40,7 +40,7 @@ class Inner(NamedTuple):
         spread, centre = system.occupation(gains, square, covariance)
         return cls(system.curvatures(system.value(gains)), spread, centre, system.discount, system.temperature)
 
-    def height(self, gains: Gains) -> float:
+    def objective(self, gains: Gains) -> float:
         (U, V, S, Z), (K, K_bar, Sigma) = self.curvatures, gains
         feedback = np.trace((2 * S + U @ K).T @ K @ self.spread) + np.trace((2 * Z + V @ K_bar).T @ K_bar @ self.centre)
         return float(feedback + (self.gamma / 2 * np.linalg.slogdet(Sigma)[1] + np.sum(U * Sigma)) / self.beta)
@@ -54,24 +54,22 @@ class Inner(NamedTuple):
         return self.curvatures.maximiser(self.gamma)
 
     def constants(self, start: Gains) -> Constants:
-        u, v, c, c_bar, sigma = map(
-            np.linalg.eigvalsh, (-self.curvatures.U, -self.curvatures.V, self.spread, self.centre, start.Sigma)
-        )
+        matrices = (-self.curvatures.U, -self.curvatures.V, self.spread, self.centre, start.Sigma)
+        u, v, c, c_bar, sigma = map(np.linalg.eigvalsh, matrices)
         low, high = min(self.gamma / (2 * u[-1]), sigma[0]), max(self.gamma / (2 * u[0]), sigma[-1])
         smoothness = max(2 * u[-1] * c[-1], 2 * v[-1] * c_bar[-1], self.gamma / (2 * low**2 * self.beta))
         concavity = min(2 * u[0] * c[0], 2 * v[0] * c_bar[0], self.gamma / (2 * high**2 * self.beta))
         return Constants(low, high, smoothness, concavity)
 
     def ascend(self, start: Gains, iterations: int, step: float | None = None) -> list[Gains]:
-        """The start, and each iterate. The step defaults to 1 / smoothness."""
+        """Return the start and each iterate of gradient ascent. The step defaults to 1 / smoothness."""
         step, path = step or 1 / self.constants(start).smoothness, [start]
         for _ in range(iterations):
-            path.append(
-                Gains(*(now + step * slope for now, slope in zip(path[-1], self.gradient(path[-1]), strict=True)))
-            )
+            pairs = zip(path[-1], self.gradient(path[-1]), strict=True)
+            path.append(Gains(*(matrix + step * gradient for matrix, gradient in pairs)))
         return path
 
     def perturbed(self, size: float, random: np.random.Generator) -> "Inner":
-        """Each entry of U, V, S and Z with a relative error of this size."""
+        """Return this problem with a random relative error of at most `size` in each entry of U, V, S and Z."""
         U, V, S, Z = (matrix * (1 + size * random.uniform(-1, 1, matrix.shape)) for matrix in self.curvatures)
         return self._replace(curvatures=Curvatures((U + U.T) / 2, (V + V.T) / 2, S, Z))

@@ -7,6 +7,7 @@ measure_K, measure_relaxed_F        final laws, on K intervals and on F steps; m
 ..._coarser, ..._twin               the same on half the steps, and for a second population
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -14,23 +15,25 @@ from typing import NamedTuple, Self
 import mfparticles as mf
 from mfparticles.internal.simulation import Holding, policy_entropy
 
-FINE = 128  # steps. With extrapolation, the error of time integration is then below that of Monte Carlo
-ENTROPY = "entropy"  # the feature that follows it through each interval
-_QUANTILES = 128  # groups that stand for a final law. A normal law's change of scale loses 0.1% by them
+FINE = 128  # integration steps. With extrapolation, the error of time integration is then below that of Monte Carlo
+ENTROPY = "entropy"  # the recorded feature that holds the policy's entropy at each step
+_QUANTILES = 128  # groups that stand for a final law. They lose 0.1% of W2 between normal laws of two scales
 _FEWER = 16  # times fewer particles, whose bias of order 1/N is then large enough to measure
 CRITIC_PARTICLES = 128  # so few that every moment varies by chance, and so many that J is biased by about 1%
 _CRITIC_PATHS = 128, 256  # at least and at most: several for each of the critic's weights at one time
 _MEASURE_SUBSTEPS = 4  # at least, in an interval. Extrapolation from 2 and 4 leaves at most 6.5% of the gap
-_MOMENT_SUBSTEPS = 8  # their steps are cheap, and the extrapolation then adds little noise
-_SETTLED = 4  # by default the order is fitted on this many of the finest grids, where it has settled
+_MOMENT_SUBSTEPS = 8  # the same for the moments, whose steps are cheap. Extrapolation then adds little noise
+_SETTLED = 4  # by default the order is fitted on this many of the finest grids
 _SHOCKS = mf.Record(substeps=True, shocks=True, covariance=True)
 FINAL_LAW = mf.Record(quantiles=_QUANTILES, covariance=True)
 
 
 class LegDesign(NamedTuple):
-    """steps: of integration, up to the horizon.
+    """A leg is one named set of paths, and its design says how they are simulated.
+
+    steps: the integration steps up to the horizon.
     particles: None for the moment simulator.
-    common_steps: the grid on which B is drawn.
+    common_steps: the steps of the grid on which B is drawn.
     """
 
     intervals: int
@@ -44,15 +47,8 @@ class LegDesign(NamedTuple):
     for_critic: bool = False
 
 
-class Comparison(NamedTuple):
-    """The names of the two legs whose final laws are compared."""
-
-    sampled: str
-    relaxed: str
-
-
 class MeasureDesign(NamedTuple):
-    """All that is needed to find the measure gap's legs again. It is stored with them.
+    """This design names the measure gap's legs. It is stored with them, so that a replay finds them again.
 
     on_particles, on_moments: the grids of each simulator.
     fitted_from: the coarsest grid that the order is fitted on.
@@ -72,8 +68,8 @@ class MeasureDesign(NamedTuple):
         return cls(fine, *chosen, grids[0], holding.exact_motion, holding.moves_common_noise)
 
     def for_the_order(self, *, has_moments: bool) -> Self:
-        """On the grids where that shows. The particles' noise grows with the intervals, so only the moment equations
-        can go on to finer ones."""
+        """Return a design that fits the order on grids fine enough to show it. The particles' noise grows with the
+        number of intervals, so only the moment equations can go on to finer grids."""
         if not has_moments:
             return self._replace(fitted_from=self.grids[-_SETTLED:][0])
         *coarse, top = self.grids
@@ -86,17 +82,18 @@ class MeasureDesign(NamedTuple):
         return self.on_particles + self.on_moments
 
     def steps(self, intervals: int) -> int:
-        """Of integration. Half as many must suit the grid too."""
+        """Return the integration steps for a grid. The grid divides half of them too, for the coarser leg."""
         by_moments, steps = intervals in self.on_moments, self.fine
         least = _MOMENT_SUBSTEPS * self.on_moments[-1] if by_moments else _MEASURE_SUBSTEPS * intervals
         while steps < least or steps % (2 * intervals):
             steps *= 2
         return steps
 
-    def comparison(self, intervals: int, *, coarser: bool, twin: bool) -> Comparison:
+    def comparison(self, intervals: int, *, coarser: bool, second: bool) -> tuple[str, str]:
+        """Return the names of the sampled and the relaxed leg to compare, for the first or the `second` population."""
         by_moments = intervals in self.on_moments
-        population = "_twin" * (twin and not by_moments)
-        return Comparison(
+        population = "_twin" * (second and not by_moments)
+        return (
             f"measure_{intervals}{'_coarser' * (coarser and not (self.exact_motion or by_moments))}{population}",
             f"measure_{'moments_' * by_moments}relaxed_{self.steps(intervals) // (1 + coarser)}{population}",
         )
@@ -104,12 +101,13 @@ class MeasureDesign(NamedTuple):
     def legs(self, particles: int, paths: int) -> dict[str, LegDesign]:
         legs, common_steps = {}, max(map(self.steps, self.grids))
         for grids, size in ((self.on_particles, particles), (self.on_moments, None)):
-            for n, coarser, twin in ((n, c, t) for n in grids for c in (False, True) for t in (False, True)):
-                names, steps = self.comparison(n, coarser=coarser, twin=twin), self.steps(n) // (1 + coarser)
-                population = int(twin and size is not None)
+            for n, coarser, second in itertools.product(grids, (False, True), (False, True)):
+                sampled, relaxed = self.comparison(n, coarser=coarser, second=second)
+                steps = self.steps(n) // (1 + coarser)
+                population = int(second and size is not None)
                 leg = LegDesign(n, steps, size, paths, common_steps, FINAL_LAW, population=population)
-                legs[names.sampled] = leg._replace(steps=n) if self.exact_motion or not size else leg
-                legs[names.relaxed] = leg._replace(intervals=1, relaxed=True)
+                legs[sampled] = leg._replace(steps=n) if self.exact_motion or not size else leg
+                legs[relaxed] = leg._replace(intervals=1, relaxed=True)
         return legs
 
 
@@ -131,7 +129,8 @@ def relaxed_leg(fine: int, particles: int | None, paths: int) -> LegDesign:
 def defect_legs(
     grids: Sequence[int], relaxed: LegDesign, *, integrates_exactly: bool, follows_entropy: bool
 ) -> dict[str, LegDesign]:
-    """integrates_exactly: while actions are held, the fine grid leaves no error to extrapolate away."""
+    """Design the legs for the defects and the value gap. `integrates_exactly` says that the fine grid leaves no error
+    while actions are held, and `follows_entropy` that the policy's entropy is recorded at every step."""
     followed = mf.Record(substeps=True, shocks=True, features={ENTROPY: policy_entropy}, covariance=True)
     sampled = relaxed._replace(relaxed=False, record=followed if follows_entropy else _SHOCKS)
     legs = {f"sampled_{n}": sampled._replace(intervals=n) for n in grids} | {"relaxed": relaxed}
@@ -142,7 +141,7 @@ def defect_legs(
         if leg.particles and leg.particles > 1:
             fewer = max(leg.particles // _FEWER, min(leg.particles // 2, _FEWER))
             legs[f"{name}_fewer"] = leg._replace(particles=fewer)
-    # Not for moments: a longer Euler step soon makes their variance negative, and more steps cost them little.
+    # Moments get no coarser legs: a longer Euler step soon makes their variance negative, and steps are cheap.
     if relaxed.particles and (halved := [n for n in grids if relaxed.steps % (2 * n) == 0]):
         half = relaxed.steps // 2
         legs["relaxed_coarser"] = relaxed._replace(intervals=half, steps=half)

@@ -14,18 +14,18 @@ import mfparticles as mf
 from mfparticles.internal.episodes import Run, slabs
 
 SLAB = 2**21  # bytes of episodes; what is derived from them is ten times as large
-# From episodes, and the grids that they stand for, to readings by name. Each is by (grid or 1, quantity, path).
+# A reader maps episodes, and the grids that they serve, to named arrays by (grid or 1, quantity, path).
 Reader = Callable[[mf.Episodes, Sequence[int]], dict[str, np.ndarray]]
 
 
 class Measurements(NamedTuple):
-    """Each is by (grid, quantity, path).
+    """Measurements hold one reading on all legs. Each array is by (grid, quantity, path).
 
-    raw: on the sampled legs, as it was read.
-    sampled: the same, in the limit of no time step and infinitely many particles.
-    gaps: that, less the same limit on the relaxed leg.
+    raw: the reading on the sampled legs.
+    sampled: its limit as the time step goes to 0 and N to infinity.
+    gaps: that limit, less the same limit on the relaxed leg.
     bias: the part of `raw` that is due to finite N.
-    remainder: what the extrapolation in time leaves in `gaps`. It has one entry for all grids.
+    remainder: the error that extrapolation in time leaves in `gaps`. It has one entry for all grids.
     """
 
     raw: np.ndarray
@@ -36,7 +36,7 @@ class Measurements(NamedTuple):
 
 
 def shares_corrections(stored: Run) -> bool:
-    """Files of commit 4d9f47a have finer and fewer legs for the finest grid alone, and the former serve only gaps."""
+    """Return whether the file is of commit 4d9f47a, where the finest grid's corrections serve all grids' gaps."""
     return "sampled_finer" in stored.legs
 
 
@@ -57,12 +57,12 @@ def _reading(stored: Run, on: dict[str, np.ndarray]) -> Measurements:
         return np.nan_to_num(on[name] - usual) / (stored.run["particles"] / stored.leg(name).settings["particles"] - 1)
 
     def extrapolated(name: str) -> np.ndarray:
-        """A reading that needs substeps is NaN on a leg that has none, and the finer leg then stands alone."""
+        """Remove Euler's bias. If a leg has too few substeps for a reading (NaN), take the finer leg alone."""
         finer = on.get(f"{name}_finer", on[name])
         return np.where(np.isnan(on[name]), finer, 2 * finer - on[name])
 
     def remainder(name: str) -> np.ndarray:
-        """Of an error a h + b h^2, the extrapolation leaves -b h^2 / 2."""
+        """Estimate -b h^2 / 2, which the extrapolation leaves of an error a h + b h^2."""
         return (3 * on[name] - 2 * on[f"{name}_finer"] - on[f"{name}_coarser"]) / 3
 
     names = [f"sampled_{n}" for n in stored.run["grids"]]

@@ -6,7 +6,7 @@ is a martingale along the relaxed flow, for the true J and q0. M^D is the same a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from studies._grid.moment_value import MomentValue, shocks_of
 
 
 class Increments(NamedTuple):
-    """By (path, step).
+    """The increments of M are split into a drift and a noise, each by (path, step).
 
-    of_m: with the noise taken off.
+    of_m: the increments, less `noise`.
     noise: the part that the shocks of the mean and the variance cause. Its expectation is zero.
     tests: the smooth test functions at each step's start, by (function, path, step).
     """
@@ -33,27 +33,21 @@ class Increments(NamedTuple):
     tests: np.ndarray
 
 
-class Martingale(Protocol):
-    names: list[str]  # of its smooth test functions
-
-    def __call__(self, episodes: mf.Episodes) -> Increments: ...
-
-
 def _discounts(episodes: mf.Episodes) -> np.ndarray:
     return np.asarray(np.exp(-episodes.settings["discount"] * episodes.times))
 
 
 def _increments(
-    episodes: mf.Episodes, J: np.ndarray, slopes: np.ndarray, running: np.ndarray, tests: np.ndarray
+    episodes: mf.Episodes, J: np.ndarray, gradient: np.ndarray, running: np.ndarray, tests: np.ndarray
 ) -> Increments:
     discounts = _discounts(episodes)
-    noise = discounts[:-1] * (slopes[:, :, :-1] * shocks_of(episodes)).sum(axis=0)
+    noise = discounts[:-1] * (gradient[:, :, :-1] * shocks_of(episodes)).sum(axis=0)
     return Increments(np.diff(discounts * J) + running - noise, noise, tests[:, :, :-1])
 
 
 class OptimalMartingale:
-    """For the optimal J and q0 in closed form, with the episodes' policy as the test policy. Its test functions are
-    the paper's."""
+    """This M has the optimal J and q0 in closed form, and the episodes' policy as the test policy. Its test functions,
+    which `names` lists, are the paper's."""
 
     def __init__(self, problem: Problem, sample: mf.Episodes) -> None:
         forms, truth = problem.forms, problem.truth
@@ -74,14 +68,14 @@ class OptimalMartingale:
 
 
 def with_followed_entropy(episodes: mf.Episodes) -> mf.Episodes:
-    """By the consistency condition a policy's own q0 is -temperature * entropy, taken at the present time and law.
-    The `returns` of these episodes are therefore M_T, which needs no J: at the horizon that is the terminal reward."""
+    """Return episodes whose entropy is taken at each step's own time and law, so that their `returns` are M_T. That
+    needs no J: a policy's own q0 is -temperature * entropy, and J at the horizon is the terminal reward."""
     entropy = episodes.features.get(ENTROPY, episodes.entropy)
     return mf.Episodes({**episodes.arrays, "entropy": entropy}, episodes.settings)
 
 
 def own_rewards(episodes: mf.Episodes) -> np.ndarray:
-    """The integral of r - q0 over each step, discounted to its start."""
+    """Return the integral of r - q0 over each step, discounted to the step's start, for the policy's own q0."""
     rates, settings = episodes.reward, episodes.settings
     if settings["temperature"]:
         rates = rates + settings["temperature"] * with_followed_entropy(episodes).entropy
@@ -89,8 +83,8 @@ def own_rewards(episodes: mf.Episodes) -> np.ndarray:
 
 
 class OwnMartingale:
-    """For the policy's own J and q0. Its test functions are the law's means and variances, which are the derivatives
-    of J in their weights."""
+    """This M has the policy's own J and q0. Its test functions, which `names` lists, are the law's means and variances:
+    the derivatives of J in their weights."""
 
     def __init__(self, value: MomentValue, dimension: int | None) -> None:
         self._value = value
@@ -98,21 +92,21 @@ class OwnMartingale:
         self.names = [name + entry for name in ("mean", "variance") for entry in entries]
 
     def __call__(self, episodes: mf.Episodes) -> Increments:
-        J, slopes = self._value.along(episodes)
+        J, gradient = self._value.along(episodes)
         tests = np.dstack([episodes.mean, episodes.variance]).transpose(2, 0, 1)
-        return _increments(episodes, J, slopes, _discounts(episodes)[:-1] * own_rewards(episodes), tests)
+        return _increments(episodes, J, gradient, _discounts(episodes)[:-1] * own_rewards(episodes), tests)
 
 
 def smooth_integrals(increments: Increments) -> np.ndarray:
-    """Against 1 and then each test function, by (function, path)."""
+    """Return the integrals of 1 and then of each test function against dM, by (function, path)."""
     return np.vstack([increments.of_m.sum(axis=1), (increments.tests * increments.of_m).sum(axis=2)])
 
 
 def sharp_integrals(episodes: mf.Episodes, increments: Increments, grids: Sequence[int]) -> np.ndarray:
-    """Against eta = (B - B at the last grid time) / sqrt(mesh / 2), by (grid, component of B, path).
+    """Integrate eta = (B - B at the last grid time) / sqrt(mesh / 2) against dM, by (grid, component of B, path).
 
     The integrand's expectation grows in proportion to the time since the draw, so a left-point sum over n substeps is
-    short by the factor (n - 1) / n. With one substep nothing is seen, and the result is NaN.
+    short by the factor (n - 1) / n. With one substep eta is always 0, and the result is NaN.
     """
     (paths, steps), components = increments.of_m.shape, common_noise.increments(episodes).shape[2]
     integrals = np.full((len(grids), components, paths), np.nan)

@@ -12,20 +12,17 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json, Run
 from mfparticles.internal.simulation import covariance_root
-from studies._estimators.control_variates import reduced, variation_controls
-from studies._estimators.orders import root_mean, series
-from studies._estimators.pieces import by_path
+from studies._estimators.control_variates import reduced, variation_variates
+from studies._estimators.orders import by_path, root_mean, series
 from studies._grid.design import MeasureDesign
 from studies._grid.legs import SLAB
 
-_NOISE = 4.0  # standard errors from zero, for a gap to be fitted. Its square is then two of its own from zero
+_NOISE = 4.0  # a gap is fitted if it exceeds this many standard errors. Its square then exceeds two of its own
 
 
 def final_laws(episodes: mf.Episodes, *, weighted: bool = True) -> np.ndarray:
-    """By (entry, path): the mean, the covariance, and any quantiles, each times the root of its group's mass.
-
-    weighted: the masses differ where the groups do not divide the particles. Without this they count as equal.
-    """
+    """Return each final law by (entry, path): its mean, covariance, and quantiles times the roots of their masses.
+    Without `weighted` the quantile groups count as equal, though they differ where they do not divide the particles."""
     parts = [episodes.mean[:, -1], episodes.covariance[:, -1]]
     if (quantiles := episodes.arrays.get("quantiles")) is not None:
         groups = quantiles.shape[1]
@@ -36,8 +33,8 @@ def final_laws(episodes: mf.Episodes, *, weighted: bool = True) -> np.ndarray:
 
 
 def differences(first: np.ndarray, second: np.ndarray, d: int) -> list[np.ndarray]:
-    """Between two `final_laws`, each by (path, entry). The length of each is a lower bound on W2: Gelbrich's, from
-    the means and covariances, and that from each coordinate's quantiles. On the line the latter is W2 itself."""
+    """Return differences of two `final_laws`, by (path, entry), whose lengths are lower bounds on W2. The first is
+    Gelbrich's, from the means and covariances. The second, from each coordinate's quantiles, is W2 itself if d = 1."""
     root_a, root_b = (covariance_root(laws[d : d + d * d].T.reshape(-1, d, d)) for laws in (first, second))
     left, _, right = np.linalg.svd(root_a @ root_b)  # the rotation that brings one root closest to the other
     gaps = (first - second).T
@@ -47,21 +44,21 @@ def differences(first: np.ndarray, second: np.ndarray, d: int) -> list[np.ndarra
 
 
 def _squares(laws: dict[str, np.ndarray], design: MeasureDesign, intervals: int, d: int) -> np.ndarray:
-    """By path, with the error of time integration extrapolated away."""
+    """Estimate W2^2 on each path, with the error of time integration extrapolated away."""
 
-    def between(*, coarser: bool, twin: bool) -> list[np.ndarray]:
-        sampled, relaxed = design.comparison(intervals, coarser=coarser, twin=twin)
+    def between(*, coarser: bool, second: bool) -> list[np.ndarray]:
+        sampled, relaxed = design.comparison(intervals, coarser=coarser, second=second)
         return differences(laws[sampled], laws[relaxed], d)
 
     bounds = []
-    found = [between(coarser=coarser, twin=twin) for coarser in (False, True) for twin in (False, True)]
+    found = [between(coarser=coarser, second=second) for coarser in (False, True) for second in (False, True)]
     for one, two, coarse_one, coarse_two in zip(*found, strict=True):
         if design.moves_common_noise:  # Euler's error is then a martingale, whose square is of first order
             products = 2 * one * two - coarse_one * coarse_two
         else:  # the error itself is of first order
             products = (2 * one - coarse_one) * (2 * two - coarse_two)
         bounds.append(products.sum(axis=1))
-    # Choosing path by path would bring back a floor.
+    # Take the larger bound on average. Taking it path by path would add a bias of order 1/N.
     return bounds[-1] if d == 1 else max(bounds, key=np.mean)
 
 
@@ -75,7 +72,7 @@ def measure_gap(stored: Run) -> Json:
         return _over_a_floor(laws, stored.run["grids"], horizon, d)
     design = MeasureDesign(**stored.run["measure"])
     squares = [
-        reduced(_squares(laws, design, n, d), [by_path(stored.leg(f"measure_{n}"), variation_controls, SLAB)])
+        reduced(_squares(laws, design, n, d), [by_path(stored.leg(f"measure_{n}"), variation_variates, SLAB)])
         for n in design.grids
     ]
     grids = np.array(design.grids)
@@ -85,13 +82,9 @@ def measure_gap(stored: Run) -> Json:
 
 
 def _over_a_floor(laws: dict[str, np.ndarray], grids: list[int], horizon: float, d: int) -> Json:
-    """Files of commit 4d9f47a have one population of each law, and a second relaxed one that shows the floor."""
-    squares = [
-        np.max(
-            [(each**2).sum(axis=1) for each in differences(laws[f"measure_{n}"], laws["measure_relaxed"], d)], axis=0
-        )
-        for n in (*grids, "floor")
-    ]
+    """Read the measure gap from a file of commit 4d9f47a, where a second relaxed population shows the floor."""
+    bounds = (differences(laws[f"measure_{n}"], laws["measure_relaxed"], d) for n in (*grids, "floor"))
+    squares = [np.max([(each**2).sum(axis=1) for each in found], axis=0) for found in bounds]
     estimate, covariance = root_mean(np.array(squares))
     result = series(horizon / np.array(grids), estimate[:-1], covariance[:-1, :-1], estimate[-1])
     return result | {"floor_standard_error": covariance[-1, -1] ** 0.5, "intervals": grids}

@@ -13,14 +13,14 @@ import mfparticles as mf
 from mfparticles.internal.episodes import common_noise
 from mfparticles.internal.riccati import Quadratic
 
-_RANK = 1e-6  # of a singular value, relative. A direction in which the laws vary less than this gets no weight
+_RANK = 1e-6  # a direction whose singular value is below this share of the largest gets no weight
 _ROUNDING = 1e-9  # relative. A summary that varies less than this over the paths is constant
 Term = tuple[int, ...]  # a product of summaries, by their positions
 
 
 def _summaries(episodes: mf.Episodes) -> np.ndarray:
-    """By (summary, path, time): the means, the variances, the covariances above the diagonal, the statistics,
-    and any absorbed share."""
+    """Return the numbers that J depends on, by (summary, path, time): the means, the variances, the covariances above
+    the diagonal, the model's statistics, and any absorbed share."""
     shape = episodes.mean.shape[:2]
     d = episodes.mean[0, 0].size
     rows, columns = np.triu_indices(d, 1)
@@ -31,13 +31,13 @@ def _summaries(episodes: mf.Episodes) -> np.ndarray:
 
 
 def shocks_of(episodes: mf.Episodes) -> np.ndarray:
-    """Of the means and then the variances, by (summary, path, step)."""
+    """Return the noise in each step of the means and then of the variances, by (summary, path, step)."""
     both = [episodes.arrays[name].reshape(*episodes.reward.shape, -1) for name in ("shock_mean", "shock_variance")]
     return np.concatenate(both, axis=2).transpose(2, 0, 1)
 
 
 def _terms(d: int, summaries: int) -> list[Term]:
-    """Linear in all, quadratic in the means, and each mean times its variance. A scalar state can afford a cube."""
+    """Return J's terms: 1, each summary, products of two means, each mean times its variance, and mean^3 if d = 1."""
     squares = itertools.combinations_with_replacement(range(d), 2)
     return [(), *((i,) for i in range(summaries)), *squares, *((i, d + i) for i in range(d)), *[(0, 0, 0)] * (d == 1)]
 
@@ -47,7 +47,7 @@ def _product(term: Term, z: np.ndarray) -> np.ndarray:
 
 
 class MomentValue(NamedTuple):
-    """J = the sum of weight * product of (summary - centre) / scale.
+    """J is the sum over the terms of a weight times a product of (summary - centre) / scale.
 
     weights: by (term, time), on a uniform grid.
     centres, scales: by (summary, time).
@@ -70,10 +70,8 @@ class MomentValue(NamedTuple):
 
     @classmethod
     def fitted(cls, episodes: mf.Episodes, rewards: np.ndarray) -> Self:
-        """Backwards in time, each J is the regression of the next one, discounted, plus the step's reward.
-
-        rewards: by (path, step), each discounted to the start of its step.
-        """
+        """Fit J backwards in time, by regressing the discounted next J plus the step's reward on the terms. `rewards`
+        are by (path, step), each discounted to the start of its step."""
         summaries, shocks, step = _summaries(episodes), shocks_of(episodes), episodes.times[1]
         centres, scales = summaries.mean(axis=1), summaries.std(axis=1)
         scales[scales <= _ROUNDING * np.abs(centres)] = np.inf
@@ -84,26 +82,26 @@ class MomentValue(NamedTuple):
         target, noise = episodes.terminal_reward, np.empty((0, len(episodes)))
         for k in range(last, -1, -1):
             if k < last:
-                later, slopes = value._at(summaries[:, :, k : k + 2], slice(k + 1, k + 2), len(shocks))
-                quiet = later[:, 1] - (slopes[:, :, 0] * shocks[:, :, k]).sum(axis=0)
+                later, gradient = value._at(summaries[:, :, k : k + 2], slice(k + 1, k + 2), len(shocks))
+                quiet = later[:, 1] - (gradient[:, :, 0] * shocks[:, :, k]).sum(axis=0)
                 target = math.exp(-episodes.settings["discount"] * step) * quiet + rewards[:, k]
-                noise = np.concatenate([dB[:, :, k], squares[:, :, k]])  # what the shocks miss
+                noise = np.concatenate([dB[:, :, k], squares[:, :, k]])  # regressors for the noise that the shocks miss
             z = (summaries[:, :, k] - centres[:, k, None]) / scales[:, k, None]
             design = np.vstack([*(_product(term, z) for term in terms), noise])
             value.weights[:, k] = np.linalg.lstsq(design.T, target, _RANK)[0][: len(terms)]
         return value
 
     def along(self, episodes: mf.Episodes) -> tuple[np.ndarray, np.ndarray]:
-        """J by (path, time), and its derivatives in the means and then the variances by (summary, path, time)."""
+        """Return J by (path, time), and its derivatives in the means and then variances by (summary, path, time)."""
         times = slice(None, None, (self.weights.shape[1] - 1) // (len(episodes.times) - 1))
         return self._at(_summaries(episodes), times, 2 * episodes.mean[0, 0].size)
 
     def _at(self, summaries: np.ndarray, times: slice, moments: int) -> tuple[np.ndarray, np.ndarray]:
         scales = self.scales[:, None, times]
         z = (summaries - self.centres[:, None, times]) / scales
-        value, slopes = np.zeros_like(z[0]), np.zeros_like(z)
+        value, gradient = np.zeros_like(z[0]), np.zeros_like(z)
         for term, weight in zip(self.terms, self.weights[:, times], strict=True):
             value += weight * _product(term, z)
             for place, i in enumerate(term):
-                slopes[i] += weight * _product(term[:place] + term[place + 1 :], z)
-        return value, (slopes / scales)[:moments]
+                gradient[i] += weight * _product(term[:place] + term[place + 1 :], z)
+        return value, (gradient / scales)[:moments]

@@ -1,4 +1,4 @@
-"""Small trial runs, which find the default grids for a model, and say whether given ones suit it."""
+"""Pilot runs, which find the default grids for a model, and say whether given grids suit it."""
 
 import math
 
@@ -8,25 +8,25 @@ import mfparticles as mf
 from studies._grid.design import FINE, LegDesign, relaxed_leg
 from studies._grid.runner import Runner
 
-_SEED = 0  # of the trials, whatever the study's: runs under several seeds then have the same grids
-_PARTICLES = 128  # their noise is about a fifth of what counts as near
+_SEED = 0  # of the pilot runs. It is fixed, so that studies with different seeds have the same grids
+_PARTICLES = 128  # their sampling noise is about a fifth of the distance that counts as near
 _PATHS = 16  # enough to see a blow-up
-_NEAR = 1 / 4  # a squared distance between two flows, over the square of the relaxed flow's extent
+_NEAR = 1 / 4  # two flows are near if their squared distance is at most this times the relaxed flow's squared extent
 _LEAST_GRIDS = 4  # for an order to be fitted
-_MOST_FOR_HORIZON = 32  # intervals. A horizon far beyond this is probably in small units, such as days
+_MOST_FOR_HORIZON = 32  # the most intervals to start from. A far longer horizon is probably in small units
 _MOST = 1024  # intervals of the coarsest grid. Beyond this a study would store gigabytes
-_STEEPEST = 8  # the most by which halving the mesh may lower a squared distance. Order 1 gives 4, a blow-up far more
-_CHANCE = 2  # the most by which it may raise one
+_STEEPEST = 8  # the largest factor by which halving the mesh may lower a squared distance. Order 1 gives 4
+_CHANCE = 2  # the largest factor by which halving the mesh may raise a squared distance
 
 
 def _grids_from(coarsest: int) -> list[int]:
-    """Up to half the fine grid."""
+    """Return grids that double from `coarsest` up to half the usual fine grid, and enough of them to fit an order."""
     count = max(_LEAST_GRIDS, int(math.log2(FINE // coarsest or 1)))
     return [coarsest * 2**k for k in range(count)]
 
 
 def _flow(episodes: mf.Episodes, steps: int) -> np.ndarray:
-    """Means and standard deviations at the times of a grid, by (path, time, entry)."""
+    """Return the means and standard deviations at the times of a grid of `steps`, by (path, time, entry)."""
     moments = np.stack([episodes.mean, np.sqrt(episodes.variance)], axis=-1)
     return moments.reshape(*moments.shape[:2], -1)[:, :: (moments.shape[1] - 1) // steps]
 
@@ -34,7 +34,7 @@ def _flow(episodes: mf.Episodes, steps: int) -> np.ndarray:
 def _compare_flows(grids: list[int], fine: int, runner: Runner) -> bool:
     relaxed = relaxed_leg(fine, runner.like.particles and _PARTICLES, _PATHS)
     finer = runner.run(relaxed._replace(steps=2 * fine))
-    fewest = fine if fine % 2 or not relaxed.particles else fine // 2  # steps that any leg takes
+    fewest = fine if fine % 2 or not relaxed.particles else fine // 2  # the fewest steps that any leg takes
     reference = _flow(finer, fewest)
     extent = ((finer.mean - finer.mean[:, :1]) ** 2 + finer.variance).reshape(_PATHS, 2 * fine + 1, -1)
     near = _NEAR * extent.sum(axis=2).mean(axis=0).max()
@@ -51,8 +51,8 @@ def _compare_flows(grids: list[int], fine: int, runner: Runner) -> bool:
 
 
 def is_stable(grids: list[int], fine: int, runner: Runner) -> bool:
-    """Whether the relaxed flow has settled on the fine grid, and each sampled flow is either near it or nears it as a
-    power of the mesh."""
+    """Return whether the relaxed flow has converged on the fine grid, and each sampled flow is either near it or
+    approaches it as a power of the mesh."""
     try:
         with np.errstate(all="ignore"):
             return _compare_flows(grids, fine, runner._replace(seed=_SEED))
@@ -61,8 +61,8 @@ def is_stable(grids: list[int], fine: int, runner: Runner) -> bool:
 
 
 def _stable_grids(runner: Runner) -> list[int]:
-    """The coarsest starts with a mesh of at most 1, which is halved until the grids are stable. If none are, the first
-    are returned, since a study on them shows the fault soonest."""
+    """Return the coarsest stable grids, starting from a mesh of about 1 and halving it. If none are stable, return the
+    first that were tried, since a study on them shows the fault soonest."""
     coarsest = first = min(_MOST_FOR_HORIZON, 2 ** max(1, math.ceil(math.log2(runner.like.model.horizon))))
     while coarsest <= _MOST:
         if is_stable(grids := _grids_from(coarsest), 2 * grids[-1], runner):
@@ -72,6 +72,6 @@ def _stable_grids(runner: Runner) -> list[int]:
 
 
 def default_grids(runner: Runner, fine: int | None) -> list[int]:
-    """`fine` is the user's number of steps, which they must divide. If too few do, those for a horizon of 1 serve."""
+    """Return the stable grids that divide the user's `fine` steps. If under two do, return those for horizon 1."""
     fitting = [n for n in _stable_grids(runner) if not fine or fine % n == 0]
     return fitting if len(fitting) > 1 else _grids_from(2)

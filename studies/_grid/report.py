@@ -4,9 +4,9 @@ import numpy as np
 
 from mfparticles.internal.display import literal
 from mfparticles.internal.episodes import Json
-from studies._estimators.orders import cells
+from studies._estimators.orders import cells, effect_of_doubling
 from studies._figures import Axes, Panels, convergence, numbers, panels, slopes
-from studies._findings import table
+from studies._findings import explanation, table
 from studies._grid.summary import EXACT, FITTED, OPTIMAL
 
 _CRITICS = {
@@ -14,17 +14,18 @@ _CRITICS = {
     EXACT: "J and q0 are the policy's own, in closed form.",
     FITTED: "J and q0 are the policy's own. The martingale defect needs no J; the other defects use a fitted critic.",
 }
-_MARKS = {
-    "noise": "(noise): too near 0 for its standard error.",
-    "floor": "(floor): within twice the finite-N floor.",
-    "coarse": "(coarse): finer grids show the order.",
+_NOTES = {
+    "noise": "(noise): not clearly different from 0.",
+    "floor": "(floor): within twice the finite-population error.",
+    "coarse": "(coarse): too coarse to show the order.",
 }
-_UNSTABLE = (
-    "Do not rely on these numbers: in trial runs the flows do not settle on these grids. "
-    "Give finer --grids and --steps."
-)
+_MEANING = """Each error compares actions that are held over an interval with actions that are drawn continuously. The
+value gap is the change in value. The measure gap is the distance W2 between the final laws. The martingale defect is
+the mean change of M = J + integral of (reward - q0), for the value J and the q-function q0; q-learning takes it to be
+0. The sharp defect weights dM by the common noise's move within the interval, which is the worst case."""
+_UNSTABLE = "Do not rely on these numbers: pilot runs do not converge on these grids. Give finer --grids and --steps."
 _CUT_OPEN = (
-    "The measure gap is that of the circle cut open at its bounds, which can exceed W2 on the circle itself. "
+    "The measure gap is that of the torus cut open at its bounds, which can exceed W2 on the torus itself. "
     "They are close if little mass passes the cut."
 )
 _MOST_IN_LEGEND = 6  # entries; a longer legend goes beside its panel
@@ -54,18 +55,13 @@ def _tolerance_line(summary: Json) -> str:
     return f"{_count(answer['intervals'])} intervals {goal} ({'; '.join(notes)})."
 
 
-def _changes_sign(series: Json) -> bool:
-    return len(set(np.sign(numbers(series["estimate"]))[np.array(series["status"]) == "fitted"])) > 1
-
-
 def _weak_errors(summary: Json) -> list[str]:
     titles = {"martingale_defect": "martingale defect", "sharp_defect": "sharp defect", "value_gap": "value gap"}
     columns, notes = {}, []
     for key, title in titles.items():
         if series := summary.get(key):
-            notes += [f"The {title} changes sign, so its order means little: give finer --grids."] * _changes_sign(
-                series
-            )
+            if len(set(np.sign(numbers(series["estimate"]))[np.array(series["status"]) == "fitted"])) > 1:
+                notes.append(f"The {title} changes sign, so its order means little: give finer --grids.")
             columns[key] = [title + _fitted(series), *cells(series)]
             if "exact" in series and key != "value_gap":
                 columns[f"exact {key}"] = ["exact", *series["exact"], ""]
@@ -78,7 +74,7 @@ def _measure_gap(gap: Json) -> list[str]:
     local = [None, *(None if np.isnan(slope) else f"{slope:.2f}" for slope in gap["local_slopes"]), ""]
     columns = [*map(str, gap["intervals"]), "order [95%]"], cells(gap), local
     rows = [[*row, notes[i] if i < len(notes) else ""] for i, row in enumerate(zip(*columns, strict=True))]
-    floor = [f"The measure gap's floor is {gap['floor']:.2g}."] if gap["floor"] else []
+    floor = [f"The measure gap's floor, due to finite N, is {gap['floor']:.2g}."] if gap["floor"] else []
     return [*table(["intervals", "measure gap", "local slope", ""], rows), *floor]
 
 
@@ -95,14 +91,16 @@ def lines(summary: Json) -> list[str]:
         text.append(f"{name:31} {outcome}")
     reason = summary["no_defect_because"]
     text.append(f"No martingale defect: {reason}." if reason else _CRITICS[summary["critic"]])
-    if marks := [meaning for name, meaning in _MARKS.items() if any(f"({name})" in line for line in text)]:
-        text.append(" ".join([*marks, "No marked point is fitted."]))
+    if notes := [meaning for name, meaning in _NOTES.items() if any(f"({name})" in line for line in text)]:
+        text.append(" ".join([*notes, "Such points are not fitted."]))
     if settings.get("periodic"):
         text.append(_CUT_OPEN)
     if settings.get("unstable"):
         text.append(_UNSTABLE)
     if summary["paths"] == 1:
         text.append("One path gives no standard error, so nothing is fitted.")
+    gaps = {"the value gap": summary["value_gap"], "the measure gap": summary["measure_gap"]}
+    text += explanation(_MEANING, effect_of_doubling("intervals", gaps))
     return [*text, "", _tolerance_line(summary)] if "tolerance" in summary else text
 
 
@@ -121,9 +119,8 @@ def _draw_test_functions(ax: Axes, summary: Json) -> None:
     critic = summary.get("critic", OPTIMAL)
     shown = {name: series for name, series in summary["test_functions"].items() if not _vanishes(series)}
     for i, (name, series) in enumerate(shown.items()):
-        formula = name.replace("dJ/dtheta", r"\partial J/\partial\theta").replace(
-            "dq/dpsi", r"\partial q^0/\partial\psi"
-        )
+        formula = name.replace("dJ/dtheta", r"\partial J/\partial\theta")
+        formula = formula.replace("dq/dpsi", r"\partial q^0/\partial\psi")
         convergence(ax, {**series, "floor": 0}, name if formula == name else f"${formula}$", f"C{i + 1}")
     if critic == OPTIMAL:
         convergence(ax, {**summary["coupled_difference"], "floor": 0}, r"$M - M^D$, $\eta = 1$", "C0", "s")
@@ -136,27 +133,30 @@ def _draw_value_gap(ax: Axes, summary: Json) -> None:
     slopes(ax, gap, {"½": 0.5, "1": 1.0})
     if (answer := summary.get("tolerance")) and answer["intervals"]:
         mesh = gap["mesh"][0] * summary["intervals"][0] / answer["intervals"]
-        ax.plot(
-            mesh, answer["tolerance"], "C3*", markersize=10, label=f"tolerance: {_count(answer['intervals'])} intervals"
-        )
+        label = f"tolerance: {_count(answer['intervals'])} intervals"
+        ax.plot(mesh, answer["tolerance"], "C3*", markersize=10, label=label)
     ax.set_title(r"value gap $|J^D - J|$", fontsize="medium")
 
 
 def _draw_measure_gap(ax: Axes, gap: Json) -> None:
     sources = np.array(gap.get("simulator", ["particle"] * len(gap["mesh"])))
-    for source, label, colour, marker in (
-        ("particle", "particles", "C0", "o"),
-        ("moment", "moments, a lower bound", "C2", "s"),
-    ):
+    for source, style in (("particle", ("particles", "C0", "o")), ("moment", ("moments, a lower bound", "C2", "s"))):
         if (chosen := sources == source).any():
             part = {key: np.array(gap[key])[chosen] for key in ("mesh", "estimate", "standard_error", "status")}
             order = gap["order"] if "fitted" in part["status"] else None
-            convergence(ax, {**gap, **part, "order": order}, label, colour, marker)
+            convergence(ax, {**gap, **part, "order": order}, *style)
     slopes(ax, gap, {"½": 0.5, "1": 1.0})
     ax.set_title(r"measure gap: RMS of $W_2(\mu^D_T, \mu_T)$", fontsize="medium")
 
 
-def draw(summary: Json, axes: Panels | None) -> Panels:
+def plot(summary: Json, axes: Panels | None = None) -> Panels:
+    """Draw the `summary` on four `axes`, or on new ones, and return them. On two, it draws only the value gap and the
+    measure gap.
+
+    >>> report = studies.grid_error.study(particles=64, paths=40, grids=[2, 4], steps=8)
+    >>> len(studies.grid_error.plot(report.summary))
+    4
+    """
     axes = panels(axes, 2 if summary["martingale_defect"] else 1, 2, (4.6, 3.7))
     if summary["martingale_defect"] and len(axes) > 2:
         _draw_defects(axes[0], summary)
@@ -169,8 +169,6 @@ def draw(summary: Json, axes: Panels | None) -> Panels:
         if once := dict(zip(labels, handles, strict=True)):
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(once) > _MOST_IN_LEGEND else {}
             ax.legend(once.values(), once, fontsize="x-small", framealpha=0.8, **beside)
-    axes[0].figure.suptitle(
-        f"{literal(summary['settings']['model'])}: bars are one standard error; hollow points are not fitted",
-        fontsize="medium",
-    )
+    title = f"{literal(summary['settings']['model'])}: bars are one standard error; hollow points are not fitted"
+    axes[0].figure.suptitle(title, fontsize="medium")
     return axes

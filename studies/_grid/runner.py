@@ -11,7 +11,7 @@ from studies._grid.design import CRITIC_PARTICLES, FINAL_LAW, LegDesign
 
 
 class Runner(NamedTuple):
-    """like: a simulator with the study's model, kind and options."""
+    """A runner simulates legs. Its simulators take their model, kind and options from `like`."""
 
     like: mf.Simulator
     policy: mf.Policy
@@ -30,7 +30,7 @@ class Runner(NamedTuple):
             self.policy,
             self._scattered(paths) if leg.for_critic and not leg.particles else self.initial,
             len(paths),
-            self.seed + leg.for_critic,  # a critic that had seen the study's noise would bias the controls
+            self.seed + leg.for_critic,  # a critic fitted on the study's noise would bias the control variates
             relaxed=leg.relaxed,
             record=leg.record,
             first_path=paths.start,
@@ -40,7 +40,8 @@ class Runner(NamedTuple):
         )
 
     def _scattered(self, paths: range) -> mf.Normal:
-        """The moments have no sampling noise to show a critic how J changes. So they start as a sample's would."""
+        """Return initial moments that vary by path as a sample's would. A critic learns how J depends on the law from
+        such variation, and the moment simulator has none of its own."""
         start = start_of(self.initial, None)
         mean, variance = start.mean[0], start.covariance[0]
         shift, stretch = (
@@ -51,7 +52,7 @@ class Runner(NamedTuple):
         return mf.Normal(mean + np.sqrt(variance) * shift, variance * np.exp(np.sqrt(2) * stretch))
 
     def has_moments(self, steps: int) -> bool:
-        """Whether the moment simulator can run this model and policy, both sampled and relaxed."""
+        """Return whether the moment simulator can run this model and policy, both sampled and relaxed."""
         sampled = LegDesign(steps, steps, None, 1, steps, FINAL_LAW)
         try:
             for leg in (sampled, sampled._replace(intervals=1, relaxed=True)):

@@ -1,6 +1,6 @@
 """The grid-error study's estimates, from its stored legs alone.
 
-All legs share B, and the shocks of the mean and the variance, which have expectation zero, serve as controls.
+All legs share B. The shocks of the mean and the variance have expectation zero, and serve as control variates.
 """
 
 import functools
@@ -12,29 +12,22 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json, Run
 from mfparticles.models import Problem
-from studies._estimators.control_variates import holding_controls, reduced, sharp_controls, smooth_controls
+from studies._estimators.control_variates import holding_variates, reduced, sharp_variates, smooth_variates
 from studies._estimators.orders import mean_and_covariance, series
+from studies._grid import martingale as martingales
 from studies._grid.legs import read_legs, shares_corrections
-from studies._grid.martingale import (
-    Martingale,
-    OptimalMartingale,
-    OwnMartingale,
-    own_rewards,
-    sharp_integrals,
-    smooth_integrals,
-    with_followed_entropy,
-)
 from studies._grid.measure import measure_gap
 from studies._grid.moment_value import MomentValue
 from studies._grid.tolerance import intervals_for
 
 OPTIMAL, EXACT, FITTED = "optimal", "exact", "fitted"  # what J and q0 are
 _NO_DEFECT = "an earlier release wrote this file, without the paths that it needs: run the study again"
-Controls = list[np.ndarray]  # groups, each by (grid, control, path)
+Variates = list[np.ndarray]  # groups of control variates, each by (grid, variate, path)
+Martingale = martingales.OptimalMartingale | martingales.OwnMartingale
 
 
 class Mean(NamedTuple):
-    """Over the paths, by grid."""
+    """A mean over the paths has an estimate for each grid, and the covariance of those."""
 
     estimate: np.ndarray
     covariance: np.ndarray
@@ -50,29 +43,29 @@ def critic_for(problem: Problem | None) -> str:
 def _martingale(stored: Run, problem: Problem | None) -> Martingale | None:
     run, sample = stored.run, stored.leg("relaxed")[0:1]
     if problem and critic_for(problem) == OPTIMAL:
-        return OptimalMartingale(problem, sample)
+        return martingales.OptimalMartingale(problem, sample)
     if shares_corrections(stored):
         return None
     if problem and problem.truth and problem.truth.own_value:
         value = MomentValue.exact(problem.truth.own_value(np.array(run["policy_parameters"]), 2 * run["steps"]))
     else:
         episodes = stored.leg("critic")[:]
-        value = MomentValue.fitted(episodes, own_rewards(episodes))
-    return OwnMartingale(value, sample.settings["dimension"])
+        value = MomentValue.fitted(episodes, martingales.own_rewards(episodes))
+    return martingales.OwnMartingale(value, sample.settings["dimension"])
 
 
 def _readings(martingale: Martingale | None, episodes: mf.Episodes, grids: Sequence[int]) -> dict[str, np.ndarray]:
     found = {
-        "returns": np.array([episodes.returns(), with_followed_entropy(episodes).returns()]),
-        "smooth controls": smooth_controls(episodes),
-        "holding controls": holding_controls(episodes),
-        "sharp controls": sharp_controls(episodes),
+        "returns": np.array([episodes.returns(), martingales.with_followed_entropy(episodes).returns()]),
+        "smooth variates": smooth_variates(episodes),
+        "holding variates": holding_variates(episodes),
+        "sharp variates": sharp_variates(episodes),
     }
     by_grid = {}
     if martingale:
         increments = martingale(episodes)
-        found |= {"smooth": smooth_integrals(increments), "noise": increments.noise.sum(axis=1)[None]}
-        by_grid["sharp"] = sharp_integrals(episodes, increments, grids)
+        found |= {"smooth": martingales.smooth_integrals(increments), "noise": increments.noise.sum(axis=1)[None]}
+        by_grid["sharp"] = martingales.sharp_integrals(episodes, increments, grids)
     return {name: values[None] for name, values in found.items()} | by_grid
 
 
@@ -87,23 +80,21 @@ def _with_exact_curves(summary: Json, problem: Problem | None, run: Json) -> Jso
 
 
 class _Estimates:
-    """From the readings on all legs to series."""
+    """This class turns the readings on all legs into a series for each error."""
 
     def __init__(self, stored: Run, martingale: Martingale | None) -> None:
         self.read = read = read_legs(stored, functools.partial(_readings, martingale))
         self._mesh = stored.leg("relaxed").settings["horizon"] / np.array(stored.run["grids"])
-        self._as_released = shares_corrections(stored)  # such a file gives the numbers that it gave then
-        noise, own = [read["noise"]] if martingale else [], [read["smooth controls"], read["holding controls"]]
+        self._as_released = shares_corrections(stored)  # an old file must give the numbers that its release gave
+        noise, own = [read["noise"]] if martingale else [], [read["smooth variates"], read["holding variates"]]
         self._of_sampled = [each.raw if self._as_released else each.sampled for each in own]
         self._of_gaps = [*(each.gaps for each in [*noise, own[0]]), *self._of_sampled]
         self._of_remainders = [each.remainder for each in [*noise, *own]]
 
-    def _mean(self, samples: np.ndarray, controls: Controls) -> Mean:
-        """`samples` is by (grid, path)."""
-        rows = [
-            reduced(row, (group[i] for group in controls), widened=not self._as_released)
-            for i, row in enumerate(samples)
-        ]
+    def _mean(self, samples: np.ndarray, variates: Variates) -> Mean:
+        """Average `samples` by (grid, path) over the paths, with control variates."""
+        widened = not self._as_released
+        rows = [reduced(row, (group[i] for group in variates), widened=widened) for i, row in enumerate(samples)]
         return Mean(*mean_and_covariance(np.array(rows)))
 
     def series(self, mean: Mean, bias: np.ndarray | None = None) -> Json:
@@ -111,37 +102,36 @@ class _Estimates:
         return series(self._mesh, *mean, abs(floor.estimate)) | {"floor_standard_error": floor.standard_error}
 
     def gap(self, name: str, quantity: int) -> Mean:
-        """Sampled less relaxed. What is left of the time step's error counts as a further error, on all grids."""
+        """Estimate sampled less relaxed. What is left of the time-step error is added to every grid's uncertainty."""
         gaps = self._mean(self.read[name].gaps[:, quantity], self._of_gaps)
         left = self._mean(self.read[name].remainder[:, quantity], self._of_remainders).estimate
         return gaps._replace(covariance=gaps.covariance + left**2)
 
     def optimal_defects(self) -> tuple[list[Json], Json]:
-        """Against each smooth test function, and M - M^D. The former need no relaxed leg, since M is a martingale."""
+        """Return the defect for each smooth test function, and M - M^D. Only the latter needs the relaxed leg."""
         smooth = self.read["smooth"]
-        defects = [
-            self.series(self._mean(smooth.sampled[:, i], self._of_sampled), bias)
-            for i, bias in enumerate(smooth.bias[-1])
-        ]
+        means = (self._mean(samples, self._of_sampled) for samples in smooth.sampled.swapaxes(0, 1))
+        defects = list(map(self.series, means, smooth.bias[-1]))
         return defects, self.series(self._mean(-smooth.gaps[:, 0], self._of_sampled), smooth.bias[-1, 0])
 
     def own_defects(self) -> tuple[list[Json], Json]:
-        """The same under the policy's own J. The relaxed leg is taken off, and with it most of a critic's error."""
+        """Return the defects and M - M^D for the policy's own J. Subtracting the relaxed leg cancels most of a fitted
+        critic's error."""
         plain = self.gap("returns", 1)
         others = [self.gap("smooth", i) for i in range(1, self.read["smooth"].gaps.shape[1])]
         return [*map(self.series, [plain, *others])], self.series(plain._replace(estimate=-plain.estimate))
 
     def sharp_defect(self, *, of_gaps: bool) -> Json:
-        """For the component of B that gives the largest."""
+        """Return the sharp defect, for the component of B that gives the largest."""
         samples = self.read["sharp"].gaps if of_gaps else self.read["sharp"].sampled
-        controls = np.split(self.read["sharp controls"].sampled, samples.shape[1], axis=1)
-        found = [self._mean(samples[:, i], [group]) for i, group in enumerate(controls)]
+        variates = np.split(self.read["sharp variates"].sampled, samples.shape[1], axis=1)
+        found = [self._mean(samples[:, i], [group]) for i, group in enumerate(variates)]
         worst = int(np.argmax([np.nansum(mean.estimate**2 / self._mesh) for mean in found]))
         return self.series(found[worst]) | {"component": worst}
 
 
 def estimate(stored: Run, problem: Problem | None, tolerance: float | None) -> Json:
-    """`problem` supplies J and q0, and the exact curves, as far as they are known."""
+    """Return the study's summary. `problem` supplies J, q0 and the exact curves, as far as they are known."""
     run, relaxed = stored.run, stored.leg("relaxed")
     martingale, critic = _martingale(stored, problem), critic_for(problem)
     estimates = _Estimates(stored, martingale)

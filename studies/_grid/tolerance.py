@@ -12,18 +12,18 @@ _MISFIT = 3.0  # standard errors by which a point may miss the curve
 _EXACT = 1e-6  # relative: the least error that a point is given, so that one without noise can be weighted
 _TRIALS = 20_000  # meshes among which the crossing is sought. Over six decades, neighbours differ by 0.07%
 _NORMAL_95 = 1.96
-_ORDERS = 0.3, 3.0  # between two grids. Outside these the gap is not yet like its expansion
+_ORDERS = 0.3, 3.0  # bounds on the order between two grids. Outside them the expansion does not hold yet
 
 
 class Curve(NamedTuple):
-    """It holds from the first of `meshes` down to the last."""
+    """A curve is a fitted polynomial in the mesh. It holds from the first of `meshes` down to the last."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
     meshes: np.ndarray
 
     def at(self, mesh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its values, and their standard errors."""
+        """Return the curve's values at these meshes, and their standard errors."""
         powers = _powers(mesh / self.meshes[0], len(self.coefficients))
         return powers @ self.coefficients, np.sqrt(np.abs((powers @ self.covariance * powers).sum(axis=1)))
 
@@ -33,7 +33,7 @@ def _powers(x: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _fit(mesh: np.ndarray, estimate: np.ndarray, covariance: np.ndarray) -> tuple[Curve, bool]:
-    """By weighted least squares, and whether the points lie on it."""
+    """Fit a curve by weighted least squares, and say whether the points lie on it."""
     least = _EXACT * (np.abs(estimate).max() or 1.0)
     powers, errors = _powers(mesh / mesh[0], min(_TERMS, len(mesh))), np.sqrt(covariance.diagonal()) + least
     solver = np.linalg.pinv(powers / errors[:, None]) / errors
@@ -43,7 +43,7 @@ def _fit(mesh: np.ndarray, estimate: np.ndarray, covariance: np.ndarray) -> tupl
 
 
 def _curve_near(point: int, mesh: np.ndarray, estimate: np.ndarray, covariance: np.ndarray) -> Curve:
-    """On the most grids that it fits, among them this one and the next finer."""
+    """Return the curve through the longest run of grids that fits one, among them `point` and the next finer grid."""
     count = len(mesh)
     for size in range(count, 0, -1):
         for start in range(max(0, min(point + 2, count) - size), min(point, count - size) + 1):
@@ -55,7 +55,7 @@ def _curve_near(point: int, mesh: np.ndarray, estimate: np.ndarray, covariance: 
 
 
 def _settles(mesh: np.ndarray, gap: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether the gap may fall like a power from the first of two grids to the second."""
+    """Return whether the gap may fall like a power of the mesh from the first of two grids to the second."""
     low, high = np.abs(gap) - _MISFIT * errors, np.abs(gap) + _MISFIT * errors
     slowest, fastest = (mesh[0] / mesh[1]) ** np.array(_ORDERS)
     return bool(low[1] * slowest <= high[0] and low[0] <= high[1] * fastest)
@@ -70,8 +70,8 @@ def _obstacle(tolerance: float, mesh: np.ndarray, gap: np.ndarray, errors: np.nd
 
 
 def intervals_for(tolerance: float, grids: list[int], horizon: float, gap: np.ndarray, covariance: np.ndarray) -> Json:
-    """The fewest intervals from which on the size of the gap stays below the tolerance, and a 95% interval. Nothing
-    is known of grids coarser than the first, so the answer is never below that."""
+    """Return the fewest intervals beyond which |gap| stays below the tolerance, with a 95% interval. Nothing is known
+    of grids coarser than the first, so the answer is never below that one."""
     mesh, errors = horizon / np.array(grids), np.sqrt(covariance.diagonal())
     if obstacle := _obstacle(tolerance, mesh, gap, errors):
         return {"tolerance": tolerance, "intervals": None, "interval": None, "unknown_because": obstacle}
@@ -84,7 +84,7 @@ def intervals_for(tolerance: float, grids: list[int], horizon: float, gap: np.nd
             return grids[last] + 1 if margin < 0 else grids[last + 1]  # all that is known is which grid passes
         curve = _curve_near(last, mesh, gap, covariance)
         finest = curve.meshes[-1]
-        if finest == mesh[-1]:  # on to where even the widest margin is far below the tolerance
+        if finest == mesh[-1]:  # extrapolate until even the widest margin is far below the tolerance
             finest *= 1e-3 * min(1, tolerance / (np.abs(gap) + errors + tolerance).max())
         trials = np.geomspace(curve.meshes[0], finest, _TRIALS)
         values, spread = curve.at(trials)

@@ -1,4 +1,4 @@
-"""The value by round, the feedback, and the population before and after."""
+"""Draw the figure of `solve`: the value by round, the feedback, and the population before and after."""
 
 import numpy as np
 
@@ -7,7 +7,13 @@ from mfparticles.internal.episodes import Json
 from studies._figures import Axes, Panels, numbers, panels
 
 
-def draw(summary: Json, axes: Panels | None) -> np.ndarray:
+def plot(summary: Json, axes: Panels | None = None) -> np.ndarray:
+    """Draw the `summary` on three `axes`, or on new ones, and return them.
+
+    >>> report = studies.solve.study("mean-variance", simulator="moment", effort=0.01)
+    >>> [ax.get_xlabel() for ax in studies.solve.plot(report.summary)]
+    ['round', 'x', 'time']
+    """
     axes = panels(axes, 1, 3)
     _value(axes[0], summary)
     _titled(axes[0], f"{literal(summary['settings']['model'])}: the value on fresh paths")
@@ -40,7 +46,7 @@ def _entry(name: str, index: int | None) -> str:
 
 
 def _value(ax: Axes, summary: Json) -> None:
-    """A marker's colour is its grid, which moves the value too."""
+    """Draw the value by round. Markers are coloured by the number of steps, which changes the value too."""
     values, errors, steps = (numbers(summary["history"][key]) for key in ("value", "standard_error", "steps"))
     ax.plot(rounds := np.arange(len(values)), values, color="grey", linewidth=0.8)
     for size in np.unique(steps):

@@ -1,5 +1,4 @@
-"""What a policy does, as numbers for a figure: its feedback, and the population under it. They come from a run, so a
-free policy and a user's family are treated alike."""
+"""Simulate a policy, and reduce its feedback and its population to the numbers that a figure needs."""
 
 import numpy as np
 
@@ -8,20 +7,20 @@ from mfparticles.internal.episodes import Json
 from mfparticles.internal.simulation import Initial, Inspector
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_TIMES, _GROUPS = 4, 64  # of the feedback's curves, and the points on each
-_PARTICLES, _WITH_PAIRS = 2**14, 2**11
-_MOST_NUMBERS = 2**23  # of the states that are kept: 64 MB
-_FELT = 4.0  # over the discount: how far the figure goes. Later rewards count for under 2%
+_TIMES, _GROUPS = 4, 64  # the feedback's curves, and the points on each
+_PARTICLES, _WITH_PAIRS = 2**14, 2**11  # particles without pair interactions, and with them
+_MOST_NUMBERS = 2**23  # entries of the recorded states: 64 MB
+_DISCOUNTING = 4.0  # the figure ends where discount * t exceeds this. Later rewards count for under 2%
 
 
 def population(episodes: mf.Episodes) -> np.ndarray:
-    """Quantiles, by (level, time, coordinate)."""
+    """Return the quantiles of the first path's states, by (level, time, coordinate)."""
     states = episodes.snapshots[0, : _end(episodes) + 1]
     return np.asarray(np.quantile(states.reshape(*states.shape[:2], -1), LEVELS, axis=1))
 
 
 def feedback(episodes: mf.Episodes, coordinate: int, component: int) -> list[Json]:
-    """The mean action, in groups of particles by their state."""
+    """Return, at a few times, the mean state and the mean action in equal groups of particles sorted by state."""
     curves = []
     for step in np.unique(np.linspace(0, _end(episodes) - 1, _TIMES).round().astype(int)):
         x, a = (values[0, step].reshape(values.shape[2], -1) for values in (episodes.snapshots, episodes.actions))
@@ -32,14 +31,15 @@ def feedback(episodes: mf.Episodes, coordinate: int, component: int) -> list[Jso
 
 
 def _end(episodes: mf.Episodes) -> int:
-    return max(1, int(np.count_nonzero(episodes.settings["discount"] * episodes.times <= _FELT)) - 1)
+    """Return the index of the last time that is drawn."""
+    return max(1, int(np.count_nonzero(episodes.settings["discount"] * episodes.times <= _DISCOUNTING)) - 1)
 
 
 def _mean_actions(
     simulator: mf.Simulator, policy: mf.Policy, initial: Initial, seed: int, record: mf.Record
 ) -> mf.Episodes:
-    """The relaxed dynamics record each particle's mean action. Drawn ones, which make a jagged curve, serve where the
-    policy has too many components to be averaged."""
+    """Run the relaxed dynamics, which record each particle's mean action. If the policy has too many components to be
+    averaged, run the sampled dynamics, whose drawn actions give a noisier curve."""
     try:
         return simulator.run(policy, initial, seed=seed, record=record, relaxed=True)
     except mf.ModelError:
@@ -54,8 +54,8 @@ def portraits(
     seed: int,
     particles: int | None,
 ) -> Json:
-    """Along one path of the common noise, for the coordinate that differs most between the `policies` before and
-    after. One that blows up has none."""
+    """Return a summary's entries for the figure, from one path of the common noise under each of the two `policies`.
+    They show the coordinate that differs most between the two. A policy whose run blows up is left out."""
     model, options = like.model, Inspector(like).options() if like.particles else {"threads": like.threads}
     size = particles or (_WITH_PAIRS if model.interactions else _PARTICLES)
     simulator = mf.ParticleSimulator(model, size, steps, like.substeps, **options)

@@ -8,16 +8,16 @@ import numpy as np
 
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
-from studies._speed.race import in_turns, warmed
+from studies._speed.race import fastest
 
-TARGET = 1e-4
+TARGET = 1e-4  # the bias that each scheme is timed to reach
 SCHEMES = ("euler", "second-order")
 _LOADING = 0.4  # of the multiplicative common noise
 _TIMED = 2**16  # particles, on one path
 
 
 class Exact(NamedTuple):
-    """value: that of so many particles. grids: coarse enough for the error to stand out of the noise."""
+    """A model whose `value` is known for this many `particles`. Its error stands out of the noise on the `grids`."""
 
     model: mf.Model
     initial: mf.Normal
@@ -64,8 +64,8 @@ MODELS = {
 
 
 def bias(exact: Exact, scheme: str, steps: int, draws: float, threads: int | None = None) -> tuple[float, float]:
-    """With its standard error, from about `draws` particles in all. The square of a geometric common noise has a known
-    mean, and serves as a control."""
+    """Return the value's bias and its standard error, from about `draws` particles in all. The square of a geometric
+    common noise has a known mean, and serves as a control variate."""
     simulator = mf.ParticleSimulator(exact.model, exact.particles, 1, steps, scheme=scheme, threads=threads)
     episodes = simulator.run(None, exact.initial, max(16, round(draws / exact.particles)), seed=steps)
     errors = episodes.returns() - exact.value
@@ -76,8 +76,8 @@ def bias(exact: Exact, scheme: str, steps: int, draws: float, threads: int | Non
 
 
 def convergence(exact: Exact, scheme: str, draws: float, threads: int | None = None) -> Json:
-    """The order, by weighted least squares, and the steps that bring the bias to TARGET. Those go on from the finest
-    grid at the scheme's own order, 1 or 2, since a fitted one that is too high would flatter it."""
+    """Fit the weak order, and find the steps that bring the bias to TARGET. They are extrapolated from the finest grid
+    at the scheme's nominal order, 1 or 2, since a fitted order that is too high would flatter it."""
     biases, errors = np.abs([bias(exact, scheme, steps, draws, threads) for steps in exact.grids]).T
     (slope, _), covariance = np.polyfit(np.log(exact.grids), np.log(biases), 1, w=biases / errors, cov="unscaled")
     needed = exact.grids[-1] * (biases[-1] / TARGET) ** (1 / (1 + SCHEMES.index(scheme)))
@@ -85,7 +85,7 @@ def convergence(exact: Exact, scheme: str, draws: float, threads: int | None = N
 
 
 def accuracy(scale: float, threads: int, turns: int) -> dict[str, Json]:
-    """Both schemes are timed on one thread and the same population. Monte Carlo error is the same for both."""
+    """Time each scheme to a bias of TARGET, on one thread and one population, so with the same Monte Carlo error."""
     found = {}
     for name, make in MODELS.items():
         exact, runs = make(), {}
@@ -95,7 +95,7 @@ def accuracy(scale: float, threads: int, turns: int) -> dict[str, Json]:
             column |= {f"{scheme}: {key}": value for key, value in fitted.items()}
             simulator = mf.ParticleSimulator(exact.model, _TIMED, 1, fitted["steps"], scheme=scheme, threads=1)
             runs[scheme] = functools.partial(simulator.run, None, exact.initial)
-        seconds = {scheme: min(times) for scheme, times in in_turns(warmed(runs), turns).items()}
+        seconds = fastest(runs, turns)
         column |= {f"{scheme}: milliseconds": 1e3 * time for scheme, time in seconds.items()}
         found[name] = column | {"times sooner": seconds["euler"] / seconds["second-order"]}
     return found

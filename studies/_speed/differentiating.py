@@ -1,4 +1,4 @@
-"""`two-scales` in JAX, as its best user would write it: one `scan` under `jit`, wholly in single precision."""
+"""The two-scales problem in JAX, as its best user would write it: one `scan` under `jit`, in single precision."""
 
 import math
 import time
@@ -11,10 +11,10 @@ from studies._speed.workloads import Array
 
 STEPS = 40
 Act = Callable[[Array, Array, Array, Array], Array]  # from the parameters, t, x and m to the action
-_LAYERS, _SIZE = (3, 20, 20, 1), (64, 64)  # the network, and its paths and particles
-_RATE, _HALVED_AFTER = 1e-2, 500  # Adam's, which falls as one over the iterations
-_CLIPPED_AT = 1.0  # the gradient's norm. Paths that part at a ridge give it heavy tails
-_FORGETTING = 0.02  # of the moving average of the weights, which is what gets scored
+_LAYERS, _SIZE = (3, 20, 20, 1), (64, 64)  # the layers' widths; the paths and particles of one iteration
+_RATE, _HALVED_AFTER = 1e-2, 500  # Adam's rate is _RATE / (1 + iterations / _HALVED_AFTER)
+_CLIPPED_AT = 1.0  # the gradient's largest norm. Paths that separate at a ridge of the cost give it heavy tails
+_FORGETTING = 0.02  # the newest weights' share in their moving average, which is what gets scored
 _AT_ONCE = 25  # iterations in one call
 
 
@@ -23,14 +23,14 @@ def linear(phi: Array, t: Array, x: Array, m: Array) -> Array:
 
 
 def cost_of(act: Act, size: tuple[int, int]) -> Callable[[Array, Array], Array]:
-    """The function from the parameters and a key to the mean cost of so many paths and particles."""
+    """Return a function from the parameters and a key to the mean cost over `size` = (paths, particles)."""
     import jax
     import jax.numpy as jnp
 
     def cost(parameters: Array, key: Array) -> Array:
-        start, own, common = jax.random.split(key, 3)
-        noise = two_scales.OWN * jax.random.normal(own, (STEPS, *size))
-        noise += two_scales.COMMON * jax.random.normal(common, (STEPS, size[0], 1))
+        start, idiosyncratic, common = jax.random.split(key, 3)
+        noise = two_scales.SIGMA * jax.random.normal(idiosyncratic, (STEPS, *size))
+        noise += two_scales.SIGMA_O * jax.random.normal(common, (STEPS, size[0], 1))
 
         def advance(x: Array, now: Array) -> tuple[Array, Array]:
             m = x.mean(axis=1, keepdims=True)
@@ -45,7 +45,7 @@ def cost_of(act: Act, size: tuple[int, int]) -> Callable[[Array, Array], Array]:
 
 
 def linear_gradient(phi: np.ndarray, size: tuple[int, int]) -> Callable[[int], np.ndarray]:
-    """From a seed to the gradient of the value."""
+    """Return a function from a seed to the gradient of the linear feedback's value."""
     import jax
 
     gradient, start = jax.jit(jax.grad(cost_of(linear, size))), jax.numpy.asarray(phi, "float32")
@@ -62,7 +62,7 @@ def _network(layers: Array, t: Array, x: Array, m: Array) -> Array:
 
 
 def training(seed: int) -> Iterator[tuple[float, two_scales.Feedback]]:
-    """Without end: the seconds spent so far, compiling included, and the network then."""
+    """Train a network without end. Yield the seconds spent so far, compiling included, and the current feedback."""
     import jax
     import optax
 
@@ -79,15 +79,12 @@ def training(seed: int) -> Iterator[tuple[float, two_scales.Feedback]]:
         return (layers, state, optax.incremental_update(layers, mean, _FORGETTING)), None
 
     advance = jax.jit(lambda carried, key: jax.lax.scan(improve, carried, jax.random.split(key, _AT_ONCE))[0])
-    carried, key, spent, network = (
-        (layers, optimiser.init(layers), layers),
-        jax.random.key(seed),
-        0.0,
-        jax.jit(_network),
-    )
+    network = jax.jit(_network)
+    carried = (layers, optimiser.init(layers), layers)  # the weights, Adam's state, and the moving average
+    key, spent = jax.random.key(seed), 0.0
     while True:
-        key, own = jax.random.split(key)
-        carried = jax.block_until_ready(advance(carried, own))
+        key, subkey = jax.random.split(key)
+        carried = jax.block_until_ready(advance(carried, subkey))
         spent += time.perf_counter() - began
         yield spent, lambda t, x, m, mean=carried[2]: np.asarray(network(mean, t, x, m))  # type: ignore[misc]
         began = time.perf_counter()

@@ -1,4 +1,4 @@
-"""What a wall, the law of the control, a rank, a bounded action or an elementary function adds to a step's time."""
+"""What a boundary, the law of the control, a rank, a bounded action or an elementary function adds to a step's time."""
 
 import dataclasses
 import functools
@@ -9,10 +9,10 @@ from scipy import special
 
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
-from studies._speed.race import in_turns, warmed
+from studies._speed.race import fastest
 
 _STEPS = 100
-# About the cheapest step there is, beside which a feature's cost looks largest.
+# The plain step is about the cheapest there is, beside which a feature's cost looks largest.
 _PLAIN = mf.Model(drift=lambda t, x, mu, a, p: a - 0.3, volatility=lambda t, x, mu, a, p: 1.0)
 _CHANGES: dict[str, Json] = {
     "plain": {},
@@ -26,7 +26,7 @@ _CHANGES: dict[str, Json] = {
     "quantile": {"drift": lambda t, x, mu, a, p: a + mu.quantile(0.1) - 1},
     "rank": {"drift": lambda t, x, mu, a, p: a + mu.rank - 0.8},
 }
-# Each is given a number near 1 / 2.
+# Each function is called with a number near 1 / 2.
 _FUNCTIONS: dict[str, Callable[[float], float]] = {
     **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "cbrt")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "arcsin", "arccos", "arctan")},
@@ -49,17 +49,17 @@ def _run(particles: int, changes: Json, policy: mf.Policy | None) -> object:
 
 
 def _in_plain_steps(runs: dict[str, Callable[[], object]], turns: int) -> dict[str, float]:
-    seconds = in_turns(warmed(runs), turns)
-    return {name: min(times) / min(seconds["plain"]) for name, times in seconds.items()}
+    seconds = fastest(runs, turns)
+    return {name: time / seconds["plain"] for name, time in seconds.items()}
 
 
 def plain_steps(particles: int) -> tuple[Callable[[], object], int]:
-    """A run of them under a Gaussian policy, and how many it takes of all particles together."""
+    """Return a run of plain steps under a Gaussian policy, and its number of particle-steps."""
     return functools.partial(_run, particles, {}, _policy()), particles * _STEPS
 
 
 def features(particles: int, turns: int) -> dict[str, dict[str, float]]:
-    """Each one's time over the plain step's, on one thread, under a Gaussian policy and without any."""
+    """Return each feature's time over the plain step's, on one thread, under a Gaussian policy and without any."""
     ratios = {}
     for title, policy in {"with a policy": _policy(), "without": None}.items():
         runs: Json = {name: functools.partial(_run, particles, changes, policy) for name, changes in _CHANGES.items()}
@@ -69,7 +69,7 @@ def features(particles: int, turns: int) -> dict[str, dict[str, float]]:
 
 
 def functions(particles: int, turns: int) -> dict[str, float]:
-    """The time of a step whose drift calls one, over the plain step's."""
+    """Return the time of a step whose drift calls each function, over the plain step's."""
 
     def calling(function: Callable[[float], float]) -> Callable[[], object]:
         changes = {"drift": lambda t, x, mu, a, p: a - 0.01 * function(0.5 + 0.02 * x)}

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
-from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Family, Workload
+from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Case, Workload
 
 _compiled = numba.njit(nogil=True, fastmath=True)
 
@@ -20,10 +20,10 @@ def _mean_variance(x: np.ndarray, common: np.ndarray, random: np.random.Generato
     dt, mean = 1 / len(common), x.mean()
     for step in range(len(common)):
         scale = np.exp(0.125 * (1 - step * dt)) / 3
-        spread, shared, own, total = np.sqrt(scale), 0.25 * dt + 0.5 * common[step], 0.5 * np.sqrt(dt), 0.0
+        spread, shared, sigma, total = np.sqrt(scale), 0.25 * dt + 0.5 * common[step], 0.5 * np.sqrt(dt), 0.0
         for i in range(len(x)):
             a = 0.5 * (mean - x[i]) + scale + spread * random.standard_normal()
-            x[i] += a * (shared + own * random.standard_normal())
+            x[i] += a * (shared + sigma * random.standard_normal())
             total += x[i]
         mean = total / len(x)
 
@@ -33,9 +33,9 @@ def _log_utility(x: np.ndarray, common: np.ndarray, random: np.random.Generator)
     dt, mean = 1 / len(common), x.mean()
     for step in range(len(common)):
         scale = mean * (0.75 + np.sqrt(0.5625 + 0.2 * np.exp(1 - step * dt)))
-        shared, own, total = 1.5 * dt + common[step], 0.5 * np.sqrt(dt), 0.0
+        shared, sigma, total = 1.5 * dt + common[step], 0.5 * np.sqrt(dt), 0.0
         for i in range(len(x)):
-            x[i] += scale * random.standard_exponential() * (shared + own * random.standard_normal())
+            x[i] += scale * random.standard_exponential() * (shared + sigma * random.standard_normal())
             total += x[i]
         mean = total / len(x)
 
@@ -93,17 +93,16 @@ def _pairwise(x: np.ndarray, common: np.ndarray, random: np.random.Generator) ->
         _steer(x, pull / len(x), 1 / len(common), dB, random)
 
 
-def numba_loop(work: Workload, family: Family, common: np.ndarray, threads: int = 1) -> Timed:
-    """Threads take whole paths."""
-    loop, d = globals()["_" + work.family.replace("-", "_")], family.model.dimension
+def numba_loop(work: Workload, case: Case, common: np.ndarray, threads: int = 1) -> Timed:
+    """Simulate with the workload's own loop. Each thread takes whole paths."""
+    loop = globals()["_" + work.family.replace("-", "_")]
+    shape = (work.particles, case.model.dimension) if case.model.dimension else work.particles
     randoms, pool = [np.random.default_rng(path) for path in range(work.paths)], ThreadPoolExecutor(threads)
 
     def share(paths: np.ndarray) -> list[list[np.ndarray]]:
         results = []
         for path in paths:
-            x = randoms[path].normal(
-                family.mean, math.sqrt(family.variance), (work.particles, d) if d else work.particles
-            )
+            x = randoms[path].normal(case.mean, math.sqrt(case.variance), shape)
             loop(x, common[path], randoms[path])
             results.append([x.mean(axis=0), x.var(axis=0)])
         return results
@@ -122,15 +121,15 @@ def _fill(fill: Callable[..., None], buffer: int, particles: int, steps: int) ->
             fill(buffer, first, min(noise.BLOCK, particles - first), step, 0, 0, 0, buffer)
 
 
-def noise_alone(work: Workload, family: Family) -> Callable[[], object]:
-    """The engine's limit on one thread: its generator, called block by block for the same draws, and nothing else."""
+def noise_alone(work: Workload, case: Case) -> Callable[[], object]:
+    """Return a function that makes a run's random draws and nothing else: the least that a step can cost."""
     space = np.empty(noise.BLOCK * 4, np.float32)
     buffer = space.ctypes.data + -space.ctypes.data % 64
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
     streams = [
-        ("normal", noise.Purpose.INITIAL, family.model.dimension or 1),
+        ("normal", noise.Purpose.INITIAL, case.model.dimension or 1),
         ("normal", noise.Purpose.OWN, work.steps),
-        ("exponential" if family.exponential else "normal", noise.Purpose.ACTION, work.steps),
+        ("exponential" if case.exponential else "normal", noise.Purpose.ACTION, work.steps),
     ]
     calls = [(signature(noise.filler(kind, purpose)), steps * work.paths) for kind, purpose, steps in streams]
     return lambda: [space, *(_fill(fill, buffer, work.particles, steps) for fill, steps in calls)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
-from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Family, Workload
+from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Case, Workload
 
 _compiled = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 _inlined = numba.njit(fastmath=True, inline="always")
@@ -24,18 +24,18 @@ Block = tuple[int, int]  # its first particle, and its end
 def _mean_variance(
     x: np.ndarray, block: Block, z: np.ndarray, mean: np.ndarray, t: float, dt: float, dB: float
 ) -> None:
-    scale, states, acting, own = np.exp(0.125 * (1 - t)) / 3, x[0, block[0] : block[1]], z[0], z[1]
+    scale, states, acting, w = np.exp(0.125 * (1 - t)) / 3, x[0, block[0] : block[1]], z[0], z[1]
     level, spread, shared, loading = 0.5 * mean[0] + scale, np.sqrt(scale), 0.25 * dt + 0.5 * dB, 0.5 * np.sqrt(dt)
     for i in range(len(states)):
-        states[i] += (level - 0.5 * states[i] + spread * acting[i]) * (shared + loading * own[i])
+        states[i] += (level - 0.5 * states[i] + spread * acting[i]) * (shared + loading * w[i])
 
 
 @_compiled
 def _log_utility(x: np.ndarray, block: Block, z: np.ndarray, mean: np.ndarray, t: float, dt: float, dB: float) -> None:
     scale, shared, loading = mean[0] * (0.75 + np.sqrt(0.5625 + 0.2 * np.exp(1 - t))), 1.5 * dt + dB, 0.5 * np.sqrt(dt)
-    states, acting, own = x[0, block[0] : block[1]], z[0], z[1]
+    states, acting, w = x[0, block[0] : block[1]], z[0], z[1]
     for i in range(len(states)):
-        states[i] += scale * acting[i] * (shared + loading * own[i])
+        states[i] += scale * acting[i] * (shared + loading * w[i])
 
 
 @_inlined
@@ -47,21 +47,19 @@ def _dot(row: np.ndarray, p: float, q: float, r: float, s: float) -> float:
 def _linear_quadratic(
     x: np.ndarray, block: Block, z: np.ndarray, mean: np.ndarray, t: float, dt: float, dB: float
 ) -> None:
-    """Coordinate by coordinate, with the drift and the common noise gathered into one matrix."""
-    (low, high), acting, own = block, z[0], z[1]
+    """Move a block coordinate by coordinate, with the drift and the common noise gathered into one matrix."""
+    (low, high), acting, w = block, z[0], z[1]
     p, q, r, s = x[0, low:high].copy(), x[1, low:high].copy(), x[2, low:high].copy(), x[3, low:high].copy()
     a, level = np.empty(high - low), _dot(GAINS_OF_MEAN - GAINS, mean[0], mean[1], mean[2], mean[3])
     for i in range(high - low):
         a[i] = level + SPREAD * acting[i] + _dot(GAINS, p[i], q[i], r[i], s[i])
     for j in range(4):
         sure, noisy, states = LINEAR[j] * dt + LINEAR[8 + j] * dB, LINEAR[4 + j] * np.sqrt(dt), x[j, low:high]
-        shift, spread = (
-            _dot(sure[4:], mean[0], mean[1], mean[2], mean[3]),
-            _dot(noisy[4:], mean[0], mean[1], mean[2], mean[3]),
-        )
+        shift = _dot(sure[4:], mean[0], mean[1], mean[2], mean[3])
+        spread = _dot(noisy[4:], mean[0], mean[1], mean[2], mean[3])
         for i in range(high - low):
             loading = spread + noisy[8] * a[i] + _dot(noisy, p[i], q[i], r[i], s[i])
-            states[i] += shift + sure[8] * a[i] + _dot(sure, p[i], q[i], r[i], s[i]) + loading * own[i]
+            states[i] += shift + sure[8] * a[i] + _dot(sure, p[i], q[i], r[i], s[i]) + loading * w[i]
 
 
 @_compiled
@@ -72,9 +70,9 @@ def _paths(
     start: tuple[float, float],
     common: np.ndarray,
 ) -> np.ndarray:
-    """The final means and variances, by (moment, coordinate, path)."""
+    """Simulate every path, and return the final means and variances by (moment, coordinate, path)."""
     x, z, found = np.empty(shape), np.empty((2, noise.BLOCK), np.float32), np.empty((2, shape[0], len(common)))
-    acting, own, (draw_start, draw_action, draw_own) = z[0].ctypes.data, z[1].ctypes.data, fills
+    acting, w, (draw_start, draw_action, draw_w) = z[0].ctypes.data, z[1].ctypes.data, fills
     mean, total, dt = np.empty(shape[0]), np.empty(shape[0]), 1 / common.shape[1]
     for path in range(len(common)):
         for step in range(-1, common.shape[1]):
@@ -83,12 +81,12 @@ def _paths(
                 size = min(noise.BLOCK, shape[1] - first)
                 if step >= 0:
                     draw_action(acting, first, size, step, path, 1, 0, acting)
-                    draw_own(own, first, size, step, path, 2, 0, own)
+                    draw_w(w, first, size, step, path, 2, 0, w)
                     move(x, (first, first + size), z, mean, step * dt, dt, common[path, step])
                 for j in range(shape[0]):
                     states, added = x[j, first : first + size], 0.0
                     if step < 0:
-                        draw_start(own, first, size, j, path, 3, 0, own)
+                        draw_start(w, first, size, j, path, 3, 0, w)
                         for i in range(size):
                             states[i] = start[0] + start[1] * z[1, i]
                     for i in range(size):
@@ -108,16 +106,16 @@ _MOVES = {"mean-variance": _mean_variance, "log-utility": _log_utility, "linear-
 
 
 def takes(work: Workload) -> bool:
-    """In the others the noise is a small part of a loop's time."""
+    """Return whether a tuned loop exists. In the other workloads the noise is a small part of a loop's time."""
     return work.family in _MOVES
 
 
-def with_our_generator(work: Workload, family: Family, common: np.ndarray) -> Timed:
-    signature, d = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8), family.model.dimension
-    kinds = ("normal", "exponential" if family.exponential else "normal", "normal")
+def with_our_generator(work: Workload, case: Case, common: np.ndarray) -> Timed:
+    signature, d = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8), case.model.dimension
+    kinds = ("normal", "exponential" if case.exponential else "normal", "normal")
     purposes = (noise.Purpose.INITIAL, noise.Purpose.ACTION, noise.Purpose.OWN)
     fills = tuple(signature(address) for address in map(noise.filler, kinds, purposes))
-    start = family.mean, math.sqrt(family.variance)
+    start = case.mean, math.sqrt(case.variance)
 
     def run() -> tuple[np.ndarray, ...]:
         found = _paths(_MOVES[work.family], fills, (d or 1, work.particles), start, common)  # type: ignore[arg-type]

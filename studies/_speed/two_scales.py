@@ -14,9 +14,9 @@ import numpy as np
 import mfparticles as mf
 from studies._speed.workloads import Array
 
-OWN, COMMON, MEAN, VARIANCE = 0.6, 0.7, 1.2, 0.1
+SIGMA, SIGMA_O, MEAN, VARIANCE = 0.6, 0.7, 1.2, 0.1
 IDLE = 5.73  # the cost with a = 0
-_REACH, _NODES, _STEPS = 7.0, 1401, 160
+_REACH, _NODES, _STEPS = 7.0, 1401, 160  # the HJB grid: _NODES points in [-_REACH, _REACH], and _STEPS time steps
 Feedback = Callable[[float, np.ndarray, np.ndarray], np.ndarray]  # of t, x by (path, particle) and m by (path, 1)
 
 
@@ -26,8 +26,8 @@ def crowding(xp: ModuleType, x: Array, m: Array) -> Array:
 
 MODEL = mf.Model(
     drift=lambda t, x, mu, a, p: (mu.mean - x) / 2 + a,
-    volatility=lambda t, x, mu, a, p: OWN,
-    common_volatility=lambda t, x, mu, a, p: COMMON,
+    volatility=lambda t, x, mu, a, p: SIGMA,
+    common_volatility=lambda t, x, mu, a, p: SIGMA_O,
     reward=lambda t, x, mu, a, p: -(a**2 / 2 + crowding(np, x, mu.mean)),
     terminal_reward=lambda x, mu, p: -crowding(np, x, mu.mean),
     name="two-scales",
@@ -36,7 +36,7 @@ INITIAL = mf.Normal(MEAN, VARIANCE)
 
 
 class ExactControl(NamedTuple):
-    """apart, together: the two parts of a*, by (step, node)."""
+    """The optimal action is `apart` at x - m plus `together` at m, each by (step, node). Its cost is `least`."""
 
     nodes: np.ndarray
     apart: np.ndarray
@@ -45,7 +45,8 @@ class ExactControl(NamedTuple):
 
 
 def _cost_to_go(nodes: np.ndarray, cost: np.ndarray, drift: np.ndarray, sigma: float) -> np.ndarray:
-    """By (step, node). With psi = exp(-V / sigma^2), psi_t + drift psi' + sigma^2 psi'' / 2 = cost psi / sigma^2."""
+    """Solve the HJB equation for V, by (step, node). For psi = exp(-V / sigma^2) it is linear:
+    psi_t + drift psi' + sigma^2 psi'' / 2 = cost psi / sigma^2."""
     from scipy.linalg import expm
 
     h = nodes[1] - nodes[0]
@@ -61,15 +62,15 @@ def _cost_to_go(nodes: np.ndarray, cost: np.ndarray, drift: np.ndarray, sigma: f
 @functools.cache
 def exact() -> ExactControl:
     z = np.linspace(-_REACH, _REACH, _NODES)
-    apart = _cost_to_go(z, crowding(np, z, 0 * z), -z / 2, OWN)
-    together = _cost_to_go(z, 1 - np.cos(2 * z), 0 * z, COMMON)
+    apart = _cost_to_go(z, crowding(np, z, 0 * z), -z / 2, SIGMA)
+    together = _cost_to_go(z, 1 - np.cos(2 * z), 0 * z, SIGMA_O)
     least = np.average(apart[0], weights=np.exp(-(z**2) / (2 * VARIANCE))) + np.interp(MEAN, z, together[0])
     return ExactControl(z, -np.gradient(apart, z, axis=1), -np.gradient(together, z, axis=1), float(least))
 
 
-def regret_left(feedback: Feedback, paths: int = 512, particles: int = 16) -> mf.Estimate:
-    """As a share of the regret of a = 0. The own noise comes in opposite pairs, so that it leaves the mean alone as it
-    would in a large population."""
+def relative_gap(feedback: Feedback, paths: int = 512, particles: int = 16) -> mf.Estimate:
+    """Return the feedback's regret as a share of the regret of a = 0. The idiosyncratic noise comes in antithetic
+    pairs, so that it does not move the mean, as in an infinite population."""
     best, random, dt = exact(), np.random.default_rng(0), 1 / _STEPS
 
     def centred() -> np.ndarray:
@@ -82,5 +83,5 @@ def regret_left(feedback: Feedback, paths: int = 512, particles: int = 16) -> mf
         a = feedback(step * dt, x, m)
         ideal = np.interp(x - m, best.nodes, best.apart[step]) + np.interp(m, best.nodes, best.together[step])
         regret += np.mean((a - ideal) ** 2, axis=1) / 2 * dt
-        x = x + ((m - x) / 2 + a) * dt + np.sqrt(dt) * (OWN * centred() + COMMON * random.normal(size=(paths, 1)))
+        x = x + ((m - x) / 2 + a) * dt + np.sqrt(dt) * (SIGMA * centred() + SIGMA_O * random.normal(size=(paths, 1)))
     return mf.Estimate.of(regret / (IDLE - best.least))

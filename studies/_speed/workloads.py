@@ -15,15 +15,15 @@ import mfparticles as mf
 from mfparticles import models
 
 Array: TypeAlias = Any  # of NumPy, JAX or PyTorch, which share their arithmetic but no type
-# From (array library, t, states, the action's noise) to the drift and both volatilities. States are by (path,
-# particle), with an axis of coordinates in front for a vector state.
+# This maps (array library, t, states, the action's noise) to the drift and both volatilities. States are by
+# (path, particle), with an axis of coordinates in front for a vector state.
 Coefficients = Callable[[ModuleType, Array, Array, Array], tuple[Array, Array, Array]]
 _MOST_PAIRS = 2**25  # a quarter of a gigabyte for each array of them
 
 
 class Workload(NamedTuple):
     name: str
-    family: str
+    family: str  # its key in CASES
     paths: int
     particles: int
     steps: int
@@ -34,7 +34,7 @@ class Workload(NamedTuple):
 
     @property
     def pairs_fit(self) -> bool:
-        """Whether a peer may hold all pairs of particles in memory."""
+        """Say whether a peer may hold all pairs of particles in memory."""
         return self.family != "pairwise" or self.paths * self.particles**2 <= _MOST_PAIRS
 
     def scaled(self, factor: float) -> "Workload":
@@ -53,13 +53,15 @@ WORKLOADS = (
 )
 
 
-class Family(NamedTuple):
+class Case(NamedTuple):
+    """A case is one model and policy, in our terms and as array code, with the initial `mean` and `variance`."""
+
     model: mf.Model
     policy: mf.Policy | None
     mean: float
     variance: float
     coefficients: Coefficients
-    exponential: bool = False  # the action's noise; otherwise it is normal
+    exponential: bool = False  # the action's noise is exponential, and not normal
 
     @property
     def initial(self) -> mf.Normal:
@@ -71,7 +73,7 @@ def _average(values: Array) -> Array:
     return values.mean(-1)[..., None]
 
 
-def _mean_variance() -> Family:
+def _mean_variance() -> Case:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         scale = xp.exp(0.125 * (1 - t)) / 3
         a = 0.5 * (_average(x) - x) + scale + xp.sqrt(scale) * z
@@ -79,16 +81,16 @@ def _mean_variance() -> Family:
         return 0.25 * a, half, half
 
     problem = models.get("mean-variance")
-    return Family(problem.model, problem.best_policy, 0.0, 0.5, coefficients)
+    return Case(problem.model, problem.best_policy, 0.0, 0.5, coefficients)
 
 
-def _log_utility() -> Family:
+def _log_utility() -> Case:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         held = z * ((0.75 + xp.sqrt(0.5625 + 0.2 * xp.exp(1 - t))) * _average(x))
         return 1.5 * held, 0.5 * held, held
 
     problem = models.get("log-utility")
-    return Family(problem.model, problem.best_policy, 1.0, 0.0, coefficients, exponential=True)
+    return Case(problem.model, problem.best_policy, 1.0, 0.0, coefficients, exponential=True)
 
 
 # The rows are the drift's and then each volatility's; the columns multiply the state, its mean and the action.
@@ -101,7 +103,7 @@ LINEAR = np.block([
 GAINS, GAINS_OF_MEAN, SPREAD = np.array([-0.7, -0.4, -0.2, 0.3]), np.array([-0.9, -0.5, -0.2, 0.3]), 0.5
 
 
-def _linear_quadratic() -> Family:
+def _linear_quadratic() -> Case:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         def times(matrix: np.ndarray, values: Array) -> Array:
             return xp.tensordot(xp.asarray(matrix, dtype=x.dtype), values, 1)
@@ -111,24 +113,16 @@ def _linear_quadratic() -> Family:
         rows = times(LINEAR[:, :4], x) + times(LINEAR[:, 4:8], mean) + times(LINEAR[:, 8:], a[None])
         return rows[:4], rows[4:8], rows[8:]
 
-    names = (("B", "B_bar", "C"), ("D", "D_bar", "F"), ("D_o", "D_o_bar", "F_o"))
-    blocks = (np.split(rows, [4, 8], axis=1) for rows in np.split(LINEAR, 3))
-    matrices = {
-        name: block for group, row in zip(names, blocks, strict=True) for name, block in zip(group, row, strict=True)
-    }
-    problem = models.get("linear-quadratic", M=-np.eye(4), R=[[-0.5]], **matrices)
+    names = ("B", "B_bar", "C", "D", "D_bar", "F", "D_o", "D_o_bar", "F_o")
+    blocks = (block for rows in np.split(LINEAR, 3) for block in np.split(rows, [4, 8], axis=1))
+    problem = models.get("linear-quadratic", M=-np.eye(4), R=[[-0.5]], **dict(zip(names, blocks, strict=True)))
     assert problem.policy
-    return Family(
-        problem.model,
-        problem.policy.with_parameters([*GAINS, *GAINS_OF_MEAN, math.log(SPREAD)]),
-        1.0,
-        0.5,
-        coefficients,
-    )
+    policy = problem.policy.with_parameters([*GAINS, *GAINS_OF_MEAN, math.log(SPREAD)])
+    return Case(problem.model, policy, 1.0, 0.5, coefficients)
 
 
-def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array], Array], **averages: Any) -> Family:
-    """dX = (pull + a) dt + 0.5 dW + 0.3 dB, with a ~ Normal(-x / 2, 1 / 4)."""
+def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array], Array], **averages: Any) -> Case:
+    """Return the case dX = (pull + a) dt + 0.5 dW + 0.3 dB, with a ~ Normal(-x / 2, 1 / 4)."""
     model = mf.Model(
         drift=lambda t, x, mu, a, p: pull(x, mu) + a,
         volatility=lambda t, x, mu, a, p: 0.5,
@@ -136,10 +130,10 @@ def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array]
         **averages,
     )
     policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: -x / 2, variance=lambda t, x, mu, phi: 0.25)
-    return Family(model, policy, 0.5, 1.0, lambda xp, t, x, z: (by_arrays(xp, x) + 0.5 * (z - x), 0.5, 0.3))
+    return Case(model, policy, 0.5, 1.0, lambda xp, t, x, z: (by_arrays(xp, x) + 0.5 * (z - x), 0.5, 0.3))
 
 
-def _sines() -> Family:
+def _sines() -> Case:
     def by_arrays(xp: ModuleType, x: Array) -> Array:
         sine, cosine = xp.sin(x), xp.cos(x)
         return _average(sine) * cosine - _average(cosine) * sine
@@ -156,12 +150,12 @@ def _all_pairs_at_once(xp: ModuleType, x: Array) -> Array:
     return pull_over(xp, x[..., None, :] - x[..., None]).mean(-1)
 
 
-def pairwise(by_arrays: Callable[[ModuleType, Array], Array] = _all_pairs_at_once) -> Family:
+def pairwise(by_arrays: Callable[[ModuleType, Array], Array] = _all_pairs_at_once) -> Case:
     kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
     return _steered(lambda x, mu: mu.pull, by_arrays, interactions=kernel)
 
 
-FAMILIES = {
+CASES = {
     "mean-variance": _mean_variance,
     "log-utility": _log_utility,
     "linear-quadratic": _linear_quadratic,
@@ -170,6 +164,6 @@ FAMILIES = {
 }
 
 
-def ours(work: Workload, family: Family, threads: int, population: int = 0) -> mf.Episodes:
-    simulator = mf.ParticleSimulator(family.model, work.particles, work.steps, scheme="euler", threads=threads)
-    return simulator.run(family.policy, family.initial, work.paths, population=population)
+def ours(work: Workload, case: Case, threads: int, population: int = 0) -> mf.Episodes:
+    simulator = mf.ParticleSimulator(case.model, work.particles, work.steps, scheme="euler", threads=threads)
+    return simulator.run(case.policy, case.initial, work.paths, population=population)
