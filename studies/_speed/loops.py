@@ -10,7 +10,7 @@ import numpy as np
 
 from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
-from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Case, Workload
+from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, SpeedCase, Workload
 
 _compiled = numba.njit(nogil=True, fastmath=True)
 
@@ -93,7 +93,7 @@ def _pairwise(x: np.ndarray, common: np.ndarray, random: np.random.Generator) ->
         _steer(x, pull / len(x), 1 / len(common), dB, random)
 
 
-def numba_loop(work: Workload, case: Case, common: np.ndarray, threads: int = 1) -> Timed:
+def numba_loop(work: Workload, case: SpeedCase, common: np.ndarray, threads: int = 1) -> Timed:
     """Simulate with the workload's own loop. Each thread takes whole paths."""
     loop = globals()["_" + work.family.replace("-", "_")]
     shape = (work.particles, case.model.dimension) if case.model.dimension else work.particles
@@ -121,7 +121,7 @@ def _fill(fill: Callable[..., None], buffer: int, particles: int, steps: int) ->
             fill(buffer, first, min(noise.BLOCK, particles - first), step, 0, 0, 0, buffer)
 
 
-def noise_alone(work: Workload, case: Case) -> Callable[[], object]:
+def noise_alone(work: Workload, case: SpeedCase) -> Callable[[], object]:
     """Return a function that makes a run's random draws and nothing else: the least that a step can cost."""
     space = np.empty(noise.BLOCK * 4, np.float32)
     buffer = space.ctypes.data + -space.ctypes.data % 64

@@ -12,18 +12,18 @@ from types import ModuleType
 
 import numpy as np
 
-from studies._speed.workloads import Array, Case, Workload, pairwise, pull_over
+from studies._speed.workloads import Array, SpeedCase, Workload, pairwise, pull_over
 
 Timed = Callable[[], tuple[Array, ...]]
 
 
-def _shapes(work: Workload, case: Case) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _shapes(work: Workload, case: SpeedCase) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return the shape of the states, and that of one noise."""
     d, noise = case.model.dimension, (work.paths, work.particles)
     return (d, *noise) if d else noise, noise
 
 
-def numpy_loop(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def numpy_loop(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     """Simulate in NumPy, a few paths at a time so that the arrays stay in the cache."""
     dt, together = 1 / work.steps, 1 if case.model.interactions else max(1, 8192 // work.particles)
 
@@ -53,7 +53,7 @@ def _pairs_by_scan(xp: ModuleType, x: Array) -> Array:
     return jax.lax.scan(add, xp.zeros_like(x), x.T, unroll=8)[0] / x.shape[-1]
 
 
-def _with_jax(work: Workload, case: Case, solve: Callable[..., Array]) -> Timed:
+def _with_jax(work: Workload, case: SpeedCase, solve: Callable[..., Array]) -> Timed:
     """Compile a run of `solve`, which is given the initial states and two functions of a step: coefficients and dW."""
     import jax
 
@@ -74,7 +74,7 @@ def _with_jax(work: Workload, case: Case, solve: Callable[..., Array]) -> Timed:
     return lambda: jax.block_until_ready(run(jax.random.key(0)))
 
 
-def jax_scan(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def jax_scan(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     import jax
 
     def solve(
@@ -89,7 +89,7 @@ def jax_scan(work: Workload, case: Case, common: np.ndarray) -> Timed:
     return _with_jax(work, case, solve)
 
 
-def diffrax_euler(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def diffrax_euler(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     """Simulate in diffrax with one term, so that the action is drawn once, and no Brownian tree. Time counts steps."""
     import diffrax
     import jax.numpy as jnp
@@ -114,7 +114,7 @@ def diffrax_euler(work: Workload, case: Case, common: np.ndarray) -> Timed:
     return _with_jax(work, case, solve)
 
 
-def keops_loop(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def keops_loop(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     """Simulate the pairwise workload with KeOps, which compiles its sum with the machine's C++ compiler."""
     os.environ.setdefault("PYKEOPS_VERBOSE", "0")
     os.environ.setdefault("KEOPS_VERBOSE", "0")
@@ -134,7 +134,7 @@ def keops_loop(work: Workload, case: Case, common: np.ndarray) -> Timed:
     return run
 
 
-def torchsde_euler(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def torchsde_euler(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     """Simulate in torchsde. The known common noise is part of the drift, and dW needs no Brownian interval."""
     import torch
     import torchsde

@@ -27,10 +27,8 @@ def gradients(scale: float, threads: int, turns: int, *, with_jax: bool) -> dict
     for paths, particles in _SIZES:
         size = paths, max(min(particles, 64), round(scale * particles))
         simulator = mf.ParticleSimulator(two_scales.MODEL, size[1], differentiating.STEPS, threads=threads)
-        runs = {
-            name: functools.partial(getattr(simulator, name), _POLICY, two_scales.INITIAL, paths)
-            for name in ("run", "gradient")
-        }
+        arguments = (_POLICY, two_scales.INITIAL, paths)
+        runs = {name: functools.partial(getattr(simulator, name), *arguments) for name in ("run", "gradient")}
         if with_jax:
             theirs = differentiating.linear_gradient(_PHI, size)
             runs["jax"] = functools.partial(theirs, 0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfparticles.internal.simulation import noise
 from studies._speed.peers import Timed
-from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, Case, Workload
+from studies._speed.workloads import GAINS, GAINS_OF_MEAN, LINEAR, SPREAD, SpeedCase, Workload
 
 _compiled = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 _inlined = numba.njit(fastmath=True, inline="always")
@@ -110,7 +110,7 @@ def takes(work: Workload) -> bool:
     return work.family in _MOVES
 
 
-def with_our_generator(work: Workload, case: Case, common: np.ndarray) -> Timed:
+def with_our_generator(work: Workload, case: SpeedCase, common: np.ndarray) -> Timed:
     signature, d = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8), case.model.dimension
     kinds = ("normal", "exponential" if case.exponential else "normal", "normal")
     purposes = (noise.Purpose.INITIAL, noise.Purpose.ACTION, noise.Purpose.OWN)

@@ -53,7 +53,7 @@ WORKLOADS = (
 )
 
 
-class Case(NamedTuple):
+class SpeedCase(NamedTuple):
     """A case is one model and policy, in our terms and as array code, with the initial `mean` and `variance`."""
 
     model: mf.Model
@@ -73,7 +73,7 @@ def _average(values: Array) -> Array:
     return values.mean(-1)[..., None]
 
 
-def _mean_variance() -> Case:
+def _mean_variance() -> SpeedCase:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         scale = xp.exp(0.125 * (1 - t)) / 3
         a = 0.5 * (_average(x) - x) + scale + xp.sqrt(scale) * z
@@ -81,16 +81,16 @@ def _mean_variance() -> Case:
         return 0.25 * a, half, half
 
     problem = models.get("mean-variance")
-    return Case(problem.model, problem.best_policy, 0.0, 0.5, coefficients)
+    return SpeedCase(problem.model, problem.best_policy, 0.0, 0.5, coefficients)
 
 
-def _log_utility() -> Case:
+def _log_utility() -> SpeedCase:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         held = z * ((0.75 + xp.sqrt(0.5625 + 0.2 * xp.exp(1 - t))) * _average(x))
         return 1.5 * held, 0.5 * held, held
 
     problem = models.get("log-utility")
-    return Case(problem.model, problem.best_policy, 1.0, 0.0, coefficients, exponential=True)
+    return SpeedCase(problem.model, problem.best_policy, 1.0, 0.0, coefficients, exponential=True)
 
 
 # The rows are the drift's and then each volatility's; the columns multiply the state, its mean and the action.
@@ -103,7 +103,7 @@ LINEAR = np.block([
 GAINS, GAINS_OF_MEAN, SPREAD = np.array([-0.7, -0.4, -0.2, 0.3]), np.array([-0.9, -0.5, -0.2, 0.3]), 0.5
 
 
-def _linear_quadratic() -> Case:
+def _linear_quadratic() -> SpeedCase:
     def coefficients(xp: ModuleType, t: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
         def times(matrix: np.ndarray, values: Array) -> Array:
             return xp.tensordot(xp.asarray(matrix, dtype=x.dtype), values, 1)
@@ -118,10 +118,10 @@ def _linear_quadratic() -> Case:
     problem = models.get("linear-quadratic", M=-np.eye(4), R=[[-0.5]], **dict(zip(names, blocks, strict=True)))
     assert problem.policy
     policy = problem.policy.with_parameters([*GAINS, *GAINS_OF_MEAN, math.log(SPREAD)])
-    return Case(problem.model, policy, 1.0, 0.5, coefficients)
+    return SpeedCase(problem.model, policy, 1.0, 0.5, coefficients)
 
 
-def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array], Array], **averages: Any) -> Case:
+def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array], Array], **averages: Any) -> SpeedCase:
     """Return the case dX = (pull + a) dt + 0.5 dW + 0.3 dB, with a ~ Normal(-x / 2, 1 / 4)."""
     model = mf.Model(
         drift=lambda t, x, mu, a, p: pull(x, mu) + a,
@@ -130,10 +130,10 @@ def _steered(pull: Callable[..., float], by_arrays: Callable[[ModuleType, Array]
         **averages,
     )
     policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: -x / 2, variance=lambda t, x, mu, phi: 0.25)
-    return Case(model, policy, 0.5, 1.0, lambda xp, t, x, z: (by_arrays(xp, x) + 0.5 * (z - x), 0.5, 0.3))
+    return SpeedCase(model, policy, 0.5, 1.0, lambda xp, t, x, z: (by_arrays(xp, x) + 0.5 * (z - x), 0.5, 0.3))
 
 
-def _sines() -> Case:
+def _sines() -> SpeedCase:
     def by_arrays(xp: ModuleType, x: Array) -> Array:
         sine, cosine = xp.sin(x), xp.cos(x)
         return _average(sine) * cosine - _average(cosine) * sine
@@ -150,7 +150,7 @@ def _all_pairs_at_once(xp: ModuleType, x: Array) -> Array:
     return pull_over(xp, x[..., None, :] - x[..., None]).mean(-1)
 
 
-def pairwise(by_arrays: Callable[[ModuleType, Array], Array] = _all_pairs_at_once) -> Case:
+def pairwise(by_arrays: Callable[[ModuleType, Array], Array] = _all_pairs_at_once) -> SpeedCase:
     kernel = {"pull": lambda x, y, p: (y - x) * np.exp(-((y - x) ** 2))}
     return _steered(lambda x, mu: mu.pull, by_arrays, interactions=kernel)
 
@@ -164,6 +164,6 @@ CASES = {
 }
 
 
-def ours(work: Workload, case: Case, threads: int, population: int = 0) -> mf.Episodes:
+def ours(work: Workload, case: SpeedCase, threads: int, population: int = 0) -> mf.Episodes:
     simulator = mf.ParticleSimulator(case.model, work.particles, work.steps, scheme="euler", threads=threads)
     return simulator.run(case.policy, case.initial, work.paths, population=population)
