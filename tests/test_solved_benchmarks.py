@@ -45,7 +45,7 @@ def obstacle_regret(policy):
 
 def regret_left(name, policy):
     if name == "two_scales":
-        return two_scales.regret_left(lambda t, x, m: policy(t, x, {"mean": m}))
+        return two_scales.relative_gap(lambda t, x, m: policy(t, x, {"mean": m}))
     if name == "obstacle":
         return obstacle_regret(policy)
     cost = density_cost(example(name)["model"], policy, **DENSITIES[name])

@@ -202,17 +202,17 @@ def test_the_interval_for_sigma():
 
 def test_the_step_is_one_over_the_smoothness():
     inner, start = scalar_inner(-0.25, 0.2)
-    constants, top = inner.constants(start), inner.height(inner.maximiser())
+    constants, top = inner.constants(start), inner.objective(inner.maximiser())
     ours, printed = (inner.ascend(start, 10, step) for step in (None, constants.concavity / constants.smoothness))
-    bound = constants.rate**10 * (top - inner.height(start))
-    assert top - inner.height(ours[-1]) <= bound < top - inner.height(printed[-1])
+    bound = constants.rate**10 * (top - inner.objective(start))
+    assert top - inner.objective(ours[-1]) <= bound < top - inner.objective(printed[-1])
 
 
 def test_delta_over_all_policies_is_infinite():
     (exact, start), (inexact, _) = scalar_inner(-1, 1), scalar_inner(-1.05, 1)
     for K in (1, 1e2, 1e4):  # the error has no bound over the gains
         far = start._replace(K=np.full((1, 1), K))
-        assert exact.height(far) - inexact.height(far) == pytest.approx(0.05 * (K**2 + 1 / 0.8))
+        assert exact.objective(far) - inexact.objective(far) == pytest.approx(0.05 * (K**2 + 1 / 0.8))
     ours = _corollary(exact, inexact, start, 200)
     assert ours["delta"][-1] == pytest.approx(0.05 * (1 + 1 + 0.25 / 0.8))  # at K = K_bar = 1 and Sigma = 1/4
     assert ours["holds"]

@@ -80,5 +80,5 @@ def test_the_particle_critics_control_variates_keep_the_mean_zero():
 def test_the_studies_control_variates_keep_the_mean_zero():
     run = mf.ParticleSimulator(mf.Model(), 1, 2, 4).run(None, 0.0, 2000, record=mf.Record(substeps=True, shocks=True))
     for episodes in (hidden(run), with_noise(run, None)):
-        for kind in (controls.holding_controls, controls.sharp_controls, controls.variation_controls):
+        for kind in (controls.holding_variates, controls.sharp_variates, controls.variation_variates):
             assert has_mean_zero(kind(episodes))

@@ -72,7 +72,7 @@ def test_solve_says_what_is_left(cli, monkeypatch, tmp_path):
     assert found["left_by_solve"]["estimate"] > 0.1
     assert found["improvement"]["estimate"] + found["left_by_solve"]["estimate"] == pytest.approx(2, abs=0.01)
     (tmp_path / "own.py").write_text(MODEL.replace("2 * mu.mean", "x > 0") + family)
-    assert "`solve` cannot say what is left" in cli(command).out
+    assert "`solve` cannot estimate the optimality gap" in cli(command).out
 
 
 def test_a_stored_run_of_format_version_3_replays(cli):

@@ -131,7 +131,7 @@ def test_the_speed_study_gives_no_time_for_what_was_not_reached(cli):
 @pytest.mark.slow
 def test_the_speed_studys_optimum_of_two_scales():
     assert two_scales.exact().least == pytest.approx(4.00761, abs=2e-4)
-    idle = two_scales.regret_left(lambda t, x, m: 0 * x, paths=4096, particles=8)
+    idle = two_scales.relative_gap(lambda t, x, m: 0 * x, paths=4096, particles=8)
     assert abs(idle.estimate - 1) < 4 * idle.standard_error + 0.02 < 0.1  # the grid's error is of the order of 1 / 160
 
 
