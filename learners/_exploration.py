@@ -1,18 +1,18 @@
-"""Test policies and initial laws. Each path's are addressed by its number, like its noise, so they do not depend on
-how a run is cut into batches."""
+"""Draw test policies and initial laws.
+
+A path's draws are addressed by its number, like its noise, so they do not depend on how a run is cut into batches.
+"""
 
 import math
 
 import numpy as np
 
 from mfparticles import Episodes, InputError, Normal, Policy
-from mfparticles.internal.policies import DIALS
-from mfparticles.internal.simulation import Initial, noise, start_of
-from mfparticles.internal.symbolic import entries, lift
+from mfparticles.internal.simulation import Initial, Spec, noise, start_of
+from mfparticles.internal.symbolic import algebra
 
 from ._critics.states import RowLayout, States
 from ._critics.symbols import Symbols
-from ._data.sources import Source
 from ._settings import Settings
 
 # How far a test policy moves the actions, relative to their root mean square, and the most that it changes their
@@ -20,8 +20,8 @@ from ._settings import Settings
 _ACTION_SHIFT, _ENTROPY_SHIFT = 0.6, 0.5
 _LADDER = 2.0 ** np.arange(3, -20.5, -0.5)  # the spreads that are tried, relative to a parameter's size or 1
 _PROBED_STATES = 48  # each is compared under every test policy, and a spread need only be roughly right
-_TOGETHER = 1.5  # times those distances: how far all parameters at once may go, since their effects add up
-_FURTHEST_ENTROPY = 2  # times its distance: as far as the actor reaches
+_TOGETHER = 1.5  # all parameters at once may go so many times those distances, since their effects add up
+_FURTHEST_ENTROPY = 2  # a step may change the entropy by so many times `_ENTROPY_SHIFT`, which is the actor's reach
 _POLICIES, _LAWS = range(2)
 
 
@@ -35,18 +35,18 @@ def _draws(kind: str, seed: int, use: int, paths: range, columns: int) -> np.nda
 
 
 def initial_laws(
-    settings: Settings, initial: Initial | None, source: Source, seed: int, paths: range, kept: int = 0
+    settings: Settings, initial: Initial | None, spec: Spec, seed: int, paths: range, kept: int = 0
 ) -> Initial | None:
-    """One law for each path. Where they are spread around `initial`, the last `kept` paths have that law itself."""
+    """Return a law for each path. If they are spread around `initial`, the last `kept` paths have that law itself."""
     drawn = paths[:1] if settings.one_initial_law else paths
-    state = source.state
+    state = spec.state
     d = math.prod(state)
     uniforms = np.broadcast_to(_draws("uniform", seed, _LAWS, drawn, d + 1), (len(paths), d + 1))
     if settings.initial_laws:
         normals = np.broadcast_to(_draws("normal", seed, _LAWS + 1, drawn, 1)[:, 0], len(paths))
         return settings.initial_laws(normals, uniforms[:, 0])
-    if initial is None or source.has_walls or (start := start_of(initial, d if state else None)).kind != "normal":
-        return initial  # only a normal law can be given by path, and one that is spread out would cross a wall
+    if initial is None or spec.has_boundary or (start := start_of(initial, d if state else None)).kind != "normal":
+        return initial  # only a normal law can be given by path, and one that is spread out would cross a boundary
     mean, covariance = start.mean.reshape(d), start.covariance.reshape(d, d)
     width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)
     # A mean that is clearly off zero keeps its sign, on which the model may depend.
@@ -57,13 +57,13 @@ def initial_laws(
     return Normal(means.reshape(-1, *state), covariances.reshape(-1, *state, *state))
 
 
-def dial_draws(seed: int, paths: range, components: int) -> np.ndarray:
-    """Uniform, by (path, component, dial)."""
-    return _draws("uniform", seed, _POLICIES, paths, components * len(DIALS)).reshape(len(paths), components, -1)
+def policy_draws(seed: int, paths: range, columns: int) -> np.ndarray:
+    """Return the uniform draws that choose each path's test policy, by (path, column)."""
+    return _draws("uniform", seed, _POLICIES, paths, columns)
 
 
 def fixed_test_policies(settings: Settings, phi: np.ndarray, episode: int, seed: int, paths: range) -> np.ndarray:
-    uniforms = _draws("uniform", seed, _POLICIES, paths, len(phi))
+    uniforms = policy_draws(seed, paths, len(phi))
     low, high = map(np.asarray, settings.scaling(episode) if settings.scaling else settings.box)  # type: ignore[arg-type]
     if low.shape not in ((), phi.shape):
         raise InputError(f"the test policies' bounds have shape {low.shape}, but the policy has {len(phi)} parameters")
@@ -71,25 +71,28 @@ def fixed_test_policies(settings: Settings, phi: np.ndarray, episode: int, seed:
 
 
 class Neighbourhood:
-    """Chooses test policies around the current one by what they would do to its actions on laws that it has visited.
-    That needs no units for the parameters, and keeps clear of invalid ones, such as a negative variance."""
+    """A neighbourhood draws test policies by how far they move the current one's actions on visited laws.
+
+    That needs no units for the parameters, and keeps clear of invalid ones, such as a negative variance.
+    """
 
     def __init__(self, sample: Episodes, policy: Policy) -> None:
         self._layout = RowLayout(sample, policy, use_samples=True)
         s = Symbols(self._layout)
         current = s.under(s.target, s.policy.action)
         shift, size = (
-            s.mean(lift(sum(entry**2 for entry in entries(a)))) for a in (s.policy.action - current, current)
+            s.mean(algebra.lift(sum(entry**2 for entry in algebra.entries(a))))
+            for a in (s.policy.action - current, current)
         )
         outputs = [shift, size, s.mean_entropy(s.trial) - s.mean_entropy(s.target)]
-        self._compare = s.compile(outputs, entries(s.target), [*s.state_inputs, *entries(s.trial)])
+        self._compare = s.compile(outputs, algebra.entries(s.target), [*s.state_inputs, *algebra.entries(s.trial)])
 
     def _probed(self, visited: Episodes) -> States:
         states = self._layout.states(visited[: min(len(visited), _PROBED_STATES)])
         return states.take(np.linspace(0, len(states.times) - 1, _PROBED_STATES).astype(int))
 
     def _distances(self, states: States, phi: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """How far each trial moves the actions, and their entropy, as multiples of the distances wanted."""
+        """Return how far each trial moves the actions and their entropy, relative to the distances wanted."""
         known = states.rows()
         rows = np.hstack([np.tile(known, (len(trials), 1)), np.repeat(trials, len(known), axis=0)])
         shift, size, entropy = self._compare(phi, rows, states.atoms).reshape(3, len(trials), -1)
@@ -101,9 +104,12 @@ class Neighbourhood:
         return np.asarray(self._distances(states, phi, trials).max(axis=0))
 
     def tempered(self, visited: Episodes, phi: np.ndarray, proposal: np.ndarray) -> np.ndarray:
-        """`proposal`, with no parameter changing the entropy far beyond what was tested. A policy whose spread has
-        collapsed explores too little to win it back."""
-        states, moves = self._probed(visited), proposal - phi
+        """Shorten a `proposal` until no parameter changes the entropy far beyond what was tested.
+
+        A policy whose variance has collapsed explores too little to win it back.
+        """
+        states = self._probed(visited)
+        moves = proposal - phi
         for _ in range(40):  # by then a move is down to a hundredth
             far = self._distances(states, phi, phi + np.diag(moves))[1] > _FURTHEST_ENTROPY
             if not far.any():
@@ -114,15 +120,16 @@ class Neighbourhood:
     def test_policies(
         self, visited: Episodes, phi: np.ndarray, seed: int, paths: range, share: float = 1.0
     ) -> np.ndarray:
-        """`share` narrows the spread."""
-        states, spread = self._probed(visited), np.zeros_like(phi)
+        """Return parameters around `phi` for each path, within this `share` of the usual spread."""
+        states = self._probed(visited)
+        spread = np.zeros_like(phi)
         for i, axis in enumerate(np.eye(len(phi))):
             steps = _LADDER * max(1.0, abs(phi[i]))
             worst = np.maximum(*(self._excess(states, phi, phi + sign * steps[:, None] * axis) for sign in (1, -1)))
             spread[i] = steps[worst <= 1].max(initial=0)
         if not spread.any():
             raise InputError("the starting policy gives no scale to explore on: give it a positive variance")
-        offsets = share * spread * (2 * _draws("uniform", seed, _POLICIES, paths, len(phi)) - 1)
+        offsets = share * spread * (2 * policy_draws(seed, paths, len(phi)) - 1)
         far = np.arange(len(offsets))
         while len(far := far[self._excess(states, phi, phi + offsets[far]) > _TOGETHER]):
             offsets[far] *= 0.8

@@ -38,9 +38,9 @@ class Settings:
     test_policies: M, the paths of an episode that each run their own test policy. Default: 20 online; on batches,
         10,000 for a parametric critic and 1,024 for the others.
     inner_iterations: L, the actor's steps in an episode. 1 is the paper's variant A, and more its variant B.
-    rho: the actor climbs on the law (1 - rho) mu^pi + rho mu^h. For parametric critics; the others use mu^pi.
-    w_o, w_c: the actor's last step climbs w_o q - w_c q^2 / 2. Numbers, or functions of the episode.
-    mirrored: learn from mirrored transitions.
+    rho: the actor works on the law (1 - rho) mu^pi + rho mu^h. For parametric critics; the others use mu^pi.
+    w_o, w_c: the actor's last step ascends w_o q - w_c q^2 / 2. Numbers, or functions of the episode.
+    mirrored: learn from antithetic transitions.
     box: the corners (low, high) between which test policies are drawn.
     scaling: in place of a box, n -> (p, q): test policies are the policy's parameters times Uniform(p, q).
         With neither, the spread is chosen from the policy's effect on its actions, and follows the policy.
@@ -82,7 +82,7 @@ class Settings:
                 raise InputError("box must be two corners (low, high) with low <= high, and excludes scaling")
 
     def weights(self, episode: int) -> tuple[float, float]:
-        """w_o and w_c in this `episode`."""
+        """Return w_o and w_c in this `episode`."""
         w_o, w_c = (weight(episode) if callable(weight) else weight for weight in (self.w_o, self.w_c))
         return w_o, w_c
 

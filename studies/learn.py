@@ -7,8 +7,8 @@ example:
 
 from dataclasses import dataclass
 
-from learners import ParticleCritic, Result
-from learners.internal import Live, State, paths_until
+from learners import ParticleCritic
+from learners.internal import Finished, Live, Storing
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.simulation import Inspector
 from studies._commands import shared
@@ -19,7 +19,6 @@ from studies._findings import POLICY, Findings
 from studies._learning.choices import Learning, critic_for, described, plan_for, simulator_for, with_a_policy
 from studies._learning.figure import plot
 from studies._learning.report import carry_out
-from studies._learning.storing import Storing
 from studies._solving.portraits import portraits
 from studies._workspace import Workspace
 
@@ -41,26 +40,27 @@ class _LearnOptions(shared.Resuming, Learning, shared.Simulating, shared.Modelli
         None, "J", whole(), "integration steps in each (default: 1, or up to 8 of Euler's where no better step serves)"
     )
     paths: int | None = option(None, "M", whole(), "the same as the test policies, since each has one path")
-    free: bool = flag("learn a free policy, even if the model comes with a family")
-    solve: bool = flag("say what is left to gain by `solve` from the learnt policy, which does see the model")
+    free: bool = flag("learn a free policy, even if the model comes with a parametric one")
+    solve: bool = flag("estimate the optimality gap by `solve` from the learnt policy, which does see the model")
 
 
 @study_of("learn", _LearnOptions)
 def study(options: _LearnOptions, workspace: Workspace) -> Findings:
     """Learn a policy as `learners.learn` does, and assess it on fresh paths: its gain in value, the martingale
-    residual, what is left to gain, and the regret where the optimum is known. The report's `policy` is the learnt one.
+    residual, the optimality gap, and the regret where the optimum is known. The report's `policy` is the learnt one.
 
     >>> report = studies.learn.study("log-utility", simulator="moment", algorithm="least-squares", paths=500)
     >>> report.summary["improved"], report.summary["regret"] < 1e-3, report.policy
     (True, True, ExponentialPolicy(parameters=[...]))
     """
     subject, choices = options.equipped(with_a_policy(*options.subjects(), free=options.free)), options.choices()
-    closed = (critic := critic_for(subject, choices)) and critic.policy_parameters and not options.inner_iterations
-    choices["algorithm"] = options.algorithm or ("optimal-q" if closed else "actor-critic")
+    critic = critic_for(subject, choices)
+    closed = critic and critic.policy_parameters and not options.inner_iterations
+    choices["algorithm"] = choices["algorithm"] or ("optimal-q" if closed else "actor-critic")
     choices["test_policies"] = options.test_policies or options.paths
     simulator = simulator_for(options, subject, choices, options.steps, options.substeps)
     executor = options.executor(workspace)
-    plan = plan_for(Live(simulator), subject, choices, options.seed)
+    plan = plan_for(Live(simulator), subject, choices, options.seed, options.algorithm)
     task = plan.task
     Inspector(simulator).foresee_learning(task.policy)
     # With a critic in closed form no episode depends on how many follow, so a resumed run may ask for more.
@@ -69,26 +69,25 @@ def study(options: _LearnOptions, workspace: Workspace) -> Findings:
     if isinstance(task.critic, ParticleCritic):  # its sizes follow from the simulator, which a replay does not have
         settings["budget"] = task.budget._asdict()
     store = workspace.store(settings, POLICY)
-    store.refuse_fewer(store.MAIN, paths_until(task, task.budget.episodes))
+    store.refuse_fewer(store.MAIN, task.paths_until(task.budget.episodes))
     source = Storing(simulator, executor, store)
 
-    def measured(result: Result, state: State) -> tuple[Json, list[str]]:
+    def measured(finished: Finished) -> tuple[Json, list[str]]:
+        result = finished.result
         start = task.policy.with_parameters(first) if len(first := result.history["phi"][0]) else task.policy
-        summary, lines = assess(task, start, state, simulator, executor)
+        summary, lines = assess(finished, start, simulator, executor)
         if options.solve:
             left, said = left_by_solving(task, result.policy, simulator, executor)
             summary, lines = summary | left, [*lines, *said]
         if simulator.particles:
             initial = subject.initial_for_any_size()
-            summary |= portraits(
-                simulator, (start, result.policy), simulator.steps, initial, options.seed, options.particles
-            )
+            policies = start, result.policy
+            summary |= portraits(simulator, policies, simulator.steps, initial, options.seed, options.particles)
         return summary, lines
 
-    stored = plan._replace(task=task._replace(source=source))
-    return carry_out("learn", stored, subject.problem, settings, finish=source.finish, assess=measured)._replace(
-        store=store
-    )
+    stored = plan.replace(source=source)
+    findings = carry_out("learn", stored, subject.problem, settings, finish=source.finish, assess=measured)
+    return findings._replace(store=store)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Learn from stored episodes, with no simulator.
 
 A file from `learn` repeats that run, to the same parameters. With a learning option that differs from that
-run's, or on any other file, the episodes feed the learner off-policy. Files hold no code, so your own policy family
+run's, or on any other file, the episodes feed the learner off-policy. Files hold no code, so your own parametric policy
 comes from --model. A free policy needs none.
 
 example:
@@ -12,9 +12,11 @@ import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+import numpy as np
+
 import mfparticles as mf
 from learners import ParticleCritic, Settings
-from learners.internal import Budget, Recorded, Task, digest_of, matches, paths_until
+from learners.internal import Recorded, Storing
 from mfparticles import models
 from mfparticles.internal.episodes import Json, Paths, Stored
 from mfparticles.internal.policies import StoredPolicy
@@ -26,12 +28,12 @@ from studies._findings import Findings
 from studies._learning.choices import CHOICES, FREE, Learning, plan_for, with_a_policy
 from studies._learning.figure import plot
 from studies._learning.report import carry_out
-from studies._learning.storing import CHECKS, stored_checks
 from studies._subjects import ModelChoice, Subject, behind
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
 
+_ROUNDING = 1e-4  # relative to the parameters' norm: how far another processor may move the result
 _SEEN = 1024  # paths. If these all ran one policy, the file was not made to explore
 
 
@@ -47,7 +49,7 @@ class _ReplayOptions(shared.Saving, shared.Threaded, Learning):
         "the model file, if the episodes are not of a built-in model",
         in_python="the `Model` or its file, if the episodes are not of a built-in model",
     )
-    policy: mf.Policy | None = option(None, None, None, "the family that made them (default: that of a named model)")
+    policy: mf.Policy | None = option(None, None, None, "the policy that made them (default: that of a named model)")
     _: KW_ONLY
     usual_algorithm = "that of the stored run, or least-squares"
     leg: str | None = option(None, "NAME", None, "which leg of a study's file (default: the first)")
@@ -74,7 +76,7 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
     else:
         stored = workspace.cleanup.enter_context(Stored(options.file))
         leg, run, origin = stored.leg(options.leg), stored.run, str(stored.path)
-        checks = stored_checks(stored.legs.get(CHECKS)) if run.get("checked") else None
+        checks = stored.legs.get(Storing.CHECKS)
         earlier = _stored_result(stored.path)
         finished = stored.finished
     made = leg[0:1].settings
@@ -82,39 +84,34 @@ def study(options: _ReplayOptions, workspace: Workspace) -> Findings:
         fix = "name its file with --model FILE.py" if workspace.of_command else "give its model and its policy"
         raise mf.InputError(f"{origin} is of your own model {made['model']!r}: {fix}")
     choices, repeats = _choices(options, run)
-    source = Recorded(leg, own=repeats, checks=checks if repeats else None, finished=finished)
-    problem, lines = (with_a_policy(subject) if source.has_transitions else subject).problem, []
-    if (
-        subject.is_own
-        and (options.model or FREE not in run)
-        and not is_made_by(leg[0:1], problem.model, problem.policy)
-    ):
+    source = Recorded(
+        leg, own=repeats, can_check=repeats and bool(run.get("checked")), checks=checks, finished=finished
+    )
+    problem = (with_a_policy(subject) if source.has_transitions else subject).problem
+    lines = []
+    is_given = subject.is_own and (options.model or FREE not in run)
+    if is_given and not is_made_by(leg[0:1], problem.model, problem.policy):
         lines.append("warning: the model or the policy that was given is not the one that made these episodes")
     if repeats and problem.policy and FREE not in run:
         problem = dataclasses.replace(problem, policy=problem.policy.with_parameters(run["policy_parameters"]))
-    plan = plan_for(source, options.equipped(subject._replace(problem=problem)), choices, made["seed"])
-    task = plan.task
+    subject = options.equipped(subject._replace(problem=problem))
+    plan = plan_for(source, subject, choices, made["seed"], options.algorithm)
     if repeats:
-        task = _as_stored(task, run, len(leg))
-    elif (
-        not isinstance(task.critic, ParticleCritic)
-        and (leg[:_SEEN].policy_parameters == leg[:1].policy_parameters).all()
-    ):
+        plan = plan.repeating(run, len(leg))
+    elif not isinstance(plan.task.critic, ParticleCritic) and not np.ptp(leg[:_SEEN].policy_parameters, axis=0).any():
         note = "all these paths ran one policy, so they say little about any other: simulate with --explore"
-        task = task._replace(notes=(note,))
+        plan = plan.replace(notes=(note,))
     workspace.open()
-    settings = {**made, **choices, "off_policy": not repeats}
-    findings = carry_out("replay", plan._replace(task=task), problem, settings)
-    if (
-        repeats
-        and earlier
-        and findings.policy
-        and not matches(digest_of(earlier.parameters), findings.policy.parameters)
-    ):
+    findings = carry_out("replay", plan, problem, {**made, **choices, "off_policy": not repeats})
+    if repeats and earlier and findings.policy and not _agree(earlier.parameters, findings.policy.parameters):
         warning = f"the result differs from that of the stored run, which is in {earlier.file}"
         findings.summary["warnings"] = (*findings.summary["warnings"], warning)
         findings = findings._replace(lines=[*findings.lines, f"warning: {warning}"])
     return findings._replace(lines=[*lines, *findings.lines])
+
+
+def _agree(stored: np.ndarray, phi: np.ndarray) -> bool:
+    return stored.shape == phi.shape and bool(np.linalg.norm(stored - phi) <= _ROUNDING * np.linalg.norm(phi))
 
 
 def _stored_result(episodes: Path) -> StoredPolicy | None:
@@ -126,7 +123,7 @@ def _stored_result(episodes: Path) -> StoredPolicy | None:
 
 
 def _subject(options: _ReplayOptions, made: Json, run: Json, origin: str) -> Subject | None:
-    """Episodes that end early under a discount have a shorter horizon than their model."""
+    """Return the problem behind the episodes. Those that end early under a discount have a shorter horizon than it."""
     horizon = run.get("parameters", {}).get("horizon", made["horizon"])
     subject = behind(made | {"horizon": horizon}, run, options.model, options.policy)
     if FREE not in run or options.policy:
@@ -139,18 +136,8 @@ def _subject(options: _ReplayOptions, made: Json, run: Json, origin: str) -> Sub
     return Subject(problem, critic, subject.settings if subject.is_own else Settings())
 
 
-def _as_stored(task: Task, run: Json, paths: int) -> Task:
-    """A run from before there were checks had no controls either."""
-    budget = task.budget
-    if isinstance(task.critic, ParticleCritic) and "budget" in run:
-        budget = Budget(**run["budget"])
-    elif task.starting_weights:  # such a run does not say how many episodes it had
-        budget = budget._replace(episodes=(paths - paths_until(task, 0)) // (budget.tests + budget.own))
-    return task._replace(budget=budget, controls=bool(run.get("checked")))
-
-
 def _choices(options: _ReplayOptions, run: Json) -> tuple[Json, bool]:
-    """And whether they repeat the stored run."""
+    """Return the learning options, and whether they repeat the stored run."""
     asked = {name: value for name, value in options.choices().items() if value is not None}
     if run.get("command") != "learn":
         return {"algorithm": "least-squares", **asked}, False

@@ -7,35 +7,35 @@ take the policy that psi makes optimal; if that is not in closed form, let the a
 
 import math
 
-from .._critics.critic import Critic
-from .._data.sources import Source
-from .._settings import Settings
-from .._task import Algorithm, Budget, State, Task
+from .._task import Budget, Learner, State, Task
 from . import actor, sampling
 
 _TESTS = 10_000  # on the paper's examples the Monte Carlo error is then below the grid's
 
 
-def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
-    return sampling.batch_budget(settings, source, has_actor=not critic.policy_parameters, episodes=1, tests=_TESTS)
+def _is_closed(task: Task) -> bool:
+    return bool(task.critic and task.critic.policy_parameters)
+
+
+def budget(task: Task) -> Budget:
+    return sampling.batch_budget(task, has_actor=not _is_closed(task), episodes=1, tests=_TESTS)
 
 
 def init(task: Task) -> State:
-    closed = task.critic.policy_parameters
-    phi = task.optimal_policy(task.starting_weights["psi"]) if closed else task.policy.parameters
+    phi = task.optimal_policy(task.starting_weights["psi"]) if _is_closed(task) else task.policy.parameters
     return sampling.starting_at(task, phi)
 
 
 def step(task: Task, state: State) -> State:
     batch, state = sampling.next_episode(task, state)
 
-    critic = task.sound((state.critic or task.start_critic(batch)).fit(batch, state.phi))
+    critic = task.sound(task.approximator(state, batch).fit(batch, state.phi))
 
-    if task.critic.policy_parameters:
+    if _is_closed(task):
         phi = task.optimal_policy(critic.psi)
     else:  # a closed form holds far from the tested policies too, and there may be no further episode
-        phi = actor.climb(task, state, critic, batch, rho=task.settings.rho, reach=math.inf)
+        phi = actor.improve(task, state, critic, batch, rho=task.settings.rho, reach=math.inf)
     return state._replace(phi=phi, critic=critic)
 
 
-ALGORITHM = Algorithm(budget, init, step)
+LEARNER = Learner(budget, init, step)

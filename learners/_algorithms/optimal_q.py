@@ -6,16 +6,13 @@ optimal.
         move theta and psi along the mean of sum xi G
 """
 
-from .._critics.critic import Critic
 from .._critics.updates import update
-from .._data.sources import Source
-from .._settings import Settings
-from .._task import Algorithm, Budget, State, Task
+from .._task import Budget, Learner, State, Task
 from . import sampling
 
 
-def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
-    return sampling.online_budget(settings, source, has_actor=False)
+def budget(task: Task) -> Budget:
+    return sampling.online_budget(task, has_actor=False)
 
 
 def init(task: Task) -> State:
@@ -26,10 +23,10 @@ def step(task: Task, state: State) -> State:
     batch, state = sampling.next_episode(task, state)
     tests = batch[: task.budget.tests]
 
-    critic = state.critic or task.start_critic(batch)
+    critic = task.approximator(state, batch)
     critic, memory = update(critic, state.memory, tests, state.phi, state.episode, task.settings.rates)
 
     return state._replace(phi=task.optimal_policy(task.sound(critic).psi), critic=critic, memory=memory)
 
 
-ALGORITHM = Algorithm(budget, init, step)
+LEARNER = Learner(budget, init, step)

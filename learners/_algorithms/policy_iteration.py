@@ -9,10 +9,7 @@ In the second half of the run the test policies draw closer, which lessens the c
 are averaged against noise. A stored batch brings no fresh noise, so neither is done there.
 """
 
-from .._critics.critic import Critic
-from .._data.sources import Source
-from .._settings import Settings
-from .._task import Algorithm, Budget, State, Task
+from .._task import Budget, Learner, Proposal, State, Task
 from . import actor, sampling
 
 _EPISODES = 12  # six bounded steps to get there, and six to average over
@@ -20,8 +17,8 @@ _TESTS = 1024  # a few for each of the polynomial critic's weights
 _LATE_SPREAD = 0.5  # it cuts a bias of third order eightfold, and the signal of the curvature only fourfold
 
 
-def budget(critic: Critic, settings: Settings, source: Source) -> Budget:
-    return sampling.batch_budget(settings, source, has_actor=True, episodes=_EPISODES, tests=_TESTS)
+def budget(task: Task) -> Budget:
+    return sampling.batch_budget(task, has_actor=True, episodes=_EPISODES, tests=_TESTS)
 
 
 def init(task: Task) -> State:
@@ -32,14 +29,15 @@ def step(task: Task, state: State) -> State:
     late = 0 if task.budget.rereads else max(0, state.episode + 1 - (task.budget.episodes + 1) // 2)
     batch, state = sampling.next_episode(task, state, _LATE_SPREAD if late else 1.0)
 
-    critic = task.sound((state.critic or task.start_critic(batch)).fit(batch, state.phi))
+    critic = task.sound(task.approximator(state, batch).fit(batch, state.phi))
 
-    best = actor.climb(task, state, critic, batch)
-    if state.neighbourhood and state.visited:
-        best = state.neighbourhood.tempered(state.visited, state.phi, best)
+    best = actor.improve(task, state, critic, batch)
+    visited, neighbourhood, *_ = state.exploration
+    if neighbourhood and visited:
+        best = neighbourhood.tempered(visited, state.phi, best)
     move = (best - state.phi) / max(1, late)
-    rise = actor.rise(task, state, critic, batch, move) if task.is_judged else 0.0
-    return state._replace(phi=state.phi + move, origin=state.policy(task), critic=critic, rise=rise)
+    rise = actor.rise(task, state, critic, batch, move) if task.is_checked else 0.0
+    return state._replace(phi=state.phi + move, origin=state.policy(task), critic=critic, proposal=Proposal(rise))
 
 
-ALGORITHM = Algorithm(budget, init, step, checks_each=True)
+LEARNER = Learner(budget, init, step, checks_each=True)

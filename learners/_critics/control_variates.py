@@ -1,4 +1,4 @@
-"""The observed common noise as a control, for episodes that are not mirrored.
+"""The observed common noise as a control variate, for episodes without antithetic transitions.
 
     G  -  Z . dB  -  Gamma : (dB dB' - dt)
 
@@ -12,29 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles.internal.episodes import common_noise
-from mfparticles.internal.symbolic import action_leaves, average, entries, lift
+from mfparticles.internal.symbolic import algebra
 
 from .states import Transitions
 from .symbols import WEIGHT, Symbols
 
 _TIME_DEGREE = 2  # it follows a discount or a Riccati curve to about a percent
-_MOST_CONTROLS = 240  # a fit costs their square
-_POINTS_FOR_A_CONTROL = 8  # with fewer, a control would add more noise than it takes, and the last ones are left out
-_RIDGE = 1e-6  # of each diagonal entry. Many loadings are the same on a narrow range of policies
+_MOST_VARIATES = 240  # a fit costs the square of their number
+_POINTS_FOR_A_VARIATE = 8  # with fewer, a variate adds more noise than it takes, so the last ones are left out
+_RIDGE = 1e-6  # a share of each diagonal entry. Many loadings are the same on a narrow range of policies
 
 
-class Controls:
+class ControlVariates:
     def __init__(self, symbols: Symbols) -> None:
         s, self._layout = symbols, symbols.layout
-        a = action_leaves(s.layout.action)
-        actions, offsets = entries(a), entries(s.x - s.mu.mean)
+        a = algebra.action_leaves(s.layout.action)
+        actions, offsets = algebra.entries(a), algebra.entries(s.x - s.mu.mean)
         products = [one * other for i, one in enumerate(actions) for other in (*offsets, *actions[i:])]
-        joint = (s.under(s.acting, s.policy.averaged(a, lift(each))) for each in (*actions, *products))
-        outputs = [average(WEIGHT * each) if each.varying else each for each in joint]
+        joint = (s.under(s.acting, s.policy.averaged(a, algebra.lift(each))) for each in (*actions, *products))
+        outputs = [algebra.average(WEIGHT * each) if each.varying else each for each in joint]
         self._actions, self._joint = len(actions), s.compile(outputs, [], s.state_inputs)
 
     def __call__(self, transitions: Transitions, more: np.ndarray) -> np.ndarray:
-        """By (control, transition), the most useful first. `more` are further loadings."""
+        """Return the variates by (variate, transition), the most useful first. `more` are further loadings."""
         states, layout = transitions.states, self._layout
         joint = self._joint(np.empty(0), states.rows(), states.atoms)
         means = joint[: self._actions]
@@ -43,34 +43,34 @@ class Controls:
         loadings = np.vstack([(in_time[:, None] * plain).reshape(-1, len(states.times)), more])
         z = transitions.noise.T / np.sqrt(layout.step)
         noise = np.array([*z, *common_noise.centred_products(z)])
-        controls = loadings[: max(1, _MOST_CONTROLS // len(noise)), None] * noise
-        return np.asarray(controls.reshape(-1, len(states.times)))
+        variates = loadings[: max(1, _MOST_VARIATES // len(noise)), None] * noise
+        return np.asarray(variates.reshape(-1, len(states.times)))
 
 
 class Regression(NamedTuple):
-    """Sums over so many `transitions` of the controls times themselves, and times the targets."""
+    """The normal equations of targets on control variates, summed over so many `transitions`."""
 
     gram: np.ndarray = np.zeros(())
     cross: np.ndarray = np.zeros(())
     transitions: float = 0.0
 
-    def including(self, controls: np.ndarray, targets: np.ndarray, kept: float = 1.0) -> "Regression":
-        """`kept` is the share of the earlier sums."""
-        gram, cross = kept * self.gram + controls @ controls.T, kept * self.cross + controls @ targets.T
-        return Regression(gram, cross, kept * self.transitions + controls.shape[1])
+    def including(self, variates: np.ndarray, targets: np.ndarray, kept: float = 1.0) -> "Regression":
+        """Add these transitions, and keep the share `kept` of the earlier sums."""
+        gram, cross = kept * self.gram + variates @ variates.T, kept * self.cross + variates @ targets.T
+        return Regression(gram, cross, kept * self.transitions + variates.shape[1])
 
-    def removed(self, controls: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The `targets`, by (target, transition), less what the controls explain."""
-        used = int(self.transitions / _POINTS_FOR_A_CONTROL)
+    def removed(self, variates: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the `targets`, by (target, transition), less what the variates explain."""
+        used = int(self.transitions / _POINTS_FOR_A_VARIATE)
         if not used or not (np.isfinite(self.gram).all() and np.isfinite(self.cross).all()):
             return targets
         gram = self.gram[:used, :used]
         weights = np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + 1e-300), self.cross[:used])
-        return np.asarray(targets - weights.T @ controls[:used])
+        return np.asarray(targets - weights.T @ variates[:used])
 
 
-def cross_fitted(controls: np.ndarray, targets: np.ndarray, paths: int) -> np.ndarray:
-    """The `targets` of each half of the paths, less what the other half's fit explains."""
+def cross_fitted(variates: np.ndarray, targets: np.ndarray, paths: int) -> np.ndarray:
+    """Return the `targets` of each half of the paths, less what the other half's fit explains."""
     middle = paths // 2 * (targets.shape[1] // paths)
-    first, second = ((controls[:, half], targets[:, half]) for half in (slice(middle), slice(middle, None)))
+    first, second = ((variates[:, half], targets[:, half]) for half in (slice(middle), slice(middle, None)))
     return np.hstack([Regression().including(*b).removed(*a) for a, b in ((first, second), (second, first))])

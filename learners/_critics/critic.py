@@ -4,7 +4,7 @@ A critic holds J and q0. Its data is the temporal difference of one interval,
 
     G = J(t', mu') - J(t, mu) + (r - discount J(t, mu) - q0(t, mu, h)) dt,
 
-with J(t', mu') and r averaged over the path and its mirror image where there is one. It is right when G is
+with J(t', mu') and r averaged over the path and any antithetic end of the interval. It is right when G is
 orthogonal to the test functions xi = exp(-discount t) (dJ/dtheta, dq0/dpsi).
 """
 
@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from mfparticles import Episodes, Policy, Record
 from mfparticles.internal.episodes import Paths
-from mfparticles.internal.symbolic import Shape
+from mfparticles.internal.simulation import Spec
 
 from .states import RowLayout, States, Transitions
 
@@ -26,35 +26,52 @@ from .states import RowLayout, States, Transitions
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class Critic(abc.ABC):
-    """The base of `ParticleCritic`, `ParametricCritic`, `PolynomialCritic` and `NeuralCritic`: a family for the
-    value J and the q-function q0. Name it where any will do. Learning does not change it, so one serves many runs.
+class Critic:
+    """A form for the value J and the q-function q0. Learning does not change a critic, so one serves many runs.
 
-    >>> critics: list[learners.Critic] = [learners.PolynomialCritic(degree=degree) for degree in (2, 4)]
-    >>> isinstance(critics[0], learners.Critic)
-    True
+    This is the base of `ParticleCritic`, `ParametricCritic`, `PolynomialCritic` and `NeuralCritic`. For a critic of
+    your own, subclass it and define these. They mean what the arguments of `ParametricCritic` mean.
+
+    value(self, t, mu, theta): J, in plain NumPy. It must equal the terminal reward at the horizon.
+    q(self, t, mu, h, psi): q0, in plain NumPy.
+    theta, psi: the starting weights.
+    policy_parameters(self, psi), samples, draws: these are optional.
+
+    >>> class Quadratic(learners.Critic):
+    ...     theta, psi = [0.0], [0.0]
+    ...     def value(self, t, mu, theta):
+    ...         return mu.mean + theta[0] * (1 - t)
+    ...     def q(self, t, mu, h, psi):
+    ...         return -((h.mean - psi[0]) ** 2) / 2
+    >>> model = mf.Model(
+    ...     drift=lambda t, x, mu, a, p: a, reward=lambda t, x, mu, a, p: -a * a / 2, terminal_reward=lambda x, mu, p: x
+    ... )
+    >>> policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0, parameters=[0.5])
+    >>> learners.learn(mf.ParticleSimulator(model, 2, 4), policy, 0.0, critic=Quadratic(), algorithm="least-squares")
+    <Result of 1 episodes: GaussianPolicy(parameters=[1])>
     """
 
     policy_parameters: Callable[[np.ndarray], ArrayLike] | None = None  # the optimal policy in terms of psi, if known
 
-    @abc.abstractmethod
-    def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
-        """What the episodes should hold."""
+    def _record(self, spec: Spec, has_particles: bool) -> Record:
+        """Return what the episodes should hold."""
+        raise NotImplementedError
 
 
-class CriticOfLaws(Critic):
-    """One that takes a population's transition as one equation, and explores by test policies."""
+class CriticOfLaws(Critic, abc.ABC):
+    """A critic that takes a population's transition as one equation, and explores by test policies."""
 
     @abc.abstractmethod
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Approximator":
-        """The member of the family that learning starts from, for episodes like `sample`."""
+        """Return J and q0 at the starting weights, for episodes like `sample`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Approximator(abc.ABC):
-    """J and q0 at given weights. It never changes: a fit gives another.
+    """J and q0 at given weights. An approximator never changes: a fit gives another.
 
     target: the parameters of the policy that it evaluates.
+    uses_variates: whether control variates take the common noise out of G.
     """
 
     layout: RowLayout
@@ -63,8 +80,8 @@ class Approximator(abc.ABC):
     target: np.ndarray
     covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
-    controlled: bool = False  # it takes the common noise out of G
-    actor_states: ClassVar[int] = 4096  # the most that the actor climbs on; its cost is in proportion
+    uses_variates: bool = False  # it takes the common noise out of G
+    actor_states: ClassVar[int] = 4096  # the most laws that the actor sums over; its cost is in proportion
 
     @abc.abstractmethod
     def fit(self, batch: Paths, target: np.ndarray) -> Self:
@@ -72,15 +89,25 @@ class Approximator(abc.ABC):
 
     @abc.abstractmethod
     def differences(self, transitions: Transitions) -> np.ndarray:
-        """G for each transition."""
+        """Return G for each transition."""
 
     @abc.abstractmethod
     def value(self, states: States) -> np.ndarray:
-        """J at each state."""
+        """Return J at each state."""
+
+    @abc.abstractmethod
+    def q(self, states: States) -> np.ndarray:
+        """Return q0 at each state for the one policy that acts at all of them. Recorded joint averages are not read."""
 
     @abc.abstractmethod
     def objective(self, states: States) -> Objective:
-        """What the actor climbs at these states."""
+        """Return what the actor maximises at these states."""
 
     def discounts(self, states: States) -> np.ndarray:
         return np.exp(-self.layout.discount * states.times)
+
+    def residuals(self, episodes: Episodes) -> np.ndarray:
+        """Return the sum of exp(-discount t) G along each path."""
+        transitions = self.layout.transitions(episodes)
+        differences = self.discounts(transitions.states) * self.differences(transitions)
+        return np.asarray(differences.reshape(len(episodes), -1).sum(axis=1))

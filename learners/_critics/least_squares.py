@@ -5,8 +5,9 @@ orthonormal, and takes a trust-region solve within a box. The first rounds use f
 past spurious roots; the last use xi alone.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,29 +16,24 @@ from mfparticles.internal.episodes import Paths
 from .graph_critic import Equations, GraphApproximator
 from .states import RowLayout, Transitions
 
-_CHUNK = 2**14  # transitions: their equations take a few megabytes, and stay in the cache
+_CHUNK = 2**14  # transitions at a time. Their equations take a few megabytes, and stay in the cache
 _BOX = 1.0  # how far a round may move a weight of size 2 or less. Weights enter exponents, so further could overflow
-_RANK_CUT = 1e-13  # of the largest eigenvalue of a Gram matrix with unit diagonal: below it is rounding
+_RANK_CUT = 1e-13  # eigenvalues below this share of the largest are rounding, in a Gram matrix with unit diagonal
 _WEAK = 0.1  # a standard error above this, along any direction, earns a warning: in an exponent it is 10%
 _NO_ROOT = "the equations have no root nearby, so this is the best fit to a wider set of them: use more paths or steps"
+Kind = TypeVar("Kind", bound=GraphApproximator)
 Chunks = Callable[[], Iterator[Transitions]]
 System = Callable[[Transitions, np.ndarray], Equations]
 
 
-class LeastSquaresFit(NamedTuple):
-    weights: np.ndarray
-    covariance: np.ndarray
-    warnings: tuple[str, ...]
-
-
 def chunks_of(batch: Paths, layout: RowLayout) -> Chunks:
-    """Each call of the result goes through the batch once."""
+    """Return a function that goes through the batch once in each call."""
     size = max(1, _CHUNK // (len(layout.times) - 1))
     return lambda: (layout.transitions(batch[start : start + size]) for start in range(0, len(batch), size))
 
 
 def whitener(gram: np.ndarray) -> np.ndarray:
-    """W such that W xi is orthonormal; it has no row for a combination of test functions that vanishes."""
+    """Return W such that W xi is orthonormal. It has no row for a combination of test functions that vanishes."""
     size = np.sqrt(gram.diagonal())
     scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
@@ -45,11 +41,7 @@ def whitener(gram: np.ndarray) -> np.ndarray:
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T * scale)
 
 
-def parameter_names(critic: GraphApproximator) -> list[str]:
-    return [f"{name}[{i}]" for name in ("theta", "psi") for i in range(len(getattr(critic, name)))]
-
-
-def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> LeastSquaresFit:
+def solve(critic: Kind, batch: Paths, target: np.ndarray) -> Kind:
     chunks = chunks_of(batch, critic.layout)
 
     def narrow(chunk: Transitions, point: np.ndarray) -> Equations:
@@ -63,13 +55,13 @@ def solve(critic: GraphApproximator, batch: Paths, target: np.ndarray) -> LeastS
         near, _ = _settle(wide, first.__iter__, critic.weights, rounds=25, evaluations=8, tolerance=1e-2)
         near, _ = _settle(wide, chunks, near, rounds=10, evaluations=4, tolerance=0.1)
         if not np.isfinite(near).all():
-            return LeastSquaresFit(near, np.outer(near, near), ())
+            return critic.at(near, target)
         root, settled = _settle(narrow, chunks, near, rounds=15, evaluations=2, tolerance=1e-5)
         point = root if settled else near
-        covariance, warnings = _uncertainty(
-            narrow if settled else wide, chunks, point, parameter_names(critic), len(batch)
-        )
-    return LeastSquaresFit(point, covariance, (*warnings, *([] if settled else [_NO_ROOT])))
+        names = [f"{name}[{i}]" for name in ("theta", "psi") for i in range(len(getattr(critic, name)))]
+        covariance, warnings = _uncertainty(narrow if settled else wide, chunks, point, names, len(batch))
+    warnings += [] if settled else [_NO_ROOT]
+    return dataclasses.replace(critic.at(point, target), covariance=covariance, warnings=tuple(warnings))
 
 
 def _settle(
@@ -92,7 +84,7 @@ def _round(equations: System, chunks: Chunks, start: np.ndarray, evaluations: in
         for chunk in chunks():
             frozen = equations(chunk, start)
             moved = frozen if point is start else equations(chunk, point)
-            parts = (moved.differences, moved.slopes.T, frozen.tests.T)
+            parts = (moved.differences, moved.derivatives.T, frozen.tests.T)
             totals = [total + frozen.tests @ part for total, part in zip(totals, parts, strict=True)]
         return totals[0], totals[1], totals[2]
 
@@ -129,13 +121,13 @@ def _by_path(equations: Equations, paths: int) -> np.ndarray:
 def _uncertainty(
     system: System, chunks: Chunks, root: np.ndarray, names: list[str], paths: int
 ) -> tuple[np.ndarray, list[str]]:
-    """The sandwich formula, with paths as the independent units."""
+    """Return the root's covariance by the sandwich formula, with paths as the independent units, and warnings."""
     gram = jacobian = meat = np.zeros(())
     for chunk in chunks():
         equations = system(chunk, root)
         scores = _by_path(equations, chunk.paths)
         gram = gram + equations.tests @ equations.tests.T
-        jacobian = jacobian + equations.tests @ equations.slopes.T
+        jacobian = jacobian + equations.tests @ equations.derivatives.T
         meat = meat + scores @ scores.T
     white = whitener(gram)
     left, singular, right = np.linalg.svd(white @ jacobian)

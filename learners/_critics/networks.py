@@ -19,7 +19,7 @@ Array: TypeAlias = jax.Array
 Table = dict[str, Array]  # by (path, interval)
 Layers = list[tuple[Array, Array]]  # a matrix and a bias for each
 Weights = dict[str, Layers]  # of the networks "value", "psi" and "phi"
-_PATHS = 8  # in one step of Adam: some hundreds of transitions
+_PATHS = 8  # so many make one step of Adam, which is some hundreds of transitions
 _RATE = 4e-3  # Adam's first step size, for inputs and outputs that are scaled to 1. It falls to a hundredth in a fit
 _FADING = 0.25  # the share of the horizon over which later differences count: more adds noise, and less slows J
 _LONGEST_GRADIENT = 5.0  # a wild path must not undo the others
@@ -30,15 +30,17 @@ class Training(NamedTuple):
     adam: optax.OptState
 
     def flat_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of J, and those of q0."""
+        """Return the weights of J, and those of q0."""
         groups = self.weights["value"], [self.weights["psi"], self.weights["phi"]]
         theta, psi = (np.concatenate([*map(np.ravel, jax.tree.leaves(group))], dtype=float) for group in groups)
         return theta, psi
 
 
 def _start_on_one_thread() -> None:
-    """XLA cuts its sums by the number of its threads, and training magnifies the difference. It reads that number
-    once, when it starts, so this does nothing in a process that has used JAX already."""
+    """Start XLA on one thread: it splits sums by their number, and training magnifies the difference.
+
+    XLA reads that number only when it starts, so this does nothing in a process that has used JAX already.
+    """
     before, os.environ["PJRT_NPROC"] = os.environ.get("PJRT_NPROC"), "1"
     try:
         jax.devices()
@@ -77,16 +79,16 @@ class Networks:
 
     def __init__(self, layout: RowLayout, table: Table, nodes: np.ndarray) -> None:
         _start_on_one_thread()
-        self._layout, self._nodes, self._payoff = layout, nodes, layout.size * (layout.size + 1)
+        self._layout, self._nodes = layout, nodes
+        self._payoff = layout.size * (layout.size + 1)  # its column among the laws
         self._law, self._point = _scaler(table["laws"]), _scaler(table["acting"])
         change = table["ends"][..., self._payoff].mean(axis=-1) - table["laws"][..., self._payoff]
-        self._unit = (
-            float(np.quantile(np.abs(table["rewards"] + change / layout.step * layout.has_payoff), 0.75)) or 1.0
-        )
+        rates = table["rewards"] + change / layout.step * layout.has_payoff
+        self._unit = float(np.quantile(np.abs(rates), 0.75)) or 1.0
         self._input_sizes = 1 + table["laws"].shape[-1], table["acting"].shape[-1]
         self._optimiser = optax.chain(optax.clip_by_global_norm(_LONGEST_GRADIENT), optax.scale_by_adam())
         self._step, self._differences = jax.jit(self._one_step), jax.jit(lambda w, t: self._terms(w, t)[0])
-        self._slopes = jax.jit(jax.value_and_grad(self._summed_f, argnums=(3, 4), has_aux=True))
+        self._gradients = jax.jit(jax.value_and_grad(self._summed_f, argnums=(3, 4), has_aux=True))
 
     def init(self, width: int, features: int, random: np.random.Generator) -> Training:
         laws, points = self._input_sizes
@@ -105,15 +107,13 @@ class Networks:
     def _value(self, weights: Weights, times: Array, laws: Array) -> Array:
         layout = self._layout
         # Without the payoff along the path, J is free before the end and takes the recorded reward there.
-        left = (
-            layout.horizon - times if layout.has_payoff else layout.horizon * (times < layout.horizon - layout.step / 2)
-        )
+        is_before_end = times < layout.horizon - layout.step / 2
+        left = layout.horizon - times if layout.has_payoff else layout.horizon * is_before_end
         return laws[..., self._payoff] + left * self._unit * _apply(weights["value"], self._inputs(times, laws))[..., 0]
 
     def _f(self, weights: Weights, times: Array, laws: Array, points: Array, entropy: Array) -> Array:
-        averages = (
-            jnp.einsum("...anf,n->...f", _apply(weights["psi"], self._point(points)), self._nodes) / points.shape[-3]
-        )
+        features = _apply(weights["psi"], self._point(points))
+        averages = jnp.einsum("...anf,n->...f", features, self._nodes) / points.shape[-3]
         inputs = jnp.concatenate([self._inputs(times, laws), averages, entropy[..., None] / 2], axis=-1)
         return self._unit * _apply(weights["phi"], inputs)[..., 0]
 
@@ -133,14 +133,13 @@ class Networks:
         return later - value + (table["rewards"] - layout.discount * value - q) * layout.step, value, q
 
     def _surrogate(self, weights: Weights, table: Table) -> Array:
-        """Its gradient, and not its value, is what matters."""
+        """Return a loss whose gradient is the update. Its value means nothing."""
         layout = self._layout
         differences, value, q = self._terms(weights, table)
         rates = jax.lax.stop_gradient(differences) / (layout.step * self._unit)
         # A weight that is known at the interval's start leaves the equations valid, and tames rare, far-out laws.
-        size = jnp.mean(self._law(table["laws"]) ** 2, axis=-1) + jnp.mean(
-            self._point(table["acting"]) ** 2, axis=(-3, -2, -1)
-        )
+        size = jnp.mean(self._law(table["laws"]) ** 2, axis=-1)
+        size += jnp.mean(self._point(table["acting"]) ** 2, axis=(-3, -2, -1))
         rates = rates / (1 + size / 4) ** 2
         lags = np.arange(rates.shape[1])[:, None] - np.arange(rates.shape[1])
         share = layout.step / (_FADING * layout.horizon)
@@ -165,7 +164,7 @@ class Networks:
     def value(self, weights: Weights, times: np.ndarray, laws: np.ndarray) -> np.ndarray:
         return np.asarray(self._value(weights, times, laws), float)
 
-    def f_and_slopes(self, weights: Weights, *inputs: np.ndarray) -> list[np.ndarray]:
-        """From times, laws, points and entropies: f, and its derivatives in the last two."""
-        (_, f), slopes = self._slopes(weights, *inputs)
-        return [np.asarray(values, float) for values in (f, *slopes)]
+    def f_and_gradients(self, weights: Weights, *inputs: np.ndarray) -> list[np.ndarray]:
+        """Return f at these times, laws, points and entropies, and its gradients in the last two."""
+        (_, f), gradients = self._gradients(weights, *inputs)
+        return [np.asarray(values, float) for values in (f, *gradients)]

@@ -4,7 +4,7 @@
     q0 = f(t, mu, h) - f(t, mu, pi) - temperature * entropy(pi),     f = Phi(t, mu, <Psi, mu.h>)
 
 so the terminal and the consistency condition hold whatever the weights. This file prepares the networks' inputs;
-the networks themselves are in `_networks`, which alone imports JAX.
+the networks themselves are in `networks`, which alone imports JAX.
 """
 
 import copy
@@ -20,17 +20,10 @@ import numpy as np
 from mfparticles import Episodes, Policy, Record
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Paths
-from mfparticles.internal.symbolic import (
-    CompiledFunction,
-    Shape,
-    entries,
-    gradient,
-    leaves,
-    quadrature_rule,
-    substitute,
-)
+from mfparticles.internal.simulation import Spec
+from mfparticles.internal.symbolic import algebra
 
-from .control_variates import Controls, cross_fitted
+from .control_variates import ControlVariates, cross_fitted
 from .critic import Approximator, CriticOfLaws, Objective
 from .polynomial import higher_moments
 from .states import RowLayout, States, Transitions
@@ -48,7 +41,7 @@ class NeuralCritic(CriticOfLaws):
         J  = payoff(mu) + (T - t) N(t, mu)
         q0 = f(t, mu, h) - f(t, mu, pi) - temperature * entropy(pi),     f = Phi(t, mu, average of Psi(x, a))
 
-    width: of the hidden layers.
+    width: the size of the hidden layers.
     features: the outputs of Psi.
     samples: how many particles stand for each law.
     iterations: steps of Adam in each fit, which starts from the weights of the last.
@@ -66,12 +59,12 @@ class NeuralCritic(CriticOfLaws):
         self._width, self._features = checks.count("width", width), checks.count("features", features)
         self._samples, self._iterations = checks.count("samples", samples, 2), checks.count("iterations", iterations)
 
-    def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
-        d = math.prod(state)
+    def _record(self, spec: Spec, has_particles: bool) -> Record:
+        d = math.prod(spec.state)
         return Record(
             snapshots=max(self._samples, d + 1),
             payoff=True,
-            observables=higher_moments(d, 4 if particles and d == 1 else 2),
+            observables=higher_moments(d, 4 if has_particles and d == 1 else 2),
         )
 
     def _start(self, sample: Episodes, policy: Policy, seed: int) -> "Neural":
@@ -83,7 +76,7 @@ class NeuralCritic(CriticOfLaws):
             target=policy.parameters,
             choice=self,
             actions=_Actions(layout),
-            controls=functools.cache(lambda: Controls(Symbols(layout))),
+            variates=functools.cache(lambda: ControlVariates(Symbols(layout))),
             random=np.random.default_rng(seed),
         )
 
@@ -92,16 +85,20 @@ class _Actions:
     """A policy's actions at each atom and each quadrature node of its noise, and its entropy at each atom."""
 
     def __init__(self, layout: RowLayout) -> None:
-        s, x = Symbols(layout), leaves("atom", layout.state)
+        s, x = Symbols(layout), algebra.leaves("atom", layout.state)
         action, entropy, noise, kind, _ = s.policy
-        nodes, self.weights = quadrature_rule(kind, noise.size, 3 if noise.size > 1 else 5)
-        inputs = [*entries(s.x), *entries(noise)]
-        actions = [a for z in nodes for a in entries(substitute(action, inputs, [*entries(x), *z]))]
-        outputs = [*actions, substitute(entropy, s.x, x)]
+        nodes, self.weights = algebra.quadrature_rule(kind, noise.size, 3 if noise.size > 1 else 5)
+        inputs = [*algebra.entries(s.x), *algebra.entries(noise)]
+        actions = [
+            a for z in nodes for a in algebra.entries(algebra.substitute(action, inputs, [*algebra.entries(x), *z]))
+        ]
+        outputs = [*actions, algebra.substitute(entropy, s.x, x)]
         self._inputs = 1 + len(layout.law_inputs("mu."))
-        by_row = [*s.state_inputs[: self._inputs], *entries(s.trial), *entries(x)]
-        self._values = CompiledFunction(outputs, shared=[], by_row=by_row)
-        self._slopes = CompiledFunction([d for y in outputs for d in gradient(y, s.trial)], shared=[], by_row=by_row)
+        by_row = [*s.state_inputs[: self._inputs], *algebra.entries(s.trial), *algebra.entries(x)]
+        self._values = algebra.CompiledFunction(outputs, shared=[], by_row=by_row)
+        self._gradients = algebra.CompiledFunction(
+            [d for y in outputs for d in algebra.gradient(y, s.trial)], shared=[], by_row=by_row
+        )
 
     def _rows(self, states: States, phi: np.ndarray) -> np.ndarray:
         count, _, atoms = states.atoms.shape
@@ -111,15 +108,15 @@ class _Actions:
         )
 
     def __call__(self, states: States, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By (state, atom, node, coordinate), and by (state, atom)."""
+        """Return the actions by (state, atom, node, coordinate), and the entropies by (state, atom)."""
         out = self._values(np.empty(0), self._rows(states, phi)).T.reshape(len(states.times), states.atoms.shape[2], -1)
         return out[..., :-1].reshape(*out.shape[:2], len(self.weights), -1), out[..., -1]
 
     def pull_back(self, states: States, phi: np.ndarray, by_action: np.ndarray, by_entropy: np.ndarray) -> np.ndarray:
-        """The chain rule: from derivatives in the results above to those in `phi`, by (state, parameter)."""
+        """Turn derivatives in the actions and the entropies into those in `phi`, by (state, parameter)."""
         adjoint = np.concatenate([by_action.reshape(*by_entropy.shape, -1), by_entropy[..., None]], axis=2)
-        slopes = self._slopes(np.empty(0), self._rows(states, phi)).reshape(-1, len(phi), *by_entropy.shape)
-        return np.asarray(np.einsum("sao,opsa->sp", adjoint, slopes))
+        gradients = self._gradients(np.empty(0), self._rows(states, phi)).reshape(-1, len(phi), *by_entropy.shape)
+        return np.asarray(np.einsum("sao,opsa->sp", adjoint, gradients))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,14 +125,14 @@ class Neural(Approximator):
 
     choice: NeuralCritic
     actions: _Actions
-    controls: Callable[[], Controls]
+    variates: Callable[[], ControlVariates]
     random: np.random.Generator
     networks: "Networks | None" = None
     training: "Training | None" = None
     actor_states = 1024  # each costs a pass through the networks for every trial
 
     def _joint(self, states: States, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points (x - m, a) by (state, atom, node), and the mean entropy."""
+        """Return the points (x - m, a) by (state, atom, node), and the mean entropy."""
         actions, entropy = self.actions(states, phi)
         offsets = states.atoms[:, :-1].swapaxes(1, 2) - self.layout.moments(states.laws)[0][:, None]
         offsets = np.broadcast_to(offsets[:, :, None], (*actions.shape[:3], self.layout.size))
@@ -162,9 +159,9 @@ class Neural(Approximator):
             table = self._table(transitions, target)
             networks = networks or Networks(self.layout, table, self.actions.weights)
             training = training or networks.init(choice._width, choice._features, random)
-            if self.controlled:  # the noise is that of G at the weights so far, and is taken out of the rewards
+            if self.uses_variates:  # the noise is that of G at the weights so far, and is taken out of the rewards
                 noisy = networks.differences(training.weights, table).reshape(1, -1).astype(float)
-                quiet = cross_fitted(self.controls()(transitions, noisy[:0]), noisy, transitions.paths)
+                quiet = cross_fitted(self.variates()(transitions, noisy[:0]), noisy, transitions.paths)
                 table["rewards"] = table["rewards"] + (quiet - noisy).reshape(transitions.paths, -1) / self.layout.step
             training = networks.train(training, table, -(-choice._iterations // len(starts)), random)
         assert training
@@ -181,24 +178,29 @@ class Neural(Approximator):
         assert self.networks and self.training
         return self.networks.value(self.training.weights, states.times, states.laws)
 
+    def q(self, states: States) -> np.ndarray:
+        phi = states.acting[0, : len(self.target)]
+        return np.asarray(
+            self.objective(states)(phi[None])[0][0] - self.layout.temperature * self._joint(states, phi)[1]
+        )
+
     def objective(self, states: States) -> Objective:
-        """JAX differentiates f in each atom's action, which is the slope of dq0/dh there."""
+        """Return the objective. JAX differentiates f in each atom's action, which gives d(dq0/dh)/da there."""
         assert self.networks and self.training
         networks, weights = self.networks, self.training.weights
         temperature, atoms = self.layout.temperature, states.atoms.shape[2]
 
-        def climbed(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def regularised(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points, entropy = self._joint(states, phi)
-            f, by_point, by_entropy = networks.f_and_slopes(weights, states.times, states.laws, points, entropy)
+            f, by_point, by_entropy = networks.f_and_gradients(weights, states.times, states.laws, points, entropy)
             by_entropy = np.repeat((by_entropy + temperature)[:, None] / atoms, atoms, axis=1)
-            return f + temperature * entropy, self.actions.pull_back(
-                states, phi, by_point[..., self.layout.size :], by_entropy
-            )
+            gradient = self.actions.pull_back(states, phi, by_point[..., self.layout.size :], by_entropy)
+            return f + temperature * entropy, gradient
 
-        level = climbed(self.target)[0]
+        level = regularised(self.target)[0]
 
         def evaluate(trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            heights, slopes = zip(*map(climbed, trials), strict=True)
-            return np.array(heights) - level, np.array(slopes)
+            values, gradients = zip(*map(regularised, trials), strict=True)
+            return np.array(values) - level, np.array(gradients)
 
         return evaluate

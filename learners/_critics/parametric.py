@@ -1,32 +1,29 @@
 """A critic whose J and q0 are given in closed form, up to parameters."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfparticles import Episodes, Policy, Record
+from mfparticles import Episodes, InputError, Policy, Record
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Paths
-from mfparticles.internal.symbolic import (
-    Shape,
-    TestPoints,
-    UserFunction,
-    action_leaves,
-    entries,
-    joint_law,
-    leaf,
-    leaves,
-    trace,
-)
+from mfparticles.internal.simulation import Spec
+from mfparticles.internal.symbolic import algebra, joint_law, trace
 
-from .critic import CriticOfLaws
-from .graph_critic import CriticGraphs, GraphApproximator
+from .critic import Critic, CriticOfLaws
+from .graph_critic import CriticGraphs, CriticValues, GraphApproximator
 from .least_squares import solve
 from .states import RowLayout
-from .symbols import Symbols, T
+from .symbols import PointValues, Symbols, T
+
+_TO_DEFINE = {
+    "value": "the method value(self, t, mu, theta)",
+    "q": "the method q(self, t, mu, h, psi)",
+    "theta": "the attribute theta with the starting weights of value",
+    "psi": "the attribute psi with the starting weights of q",
+}
 
 
 class ParametricCritic(CriticOfLaws):
@@ -63,8 +60,8 @@ class ParametricCritic(CriticOfLaws):
     def __init__(
         self,
         *,
-        value: UserFunction,
-        q: UserFunction,
+        value: Callable[..., object],
+        q: Callable[..., object],
         theta: ArrayLike,
         psi: ArrayLike,
         policy_parameters: Callable[[np.ndarray], ArrayLike] | None = None,
@@ -73,31 +70,54 @@ class ParametricCritic(CriticOfLaws):
     ) -> None:
         self._functions = checks.functions("critic function", {"value": value, "q": q})
         self.theta, self.psi = checks.array("theta", theta).ravel(), checks.array("psi", psi).ravel()
+        if not (policy_parameters is None or callable(policy_parameters)):
+            raise InputError(f"policy_parameters must be a function of psi, not {policy_parameters!r:.40}")
         self.policy_parameters = policy_parameters
         self._samples, self._draws = checks.count("samples", samples, 0), checks.count("draws", draws, 0)
 
-    def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
+    def _record(self, spec: Spec, has_particles: bool) -> Record:
         return Record(snapshots=self._samples)
 
     def _start(self, sample: Episodes, policy: Policy, seed: int = 0) -> "Parametric":
         s = Symbols(RowLayout(sample, policy, self._samples > 0), self._draws)
-        theta, psi = leaves("theta", self.theta.shape), leaves("psi", self.psi.shape)
+        theta, psi = algebra.leaves("theta", self.theta.shape), algebra.leaves("psi", self.psi.shape)
 
-        def test_points() -> TestPoints:
-            return s.test_points(dict(zip([*entries(theta), *entries(psi)], [*self.theta, *self.psi], strict=True)))
+        def test_points(count: int) -> PointValues:
+            values, grids = s.test_points(count)
+            weights = zip(algebra.entries(theta) + algebra.entries(psi), [*self.theta, *self.psi], strict=True)
+            return values | dict(weights), grids
 
         value = trace("the critic's value", self._functions["value"], {"t": T, "mu": s.mu, "theta": theta}, test_points)
         # Plain numbers have no policy to average over, so q is checked on a population of one state and one action.
-        single = joint_law(s.x, action_leaves(s.layout.action), entropy=leaf("entropy"))
-        q, _ = (
-            trace("the critic's q", self._functions["q"], {"t": T, "mu": s.mu, "h": h, "psi": psi}, check)
-            for h, check in ((s.joint_law(s.trial), None), (single, test_points))
-        )
+        single = joint_law(s.x, algebra.action_leaves(s.layout.action), entropy=algebra.leaf("entropy"))
+        arguments = {"t": T, "mu": s.mu, "h": s.joint_law(s.trial), "psi": psi}
+        q = trace("the critic's q", self._functions["q"], arguments, None)  # type: ignore[arg-type]
+        trace("the critic's q", self._functions["q"], arguments | {"h": single}, test_points)  # type: ignore[arg-type]
         graphs = CriticGraphs(s, (len(self.theta), len(self.psi)), value, q)
         return Parametric(layout=s.layout, theta=self.theta, psi=self.psi, target=policy.parameters, graphs=graphs)
 
 
 class Parametric(GraphApproximator):
     def fit(self, batch: Paths, target: np.ndarray) -> Self:
-        weights, covariance, warnings = solve(self, batch, target)
-        return dataclasses.replace(self.at(weights, target), covariance=covariance, warnings=warnings)
+        return solve(self, batch, target)
+
+
+def stated_by(critic: Critic) -> ParametricCritic:
+    """Return the closed form that a user's subclass of `Critic` states, or raise an error that names what it lacks."""
+    missing = [form for name, form in _TO_DEFINE.items() if getattr(critic, name, None) is None]
+    if missing:
+        raise InputError(f"the critic {type(critic).__name__} must define {', and '.join(missing)}")
+    names = (*_TO_DEFINE, "policy_parameters", "samples", "draws")
+    return ParametricCritic(**{name: getattr(critic, name) for name in names if hasattr(critic, name)})
+
+
+def values_along(critic: ParametricCritic, policy: Policy, sample: Episodes) -> Callable[[Episodes], CriticValues]:
+    """Return a function from episodes like `sample`, on any grid, to the critic's values by (entry, path, time)."""
+    approximator = critic._start(sample, policy)
+
+    def along(episodes: Episodes) -> CriticValues:
+        layout = RowLayout(episodes, policy, use_samples=False)
+        found = approximator.values(layout.states(episodes, with_end=True))
+        return CriticValues(*(values.reshape(-1, len(episodes), len(layout.times)) for values in found))
+
+    return along

@@ -11,27 +11,17 @@ common noise needs. The payoff is itself one of J's features.
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mfparticles import Episodes, Policy, Record
 from mfparticles.internal import checks
 from mfparticles.internal.episodes import Paths
-from mfparticles.internal.symbolic import (
-    Expr,
-    Graph,
-    Namespace,
-    Numeric,
-    Shape,
-    UserFunction,
-    action_leaves,
-    entries,
-    leaves,
-    lift,
-)
+from mfparticles.internal.simulation import Spec
+from mfparticles.internal.symbolic import Namespace, algebra
 
 from .critic import CriticOfLaws
 from .graph_critic import CriticGraphs, GraphApproximator
@@ -40,11 +30,12 @@ from .states import RowLayout
 from .symbols import Symbols, T
 
 _MOST_PRODUCTS = 70  # each has several weights in time, and a fit costs the square of their number
-_ACTION_DEGREE = 2  # higher powers extrapolate wildly, and the actor would climb them
-# By whether a product is at most quadratic. Those carry most of the value, and follow Riccati-like curves in time.
+_ACTION_DEGREE = 2  # higher powers extrapolate wildly, and the actor would follow them
+# The degree in time, by whether a product is at most quadratic. Those carry most of the value, and follow Riccati
+# curves.
 _TIME_DEGREES = {True: 4, False: 2}
-_RIDGE = 1e-7  # beside equations of size 1: it only settles weights that the data say nothing about
-_ONE = lift(1)
+_RIDGE = 1e-7  # the equations have size 1, so this only settles weights that the data say nothing about
+_ONE = algebra.lift(1)
 Powers = tuple[int, ...]  # a monomial, as indices into (x - m, a), with repeats
 
 
@@ -74,13 +65,13 @@ def _name(powers: Powers) -> str:
     return "moment_" + "_".join(map(str, powers))
 
 
-def _monomial(powers: Powers, x: Numeric, mu: Namespace, a: Numeric = None) -> Numeric:
-    """Of nodes, traced values or plain numbers."""
+def _monomial(powers: Powers, x: Any, mu: Namespace, a: Any = None) -> Any:
+    """Return a monomial in (x - m, a), for nodes, traced values or plain numbers."""
     variables = [entry for part in (x - mu.mean, a) for entry in (part if getattr(part, "shape", ()) else [part])]
     return math.prod(variables[i] for i in powers)
 
 
-def higher_moments(d: int, degree: int) -> dict[str, UserFunction]:
+def higher_moments(d: int, degree: int) -> dict[str, Callable[..., object]]:
     """The central moments beyond the covariance, as observables."""
     return {
         _name(powers): lambda t, x, mu, p, powers=powers: _monomial(powers, x, mu)
@@ -118,9 +109,9 @@ class PolynomialCritic(CriticOfLaws):
 
         return max([2, *(degree for degree in range(3, self._degree + 1) if count(degree) <= _MOST_PRODUCTS)])
 
-    def _record(self, state: Shape, action: Shape, particles: bool) -> Record:
-        d, size = math.prod(state), math.prod(state) + math.prod(action)
-        degree = self._affordable(d, size) if particles else 2
+    def _record(self, spec: Spec, has_particles: bool) -> Record:
+        d, size = math.prod(spec.state), math.prod(spec.state) + math.prod(spec.action)
+        degree = self._affordable(d, size) if has_particles else 2
         joint = {
             _name(powers): lambda t, x, mu, a, p, powers=powers: _monomial(powers, x, mu, a)
             for powers in _factors(d, size, degree)
@@ -137,12 +128,12 @@ class PolynomialCritic(CriticOfLaws):
 
 
 class _Monomial(NamedTuple):
-    graph: Expr
+    graph: algebra.Expr
     degree: int
 
 
-def _in_time(graph: Expr, degree: int, horizon: float) -> list[_Monomial]:
-    """A product times each Legendre polynomial in time."""
+def _in_time(graph: algebra.Expr, degree: int, horizon: float) -> list[_Monomial]:
+    """Return the `graph` times each Legendre polynomial in time."""
     s = 2 * T / horizon - 1
     basis = [_ONE, s]
     for k in range(1, _TIME_DEGREES[degree <= 2]):
@@ -150,23 +141,27 @@ def _in_time(graph: Expr, degree: int, horizon: float) -> list[_Monomial]:
     return [_Monomial(graph * term, degree) for term in basis]
 
 
-def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: Graph) -> dict[Powers, Expr]:
+def _on_atoms(s: Symbols, powers: Powers) -> algebra.Expr:
+    a = algebra.action_leaves(s.layout.action)
+    return s.mean(s.policy.averaged(a, _monomial(powers, s.x, s.mu, a)))
+
+
+def _averages(s: Symbols, factors: list[Powers], centre: np.ndarray, phi: algebra.Graph) -> dict[Powers, algebra.Expr]:
     """A joint average under any policy is the recorded one, which the whole population made, plus the change that
     the policy makes on the atoms."""
     d, recorded, result = s.layout.size, s.layout.joint_inputs(), {}
-    a = action_leaves(s.layout.action)
     for powers in factors:
         if max(powers) >= d:
-            on_atoms = s.mean(s.policy.averaged(a, _monomial(powers, s.x, s.mu, a)))
+            on_atoms = _on_atoms(s, powers)
             result[powers] = s.under(phi, on_atoms)
             if _name(powers) in recorded:
                 result[powers] += recorded[_name(powers)] - s.under(s.acting, on_atoms)
         elif len(powers) == 1:
-            result[powers] = entries(s.mu.mean - centre)[powers[0]]
+            result[powers] = algebra.entries(s.mu.mean - centre)[powers[0]]
+        elif len(powers) == 2:
+            result[powers] = algebra.entries(s.mu.covariance)[powers[0] * d + powers[1]]
         else:
-            result[powers] = (
-                entries(s.mu.covariance)[powers[0] * d + powers[1]] if len(powers) == 2 else s.mu[_name(powers)]
-            )
+            result[powers] = s.mu[_name(powers)]
     return result
 
 
@@ -174,7 +169,14 @@ def _at_zero(s: Symbols, degree: int, centre: np.ndarray) -> "Polynomial":
     layout = s.layout
     factors = _factors(layout.size, layout.size + math.prod(layout.action), degree)
     trial, target = (_averages(s, factors, centre, phi) for phi in (s.trial, s.target))
-    extras = [node for name in [*layout.statistics, *["payoff"] * layout.has_payoff] for node in entries(s.mu[name])]
+    estimates = {
+        recorded: s.under(s.acting, _on_atoms(s, powers))
+        for powers in factors
+        if (recorded := layout.joint_inputs().get(_name(powers))) is not None
+    }
+    extras = [
+        node for name in [*layout.statistics, *["payoff"] * layout.has_payoff] for node in algebra.entries(s.mu[name])
+    ]
     extras += [layout.absorbed("mu.")] * layout.absorbs
     of_value = [feature for extra in extras for feature in _in_time(extra, 2, layout.horizon)]
     # The entropy lets the fit tell a policy's spread from its feedback, which both enter the mean square action.
@@ -192,18 +194,18 @@ def _at_zero(s: Symbols, degree: int, centre: np.ndarray) -> "Polynomial":
         theta=np.zeros(len(of_value)),
         psi=np.zeros(len(of_q)),
         target=layout.policy.parameters,
-        graphs=CriticGraphs(s, (len(of_value), len(of_q)), value, q),
+        graphs=CriticGraphs(s, (len(of_value), len(of_q)), value, q, estimates),
         degrees=np.array([max(2, feature.degree) for feature in of_value + of_q]),
     )
 
 
-def _combine(name: str, features: list[_Monomial]) -> Expr:
-    weights = entries(leaves(name, (len(features),)))
-    return lift(sum(weight * feature.graph for weight, feature in zip(weights, features, strict=True)))
+def _combine(name: str, features: list[_Monomial]) -> algebra.Expr:
+    weights = algebra.entries(algebra.leaves(name, (len(features),)))
+    return algebra.lift(sum(weight * feature.graph for weight, feature in zip(weights, features, strict=True)))
 
 
 class _Sums(NamedTuple):
-    """Over transitions. G is linear in the weights, so sum xi G = offset + jacobian @ weights."""
+    """Sums over transitions. G is linear in the weights, so sum xi G = offset + jacobian @ weights."""
 
     gram: np.ndarray  # xi xi'
     jacobian: np.ndarray  # xi dG'
@@ -211,7 +213,7 @@ class _Sums(NamedTuple):
 
     @classmethod
     def of(cls, products: np.ndarray) -> "_Sums":
-        """From xi against (xi, dG, G), which is one matrix product."""
+        """Split the one matrix product of xi with (xi, dG, G)."""
         return cls(products[:, : len(products)], products[:, len(products) : -1], products[:, -1])
 
 
@@ -226,8 +228,8 @@ class Polynomial(GraphApproximator):
         products = np.zeros((2, tested, tested + size + 1))  # for even and for odd paths
         with np.errstate(all="ignore"):
             for chunk in chunks_of(batch, self.layout)():
-                differences, tests, slopes, _ = at_zero.quietened(chunk).widened()
-                table = np.vstack([tests, slopes, differences]).reshape(tested + size + 1, chunk.paths, -1)
+                differences, tests, derivatives, _ = at_zero.quietened(chunk).widened()
+                table = np.vstack([tests, derivatives, differences]).reshape(tested + size + 1, chunk.paths, -1)
                 for fold in range(2):
                     half = table[:, fold::2].reshape(len(table), -1)
                     products[fold] += half[:tested] @ half.T
@@ -249,6 +251,6 @@ class Polynomial(GraphApproximator):
         return weights
 
     def _score(self, fitted: _Sums, held_out: _Sums, degree: int) -> float:
-        """How far the held-out paths are from meeting the equations of every degree."""
+        """Return how far the held-out paths are from meeting the equations of every degree."""
         unmet = held_out.jacobian @ self._solve(fitted, degree) + held_out.offset
         return float(np.sum((whitener(held_out.gram) @ unmet) ** 2))

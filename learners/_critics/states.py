@@ -13,7 +13,9 @@ import numpy as np
 from mfparticles import Episodes, InputError, Policy
 from mfparticles.internal.episodes import common_noise, fields
 from mfparticles.internal.simulation import covariance_root
-from mfparticles.internal.symbolic import Expr, Graph, Namespace, Withheld, entries, leaf, leaves, lift, shape_of
+from mfparticles.internal.symbolic import Namespace, Withheld, algebra
+
+from .._data.sources import spec_from
 
 _UNRECORDED = Withheld("a learner's episodes hold no quantiles; write this in moments or in declared statistics")
 
@@ -34,11 +36,14 @@ class States(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    """`ends` is by (transition, image, column); the images are the path itself and, if recorded, its mirror."""
+    """One transition of a law for each of the `states`.
+
+    ends: the law after it, by (transition, branch, column). The second branch, if recorded, is the antithetic one.
+    """
 
     states: States
     ends: np.ndarray
-    rewards: np.ndarray  # averaged over the images
+    rewards: np.ndarray  # averaged over the branches
     paths: int
     noise: np.ndarray  # dB, by (transition, component)
 
@@ -47,7 +52,9 @@ class RowLayout:
     """What a run's episodes hold, and where each value goes in a row."""
 
     def __init__(self, sample: Episodes, policy: Policy, use_samples: bool) -> None:
-        settings, arrays = sample.settings, sample.arrays
+        spec, arrays = spec_from(sample), sample.arrays
+        if spec.state and fields.COVARIANCE.name not in arrays:
+            raise InputError("this critic needs the states' covariance: simulate with Record(covariance=True)")
         if sample.policy_parameters.shape[1] != len(policy.parameters):
             if fields.OWN_REWARD.name in arrays:
                 raise InputError(
@@ -56,13 +63,13 @@ class RowLayout:
                 )
             raise InputError(
                 f"these episodes ran a policy with {sample.policy_parameters.shape[1]} parameters, and this one has "
-                f"{len(policy.parameters)}: use the policy family that made them"
+                f"{len(policy.parameters)}: use the parametric policy that made them"
             )
         self.policy, self.times = policy, sample.times
-        self.horizon, self.discount, self.temperature = (settings[k] for k in ("horizon", "discount", "temperature"))
-        self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
+        self.horizon, self.discount, self.temperature = spec.horizon, spec.discount, spec.temperature
+        self.state, self.action = spec.state, spec.action
         self.size, self.step = math.prod(self.state), float(self.times[1])
-        self.images = 2 if sample.mirror else 1
+        self.branches = 2 if sample.mirror else 1
         self.sampled = use_samples and fields.SNAPSHOTS.name in arrays
         self.has_payoff = fields.PAYOFF.name in arrays
         self.statistics = list(sample.statistics)
@@ -70,30 +77,34 @@ class RowLayout:
         self.absorbs = fields.ABSORBED.name in arrays
         moments |= {fields.ABSORBED: ()} if self.absorbs else {}
         self.columns = {fields.Field(kind): shape for kind, shape in moments.items()}
-        for kind, family in ((fields.STATISTIC, sample.statistics), (fields.OBSERVABLE, sample.observables)):
-            self.columns |= {fields.Field(kind, name): values.shape[2:] for name, values in family.items()}
+        for kind, group in ((fields.STATISTIC, sample.statistics), (fields.OBSERVABLE, sample.observables)):
+            self.columns |= {fields.Field(kind, name): values.shape[2:] for name, values in group.items()}
         self.joint = {name: value.shape[2:] for name, value in sample.features.items()}
         self.sample_laws = self._laws(sample[0:1].arrays)[0]
 
-    def law_inputs(self, prefix: str) -> list[Expr]:
-        return [node for field, shape in self.columns.items() for node in entries(leaves(prefix + field.name, shape))]
+    def law_inputs(self, prefix: str) -> list[algebra.Expr]:
+        return [
+            node
+            for field, shape in self.columns.items()
+            for node in algebra.entries(algebra.leaves(prefix + field.name, shape))
+        ]
 
     def law(self, prefix: str) -> Namespace:
-        """The `mu` that a critic's functions see. Statistics and observables go by their plain names."""
-        values = {f.member or f.name: leaves(prefix + f.name, shape) for f, shape in self.columns.items()}
+        """Return the `mu` that a critic's functions see. Statistics and observables go by their plain names."""
+        values = {f.member or f.name: algebra.leaves(prefix + f.name, shape) for f, shape in self.columns.items()}
         covariance = values["covariance"]
-        variance = covariance if isinstance(covariance, Expr) else np.diagonal(covariance).copy()
-        return Namespace("mu", {"variance": variance, "absorbed": lift(0), "quantile": _UNRECORDED, **values})
+        variance = covariance if isinstance(covariance, algebra.Expr) else np.diagonal(covariance).copy()
+        return Namespace("mu", {"variance": variance, "absorbed": algebra.lift(0), "quantile": _UNRECORDED, **values})
 
-    def absorbed(self, prefix: str) -> Expr:
-        """The share that is, whatever names the model declares."""
-        return leaf(prefix + fields.ABSORBED.name) if self.absorbs else lift(0)
+    def absorbed(self, prefix: str) -> algebra.Expr:
+        """Return the absorbed share, even if the model declares a statistic of that name."""
+        return algebra.leaf(prefix + fields.ABSORBED.name) if self.absorbs else algebra.lift(0)
 
-    def joint_inputs(self) -> dict[str, Graph]:
-        return {name: leaves(f"feature_{name}", shape) for name, shape in self.joint.items()}
+    def joint_inputs(self) -> dict[str, algebra.Graph]:
+        return {name: algebra.leaves(f"feature_{name}", shape) for name, shape in self.joint.items()}
 
     def _laws(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        """By (path, time, column). Where the payoff was not recorded, it is zero before the end."""
+        """Return the laws by (path, time, column). A payoff that was not recorded is zero before the end."""
         paths, times = arrays["mean"].shape[:2]
         found = {"covariance": arrays["variance"], **arrays}
         if not self.has_payoff:
@@ -117,7 +128,7 @@ class RowLayout:
         return atoms
 
     def states(self, batch: Episodes, *, with_end: bool = False) -> States:
-        """`with_end` adds the laws at the horizon, which have no joint averages."""
+        """Return the laws that start an interval. `with_end` adds the last, and leaves out the joint averages."""
         paths, count = len(batch), len(self.times) - (not with_end)
         laws = self._laws(batch.arrays)[:, :count].reshape(paths * count, -1)
         features = {} if with_end or not self.joint else batch.features
@@ -128,12 +139,12 @@ class RowLayout:
 
     def transitions(self, batch: Episodes) -> Transitions:
         ends, rewards = [self._laws(batch.arrays)[:, 1:]], batch.reward
-        if self.images > 1:
+        if self.branches > 1:
             mirror = batch.mirror
             ends, rewards = [*ends, self._laws(mirror)], (rewards + mirror["reward"]) / 2
         return Transitions(
             self.states(batch),
-            np.stack(ends, axis=2).reshape(rewards.size, self.images, -1),
+            np.stack(ends, axis=2).reshape(rewards.size, self.branches, -1),
             rewards.ravel(),
             len(batch),
             common_noise.increments(batch).reshape(rewards.size, -1),

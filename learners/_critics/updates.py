@@ -15,7 +15,7 @@ from .least_squares import whitener
 _GAIN = 0.1  # the share of a Newton step that is taken, since one episode's equations are mostly noise
 _SLOWING = 300  # the episode by which the gain has halved: the start has been left behind by then
 _MEMORY = 0.05  # an episode's share in the running Jacobian, which so spans twice the time that a step takes to act
-_LONGEST_STEP = 0.05  # in any weight. They enter exponents, and the Jacobian must stay valid over its span
+_LONGEST_STEP = 0.05  # the most in any weight. Weights enter exponents, and the Jacobian must stay valid over its span
 _DAMPING = 3e-4  # relative to the Jacobian: it holds still the directions that the data barely identify
 _CAUTION = 0.2  # relative to what is still unmet of the equations: far from the root, Newton's direction misleads
 _FORGETTING = 3  # the average weights episode n like n^3, which keeps about the last third of the run
@@ -46,7 +46,7 @@ def update(
 
 
 def _plain(critic: GraphApproximator, batch: Episodes, episode: int, rates: Rates) -> GraphApproximator:
-    """The paper's: each weight moves by its rate times sum xi G, averaged over the test policies."""
+    """Take the paper's step: each weight moves by its rate times sum xi G, averaged over the test policies."""
     differences, tests, *_ = critic.equations(critic.layout.transitions(batch))
     by_theta, by_psi = np.split(tests @ differences / len(batch), [len(critic.theta)])
     moves = np.asarray(rates.theta(episode)) * by_theta, np.asarray(rates.psi(episode)) * by_psi
@@ -61,23 +61,23 @@ def _preconditioned(
     iterate, gram, jacobian, unmet, noise = memory
     transitions = critic.layout.transitions(batch)
     equations = critic.at(iterate, target).equations(transitions)
-    if critic.controlled:
-        controls, noisy = critic.graphs.controls(transitions, equations.tests), equations.noisy()
-        equations = equations.with_quiet(noise.removed(controls, noisy))
-        noise = noise.including(controls, noisy, 1 - _MEMORY)
-    differences, tests, slopes, _ = equations.widened()
+    if critic.uses_variates:
+        variates, noisy = critic.graphs.variates(transitions, equations.tests), equations.noisy()
+        equations = equations.with_quiet(noise.removed(variates, noisy))
+        noise = noise.including(variates, noisy, 1 - _MEMORY)
+    differences, tests, derivatives, _ = equations.widened()
     if episode > 1:  # the Jacobian is from earlier episodes only: one that shared this noise would bias the step
         iterate = iterate + _newton_step(memory, tests @ differences, episode)
     share = max(_MEMORY, 1 / episode)
     memory = Preconditioner(
         iterate=iterate,
         gram=gram + share * (tests @ tests.T - gram),
-        jacobian=jacobian + share * (tests @ slopes.T - jacobian),
+        jacobian=jacobian + share * (tests @ derivatives.T - jacobian),
         unmet=unmet + max(2 * _MEMORY, share) * (tests @ differences - unmet),
         noise=noise,
     )
     average = critic.weights + (_FORGETTING + 1) / (episode + _FORGETTING) * (iterate - critic.weights)
-    sound = np.isfinite(slopes).all(axis=1) & np.isfinite(memory.gram).all()
+    sound = np.isfinite(derivatives).all(axis=1) & np.isfinite(memory.gram).all()
     return critic.at(np.where(sound, average, np.nan), target), memory
 
 

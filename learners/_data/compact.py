@@ -7,8 +7,8 @@ import numpy as np
 from mfparticles import Episodes
 from mfparticles.internal.episodes import fields
 
-_FELT = 7.0  # over the discount. Later rewards count for a thousandth
-_ROUNDING = 1e-4  # of the spread within a population: the most that single precision may add to it
+_FELT = 7.0  # paths are cut at the time _FELT / discount. Later rewards count for a thousandth
+_ROUNDING = 1e-4  # single precision is used if its error is below this share of a population's spread
 
 
 def kept_steps(steps: int, horizon: float, discount: float) -> int:
@@ -16,8 +16,10 @@ def kept_steps(steps: int, horizon: float, discount: float) -> int:
 
 
 def _shortened(values: np.ndarray) -> np.ndarray:
-    """From an array by (path, time, particle, ...), the same with each path rounded to single precision if that hides
-    no difference between its particles. So a path's values do not depend on the batch that it is in."""
+    """Round each path of an array by (path, time, particle, ...) to single precision, unless that blurs it.
+
+    Each path is decided alone, so its values do not depend on the batch that it is in.
+    """
 
     def spread(of: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(of - of[:, :, :1]).sum(axis=(1, 2)).reshape(len(of), -1))
@@ -31,12 +33,12 @@ def _shortened(values: np.ndarray) -> np.ndarray:
 
 
 def compacted(episodes: Episodes, *, is_angle: bool) -> Episodes:
-    """The particles' own arrays over time are in single precision, where its rounding is far below their spread.
+    """Return the episodes with the particles' own arrays in single precision, where that loses nothing.
 
     Under a discount the paths end where it has all but vanished. The terminal reward is then the last reward rate,
     held for ever.
 
-    is_angle: the state is one. The critic has its harmonics, so a particle's terms of the statistics are left out.
+    is_angle: whether the state is an angle. The critic then has its harmonics, and needs no statistic's integrand.
     """
     settings, arrays = episodes.settings, {}
     steps = kept_steps(settings["steps"], settings["horizon"], settings["discount"])

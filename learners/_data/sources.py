@@ -1,42 +1,39 @@
-"""Where a learner's episodes come from: a simulator, or a batch that was stored; and what it is shown of them."""
+"""A learner's episodes come from a simulator or from a stored batch, and are stripped of all that names the model."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mfparticles import Episodes, Policy, Record, SimulationError, Simulator
+from mfparticles import Episodes, InputError, Policy, Record, SimulationError, Simulator
 from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json, Paths, fields
-from mfparticles.internal.simulation import Initial, Inspector
-from mfparticles.internal.symbolic import Shape, shape_of
+from mfparticles.internal.simulation import Initial, Inspector, Spec
 
 from .compact import compacted
-from .digest import matches
+from .returns import Evaluation, StoredReturns
 
-_PATHS_OF_A_TRIAL = 2**16
-_READ_AHEAD = 2048  # paths, so that a hundred small episodes cost one read
-# Of the episodes' settings. The model's name, parameters and fingerprint are truths, and the seed would give the noise.
+_READ_AHEAD = 2048  # paths that are read at once, so that a hundred small episodes cost one read
+# The settings that a learner sees. The model's name and parameters would tell the truth, and the seed the noise.
 _SHOWN = ("horizon", "discount", "temperature", "dimension", "action_dimension", "first_path", "periodic")
 
 
-def _is_angle(simulator: Simulator) -> bool:
-    return not simulator.model.dimension and Inspector(simulator).spec().coordinates[0].kind == "angle"
-
-
 class Request(NamedTuple):
+    """The arguments of `Simulator.run` that a learner chooses."""
+
     policy: Policy | None
     policy_parameters: np.ndarray | None
     initial: Initial | None
     seed: int
     mirrored: bool
     record: Record
-    particles: int | None = None  # of a population, if not the simulator's
+    particles: int | None = None  # the size of a population, if not the simulator's
 
-    def run(self, simulator: Simulator, paths: range, **how: object) -> Episodes:
-        """`how` are further arguments of `Simulator.run`, or other ones."""
-        given: Json = self._asdict() | how
+    def run(self, simulator: Simulator, paths: range, **changes: object) -> Episodes:
+        """Simulate the paths with these numbers. `changes` add to the arguments of `Simulator.run`, or replace some."""
+        given: Json = self._asdict() | changes
         if particles := given.pop("particles"):
             simulator, given["initial"] = Inspector(simulator).resized(given["initial"], particles)
         given["record"] = dataclasses.replace(given["record"], covariance=True)  # critics and policies read it
@@ -45,70 +42,27 @@ class Request(NamedTuple):
         return compacted(episodes, is_angle=bool(is_angle)) if given["record"].transitions else episodes
 
 
-class Evaluation(NamedTuple):
-    """Run `policy` itself on these `paths`, counted from `first`. `trial` is its number in the learning run."""
-
-    trial: int
-    paths: range
-    first: int
-    policy: Policy
-    initial: Initial | None
-    seed: int
-
-    @property
-    def numbers(self) -> range:
-        return range(self.first + self.paths.start, self.first + self.paths.stop)
-
-    @property
-    def labels(self) -> np.ndarray:
-        """One for each path, by which a file gives it back."""
-        return self.trial * _PATHS_OF_A_TRIAL + np.array(self.paths, float)
-
-
 class Exhausted(Exception):
     """A stored run ends before the paths that were asked for."""
 
 
-class Unchecked(Exception):
-    """A stored run holds no returns of the policy that was asked about."""
-
-
-class StoredReturn(NamedTuple):
-    """The return of one path of a check, and the digest of the policy that ran. Before format 4 that is empty."""
-
-    value: float
-    digest: np.ndarray
-
-
-def stored_returns(stored: Mapping[float, StoredReturn], check: Evaluation) -> np.ndarray:
-    """Raises `Unchecked` unless all paths of the check are stored, and were run by its policy."""
-    found = [stored[label] for label in check.labels.tolist() if label in stored]
-    digests = {each.digest.tobytes(): each.digest for each in found}
-    if len(found) < len(check.paths) or not all(matches(each, check.policy.parameters) for each in digests.values()):
-        raise Unchecked
-    return np.array([each.value for each in found])
-
-
 class Source(Protocol):
-    state: Shape
-    action: Shape
+    """A source gives episodes and returns. Of the problem it tells only the `spec`; its other fields are its own."""
+
+    spec: Spec
     particles: int | None
     steps: int
-    horizon: float
-    discount: float
-    terms: int  # the numbers that a particle has beside its state, which take room in its episodes
-    has_common_noise: bool  # so that it needs more paths
-    can_check: bool
-    has_transitions: bool  # of single particles
-    has_walls: bool  # so that a start must not be moved
+    terms: int  # how many numbers a particle has in its episodes beside its state
     threads: int | None  # the most that learning may take
+    has_transitions: bool  # whether its episodes can hold those of single particles
+    can_check: bool  # whether it gives `returns`
     off_policy: int  # the number of paths in a batch that was not made for this run; otherwise 0
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
-        """The paths with these numbers. `request` says how to make them, should that be needed."""
+        """Return the paths with these numbers. `request` says how to make them, should that be needed."""
 
     def returns(self, check: Evaluation) -> np.ndarray:
-        """For each of its paths. They are NaN if the policy cannot be simulated."""
+        """Return the policy's return on each path of the `check`, or NaNs if it cannot be simulated."""
 
 
 class _Observed:
@@ -120,37 +74,62 @@ class _Observed:
 
     def __getitem__(self, paths: slice) -> Episodes:
         batch = self._episodes[paths]
+        with contextlib.suppress(InputError):
+            _ = batch.covariance  # A run in many dimensions computes it only when it is first read.
         return Episodes(batch.arrays, {name: batch.settings[name] for name in _SHOWN if name in batch.settings})
 
 
 def observe(source: Source, paths: range, request: Callable[[], Request]) -> Paths:
-    """A source's paths, without the settings that a learner must not see. It gets episodes in no other way."""
+    """Return a source's paths without the settings that a learner must not see. It gets episodes in no other way."""
     return _Observed(source.fetch(paths, request))
 
 
-class Live:
-    """A learner gets episodes and returns from here; the sizes of things, the horizon and the discount; and whether
-    there are walls and common noise. It gets nothing else of the model."""
+def spec_from(episodes: Episodes) -> Spec:
+    """Return what episodes say of their problem. What they do not say in full is None."""
+    settings = episodes.settings
+    untold: Any = None
+    state, action = ((n,) if n else () for n in (settings["dimension"], settings["action_dimension"]))
+    return Spec(
+        state=state,
+        action=action,
+        coordinates=untold,
+        readings=untold,
+        horizon=settings["horizon"],
+        discount=settings["discount"],
+        temperature=settings["temperature"],
+        reads_law=untold,
+        has_common_noise=untold,
+        absorbs=fields.ABSORBED.name in episodes.arrays,
+    )
 
-    off_policy, can_check = 0, True
+
+class Live:
+    """A simulator as a source.
+
+    simulated: its paths so far. An antithetic path counts twice, and one of a smaller population by its share.
+    """
+
+    off_policy = 0
+    can_check = True
 
     def __init__(self, simulator: Simulator, executor: workers.Executor | None = None) -> None:
-        self._simulator, self._executor, model = simulator, executor, simulator.model
+        self._simulator, self._executor = simulator, executor
+        self.spec = Inspector(simulator).spec()
         self.particles, self.steps = simulator.particles, simulator.steps
-        self.horizon, self.discount = model.horizon, model.discount
-        self.has_transitions, self.has_common_noise = (
-            bool(simulator.particles),
-            Inspector(simulator).spec().has_common_noise,
-        )
-        self.has_walls = bool(model.boundary)
-        self.terms = Inspector(simulator).declared_terms(statistics=not _is_angle(simulator))
+        self.has_transitions = bool(simulator.particles)
+        is_angle = not self.spec.state and self.spec.coordinates[0].kind == "angle"
+        self.terms = Inspector(simulator).declared_terms(statistics=not is_angle)
         self.threads: int | None = simulator.threads
-        self.state, self.action = shape_of(model.dimension), shape_of(model.action_dimension)
+        self.simulated = 0.0
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
-        return request().run(self._simulator, paths, executor=self._executor)
+        asked = request()
+        share = asked.particles / self.particles if asked.particles and self.particles else 1.0
+        self.simulated += len(paths) * (1 + asked.mirrored) * share
+        return asked.run(self._simulator, paths, executor=self._executor)
 
     def returns(self, check: Evaluation) -> np.ndarray:
+        self.simulated += len(check.paths)
         asked = Request(check.policy, None, check.initial, check.seed, mirrored=False, record=Record())
         try:
             return asked.run(self._simulator, check.numbers, executor=self._executor).returns()
@@ -159,34 +138,39 @@ class Live:
 
 
 class Recorded:
-    """Stored episodes. If `own`, they are what this very run consumed, in order, and `checks` are the returns
-    that it was given, by their labels. A run that is not `finished` may lack the last of them."""
+    """Stored episodes as a source.
+
+    own: the episodes are those that this very run consumed, in order.
+    can_check, checks: whether that run had acceptance tests, and the leg of its file that holds their returns.
+    finished: whether it came to its end. If not, it may lack the last returns.
+    """
 
     threads: int | None = None
-    has_walls, has_common_noise, terms = False, False, 0  # it chooses no start and no size
+    terms = 0  # It serves only to choose the size of new episodes.
 
     def __init__(
         self,
         episodes: Paths,
-        own: bool = False,
-        checks: Mapping[float, StoredReturn] | None = None,
         *,
+        own: bool = False,
+        can_check: bool = False,
+        checks: Paths | None = None,
         finished: bool = True,
     ) -> None:
-        self._finished = finished
-        self._checks, self.can_check = checks or {}, checks is not None
+        self._episodes, self._finished = episodes, finished
         self._held, self._range = episodes[0:1], range(1)
-        settings = self._held.settings
-        self._episodes, self.off_policy = episodes, 0 if own else len(episodes)
-        self.state, self.action = shape_of(settings["dimension"]), shape_of(settings["action_dimension"])
+        self._returns = StoredReturns(checks if can_check else None)
+        self.can_check = can_check
+        self.off_policy = 0 if own else len(episodes)
+        self.spec = spec_from(self._held)
         self.has_transitions = fields.OWN_REWARD.name in self._held.arrays
-        self.particles: int | None = settings["particles"]
-        self.steps, self.horizon, self.discount = len(self._held.times) - 1, settings["horizon"], settings["discount"]
+        self.particles: int | None = self._held.settings["particles"]
+        self.steps = len(self._held.times) - 1
 
     def returns(self, check: Evaluation) -> np.ndarray:
-        if not self._finished and not all(label in self._checks for label in check.labels):
+        if not self._finished and not all(label in self._returns for label in check.labels):
             raise Exhausted
-        return stored_returns(self._checks, check)
+        return self._returns.of(check)
 
     def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
         if paths.stop > len(self._episodes):

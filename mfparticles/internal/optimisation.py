@@ -1,14 +1,12 @@
-"""The parts of the one optimiser, and the metric of a free policy."""
+"""The parts from which an optimiser is assembled.
 
-from .._free_policy.metric import FreeMetric, Sites
-from .._optimisation.parts.acceptance import SIGNIFICANT, Best, loses, paired_gain, wins
-from .._optimisation.parts.ascent import Evaluated, maximise
+The module `acceptance` compares noisy gains, and the module `search` chooses the length of a step.
+"""
+
+from .._optimisation.parts import acceptance, search
+from .._optimisation.parts.ascent import maximise
 from .._optimisation.parts.direction import Curvature
-from .._optimisation.parts.metric import DenseMetric, Metric
-from .._optimisation.parts.search import interpolated_length, step_length
+from .._optimisation.parts.metric import Metric
 from .._optimisation.parts.stopping import Prospect
 
-__all__ = [
-    "SIGNIFICANT", "Best", "Curvature", "DenseMetric", "FreeMetric", "Evaluated", "Metric", "Prospect", "Sites",
-    "interpolated_length", "loses", "maximise", "paired_gain", "step_length", "wins",
-]  # fmt: skip
+__all__ = ["Curvature", "Metric", "Prospect", "acceptance", "maximise", "search"]

@@ -1,79 +1,38 @@
-"""Trace a function, average and differentiate it, and compile the result.
+"""Trace a user's function into a graph. The module `algebra` then averages, differentiates and compiles graphs."""
 
-A *graph* is a node or an array of nodes, and has the usual arithmetic. Its inputs are made by name with `leaves`.
-"""
+from collections.abc import Callable, Mapping
 
-from collections.abc import Callable, Sequence
+import numpy as np
 
-from .._compiler.derivatives.pullback import gradient, pullback
-from .._compiler.graph import calculus
-from .._compiler.graph.arrays import AnyGraph, Graph, Shape, average, entries, leaves, shape_of
-from .._compiler.graph.calculus import degree
-from .._compiler.graph.expression import Expr, leaf, lift
-from .._compiler.graph.interpreter import Values, evaluate
-from .._compiler.graph.quadrature import rule as quadrature_rule
-from .._compiler.kernel.function import CompiledFunction
-from .._compiler.step.step import TIME
+from .._compiler import algebra
+from .._compiler.graph.arrays import Shape
+from .._compiler.graph.expression import Expr, lift
 from .._compiler.tracing.arguments import Arguments, Namespace, Withheld
 from .._compiler.tracing.probes import REAL as POINT_COUNT
 from .._compiler.tracing.probes import TestPoints
 from .._compiler.tracing.tracing import Tracer, joint_law
-from .._compiler.tracing.values import Numeric
 from .._compiler.tracing.verification import verify
 from .._policies.parametric import Policy, PolicyGraphs
-from .._simulation.dynamics.system import action_leaves
 from .._support.types import UserFunction
 
-__all__ = [
-    "POINT_COUNT",
-    "TIME",
-    "AnyGraph",
-    "CompiledFunction",
-    "Expr",
-    "Graph",
-    "Namespace",
-    "Numeric",
-    "TestPoints",
-    "Shape",
-    "UserFunction",
-    "Values",
-    "Withheld",
-    "action_leaves",
-    "average",
-    "degree",
-    "entries",
-    "evaluate",
-    "gradient",
-    "joint_law",
-    "leaf",
-    "leaves",
-    "lift",
-    "pullback",
-    "quadrature_rule",
-    "shape_of",
-    "substitute",
-    "trace",
-    "trace_policy",
-]
+__all__ = ["Namespace", "Withheld", "algebra", "joint_law", "trace", "trace_policy"]
+
+# A function from a number of test points to the inputs' values there, and the grids of inputs such as the time.
+PointMaker = Callable[[int], tuple[Mapping[Expr, np.ndarray | float], Mapping[Expr, np.ndarray]]]
 
 
-def trace(
-    name: str, function: UserFunction, arguments: Arguments, test_points: Callable[[], TestPoints] | None
-) -> Expr:
-    """The graph of a function that gives one number. It is checked against the function at any `test_points`."""
-    graph = (tracer := Tracer())(name, function, arguments, ())
+def trace(name: str, function: UserFunction, arguments: Arguments, test_points: PointMaker | None) -> Expr:
+    """Return the graph of a function that gives one number. It is compared with the function at any `test_points`."""
+    tracer = Tracer()
+    graph = tracer(name, function, arguments, ())
     if test_points:
-        verify(tracer, test_points)
+        verify(tracer, lambda: TestPoints(*test_points(POINT_COUNT)))
     return lift(graph)
 
 
-def trace_policy(
-    policy: Policy, arguments: Arguments, action: Shape, test_points: Callable[[], TestPoints]
-) -> PolicyGraphs:
-    graphs = policy._trace(tracer := Tracer(), arguments, action)
-    verify(tracer, test_points)
+def trace_policy(policy: Policy, arguments: Arguments, action: Shape, test_points: PointMaker) -> PolicyGraphs:
+    """Return the graphs of a policy. They are compared with its functions at the `test_points`."""
+    tracer = Tracer()
+    graphs = policy._trace(tracer, arguments, action)
+    verify(tracer, lambda: TestPoints(*test_points(POINT_COUNT)))
     return graphs
-
-
-def substitute(graph: AnyGraph, inputs: Graph | Sequence[Expr], values: Graph | Sequence[Expr | float]) -> AnyGraph:
-    return calculus.substitute(graph, calculus.pair_up(inputs, values))

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from learners import Diverged
-from learners.internal import Live, run
+from learners.internal import Live
 from mfparticles.internal.episodes import Json
 from studies._estimators.scores import curves
 from studies._learning.choices import plan_for, usual_grid
 from studies._subjects import SIMULATORS, built_in
 
-_POINTS = 80  # of each history, since a summary holds dozens
+_POINTS = 80  # so many are kept of each history, since a summary holds dozens
 VARIANTS: dict[str, Json] = {
     "1": {"algorithm": "optimal-q"},
     "2-A": {"algorithm": "actor-critic", "inner_iterations": 1},
@@ -38,7 +38,7 @@ def perform(experiment: Experiment) -> Json:
     steps = e.steps or usual_grid(subject, choices, e.simulator)[0]
     simulator = SIMULATORS[e.simulator](subject.problem.model, e.particles, steps, scheme=e.scheme, threads=1)
     try:
-        result, diverged = run(*plan_for(Live(simulator), subject, choices, e.seed))[0], None
+        result, diverged = plan_for(Live(simulator), subject, choices, e.seed).run().result, None
     except Diverged as error:
         result, diverged = error.result, str(error)
     return {"seed": e.seed, "diverged": diverged, "history": curves(subject.problem, result.history, _POINTS)}

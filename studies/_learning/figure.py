@@ -26,9 +26,9 @@ def draw_parameters(ax: Axes, history: Json, name: str, truth: Sequence[float] |
 def plot(summary: Json, axes: Panels | None = None) -> Panels:
     """Draw the `summary`, and return the axes of its last row. Given `axes`, only that row is drawn.
 
-    The first row has the value by episode, the feedback and the population, as far as a simulator gave them. A family
-    has a second: one panel for each of theta, psi and phi that has a history, and one for the scores if the truth is
-    known.
+    The first row has the value by episode, the feedback and the population, as far as a simulator gave them. A
+    parametric policy has a second: one panel for each of theta, psi and phi that has a history, and one for the
+    scores if the truth is known.
 
     >>> report = studies.learn.study("log-utility", simulator="moment", episodes=2)
     >>> len(studies.learn.plot(report.summary))

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from learners import Diverged, ParticleCritic, Result
-from learners.internal import Plan, State, Task, initial_value, run
-from mfparticles import FreePolicy
+from learners.internal import Finished, Plan, Task
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.policies import stored_form
 from mfparticles.models import Problem
@@ -15,53 +14,61 @@ from studies._findings import POLICY, Findings, figure, table, with_error
 from studies._learning.choices import FREE
 from studies._learning.figure import plot
 
-Assess = Callable[[Result, State], tuple[Json, list[str]]]
+Assess = Callable[[Finished], tuple[Json, list[str]]]
 
 
-def _parameter_rows(result: Result, truth: Json) -> list[list[object]]:
+def _parameters(result: Result, truth: Json) -> list[str]:
+    """Return the table of the parameters that have a history. A free policy has none, and describes itself."""
     errors = iter(() if result.standard_errors is None else result.standard_errors)
     rows = []
     for name, values in result.history.items():
         for i, (first, last) in enumerate(zip(values[0], values[-1], strict=True)):
             error = next(errors, None)
-            rows.append(
-                [
-                    f"{name}[{i}]",
-                    first,
-                    last if error is None else with_error(last, error),
-                    *([truth[name][i]] if truth else []),
-                ]
-            )
-    return rows
+            learnt = last if error is None else with_error(last, error)
+            rows.append([f"{name}[{i}]", first, learnt, *([truth[name][i]] if truth else [])])
+    if not rows:
+        return [repr(result.policy)]
+    of_critic = ", and theta and psi the critic's weights of J and q0" if "theta" in result.history else ""
+    header = ["parameter", "start", "learnt", *["true"] * bool(truth)]
+    return [f"Below, phi are the policy's parameters{of_critic}.", *table(header, rows)]
 
 
-def _scores(problem: Problem, task: Task, state: State | None, history: Json) -> tuple[Json, list[str]]:
+def _scores(problem: Problem, finished: Finished | None, history: Json) -> tuple[Json, list[str]]:
     if not problem.truth:
         return {}, []
     error = history["value_error"][-1] if "value_error" in history else None
-    if error is None and state and (value := initial_value(task, state)) is not None:
+    if error is None and finished and (value := finished.initial_value()) is not None:
         error = abs(value - problem.truth.value(problem.truth.policy_parameters))
     scores = {"regret": history["regret"][-1], "initial_regret": history["regret"][0], "value_error": error}
-    line = f"regret {scores['regret']:.3g}, from {scores['initial_regret']:.3g} at the start"
-    return scores, ["", line + ("" if error is None else f"; value error {error:.3g}")]
+    line = f"regret {scores['regret']:.3g} (the true optimality gap), from {scores['initial_regret']:.3g} at the start"
+    return scores, ["", line + ("" if error is None else f"; error of the learnt value {error:.3g}")]
 
 
-def _left(result: Result) -> tuple[Json, list[str]]:
+def _gap(result: Result) -> tuple[Json, list[str]]:
     if not (result.left and result.left_beyond):
         return {}, []
-    lines = [f"left to gain, by the critic's own q: {result.left}"]
-    if not isinstance(result.policy, FreePolicy):
-        lines.append(f"of which by one step to a feedback of any form: {result.left_beyond}")
+    lines = [
+        f"optimality gap, by the critic's own q: {result.left}",
+        f"of which one step to a feedback of any form would gain: {result.left_beyond}",
+    ]
     return {"left": vars(result.left), "left_beyond": vars(result.left_beyond)}, lines
 
 
-def _heading(problem: Problem, task: Task, result: Result, algorithm: str) -> str:
+def _conclusion(improved: bool | None, diverged: Diverged | None) -> str:
+    if diverged:
+        return "Learning diverged, so these are the numbers of its last sound episode."
+    if improved is None:
+        return "Nothing has compared the learnt policy with the start: simulate both before you rely on it."
+    if improved:
+        return "The learnt policy beats the start, by more than two standard errors on fresh paths."
+    return "Keep the starting policy, or learn from more paths."
+
+
+def _heading(model: str, task: Task, result: Result, algorithm: str) -> str:
     episodes, paths = len(result.history["phi"]) - 1, task.budget.tests
     if isinstance(task.critic, ParticleCritic):
-        return (
-            f"{problem.model.name}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
-        )
-    return f"{problem.model.name}, {algorithm}: {episodes:,} × {paths:,} (episodes × test policies)"
+        return f"{model}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
+    return f"{model}, {algorithm}: {episodes:,} × {paths:,} (episodes × test policies)"
 
 
 def carry_out(
@@ -73,28 +80,29 @@ def carry_out(
     finish: Callable[[], None] = lambda: None,
     assess: Assess | None = None,
 ) -> Findings:
-    """`finish` is called when learning has ended, and `assess` if it ended well. A run that diverges is reported up
-    to its last sound episode. `name` is the figure's."""
-    state, diverged = None, None
+    """Run the `plan` and report on it, in a figure of this `name` too.
+
+    `finish` is called when learning has ended, and `assess` if it ended well. A run that diverges is reported up to its
+    last sound episode.
+    """
+    finished = diverged = None
     try:
-        result, state = run(*plan, progress=True)
+        finished = plan.run(progress=True)
+        result = finished.result
     except Diverged as error:
         diverged, result = error, error.result
     finish()
     truth, history = true_parameters(problem), curves(problem, result.history)
-    lines = [_heading(problem, plan.task, result, settings["algorithm"]), ""]
-    if isinstance(result.policy, FreePolicy):
-        lines.append(repr(result.policy))
-    else:
-        lines += table(["parameter", "start", "learnt", *["true"] * bool(truth)], _parameter_rows(result, truth))
+    lines = [_heading(problem.model.name, plan.task, result, settings["algorithm"]), "", *_parameters(result, truth)]
     summary: Json = {"theta": result.theta, "psi": result.psi, "policy_parameters": result.policy.parameters}
     if result.standard_errors is not None:
         theta, psi = np.split(result.standard_errors, [len(result.theta)])
         summary["standard_errors"] = {"theta": theta, "psi": psi}
-    scores, scored = _scores(problem, plan.task, state, history)
-    measures, measured = assess(result, state) if assess and state else ({"improved": result.improved}, [])
-    left, said = _left(result)
-    lines += [*scored, *measured, *said, *(f"warning: {warning}" for warning in result.warnings)]
+    scores, scored = _scores(problem, finished, history)
+    measures, measured = assess(finished) if assess and finished else ({"improved": result.improved}, [])
+    left, said = _gap(result)
+    lines += [*scored, *measured, *said, "", _conclusion(measures["improved"], diverged)]
+    lines += [f"warning: {warning}" for warning in result.warnings]
     summary |= {**scores, **measures, **left, "diverged": diverged and str(diverged), "warnings": result.warnings}
     gains = {name: [getattr(gain, name) for gain in result.gains.values()] for name in ("estimate", "standard_error")}
     summary |= {"truth": truth, "history": history, "gains": {"episode": list(result.gains), **gains}}

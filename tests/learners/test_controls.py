@@ -1,9 +1,10 @@
-"""The observed common noise as a control."""
+"""The observed common noise as a control variate."""
 
 import pytest
 
 import mfparticles as mf
 from learners import NeuralCritic, ParametricCritic, PolynomialCritic, Settings, internal, learn
+from learners._task import State
 from studies._subjects import built_in
 from tests.helpers import z_score
 
@@ -16,9 +17,11 @@ def test_it_takes_out_the_noise_and_leaves_the_mean():
     the controls and 0.0091 with them. Without the one in dB^2 it is 0.012."""
     forms, truth, simulator = PROBLEM.forms, PROBLEM.truth, mf.ParticleSimulator(PROBLEM.model, 1000, 30)
     true = ParametricCritic(value=forms.value, q=forms.q, theta=truth.theta, psi=truth.psi)
-    planned = internal.plan(internal.Live(simulator), PROBLEM.policy, PROBLEM.initial, true, "least-squares", PLAIN, 0)
-    batch = internal.explorer(planned)(range(512)).run(simulator, range(512))
-    critic = planned.task.start_critic(batch)
+    planned = internal.Plan.of(
+        internal.Live(simulator), PROBLEM.policy, PROBLEM.initial, true, "least-squares", PLAIN, 0
+    )
+    batch = planned.explorer()(range(512)).run(simulator, range(512))
+    critic = planned.task.approximator(State(PROBLEM.policy.parameters), batch)
     transitions = critic.layout.transitions(batch)
     plain, quiet = (each(transitions).differences for each in (critic.equations, critic.quietened))
     assert (plain.std(), quiet.std()) == pytest.approx((0.13, 0.0091), rel=0.15)
@@ -40,11 +43,11 @@ def test_a_critic_without_a_closed_form_gains_by_them_on_a_stored_batch(critic):
     chosen = PolynomialCritic(degree=2) if critic == "polynomial" else NeuralCritic(iterations=300)
     simulator, near = mf.ParticleSimulator(PROBLEM.model, 1000, 10), PROBLEM.best_policy
     settings = Settings(mirrored=False, episodes=3)
-    planned = internal.plan(internal.Live(simulator), near, PROBLEM.initial, chosen, "actor-critic", settings, 0)
-    stored = internal.Recorded(internal.explorer(planned)(range(512)).run(simulator, range(512)))
-    algorithm, task = internal.plan(stored, near, None, chosen, "actor-critic", settings, 0)
+    planned = internal.Plan.of(internal.Live(simulator), near, PROBLEM.initial, chosen, "actor-critic", settings, 0)
+    stored = internal.Recorded(planned.explorer()(range(512)).run(simulator, range(512)))
+    plan = internal.Plan.of(stored, near, None, chosen, "actor-critic", settings, 0)
     without, with_them = (
-        PROBLEM.truth.regret(internal.run(algorithm, task._replace(controls=controls))[0].policy.parameters)
+        PROBLEM.truth.regret(plan.replace(control_variates=controls).run().result.policy.parameters)
         for controls in (False, True)
     )
     print(f"\n{critic}: {without:.2g} without, {with_them:.2g} with")

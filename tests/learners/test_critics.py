@@ -6,6 +6,7 @@ import pytest
 
 import mfparticles as mf
 from learners import NeuralCritic, ParametricCritic, PolynomialCritic, Settings, learn
+from learners.internal import Live
 from mfparticles import models
 from tests.helpers import EXAMPLES, POLICY, START, banks
 
@@ -21,13 +22,14 @@ def started(choice, problem=FIRST, paths=2, fit=False):
     phis = problem.policy.parameters + np.random.default_rng(0).uniform(
         -0.05, 0.05, (paths, len(problem.policy.parameters))
     )
-    episodes = mf.ParticleSimulator(problem.model, 500, 5).run(
+    simulator = mf.ParticleSimulator(problem.model, 500, 5)
+    episodes = simulator.run(
         problem.policy,
         problem.initial,
         paths,
         policy_parameters=phis,
         mirrored=True,
-        record=choice._record((), (), True),
+        record=choice._record(Live(simulator).spec, True),
     )
     critic = choice._start(episodes, problem.policy, 0)
     if fit:

@@ -156,7 +156,7 @@ def test_the_actor_climbs_and_is_weighted_by_the_regularised_q():
     critic, states = true_critic(FIRST, policy)
     phi, discounts = policy.parameters, critic.discounts(states)
     objective = critic.objective(states)
-    plain, weighted = actor.landscape(objective, discounts), actor.landscape(objective, discounts, 1.0, 2.0)
+    plain, weighted = actor.summed(objective, discounts), actor.summed(objective, discounts, 1.0, 2.0)
     ours, printed = (actor.plain_steps(plain, plain, phi, 5, lambda _, rate=rate: rate) for rate in (0.01, -0.01))
     assert FIRST.truth.regret(ours) < FIRST.truth.regret(phi) < FIRST.truth.regret(printed)
     q, slopes = objective(phi[None])

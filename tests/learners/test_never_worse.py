@@ -1,4 +1,4 @@
-"""With a simulator, no learner ends below its start."""
+"""With a simulator, no learner ends below its start, and on nearly every problem it ends above it."""
 
 import dataclasses
 
@@ -11,6 +11,7 @@ from learners import ParametricCritic, PolynomialCritic, Settings, learn
 from tests.learners.random_problems import random_problem
 
 SMALL = {"particles": 100, "steps": 12, "substeps": 2, "episodes": 4, "test_policies": 48, "threads": 1}
+HARD = set()  # the seeds on which so small a run finds no gain. Every other must gain
 PULL = mf.Model(
     drift=lambda t, x, mu, a, p: a,
     volatility=lambda t, x, mu, a, p: 0.5,
@@ -27,6 +28,7 @@ def constant(*parameters):
 
 
 def gain_on_other_paths(seed):
+    """The gain of the result over the start, and the run's verdict."""
     model, policy, initial, options = random_problem(seed)
     simulator = mf.ParticleSimulator(model, SMALL["particles"], SMALL["steps"], SMALL["substeps"], threads=1)
     start = policy or mf.FreePolicy(model, initial)
@@ -35,25 +37,36 @@ def gain_on_other_paths(seed):
     except mf.SimulationError:
         pytest.skip("the start itself blows up on this grid")
     if seed % 10:
-        settings = Settings(
-            episodes=SMALL["episodes"], test_policies=SMALL["test_policies"], mirrored=not options["plain"]
-        )
-        result = learn(
-            simulator, start, initial, critic=options["critic"] and PolynomialCritic(), settings=settings, seed=seed
-        )
-        learnt, warnings = result.policy, result.warnings
+        sizes = {name: SMALL[name] for name in ("episodes", "test_policies")}
+        how = {"critic": options["critic"] and PolynomialCritic(), "seed": seed}
+        result = learn(simulator, start, initial, settings=Settings(mirrored=not options["plain"], **sizes), **how)
+        learnt, improved = result.policy, result.improved
     else:  # with the report, which takes twice as long
         report = studies.learn.study(model, policy, initial, seed=seed, **SMALL, **options)
-        learnt, warnings = report.policy, report.summary["warnings"]
+        learnt, improved = report.policy, report.summary["improved"]
     after = simulator.run(learnt, initial, 256, seed=10**6).returns()
-    return mf.Estimate.of(after - before), warnings
+    return mf.Estimate.of(after - before), improved
+
+
+def assert_it_gains(seed):
+    gain, improved = gain_on_other_paths(seed)
+    assert gain.estimate >= -3 * gain.standard_error, "the result is worse than the start"
+    if seed not in HARD:
+        assert improved, "the run found no better policy"
+        assert gain.estimate > 0, "the result is no better than the start"
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != 1)) for seed in range(200)])
 def test_a_random_problem(seed):
-    gain, warnings = gain_on_other_paths(seed)
-    print(f"\nseed {seed}: gain {gain}", *(each for each in warnings if "phi[6]" not in each))
-    assert gain.estimate >= -3 * gain.standard_error
+    assert_it_gains(seed)
+
+
+def test_a_learner_that_does_nothing_fails_that_test(monkeypatch):
+    monkeypatch.setattr(
+        "learners._algorithms.gibbs.best_parameters", lambda _, points, __: points.response.policy.parameters
+    )
+    with pytest.raises(AssertionError, match="found no better policy"):
+        assert_it_gains(1)
 
 
 def test_a_start_that_blows_up_is_an_error_that_names_a_fix():
@@ -97,7 +110,7 @@ def test_a_closed_form_that_is_wrong_does_no_harm():
 @pytest.mark.parametrize(("factor", "expected"), [(16, 1.0), (1 / 4, 1.0), (-1, 0.0)])
 def test_a_step_is_shortened_stretched_or_refused(monkeypatch, factor, expected):
     """The actor's step to 1 is made `factor` times as long."""
-    monkeypatch.setattr("learners._algorithms.actor.climb", lambda *_: np.array([factor, 0.0]))
+    monkeypatch.setattr("learners._algorithms.actor.improve", lambda *_: np.array([factor, 0.0]))
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}
     result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 0.0, **how)
@@ -113,7 +126,7 @@ def test_a_step_that_is_ruinous_on_a_rare_path_is_shortened(monkeypatch):
         common_volatility=lambda t, x, mu, a, p: 1.0,
         reward=lambda t, x, mu, a, p: -1e6 * (mu.mean_action > 2) * (mu.mean > 2.1) - (a - 4) ** 2 / 100,
     )
-    monkeypatch.setattr("learners._algorithms.actor.climb", lambda *_: np.array([3.0, 0.0]))
+    monkeypatch.setattr("learners._algorithms.actor.improve", lambda *_: np.array([3.0, 0.0]))
     monkeypatch.setattr("learners._exploration.Neighbourhood.tempered", lambda *given: given[-1])
     monkeypatch.setattr("learners._algorithms.acceptance._FEWEST", 256)
     how = {"critic": PolynomialCritic(degree=2), "settings": Settings(episodes=1, test_policies=16)}

@@ -6,11 +6,13 @@ from scipy.stats import norm
 
 import mfparticles as mf
 from learners import ParticleCritic, PolynomialCritic, Settings, internal, learn
+from learners._algorithms.sampling import request
 from learners._critics.particles.fit import Fitted
 from learners._critics.particles.gibbs import AdvantageSample
 from learners._critics.particles.populations import Populations
-from learners._critics.particles.response import PolicyInputs, Response
+from learners._data.sources import observe
 from mfparticles.internal import limits
+from mfparticles.internal.policies import responses
 from tests.helpers import EXAMPLES, z_score
 from tests.test_benchmarks import example
 
@@ -63,28 +65,28 @@ SLOPES = {
 def explored(model, seed, *, mirrored=True, initial=START, paths=96):
     settings = Settings(test_policies=paths, mirrored=mirrored)
     source = internal.Live(mf.ParticleSimulator(model, 64, STEPS))
-    algorithm, task = internal.plan(source, IDLE, initial, None, "actor-critic", settings, seed)
-    state = algorithm.init(task)._replace(widths=np.array([0.3]))
-    return source.fetch(range(paths), lambda: internal.request(task, state, range(paths), 0))
+    algorithm, task = internal.Plan.of(source, IDLE, initial, None, "actor-critic", settings, seed)
+    state = algorithm.init(task).exploring(widths=np.array([0.3]))
+    return source.fetch(range(paths), lambda: request(task, state, range(paths), 0))
 
 
 @pytest.mark.parametrize(("case", "mirrored"), [*((case, True) for case in SLOPES), ("common noise", False)])
-def test_the_slope_includes_what_a_particle_does_to_the_others(monkeypatch, case, mirrored):
+def test_the_slope_includes_what_a_particle_does_to_the_others(case, mirrored):
     """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%. On so few
     intervals, pooling them would too."""
-    monkeypatch.setattr("learners._critics.particles.fit._MEMORY", 0.0)
     (model, exact), shares, curvatures = SLOPES[case], [], []
     for seed in range(5):
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START
         episodes = explored(model, seed, mirrored=mirrored, initial=initial)
         with limits.limited(1):
-            fitted = Fitted(Populations(episodes), Response(IDLE, inputs := PolicyInputs(episodes)))
+            fitted = Fitted(Populations(episodes), (inputs := responses.PolicyInputs(episodes)).response(IDLE))
         sample = AdvantageSample.of(fitted, fitted.found)
-        x, m = (sample.cloud.inputs[inputs.read(source, 0)] for source in ("x", "mu.mean"))
-        wanted = np.broadcast_to(exact(sample.cloud.times[:, None, None], x, m), x.shape).ravel()
+        x, m = (sample.visited.inputs[inputs.read(source, 0)] for source in ("x", "mu.mean"))
+        wanted = np.broadcast_to(exact(sample.visited.times[:, None, None], x, m), x.shape).ravel()
         shares.append(sample.mean(sample.advantage.slope[0] * wanted) / sample.mean(wanted**2))
         curvatures.append(sample.mean(sample.advantage.curvature[0, 0]))
     share = mf.Estimate.of(np.array(shares))
+    print("SHARE", case, share, np.mean(curvatures), z_score(np.array(curvatures), -1))
     assert abs(share.estimate - 1) < 0.05 + 4 * share.standard_error < 0.25
     if case in ("the mean", "the control's law"):  # the value is linear in each particle's state
         assert z_score(np.array(curvatures), -1) < 6
@@ -119,8 +121,8 @@ def test_it_learns_from_episodes_alone_with_no_simulator():
     """Under the terminal reward -x^2 / 2 the best action is -x / (2 - t), also when it is held."""
     model = model_with(terminal_reward=lambda x, mu, p: -(x**2) / 2)
     simulator, start = mf.ParticleSimulator(model, 32, 4), mf.FreePolicy(model, START)
-    planned = internal.plan(internal.Live(simulator), start, START, None, "actor-critic", Settings(), 0)
-    result = learn(internal.explorer(planned)(range(128)).run(simulator, range(128)), start)
+    planned = internal.Plan.of(internal.Live(simulator), start, START, None, "actor-critic", Settings(), 0)
+    result = learn(planned.explorer()(range(128)).run(simulator, range(128)), start)
     assert result.improved is None
     np.testing.assert_allclose(result.policy([0, 0.5, 0.5], [1, 0.5, 1.5]), [-1 / 2, -1 / 3, -1], atol=0.03)
 
@@ -141,10 +143,10 @@ def test_a_default_run_has_room_under_100_megabytes(name):
 
     own, steps = example(name), usual_grid(subject_of(EXAMPLES / f"{name}.py"), {}, "particle")[0]
     source = internal.Live(simulator := mf.ParticleSimulator(own["model"], 1000, steps))
-    algorithm, task = internal.plan(
+    algorithm, task = internal.Plan.of(
         source, own.get("policy", IDLE), own["initial"], None, "actor-critic", Settings(), 0
     )
-    asked = internal.request(task, algorithm.init(task), range(2), 0)
+    asked = request(task, algorithm.init(task), range(2), 0)
     if name == "log_utility":  # it needs substeps
         simulator = mf.ParticleSimulator(own["model"], 1000, steps, 8)
     episodes = asked.run(simulator, range(2))
@@ -156,7 +158,7 @@ def test_a_default_run_has_room_under_100_megabytes(name):
 def test_the_critic_is_told_which_coordinates_are_periodic(boundary, period):
     """In so short an interval, some particles cross nearly all of it in one step. Old files do not say which it is."""
     episodes = explored(model_with(boundary=boundary(0.0, 0.25)), 0, initial=mf.Uniform(0.0, 0.25), paths=8)
-    assert Populations(internal.observe(internal.Recorded(episodes), range(8), None)[:]).periods == [period]
+    assert Populations(observe(internal.Recorded(episodes), range(8), None)[:]).periods == [period]
     del episodes.settings["periodic"]
     assert Populations(episodes).periods == [np.inf if boundary is mf.Absorb else 0.25]
 

@@ -28,8 +28,8 @@ def explored():
 
 def learnt(episodes, critic, algorithm, *, has_controls=True):
     settings = Settings(mirrored=False, episodes=3)
-    chosen, task = internal.plan(internal.Recorded(episodes), PROBLEM.policy, None, critic, algorithm, settings, 0)
-    return internal.run(chosen, task._replace(controls=has_controls))[0].policy.parameters
+    plan = internal.Plan.of(internal.Recorded(episodes), PROBLEM.policy, None, critic, algorithm, settings, 0)
+    return plan.replace(control_variates=has_controls).run().result.policy.parameters
 
 
 @pytest.mark.parametrize(

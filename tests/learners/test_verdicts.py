@@ -87,8 +87,8 @@ def test_a_population_without_noise_that_outruns_its_own_spread():
 
 def stored(model, initial, paths, steps):
     simulator, start = mf.ParticleSimulator(model, 32, steps), mf.FreePolicy(model, initial)
-    planned = internal.plan(internal.Live(simulator), start, initial, None, "actor-critic", Settings(), 0)
-    return internal.explorer(planned)(range(paths)).run(simulator, range(paths)), start, simulator
+    planned = internal.Plan.of(internal.Live(simulator), start, initial, None, "actor-critic", Settings(), 0)
+    return planned.explorer()(range(paths)).run(simulator, range(paths)), start, simulator
 
 
 def test_offline_a_policy_that_leaves_the_data_is_warned_of_and_is_no_worse():

@@ -41,8 +41,8 @@ def test_the_true_parameters_change_no_bit(case):
     told, misled = (learn(source, PROBLEM.policy, PROBLEM.initial, **how) for source in sources)
     assert weights(told) == weights(misled)
 
-    planned = internal.plan(internal.Live(SIMULATOR), PROBLEM.policy, PROBLEM.initial, seed=0, **how)
-    stored = internal.explorer(planned)(range(200)).run(SIMULATOR, range(200))
+    planned = internal.Plan.of(internal.Live(SIMULATOR), PROBLEM.policy, PROBLEM.initial, seed=0, **how)
+    stored = planned.explorer()(range(200)).run(SIMULATOR, range(200))
     bare = mf.Episodes(stored.arrays, {k: v for k, v in stored.settings.items() if k not in ("parameters", "model")})
     assert weights(learn(stored, PROBLEM.policy, **how)) == weights(learn(bare, PROBLEM.policy, **how))
 
@@ -68,7 +68,7 @@ def test_a_step_depends_on_its_state_alone(case):
     else:
         name, critic, settings = CASES[case]()
     settings = dataclasses.replace(settings, inner_iterations=2)
-    algorithm, task = internal.plan(
+    algorithm, task = internal.Plan.of(
         internal.Live(SIMULATOR), PROBLEM.policy, PROBLEM.initial, critic, name, settings, 0
     )
     first = algorithm.step(task, algorithm.init(task))

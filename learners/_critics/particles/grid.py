@@ -6,24 +6,25 @@ at its start is less by half of the slope's expected change over the interval, a
 
 import numpy as np
 
+from mfparticles.internal.policies import responses
+
 from .fit import Fitted
 from .gibbs import AdvantageSample
-from .response import ActionLaw
 
 _POOLED = 8  # intervals that share a regression. One has too few particles to show a drift beside the noise
 
 
-def slopes_lost_to_the_grid(fitted: Fitted, samples: list[AdvantageSample], law: ActionLaw) -> np.ndarray:
-    """By (group, component, point), what to add to each group's slopes. The policy's action has this `law`.
+def slopes_lost_to_the_grid(fitted: Fitted, samples: list[AdvantageSample], law: responses.ActionLaw) -> np.ndarray:
+    """Return what to add to each group's slopes, by (group, component, point).
 
     Each group regresses the change on the critic's smooth features. It has paths of its own for that, so that the
-    groups' errors are independent.
+    groups' errors are independent. `law` is that of the policy's action.
     """
     first = samples[0]
     shape = times, paths, particles = first.weights.shape
     features = []
     for time, interval in enumerate(fitted.intervals):
-        view = interval.frame.view(fitted.found.crowd(time, first.paths))
+        view = interval.frame.view(fitted.found.snapshot(time, first.paths))
         values = fitted.bases.smooth.values(view.variables[:, :, :particles])
         features.append(np.concatenate([np.ones_like(values[:1]), values]))
     design = np.stack(features, axis=1).astype(float)  # by (feature, time, path, particle)

@@ -10,16 +10,16 @@ import numpy as np
 
 from mfparticles import Estimate
 from mfparticles.internal.episodes import fields
-from mfparticles.internal.optimisation import wins
+from mfparticles.internal.optimisation import acceptance
 
 from .populations import by_entry
 from .value import Frame
 
-_DEGREE = 4  # of the polynomial in the action, beside which a kink must show
+_DEGREE = 4  # a kink must show beside a polynomial of this degree in the action
 
 
 def kinks_of(frames: Iterable[tuple[int, Frame]], paths: slice) -> np.ndarray:
-    """By component, the coefficient of -|a| in the reward rate. It is 0 unless it is significantly positive.
+    """Return the coefficient of -|a| in the reward rate, by component. It is 0 unless significantly positive.
 
     frames: some times, each with its frame. They share the coefficient, and no other weight of the regression.
     """
@@ -30,15 +30,17 @@ def kinks_of(frames: Iterable[tuple[int, Frame]], paths: slice) -> np.ndarray:
         evidence = sizes[i] @ sizes[i]
         kink = -rewards @ sizes[i] / evidence
         error = np.linalg.norm((rewards + kink * sizes[i]) * sizes[i]) / evidence
-        kinks[i] = kink if wins(Estimate(kink, error)) else 0.0
+        kinks[i] = kink if acceptance.wins(Estimate(kink, error)) else 0.0
     return kinks
 
 
 def _residuals(time: int, frame: Frame, paths: slice) -> np.ndarray:
-    """By (row, particle): the reward and each |a|, less what smooth functions of the state and the action explain.
-    The row of a component is zero if all its actions have one sign."""
+    """Return the reward and each |a|, less what smooth functions of the state and the action explain.
+
+    The result is by (row, particle). The row of a component is zero if all its actions have one sign.
+    """
     episodes = frame.found.episodes
-    view = frame.view(frame.found.crowd(time, paths))
+    view = frame.view(frame.found.snapshot(time, paths))
     actions = by_entry(episodes.actions[paths, time]).astype(float)
     rewards = episodes.arrays[fields.OWN_REWARD.name][paths, time].astype(float)
     has_both_signs = (actions.min(axis=(1, 2)) < 0) & (actions.max(axis=(1, 2)) > 0)
@@ -50,7 +52,7 @@ def _residuals(time: int, frame: Frame, paths: slice) -> np.ndarray:
     alive = np.ones(rewards.shape) if view.alive is None else view.alive
 
     def contrasts(rows: np.ndarray) -> np.ndarray:
-        """Between the living particles of a population."""
+        """Return the living particles' differences from their population's mean."""
         means = np.sum(rows * alive, axis=2, keepdims=True) / np.maximum(alive.sum(axis=1, keepdims=True), 1)
         return np.asarray(rows - means)[:, alive > 0]
 

@@ -8,9 +8,9 @@ from .fit import Fitted
 from .gibbs import AdvantageSample
 from .populations import by_entry
 
-_DEVIATIONS = 2.0  # of the stored actions or states: the half-width of their support
-_FURTHEST = 2.5  # likewise, of the actions that a step may lead to. About one stored action in a hundred lies beyond
-_PRESSING = 0.1  # of the particles. If more of them want an action outside the support, the policy leaves it
+_DEVIATIONS = 2.0  # the support reaches so many standard deviations of the stored actions or states
+_FURTHEST = 2.5  # a step may lead so many from the stored mean action. About one stored action in a hundred lies beyond
+_PRESSING = 0.1  # if more than this share of the particles want an action outside the support, the policy leaves it
 
 
 class Support(NamedTuple):
@@ -21,10 +21,10 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted, sample: AdvantageSample) -> "Support":
-        """At each time, the stored actions are regressed on the critic's smooth features of the state."""
+        """Regress the stored actions at each time on the critic's smooth features of the state."""
         found, moments = fitted.found, []
         for time, interval in enumerate(fitted.intervals):
-            view = interval.frame.view(found.crowd(time, sample.paths))
+            view = interval.frame.view(found.snapshot(time, sample.paths))
             features = fitted.bases.smooth.values(view.variables).astype(float)
             features = np.concatenate([np.ones_like(features[:1]), features])
             actions = by_entry(found.episodes.actions[sample.paths, time]).astype(float)
@@ -43,20 +43,20 @@ class Support(NamedTuple):
         return self.mean - _FURTHEST * self.deviation, self.mean + _FURTHEST * self.deviation
 
     def is_pressed(self, sample: AdvantageSample, wanted: np.ndarray) -> bool:
-        """Whether many of the `wanted` actions lie outside the support."""
+        """Say whether many of the `wanted` actions lie outside the support."""
         is_outside = np.abs(wanted - self.mean) > _DEVIATIONS * self.deviation
         return bool(sample.mean(is_outside.max(axis=0)) > _PRESSING)
 
 
 def leaves_the_states(fitted: Fitted) -> bool:
-    """Whether the critic's policy would take the population's mean outside the stored states.
+    """Say whether the critic's policy would take the population's mean outside the stored states.
 
     Each interval's motion is fitted as linear in the state and the action, and the mean is carried through those fits.
     """
     found, everyone = fitted.found, slice(None)
     offset = np.zeros(found.size)
     for time in range(found.times - 1):
-        now, later = (found.crowd(k, everyone).place.reshape(found.size, -1) for k in (time, time + 1))
+        now, later = (found.snapshot(k, everyone).position.reshape(found.size, -1) for k in (time, time + 1))
         now, later = (each - each.mean(axis=1, keepdims=True) for each in (now, later))
         deviations = fitted.moves(time, everyone)[0].d.reshape(len(fitted.scales), -1)
         shift = deviations.mean(axis=1)

@@ -8,8 +8,10 @@ from .value import Standardised
 
 
 class Moves(NamedTuple):
-    """d by (component, path, particle), and the policy's covariance by (component, component, path, particle). Both
-    are in units of the root mean square of d."""
+    """The actions' deviations d from the policy's mean, and the policy's covariance V, in root mean squares of d.
+
+    The axes are (component, path, particle), and V has two of components.
+    """
 
     d: np.ndarray
     covariance: np.ndarray
@@ -19,17 +21,18 @@ class Moves(NamedTuple):
         return cls(np.zeros((size, *shape)), np.zeros((size, size, *shape)))
 
     def second(self, i: int, j: int) -> np.ndarray:
-        """It has mean zero under the policy, and so has the next if the action is normal."""
+        """Return d_i d_j - V_ij, which has mean zero under the policy."""
         return np.asarray(self.d[i] * self.d[j] - self.covariance[i, j])
 
     def third(self, i: int) -> np.ndarray:
+        """Return the Hermite polynomial d_i^3 - 3 V_ii d_i, which has mean zero under a normal policy."""
         return np.asarray(self.d[i] * (self.d[i] ** 2 - 3 * self.covariance[i, i]))
 
 
 class Advantage(NamedTuple):
-    """dq0/dh around the policy's mean action, as rates. Arrays end in the axes (path, particle).
+    """The Taylor coefficients of dq0/dh around the policy's mean action. Arrays end in the axes (path, particle).
 
-    slope, curvature, cubic: its first three derivatives; the last in each component alone.
+    slope, curvature, cubic: the first three derivatives in the action; the last in each component alone.
     together: the further curvature in the population's mean action, by (component, component).
     """
 
@@ -43,5 +46,5 @@ def ones_of(view: Standardised) -> np.ndarray:
     return np.ones((1, *view.variables.shape[1:]), np.float32)
 
 
-def spread_out(by_path: np.ndarray, view: Standardised) -> np.ndarray:
+def for_each_particle(by_path: np.ndarray, view: Standardised) -> np.ndarray:
     return np.broadcast_to(by_path[:, :, None].astype(np.float32), (len(by_path), *view.variables.shape[1:]))

@@ -4,23 +4,25 @@ import itertools
 
 import numpy as np
 
-from .basis import Bumps, RegressionBasis, bent
-from .terms import Advantage, Moves, ones_of, spread_out
+from .basis import RadialBasis, RegressionBasis, bent
+from .terms import Advantage, Moves, for_each_particle, ones_of
 from .value import Frame, Standardised
 
-_MOST_SLOPES = 220  # features for all components together. A fit costs the square of the features
-_MOST_BENDS = 40  # likewise for the curvatures
-_COARSE = 6  # bumps of a curvature. It only sets the length of a step, and the variance
-# Ridges, in particles.
-_POLYNOMIAL = 1e-4  # all but free, so it explains what it can before any bump does
-_BUMP = 0.02  # its bias adds up over the intervals, so it only holds still the bumps that no particle is near
+# The most features for the slopes of all components together. A fit costs the square of the features.
+_MOST_SLOPES = 220
+_MOST_BENDS = 40  # the same for the curvatures
+_COARSE = 6  # radial basis functions of a curvature, which only sets the length of a step and the variance
+# Each ridge is a weight of evidence, in particles.
+_POLYNOMIAL = 1e-4  # almost none, so that a polynomial explains what it can before any radial basis function does
+_RADIAL = 0.02  # its bias adds up over the intervals, so it only holds still the functions that no particle is near
 _ACTING = 0.3  # the actions' terms are fitted anew in each interval, and bear more
 
 
 class Within:
-    """The features are B; then those of the slopes, the curvatures and the cubics; and then the controls.
+    """The features, in order, of the regression within populations.
 
-    state, own: where the first and the second group end.
+    They are B, which ends at `state`; those of the slopes, the curvatures and the cubics, which end at `own`; and the
+    control variates.
     """
 
     def __init__(self, frame: Frame, scales: np.ndarray) -> None:
@@ -29,13 +31,13 @@ class Within:
         self._own = bases.own
         nested = (bases.own.size, bases.smooth.size, found.size)
         self._sloped = next((count for count in nested if size * count <= _MOST_SLOPES), found.size)
-        self._of_leads = RegressionBasis([], [], bases.law.bumps if self._sloped == bases.own.size else [])
-        axes = [Bumps.over([i], _COARSE, 2.0) for i in range(found.size)]
+        self._of_leads = RegressionBasis([], [], bases.law.radial if self._sloped == bases.own.size else [])
+        axes = [RadialBasis.over([i], _COARSE, 2.0) for i in range(found.size)]
         variables = range(found.size + len(bases.leads))
         choices = (RegressionBasis(variables, [], axes), RegressionBasis(variables))
         self._bend = next((each for each in choices if size * each.size <= _MOST_BENDS), RegressionBasis([]))
         self._crossed = list(itertools.combinations(range(size), 2))
-        view = frame.view(found.crowd(0, slice(1)))
+        view = frame.view(found.snapshot(0, slice(1)))
         own = frame.features(view)
         self.state = len(own)
         blank, idle = np.zeros(len(own)), Moves.none(size, own.shape[1:])
@@ -43,31 +45,36 @@ class Within:
         self._ends = np.cumsum([self.state, *acting, len(self._crossed)])
         self.own = int(self._ends[-1])
         self.size = len(self.table(frame, view, idle, found.noise(0, slice(1)), blank)) - 1
-        self._bumps = np.pad(bases.own.by_kind(0, 0, 1), (0, self.state - bases.own.size))
+        self._is_radial = np.pad(bases.own.by_kind(0, 0, 1), (0, self.state - bases.own.size))
 
     def ridge(self, caution: float) -> np.ndarray:
-        """`caution` is the variance of the noise over that of what the state explained, one interval later."""
-        own = np.where(self._bumps, _BUMP * (1 + caution), _POLYNOMIAL)
+        """Return each feature's ridge. `caution` is the noise's variance over the signal's, one interval later."""
+        own = np.where(self._is_radial, _RADIAL * (1 + caution), _POLYNOMIAL)
         return np.concatenate([own, np.full(self.size - self.state, _ACTING)])
 
     def _factors(
         self, view: Standardised, own: np.ndarray, guide: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those of d, of its square and of its cube. Where the slopes have no room for all of B, they get the gradient
-        of the value with the weights `guide`: most of a slope is that, times the action's pull on the state."""
+        """Return the functions of the state that multiply d, its square and its cube.
+
+        Where all of B would be too many for the slopes, they get the gradient of the value with the weights `guide`.
+        Most of a slope is that gradient, times the action's effect on the state.
+        """
         rich, slopes = self._own.size, [ones_of(view), own[: self._sloped]]
         if self._sloped < rich:
             guide = guide / (np.linalg.norm(guide) or 1.0)
             slopes.append(self._own.gradient(view.variables, own[:rich], guide[:rich])[: self._u])
-        slopes.append(spread_out(np.concatenate([view.law[: self._named], self._of_leads.values(view.law)]), view))
+        slopes.append(
+            for_each_particle(np.concatenate([view.law[: self._named], self._of_leads.values(view.law)]), view)
+        )
         bends = np.concatenate([ones_of(view), self._bend.values(bent(view.variables))])
         return np.concatenate(slopes), bends, bends[: 1 + self._u]
 
     def table(self, frame: Frame, view: Standardised, moves: Moves, noise: np.ndarray, guide: np.ndarray) -> np.ndarray:
-        """By (feature, path, particle), with a last row that is left for the target."""
+        """Return the features by (feature, path, particle), with a last row that is left for the target."""
         own, d, size = frame.features(view), moves.d.astype(np.float32), len(moves.d)
         slopes, bends, cubes = self._factors(view, own, guide)
-        u, shift = view.variables[: self._u], spread_out(d.mean(axis=2), view)
+        u, shift = view.variables[: self._u], for_each_particle(d.mean(axis=2), view)
         squares = np.array([moves.second(i, i) for i in range(size)], np.float32)
         crossed = np.array([moves.second(*pair) for pair in self._crossed], np.float32).reshape(-1, *d.shape[1:])
         plain = np.concatenate([u, u * u, d])
@@ -79,7 +86,7 @@ class Within:
             (np.array([moves.third(i) for i in range(size)], np.float32), cubes),
             (crossed, ones_of(view)),
             (shift, plain),
-            (spread_out(noise, view), loaded),
+            (for_each_particle(noise, view), loaded),
         ]
         table, row = np.empty((1 + sum(len(a) * len(b) for a, b in blocks), *d.shape[1:]), np.float32), 0
         for firsts, seconds in blocks:
@@ -88,7 +95,7 @@ class Within:
         return table
 
     def advantage(self, frame: Frame, view: Standardised, weights: np.ndarray, guide: np.ndarray) -> Advantage:
-        """A particle's own, from `weights` as rates."""
+        """Return what a particle's action does to itself, given the `weights` as rates."""
         scales, size = self._scales[:, None, None], len(self._scales)
         _, *parts, crossed, _ = np.split(weights, self._ends)
         factors = self._factors(view, frame.features(view), guide)

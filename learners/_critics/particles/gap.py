@@ -9,21 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from mfparticles import Estimate
-from mfparticles.internal import optimisation, policies
+from mfparticles.internal import optimisation
+from mfparticles.internal.policies import responses
 
 from .fit import Fitted, Map
 from .gibbs import AdvantageSample, ExpectedGain, points_of
 from .grid import slopes_lost_to_the_grid
-from .response import Points, Response
-from .step import StepGeometry, gradient_of, starting_gradient
+from .step import geometry_of, gradient_of, starting_gradient
 from .terms import Advantage
 
 _GROUPS = 4
-_FEWEST_PATHS = 16  # in a group
+_FEWEST_PATHS = 16  # with fewer in a group, no gap is reported
 
 
-class Left(NamedTuple):
-    """whole: the optimality gap in continuous time. It adds to `beyond` what the grid and the fit's noise cost.
+class OptimalityGap(NamedTuple):
+    """The critic's estimate of what a better policy could gain.
+
+    whole: the optimality gap in continuous time. It adds to `beyond` what the grid and the fit's noise cost.
     beyond: what one step to a feedback of any form would gain on this grid, as far as the episodes show its direction.
     """
 
@@ -32,29 +34,29 @@ class Left(NamedTuple):
 
 
 def _group_samples(
-    fitted: Fitted, response: Response, spread: Map, groups: int, *, at_the_mean_law: bool = False
+    fitted: Fitted, response: responses.Response, mapper: Map, groups: int, *, at_the_mean_law: bool = False
 ) -> list[AdvantageSample]:
-    """The advantage of the policy behind `response` by each group of the `fitted` paths, on the same points."""
+    """Fit the advantage of `response`'s policy on each group of the paths, and sample all at the same points."""
     found, size = fitted.found, fitted.found.paths // groups
     parts = (found.like(found.episodes[i * size : (i + 1) * size]) for i in range(groups))
     return [
-        AdvantageSample.of(Fitted(each, response, spread, fitted.kinks), found, at_the_mean_law=at_the_mean_law)
+        AdvantageSample.of(Fitted(each, response, mapper, fitted.kinks), found, at_the_mean_law=at_the_mean_law)
         for each in parts
     ]
 
 
-def left_to_gain(fitted: Fitted, response: Response, spread: Map) -> Left | None:
-    """For the policy behind `response`, from the paths that were `fitted`."""
+def optimality_gap(fitted: Fitted, response: responses.Response, mapper: Map) -> OptimalityGap | None:
+    """Estimate the gap of the policy behind `response` from the `fitted` paths, if they suffice."""
     if fitted.found.paths < _GROUPS * _FEWEST_PATHS or not fitted.explored.any():
         return None
     # Without common noise only small populations differ in their laws, and a large one could gain nothing from that.
-    samples = _group_samples(fitted, response, spread, _GROUPS, at_the_mean_law=not fitted.found.common)
+    samples = _group_samples(fitted, response, mapper, _GROUPS, at_the_mean_law=not fitted.found.common)
     pooled = Advantage(*(np.mean(each, axis=0) for each in zip(*(s.advantage for s in samples), strict=True)))
     points = points_of(response, samples[0])
-    law = points.law(points.outputs(response.policy.parameters))
+    law = points.own_law()
     whole = ExpectedGain(samples[0]._replace(advantage=pooled), law, fitted.scales, fitted.temperature)
     gradients = np.array([gradient_of(whole.like(each), points, law) for each in samples])
-    within = optimisation.Prospect.of(gradients, StepGeometry.of(whole, points).metric.direction)
+    within = optimisation.Prospect.of(gradients, geometry_of(whole, points).metric.direction)
 
     def gain(slopes: np.ndarray) -> Estimate:
         return optimisation.Prospect.from_products(_products(whole, samples, slopes, points, fitted.temperature)).left
@@ -63,17 +65,21 @@ def left_to_gain(fitted: Fitted, response: Response, spread: Map) -> Left | None
     beyond = gain(slopes)
     # The entropy of a law that is not normal depends on its mean, so only its own parameters show its optimum.
     seen = within.left
-    if policies.can_widen(response.policy) or not fitted.temperature:
+    if response.is_normal or not fitted.temperature:
         seen = gain(slopes + slopes_lost_to_the_grid(fitted, samples, law))
     # The policy was fitted to these paths. That put it off by their noise, and took as much from the products.
     gap = Estimate(max(seen.estimate + 2 * within.noise, within.noise), seen.standard_error)
-    return Left(gap, beyond) if np.isfinite([gap.estimate, beyond.estimate]).all() else None
+    return OptimalityGap(gap, beyond) if np.isfinite([gap.estimate, beyond.estimate]).all() else None
 
 
 def _products(
-    whole: ExpectedGain, samples: list[AdvantageSample], slopes: np.ndarray, points: Points, temperature: float
+    whole: ExpectedGain,
+    samples: list[AdvantageSample],
+    slopes: np.ndarray,
+    points: responses.Points,
+    temperature: float,
 ) -> np.ndarray:
-    """By (group, group): the gain g d - c d^2 / 2 at each particle, with g and d from two groups, summed over them.
+    """Return by (group, group) the particles' summed gain g d - c d^2 / 2, with g and d from the two groups.
 
     g is one of the groups' `slopes`, and c the curvature. The step is d = clip(a + g / c) - a. Under a temperature the
     entropy adds a slope and a curvature where the law is truncated, and a condition on the variance.
@@ -111,14 +117,14 @@ def _summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(first.reshape(len(first), -1) @ second.reshape(len(second), -1).T)
 
 
-def is_confirmed(objective: ExpectedGain, points: Points, fitted: Fitted, spread: Map) -> bool:
-    """Cross-validation of a step: whether the direction that one half of the paths gives rises on the other half.
+def is_confirmed(objective: ExpectedGain, points: responses.Points, fitted: Fitted, mapper: Map) -> bool:
+    """Cross-validate a step: say whether the direction from one half of the paths rises on the other half.
 
     points: those of the objective, for the policy that takes the step.
     """
     if fitted.found.paths < 2:
         return False
-    halves = _group_samples(fitted, fitted.response, spread, 2)
-    geometry = StepGeometry.of(objective, points)
+    halves = _group_samples(fitted, fitted.response, mapper, 2)
+    geometry = geometry_of(objective, points)
     first, second = (starting_gradient(objective.like(each), points, geometry) for each in halves)
     return bool(first @ geometry.metric.direction(second) > 0)
