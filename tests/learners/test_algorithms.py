@@ -12,6 +12,10 @@ from tests.helpers import POLICY, START, banks
 EXAMPLES = ["mean-variance", "log-utility"]
 
 
+def slow_except(cases, *quick):
+    return [pytest.param(*case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
+
+
 def learnt(name, algorithm, source=None, changes=(), seed=0, **settings):
     problem, critic, usual, *_ = built_in(name, dict(changes))
     source = mf.MomentSimulator(problem.model, steps=20) if source is None else source
@@ -27,8 +31,13 @@ def learnt(name, algorithm, source=None, changes=(), seed=0, **settings):
     return result, problem.truth.regret(result.policy.parameters)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.parametrize(("algorithm", "inner"), [("optimal-q", 1), ("actor-critic", 1), ("actor-critic", 25)])
+@pytest.mark.parametrize(
+    ("name", "algorithm", "inner"),
+    slow_except(
+        [(name, *how) for name in EXAMPLES for how in (("optimal-q", 1), ("actor-critic", 1), ("actor-critic", 25))],
+        ("mean-variance", "actor-critic", 1),
+    ),
+)
 def test_default_settings(name, algorithm, inner):
     assert 0 <= learnt(name, algorithm, inner_iterations=inner, episodes=600)[1] < 1e-3
 
@@ -37,14 +46,16 @@ def test_default_settings(name, algorithm, inner):
     ("name", "changes"),
     [("mean-variance", {"b": 0.35, "sigma": 0.3, "sigma_o": 0.3}), ("log-utility", {"b": 2.1, "sigma_o": 0.6})],
 )
+@pytest.mark.slow
 def test_other_models_on_particles_need_no_retuning(name, changes):
     simulator = mf.ParticleSimulator(built_in(name, changes).problem.model, 500, 30)
     assert learnt(name, "optimal-q", simulator, changes.items(), episodes=1000)[1] < 1e-2
 
 
-def test_the_papers_settings():
+@pytest.mark.parametrize(("episodes", "target"), [(150, 0.05), pytest.param(2000, 3e-3, marks=pytest.mark.slow)])
+def test_the_papers_settings(episodes, target):
     problem, critic, usual, *_ = built_in("mean-variance")
-    settings = paper_settings("mean-variance", "optimal-q").replace(initial_laws=usual.initial_laws)
+    settings = paper_settings("mean-variance", "optimal-q").replace(initial_laws=usual.initial_laws, episodes=episodes)
     result = learn(
         mf.ParticleSimulator(problem.model, 1000, 10),
         problem.policy,
@@ -53,9 +64,10 @@ def test_the_papers_settings():
         settings=settings,
     )
     assert result.history["psi"][0].tolist() == [1, -0.5, 1, -0.5, 0.1]
-    assert problem.truth.regret(result.policy.parameters) < 3e-3
+    assert problem.truth.regret(result.policy.parameters) < target
 
 
+@pytest.mark.slow
 def test_a_critic_of_ones_own_with_no_box():
     """dX = a dt + dW with the reward -a^2/2 and the terminal reward m: the best policy is Normal(1, temperature)."""
     model = mf.Model(
@@ -92,9 +104,16 @@ def explored(name, paths, seed=0, steps=10):
     )
 
 
-@pytest.mark.parametrize(("name", "target"), [("mean-variance", 5e-4), ("log-utility", 1e-3)])
-@pytest.mark.parametrize("algorithm", ["least-squares", "optimal-q", "actor-critic"])
-def test_a_stored_batch_feeds_any_learner(name, target, algorithm):
+@pytest.mark.parametrize(
+    ("name", "algorithm"),
+    slow_except(
+        [(name, algorithm) for name in EXAMPLES for algorithm in ("least-squares", "optimal-q", "actor-critic")],
+        ("mean-variance", "optimal-q"),
+        ("log-utility", "optimal-q"),
+    ),
+)
+def test_a_stored_batch_feeds_any_learner(name, algorithm):
+    target = {"mean-variance": 5e-4, "log-utility": 1e-3}[name]
     assert learnt(name, algorithm, explored(name, 10_000))[1] < (target if algorithm == "least-squares" else 2e-3)
 
 
@@ -126,6 +145,7 @@ def coverage(name, paths, seeds):
     return (np.abs(scores) < 1.96).sum(axis=0), scores.std(axis=0)
 
 
+@pytest.mark.slow
 def test_standard_errors_have_the_right_size():
     spread = coverage("log-utility", 500, 30)[1]
     assert np.abs(np.log(spread)).max() < 4 / np.sqrt(2 * 30)
@@ -146,7 +166,7 @@ def test_intervals_cover_the_root(name):
         (lambda s: learn(s, POLICY, START, algorithm="actor_critik"), "did you mean 'actor-critic'"),
         (lambda s: learn(s, None, START), "nothing to learn"),
         (lambda s: learn(s, POLICY, START, settings=Settings(box=([0], [1]))), "2 parameters"),
-        (lambda s: learn(explored("mean-variance", 5), POLICY), "policy family that made them"),
+        (lambda s: learn(explored("mean-variance", 5), POLICY), "policy that made them"),
         (lambda s: Settings(rho=2), "between 0 and 1"),
     ],
 )

@@ -71,7 +71,11 @@ def wavy(t, mu, h, psi):
 
 @pytest.mark.parametrize(
     ("make", "step", "tolerance"),
-    [(lambda: parametric(wavy, samples=16, draws=8), 1e-6, 1e-6), (PolynomialCritic, 1e-5, 1e-5), (neural, 1e-2, 5e-3)],
+    [
+        (lambda: parametric(wavy, samples=16, draws=8), 1e-6, 1e-6),
+        (PolynomialCritic, 1e-5, 1e-5),
+        pytest.param(neural, 1e-2, 5e-3, marks=pytest.mark.slow),
+    ],
 )
 def test_the_actors_gradient_against_finite_differences(make, step, tolerance):
     choice = make()
@@ -83,7 +87,7 @@ def test_the_actors_gradient_against_finite_differences(make, step, tolerance):
     assert np.abs(slopes - (up - down) / (2 * step)).max() < tolerance * np.abs(slopes).max()
 
 
-@pytest.mark.parametrize("make", [PolynomialCritic, neural])
+@pytest.mark.parametrize("make", [PolynomialCritic, pytest.param(neural, marks=pytest.mark.slow)])
 def test_terminal_and_consistency_conditions_hold_by_construction(make):
     critic, episodes, states = started(make(), models.Problem(banks(), POLICY, START), paths=100, fit=True)
     phi = POLICY.parameters
@@ -130,30 +134,31 @@ def test_the_neural_critic_gives_its_install_command(monkeypatch):
         NeuralCritic()
 
 
-def regret_left(example, critic, simulator_sizes, settings):
+def relative_gap(example, critic, simulator_sizes, settings):
     file, truth = runpy.run_path(str(EXAMPLES / f"{example}.py")), models.get(example).truth
     simulator = mf.ParticleSimulator(file["model"], *simulator_sizes)
     result = learn(simulator, file["policy"], file["initial"], critic=critic, settings=settings)
     return truth.regret(result.policy.parameters) / truth.regret(file["policy"].parameters)
 
 
-@pytest.mark.parametrize(
-    "example",
-    ["systemic_risk", "mean_variance", "linear_quadratic", pytest.param("log_utility", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["systemic_risk", "mean_variance", "linear_quadratic", "log_utility"])
 def test_the_polynomial_critic_on_plain_model_files(example):
     """Log-utility starts so close to the optimum that 1% of its regret takes the default effort."""
     small = (500, 32, 8), Settings(episodes=6, test_policies=384)
-    assert (
-        0
-        <= regret_left(example, PolynomialCritic(), *(((1000, 40, 8), None) if example == "log_utility" else small))
-        < 0.01
-    )
+    sizes = ((1000, 40, 8), None) if example == "log_utility" else small
+    assert 0 <= relative_gap(example, PolynomialCritic(), *sizes) < 0.01
 
 
-def test_the_neural_critic_on_a_small_budget():
+def test_the_polynomial_critic_on_a_small_budget():
+    settings = Settings(episodes=3, test_policies=128)
+    assert relative_gap("systemic_risk", PolynomialCritic(degree=2), (200, 12), settings) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("iterations", "episodes", "target"), [(150, 2, 0.1), pytest.param(400, 4, 0.05, marks=pytest.mark.slow)]
+)
+def test_the_neural_critic_on_a_small_budget(iterations, episodes, target):
     pytest.importorskip("optax")
-    assert (
-        regret_left("systemic_risk", NeuralCritic(iterations=400), (300, 16), Settings(episodes=4, test_policies=256))
-        < 0.05
-    )
+    settings = Settings(episodes=episodes, test_policies=64 * episodes)
+    assert relative_gap("systemic_risk", NeuralCritic(iterations=iterations), (300, 16), settings) < target

@@ -17,6 +17,7 @@ from tests.helpers import EXAMPLES, z_score
 from tests.test_benchmarks import example
 
 STEPS, START = 8, mf.Normal(1.0, 0.25)
+USUAL_STEPS = 40  # of the command `learn`
 IDLE = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0] + phi[1] * x, variance=lambda *_: 0.0, parameters=[0, 0])
 
 
@@ -44,7 +45,7 @@ SLOPES = {
     "the mean": (model_with(terminal_reward=lambda x, mu, p: -(mu.mean**2)), lambda t, x, m: -2 * m),  # 0
     "a pair": (  # half of it
         model_with(lambda x, mu: -mu.apart, interactions={"apart": lambda x, y, p: (x - y) ** 2 / 2}),
-        lambda t, x, m: -2 * (1 - t - 1 / STEPS) * (x - m),
+        lambda t, x, m: -2 * (1 - t - 1 / USUAL_STEPS) * (x - m),
     ),
     "a statistic": (  # 0
         model_with(terminal_reward=lambda x, mu, p: mu.wave, statistics={"wave": lambda x, p: np.sin(2 * x)}),
@@ -62,9 +63,9 @@ SLOPES = {
 }
 
 
-def explored(model, seed, *, mirrored=True, initial=START, paths=96):
+def explored(model, seed, *, mirrored=True, initial=START, paths=96, steps=STEPS):
     settings = Settings(test_policies=paths, mirrored=mirrored)
-    source = internal.Live(mf.ParticleSimulator(model, 64, STEPS))
+    source = internal.Live(mf.ParticleSimulator(model, 64, steps))
     algorithm, task = internal.Plan.of(source, IDLE, initial, None, "actor-critic", settings, seed)
     state = algorithm.init(task).exploring(widths=np.array([0.3]))
     return source.fetch(range(paths), lambda: request(task, state, range(paths), 0))
@@ -72,12 +73,16 @@ def explored(model, seed, *, mirrored=True, initial=START, paths=96):
 
 @pytest.mark.parametrize(("case", "mirrored"), [*((case, True) for case in SLOPES), ("common noise", False)])
 def test_the_slope_includes_what_a_particle_does_to_the_others(case, mirrored):
-    """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%. On so few
-    intervals, pooling them would too."""
+    """The fit's regression on the exact slope is 1. Its ridges and the exploration may cost it 5%.
+
+    Each interval draws on the later ones, which makes the slope lag by about one. The pair's slope falls to 0 at the
+    horizon, so there the lag costs 16% on eight intervals. That case therefore runs on the usual grid.
+    """
+    sizes = {"steps": USUAL_STEPS, "paths": 32} if case == "a pair" else {}
     (model, exact), shares, curvatures = SLOPES[case], [], []
     for seed in range(5):
         initial = mf.Uniform(0.2, 1.5) if model.boundary else START
-        episodes = explored(model, seed, mirrored=mirrored, initial=initial)
+        episodes = explored(model, seed, mirrored=mirrored, initial=initial, **sizes)
         with limits.limited(1):
             fitted = Fitted(Populations(episodes), (inputs := responses.PolicyInputs(episodes)).response(IDLE))
         sample = AdvantageSample.of(fitted, fitted.found)
@@ -86,7 +91,6 @@ def test_the_slope_includes_what_a_particle_does_to_the_others(case, mirrored):
         shares.append(sample.mean(sample.advantage.slope[0] * wanted) / sample.mean(wanted**2))
         curvatures.append(sample.mean(sample.advantage.curvature[0, 0]))
     share = mf.Estimate.of(np.array(shares))
-    print("SHARE", case, share, np.mean(curvatures), z_score(np.array(curvatures), -1))
     assert abs(share.estimate - 1) < 0.05 + 4 * share.standard_error < 0.25
     if case in ("the mean", "the control's law"):  # the value is linear in each particle's state
         assert z_score(np.array(curvatures), -1) < 6
@@ -122,7 +126,7 @@ def test_it_learns_from_episodes_alone_with_no_simulator():
     model = model_with(terminal_reward=lambda x, mu, p: -(x**2) / 2)
     simulator, start = mf.ParticleSimulator(model, 32, 4), mf.FreePolicy(model, START)
     planned = internal.Plan.of(internal.Live(simulator), start, START, None, "actor-critic", Settings(), 0)
-    result = learn(planned.explorer()(range(128)).run(simulator, range(128)), start)
+    result = learn(planned.explorer()(range(128)).run(simulator, range(128)), start, settings=Settings(episodes=6))
     assert result.improved is None
     np.testing.assert_allclose(result.policy([0, 0.5, 0.5], [1, 0.5, 1.5]), [-1 / 2, -1 / 3, -1], atol=0.03)
 

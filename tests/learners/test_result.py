@@ -40,10 +40,10 @@ def true_q(t, m, c, v):
     return by_mean * (c - 0.5) - (c**2 + v - 0.5**2 - 0.3) / 2 - TEMPERATURE * ENTROPY
 
 
-def evaluated(critic, paths):
+def evaluated(critic, paths, particles=128):
     """After one episode the critic is that of the starting policy."""
     settings = Settings(episodes=1, test_policies=paths)
-    return learn(mf.ParticleSimulator(MODEL, 128, STEPS), POLICY, START, critic=critic, settings=settings)
+    return learn(mf.ParticleSimulator(MODEL, particles, STEPS), POLICY, START, critic=critic, settings=settings)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,8 @@ def test_the_critic_on_particles(on_particles):
 
 
 def test_the_polynomial_critic():
-    result = evaluated(PolynomialCritic(degree=2), 1024)
+    """A small population's mean action is noisy, which biases the curvature of q0: by 0.03 here, with 128 particles."""
+    result = evaluated(PolynomialCritic(degree=2), 256, particles=2000)
     assert_closed_forms(result, 0.02)
     with pytest.raises(mf.InputError, match="lacks, among 'payoff'"):
         result.value(0, START)

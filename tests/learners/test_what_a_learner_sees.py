@@ -59,7 +59,7 @@ def test_no_episode_that_reaches_a_critic_names_the_model(monkeypatch, stored):
     assert seen == {"horizon", "discount", "temperature", "dimension", "action_dimension", "first_path"}
 
 
-@pytest.mark.parametrize("case", [*CASES, "neural"])
+@pytest.mark.parametrize("case", [*CASES, pytest.param("neural", marks=pytest.mark.slow)])
 def test_a_step_depends_on_its_state_alone(case):
     """Taking a step again from an earlier state gives the same, whatever has been done since."""
     if case == "neural":
