@@ -78,7 +78,7 @@ def budget(task: Task) -> Budget:
 
 
 def init(task: Task) -> State:
-    """Start exploring by the policy's units of action. If those are not known, its own noise is all the exploration."""
+    """Start exploring by the policy's units of action. If those are not known, only its variance explores."""
     widths = responses.response_type(task.policy).known_units(task.policy, math.prod(task.source.spec.action))
     return State(task.policy.parameters, memory=_GibbsMemory()).exploring(widths=widths)
 

@@ -11,7 +11,7 @@ from mfparticles.internal.symbolic import algebra
 
 from ..functions import CriticFunctions, GivenLaw
 from .fit import Fitted
-from .populations import Snapshot
+from .populations import ParticleStates
 
 
 class ParticleFunctions(CriticFunctions):
@@ -37,7 +37,7 @@ class ParticleFunctions(CriticFunctions):
             raise InputError(f"mu's {name} has shape {values.shape}, but this critic takes one population at a time")
         return np.broadcast_to(values, (count, *shape)).reshape(count, -1).T[:, None]
 
-    def _snapshot(self, law: GivenLaw) -> Snapshot:
+    def _snapshot(self, law: GivenLaw) -> ParticleStates:
         """Give each particle a statistic's average as its integrand. J and q0 are linear in those, so it is enough."""
         found, integrands = self._found, []
         for field in found.integrand_fields:
@@ -65,7 +65,7 @@ class ParticleFunctions(CriticFunctions):
         return values
 
     def _q_of_interval(
-        self, k: int, snapshot: Snapshot, fitted: responses.ActionLaw, acting: responses.ActionLaw
+        self, k: int, snapshot: ParticleStates, fitted: responses.ActionLaw, acting: responses.ActionLaw
     ) -> float:
         """Average the advantage over the `acting` policy's actions, as if they were normal, and over the particles."""
         frame, (within, between) = self._values[k].frame, self._rates[k]

@@ -17,7 +17,7 @@ _FOR_LONG = 0.1  # the share of the times at which an average must vary so, in o
 _SEEN = 256  # the coordinates are chosen from so many of the latest paths
 
 
-class Snapshot(NamedTuple):
+class ParticleStates(NamedTuple):
     """Some populations at one time. Arrays are by (entry, path, particle).
 
     position: the state, with a cosine and a sine in place of each angle.
@@ -159,7 +159,7 @@ class Populations:
         large = [(v > np.median(v, axis=1, keepdims=True)) * 2.0 - 1 for v in (shocks, changes)]
         return bool((large[0] @ large[1].T > 4 * np.sqrt(shocks.shape[1])).any())
 
-    def snapshot(self, time: int, paths: slice, *, mirror: bool = False) -> Snapshot:
+    def snapshot(self, time: int, paths: slice, *, mirror: bool = False) -> ParticleStates:
         """Return these paths at a `time`. With `mirror`, return the antithetic end of the interval before it."""
 
         def read(field: fields.Field) -> np.ndarray:
@@ -171,13 +171,13 @@ class Populations:
         integrands = [row for field in self.integrand_fields for row in read(field)]
         return self.snapshot_of(read(fields.Field(fields.SNAPSHOTS)), integrands, alive)
 
-    def snapshot_of(self, states: np.ndarray, integrands: list[np.ndarray], alive: np.ndarray | None) -> Snapshot:
+    def snapshot_of(self, states: np.ndarray, integrands: list[np.ndarray], alive: np.ndarray | None) -> ParticleStates:
         """Put `states` by (coordinate, path, particle) into these coordinates."""
         position = []
         for x, period in zip(states, self.periods, strict=True):
             position += [x] if period == np.inf else [np.cos(2 * np.pi / period * x), np.sin(2 * np.pi / period * x)]
         rows = integrands if alive is None else [*integrands, 1 - alive]
-        return Snapshot(np.array(position), np.array(rows).reshape(len(rows), *position[0].shape), alive)
+        return ParticleStates(np.array(position), np.array(rows).reshape(len(rows), *position[0].shape), alive)
 
     def noise(self, time: int, paths: slice) -> np.ndarray:
         """Return functions of dB with mean zero, by (entry, path). Antithetic episodes need no odd ones."""

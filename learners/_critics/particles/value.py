@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .basis import RadialBasis, RegressionBasis, pairs_of
-from .populations import ROUNDING, Populations, Snapshot
+from .populations import ROUNDING, ParticleStates, Populations
 
 # These count radial basis functions. The first are by the length of the state, and 17 are 0.4 deviations apart.
 _ON_AN_AXIS = (17, 15, 11, 7)
@@ -127,7 +127,7 @@ class Frame:
         self._law_centre = warped.mean(axis=1, keepdims=True)
         self._law_scale = _usable(np.maximum(warped.std(axis=1), chance / 2), np.abs(warped).max(axis=1))[:, None]
 
-    def _unscaled(self, snapshot: Snapshot) -> np.ndarray:
+    def _unscaled(self, snapshot: ParticleStates) -> np.ndarray:
         offsets = self.found.follows[:, None, None] * snapshot.position.mean(axis=2, keepdims=True)
         return self.found.own_warp(snapshot.position - offsets)
 
@@ -139,12 +139,12 @@ class Frame:
         named = len(self.found.leads)
         return np.concatenate([self.found.law_warp.slopes(z[:named]), np.ones_like(z[named:])])
 
-    def terms(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, snapshot: ParticleStates) -> tuple[np.ndarray, np.ndarray]:
         """Return u and phi."""
         u = (self._unscaled(snapshot) - self._centre[:, None, None]) / self._scale[:, None, None]
         return u, np.concatenate([snapshot.position, snapshot.integrands, self.bases.shape.values(u)])
 
-    def view(self, snapshot: Snapshot) -> Standardised:
+    def view(self, snapshot: ParticleStates) -> Standardised:
         u, terms = self.terms(snapshot)
         z = terms.mean(axis=2)
         law = (self._warped(z) - self._law_centre) / self._law_scale
@@ -204,7 +204,7 @@ class ValueFunction(NamedTuple):
         of_averages = self.shared[:-1] @ self.frame.bases.law.values(view.law) + self.shared[-1]
         return np.asarray(own_part.mean(axis=1, dtype=float) + of_averages)
 
-    def on(self, snapshot: Snapshot, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def on(self, snapshot: ParticleStates, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return U by (path, particle), and J by path.
 
         U is less the same particles' `earlier` phi times the multipliers. That part does not depend on their actions,
