@@ -34,6 +34,10 @@ def _draws(kind: str, seed: int, use: int, paths: range, columns: int) -> np.nda
     return draws
 
 
+def _has_boundary(spec: Spec) -> bool:
+    return any(each.kind != "real" for each in spec.coordinates)
+
+
 def initial_laws(
     settings: Settings, initial: Initial | None, spec: Spec, seed: int, paths: range, kept: int = 0
 ) -> Initial | None:
@@ -45,7 +49,7 @@ def initial_laws(
     if settings.initial_laws:
         normals = np.broadcast_to(_draws("normal", seed, _LAWS + 1, drawn, 1)[:, 0], len(paths))
         return settings.initial_laws(normals, uniforms[:, 0])
-    if initial is None or spec.has_boundary or (start := start_of(initial, d if state else None)).kind != "normal":
+    if initial is None or _has_boundary(spec) or (start := start_of(initial, d if state else None)).kind != "normal":
         return initial  # only a normal law can be given by path, and one that is spread out would cross a boundary
     mean, covariance = start.mean.reshape(d), start.covariance.reshape(d, d)
     width = np.where(covariance.diagonal() > 0, np.sqrt(covariance.diagonal()), np.abs(mean) / 4)
