@@ -7,16 +7,15 @@ example:
   mfparticles direct-search --model examples/double_well.py
 """
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Evaluation, Live, Request, Task, run
+from learners.internal import Live, Task
 from mfparticles.internal import workers
 from mfparticles.internal.display import literal, progress_bar
-from mfparticles.internal.episodes import Json, Paths
+from mfparticles.internal.episodes import Json
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import option, whole
@@ -42,22 +41,6 @@ class _DirectSearchOptions(shared.Saving, shared.Simulating, shared.Modelling):
     paths: int = option(256, "M", whole(), "paths for each evaluation of the search")
     evaluations: int = option(1000, "N", whole(), "the most evaluations that the search may make")
     episodes: int | None = option(None, "N", whole(), "the learner's episodes (default: as for `learn`)")
-
-
-class _Counted(Live):
-    """This source counts the paths that it simulates: twice if antithetic, and pro rata if of fewer particles."""
-
-    paths = 0.0
-
-    def fetch(self, paths: range, request: Callable[[], Request]) -> Paths:
-        asked = request()
-        share = asked.particles / self.particles if asked.particles and self.particles else 1.0
-        self.paths += len(paths) * (1 + asked.mirrored) * share
-        return super().fetch(paths, lambda: asked)
-
-    def returns(self, check: Evaluation) -> np.ndarray:
-        self.paths += len(check.paths)
-        return super().returns(check)
 
 
 def _search(
@@ -120,15 +103,16 @@ def study(options: _DirectSearchOptions, workspace: Workspace) -> Findings:
     choices = {"algorithm": "actor-critic", "episodes": options.episodes}
     simulator = simulator_for(options, subject, choices, options.steps, options.substeps)
     executor = options.executor(workspace)
-    algorithm, task = plan_for(counted := _Counted(simulator, executor), subject, choices, options.seed)
+    plan = plan_for(counted := Live(simulator, executor), subject, choices, options.seed)
+    task = plan.task
     summary: Json = {"settings": subject.describe(simulator, task.policy, options.seed)}
     workspace.open()
-    learnt = list(run(algorithm, task, progress=True)[0].history["phi"][1:])
+    learnt = list(plan.run(progress=True).result.history["phi"][1:])
     searched = _search(simulator, task, options, executor)
     at = task.policy.with_parameters
     reference = fresh_returns(task, at(searched[-1]), simulator, executor)
     rows: list[list] = []
-    spent = {"q_learning": round(counted.paths), "direct_search": len(searched) * options.paths}
+    spent = {"q_learning": round(counted.simulated), "direct_search": len(searched) * options.paths}
     for (name, paths), history in zip(spent.items(), (learnt, searched), strict=True):
         points = np.unique(np.geomspace(1, len(history), _POINTS).round().astype(int))
         samples = [fresh_returns(task, at(history[point - 1]), simulator, executor) for point in points]

@@ -14,7 +14,7 @@ import numpy as np
 
 import mfparticles as mf
 from learners import Result
-from learners.internal import Live, Recorded, explorer, run
+from learners.internal import Live, Recorded
 from mfparticles.internal.episodes import Batches, Json, Paths
 from mfparticles.models import Problem
 from studies._commands import shared
@@ -114,7 +114,7 @@ def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
     def batches(subject: Subject, steps: int) -> Batches:
         simulator = options.simulator_for(subject.problem.model, steps)
         settings["models"][simulator.model.name] = subject.describe(simulator, subject.problem.policy, options.seed)
-        request = explorer(plan_for(Live(simulator), subject, _SOLVE, options.seed))
+        request = plan_for(Live(simulator), subject, _SOLVE, options.seed).explorer()
 
         def simulate(paths: range) -> mf.Episodes:
             how = {"record": mf.Record(shocks=True), "common_steps": math.lcm(*grids), "executor": executor}
@@ -128,7 +128,7 @@ def study(options: _ParameterErrorOptions, workspace: Workspace) -> Findings:
     with store.read() as stored:
         for name, subject in examples.items():
             sources = (Recorded(_Quiet(stored.leg(f"{name}_{n}"))) for n in grids)
-            roots = [run(*plan_for(source, subject, _SOLVE, options.seed), progress=True)[0] for source in sources]
+            roots = [plan_for(source, subject, _SOLVE, options.seed).run(progress=True).result for source in sources]
             results[name] = _errors(subject.problem, grids, roots)
     lines = table_by_model("intervals", grids, results, _MEANING)
     summary = {"models": results, "paths": options.paths, "settings": settings}

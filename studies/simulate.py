@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import mfparticles as mf
-from learners.internal import CRITICS, Live, Request, explorer
+from learners.internal import CRITICS, Live, Request
 from mfparticles.internal.episodes import Batches, Json
 from studies._commands import shared
 from studies._commands.front import study_of
@@ -110,7 +110,7 @@ def _requests(
     learner = subject._replace(problem=problem, settings=subject.settings.replace(mirrored=options.mirrored))
     usual = None if subject.critic or not is_parametric(policy) else "polynomial"
     choices = {"algorithm": "least-squares", "critic": options.critic or usual}
-    return explorer(plan_for(Live(simulator), learner, choices, options.seed))
+    return plan_for(Live(simulator), learner, choices, options.seed).explorer()
 
 
 if __name__ == "__main__":

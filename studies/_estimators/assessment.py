@@ -3,7 +3,7 @@
 import numpy as np
 
 import mfparticles as mf
-from learners.internal import Live, State, Task, residuals
+from learners.internal import Finished, Live, Task
 from mfparticles.internal import workers
 from mfparticles.internal.episodes import Json
 
@@ -27,14 +27,14 @@ def fresh_returns(
 
 
 def assess(
-    task: Task, start: mf.Policy, state: State, simulator: mf.Simulator, executor: workers.Executor | None
+    finished: Finished, start: mf.Policy, simulator: mf.Simulator, executor: workers.Executor | None
 ) -> tuple[Json, list[str]]:
     """Value the `start` policy and the learnt one on the same fresh paths, and estimate the critic's martingale
     residual on fresh episodes. Return the summary's entries, and the lines to print."""
     found, paths = {}, fresh_paths(simulator)
-    for name, policy in (("before", start), ("after", state.policy(task))):
+    for name, policy in (("before", start), ("after", finished.result.policy)):
         try:
-            found[f"value_{name}"] = fresh_returns(task, policy, simulator, executor)
+            found[f"value_{name}"] = fresh_returns(finished.task, policy, simulator, executor)
         except mf.SimulationError as error:
             which = "starting" if name == "before" else "learnt"
             return {"improved": None}, ["", f"The {which} policy could not be assessed on fresh paths: {error}"]
@@ -48,10 +48,11 @@ def assess(
     unseen = range(FRESH + _PATHS, FRESH + _PATHS + min(paths, _RESIDUAL_PATHS))
     try:
         with np.errstate(all="ignore"):
-            differences = residuals(task, state, Live(simulator, executor), unseen)
-            residual = estimates["martingale_residual"] = mf.Estimate.of(differences)
-        lines.append(f"martingale residual on {len(unseen)} paths that were not learnt from: {residual}")
-        lines.append("  (the critic's errors of prediction, summed along a path; an exact critic has mean 0)")
+            differences = finished.residuals(Live(simulator, executor), unseen)
+            if differences is not None:  # A user's algorithm may have no critic.
+                residual = estimates["martingale_residual"] = mf.Estimate.of(differences)
+                lines.append(f"martingale residual on {len(unseen)} paths that were not learnt from: {residual}")
+                lines.append("  (the critic's errors of prediction, summed along a path; an exact critic has mean 0)")
     except mf.SimulationError as error:
         lines.append(f"There is no martingale residual, since exploring around the policy fails: {error}")
     if not (improved := gain.estimate > 2 * gain.standard_error):

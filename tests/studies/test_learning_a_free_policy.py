@@ -3,7 +3,7 @@ import pytest
 
 import mfparticles as mf
 import studies
-from learners.internal import digest_of, matches
+from learners._data.returns import digest_of, matches
 from studies._learning.choices import usual_grid
 from studies._subjects import subject_of
 from tests.helpers import ROOT, assert_identical
@@ -39,16 +39,16 @@ def test_the_result_follows_from_the_episodes_alone(cli, monkeypatch, tmp_path):
 
 
 def test_a_run_that_is_cut_short_resumes_to_the_same_bits(cli, monkeypatch):
-    from learners._algorithms.acceptance import Judge
+    from learners._algorithms.acceptance import AcceptanceTest
 
-    def failing(self, state, usual=Judge.watch):
+    def failing(self, state, usual=AcceptanceTest.record):
         if state.episode == 3:
             raise OSError("no space left")
         usual(self, state)
 
     whole = cli(f"{LEARN} --plain")
     with monkeypatch.context() as patch:
-        patch.setattr(Judge, "watch", failing)
+        patch.setattr(AcceptanceTest, "record", failing)
         cli(f"{LEARN} --plain --out parts", status=1)
     assert "unfinished" in cli("replay parts").out
     resumed = cli(f"{LEARN} --plain --out parts --resume")
@@ -64,7 +64,7 @@ def test_explore_and_then_learn_with_no_model(cli):
 
 def test_solve_says_what_is_left(cli, monkeypatch, tmp_path):
     """The best action is 2, for a gain of 2. One step of the polynomial critic, as it is, goes part of the way."""
-    monkeypatch.setattr("learners._algorithms.acceptance.Judge._searched", lambda *_: 1.0)
+    monkeypatch.setattr("learners._algorithms.acceptance.AcceptanceTest._searched", lambda *_: 1.0)
     family = "policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 0.01, parameters=[0])"
     command = f"learn {SMALL} --episodes 1 --test-policies 32 --critic polynomial --solve"
     (tmp_path / "own.py").write_text(MODEL + family)
@@ -91,7 +91,7 @@ def test_returns_of_other_policies_are_neither_replayed_nor_resumed_from(cli, mo
 
     first = cli(f"{LEARN} --out first")
     assert "warning" not in cli("replay first").out
-    monkeypatch.setattr(gibbs, "ALGORITHM", gibbs.ALGORITHM._replace(step=shorter))
+    monkeypatch.setattr(gibbs, "LEARNER", gibbs.LEARNER._replace(step=shorter))
     again = cli("replay first")
     assert "unchecked from episode 1" in again.out
     assert "differs from that of the stored run" in again.summary["warnings"][-1]
