@@ -163,6 +163,11 @@ def test_few_files_are_loose(package, most):
     assert len(list((ROOT / package).glob("*.py"))) <= most
 
 
+def test_the_doors_are_narrow():
+    doors = [module.removesuffix(".__init__") for module in SOURCES if module.split(".")[1] == "internal"]
+    assert 0 < sum(len(importlib.import_module(door).__all__) for door in doors) <= 60
+
+
 def test_learners_never_name_a_coefficient():
     for file in (ROOT / "learners").rglob("*.py"):
         names = {node.attr for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Attribute)}

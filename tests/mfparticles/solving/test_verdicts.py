@@ -6,7 +6,6 @@ from scipy import optimize
 
 import mfparticles as mf
 from mfparticles._optimisation.solving.forms import ParametricForm
-from mfparticles._optimisation.solving.forms import ParametricForm
 from mfparticles._optimisation.solving.samples import Sample, Sampler
 from tests.helpers import slow
 from tests.mfparticles.solving.test_solve import IDLE, LEAST, LINEAR, START, near, pulled, solved
