@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._compiler.graph.arrays import shape_of
@@ -21,6 +22,21 @@ _LAW = ("mean", "variance", "covariance", "rank")
 def stored_values(settings: Json) -> Json:
     """What `with_parameters` needs to restore a model to the one behind some episodes' settings."""
     return {**settings["parameters"], **{name: settings[name] for name in _SETTINGS}}
+
+
+def _coordinate_names(given: object, count: int) -> tuple[str, ...] | None:
+    """Return one name for each of `count` coordinates. The name of a scalar state may be given without a tuple."""
+    if given is None:
+        return None
+    listed = [given] if isinstance(given, str) else given
+    names = tuple(listed) if isinstance(listed, list | tuple | np.ndarray) else ()
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f'coordinates must be a tuple of names, such as ("wealth", "income"), not {given!r:.60}')
+    if len(names) != count:
+        raise InputError(f"coordinates has {len(names)} names, but the state has {count}: change it, or dimension=")
+    if len(set(names)) < count:
+        raise InputError(f"coordinates repeats a name in {names!r:.60}: give each coordinate its own")
+    return tuple(map(str, names))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,6 +69,7 @@ class Model:
     moments: `{scheme: f(t, mu, h, p, dt, dB)}`, returning the new mean and variance, for `MomentSimulator`.
     scheme: the particle simulator's default: "euler", "second-order", "tamed" or "exact" (the model's `step`).
     name: what files, tables and figures call it.
+    coordinates: a name for each coordinate of the state, such as `("wealth", "income")`, for figures and xarray.
 
     >>> model = mf.Model(
     ...     drift=lambda t, x, mu, a, p: p.kappa * (mu.mean - x) + a,
@@ -83,6 +100,7 @@ class Model:
     moments: Mapping[str, UserFunction] = field(default_factory=dict)
     scheme: str | None = None
     name: str = "model"
+    coordinates: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         names = ("drift", "volatility", "common_volatility", "reward", "terminal_reward", "step")
@@ -104,6 +122,7 @@ class Model:
         for name in ("dimension", "action_dimension"):
             clean[name] = None if getattr(self, name) is None else checks.count(name, getattr(self, name))
         vars(self).update(clean)
+        vars(self)["coordinates"] = _coordinate_names(self.coordinates, self.dimension or 1)
         placed(self.boundary, shape_of(self.dimension))  # refuses a wrong shape
 
     def with_parameters(self, **changes: ArrayLike) -> Model:

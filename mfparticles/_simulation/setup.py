@@ -208,6 +208,7 @@ class Setup:
             "fingerprint": job.fingerprint,
             "dimension": model.dimension,
             "action_dimension": model.action_dimension,
+            **({"coordinates": list(model.coordinates)} if model.coordinates else {}),
             **({"periodic": periodic_coordinates(model.boundary, shape_of(model.dimension))} if model.boundary else {}),
             "parameters": {name: np.asarray(value).tolist() for name, value in model.parameters.items()},
             "horizon": model.horizon,

@@ -215,7 +215,7 @@ class Episodes:
         """Write an HDF5 file at `path`, whole or not at all. One that is there is replaced only under `overwrite`."""
         save(completed(self), path, overwrite)
 
-    def plot(self, ax: Axes | None = None, *, paths: int = 3, coordinate: int = 0) -> Axes:
+    def plot(self, ax: Axes | None = None, *, paths: int = 3, coordinate: int | str = 0) -> Axes:
         """Draw one `coordinate` of the population along the first `paths` paths, on `ax` or on new Matplotlib axes,
         and return the axes."""
         return plot_population(self.times, self.arrays, self.settings, ax, paths, coordinate)
@@ -236,6 +236,8 @@ class Episodes:
             "time": self.times,
             "interval": self.times[:-1],
         }
+        if names := self.settings.get("coordinates"):
+            scales |= {axis: np.array(names) for axis in ("state", "state_2") if axis in scales}
         return checks.extra("xarray", "xarray").Dataset(variables, scales, {"settings": json.dumps(self.settings)})
 
     def __len__(self) -> int:

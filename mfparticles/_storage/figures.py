@@ -42,7 +42,7 @@ def _draw_absorbed(ax: Axes, times: np.ndarray, shares: np.ndarray) -> None:
 
 
 def plot_population(
-    times: np.ndarray, arrays: Arrays, settings: Json, ax: Axes | None, paths: int, coordinate: int
+    times: np.ndarray, arrays: Arrays, settings: Json, ax: Axes | None, paths: int, coordinate: int | str
 ) -> Axes:
     """Quantile bands from the snapshots; without snapshots, those of a normal law with the recorded moments,
     cut off at any walls. An absorbed share gets an axis of its own."""
@@ -52,11 +52,14 @@ def plot_population(
         ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
     sampled, vector = "snapshots" in arrays, arrays["mean"].ndim > 2
     dimension = arrays["mean"].shape[2] if vector else 1
-    if checks.count("coordinate", coordinate, 0) >= dimension:
+    names = settings.get("coordinates") or ([f"state[{i}]" for i in range(dimension)] if vector else ["state"])
+    is_named = isinstance(coordinate, str) and not coordinate.isdigit()
+    index = names.index(checks.choice("coordinate", coordinate, names)) if is_named else coordinate
+    if (index := checks.count("coordinate", index, 0)) >= dimension:
         raise InputError(f"the state has {dimension} coordinates, so coordinate must be below that, not {coordinate}")
 
     def pick(values: np.ndarray) -> np.ndarray:
-        return values[..., coordinate] if vector else values
+        return values[..., index] if vector else values
 
     drawn = range(min(checks.count("paths", paths), len(arrays["mean"])))
     walls = [pick(arrays[name][: len(drawn)]) if name in arrays else None for name in ("lower_wall", "upper_wall")]
@@ -75,7 +78,8 @@ def plot_population(
     if "absorbed" in arrays:
         _draw_absorbed(ax, times, arrays["absorbed"][: len(drawn)])
     source = "of the particles" if sampled else "of a normal law with these moments"
-    ax.set_title(f"{literal(settings['model'])}: mean, and 25–75% and 5–95% bands {source}", fontsize="medium")
-    ax.set(xlabel="time", ylabel=f"state[{coordinate}]" if vector else "state", xlim=(0, times[-1]))
+    title = f"{literal(settings['model'])}: mean, and 25–75% and 5–95% bands {source}"
+    ax.set_title(title, fontsize="medium", wrap=True)
+    ax.set(xlabel="time", ylabel=literal(names[index]), xlim=(0, times[-1]))
     ax.legend(frameon=False)
     return ax

@@ -123,6 +123,10 @@ def _check_dataset(name: str, dataset: h5py.Dataset, file_size: int) -> None:
         )
 
 
+def _are_names(names: object, count: int) -> bool:
+    return isinstance(names, list) and len(names) == count and all(isinstance(name, str) for name in names)
+
+
 def _is_by_coordinate(flags: object, coordinates: int) -> bool:
     return isinstance(flags, list) and len(flags) == coordinates and all(isinstance(each, bool) for each in flags)
 
@@ -135,6 +139,8 @@ def _check_leg(group: h5py.Group, file_size: int) -> FileContents:
     for name, kind in _SETTINGS.items():
         if not isinstance(settings.get(name, ...), kind):
             raise Unfit(f"is corrupt: its setting {name!r} is missing or malformed")
+    if "coordinates" in settings and not _are_names(settings["coordinates"], settings["dimension"] or 1):
+        raise Unfit("is corrupt: its setting 'coordinates' is malformed")
     if "periodic" in settings and not _is_by_coordinate(settings["periodic"], settings["dimension"] or 1):
         raise Unfit("is corrupt: its setting 'periodic' is malformed")
     scales = {name: dataset for name, dataset in found.items() if "CLASS" in dataset.attrs}
