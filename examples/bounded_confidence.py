@@ -12,6 +12,7 @@ import numpy as np
 import mfparticles as mf
 
 model = mf.Model(
+    coordinates=("opinion",),
     drift=lambda t, x, mu, a, p: a + mu.pull,
     volatility=lambda t, x, mu, a, p: p.sigma,
     reward=lambda t, x, mu, a, p: -(x**2 / 2 + 1.25 * a**2),

@@ -14,6 +14,7 @@ from scipy import stats
 import mfparticles as mf
 
 model = mf.Model(
+    coordinates=("capital",),
     drift=lambda t, x, mu, a, p: a,
     volatility=lambda t, x, mu, a, p: p.sigma,
     common_volatility=lambda t, x, mu, a, p: p.sigma_o,

@@ -1,4 +1,10 @@
-"""Herd an interacting population from the left well of a double well into the right one. No closed form is known."""
+"""Herd an interacting population from the left well of a double well into the right one. m is the mean.
+
+    dX = (X - X^3 + (m - X) / 2 + a) dt + 0.5 dW + 0.3 dB,    X(0) ~ Normal(-1, 0.1)
+    value = E[ integral over [0, 1] of (0.1 entropy - a^2 / 2 - (X - 1)^2) dt - (X(1) - 1)^2 ]
+
+No greatest value is known. The problem is ours.
+"""
 
 import mfparticles as mf
 

@@ -12,6 +12,7 @@ import numpy as np
 import mfparticles as mf
 
 model = mf.Model(
+    coordinates=("phase",),
     drift=lambda t, x, mu, a, p: a,
     volatility=lambda t, x, mu, a, p: p.sigma,
     reward=lambda t, x, mu, a, p: p.coupling * (mu.cos**2 + mu.sin**2) - a**2 / 2,

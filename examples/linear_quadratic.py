@@ -1,8 +1,12 @@
-"""A two-dimensional linear-quadratic model with a scalar action.
+"""Control a linear system in two dimensions by a scalar action, under a quadratic reward. m is the mean.
 
-The terminal reward is not a part of the problem's data: Lambda and Gamma are the solution of its Riccati equations.
-They stand for the value of going on for ever, so the best policy is the stationary one. A learner that sees this
-reward is thereby told the optimal value at the horizon, up to a constant.
+    dX = (B X + B_bar m + C a) dt + (D X + D_bar m + F a) dW + (D_o X + D_o_bar m + F_o a) dB
+    value = E[ integral over [0, 1] of exp(-0.8 t) (0.3 entropy + X'M X + m'M_bar m - a^2 / 2) dt + exp(-0.8) g ]
+    g = trace(Lambda Cov X(1)) + m(1)'Gamma m(1),    X(0) ~ Normal((1, 1), I / 2)
+
+Greatest value: -1.32668, from the Riccati equations.
+Lambda and Gamma solve those equations, so g is the value of going on for ever, and the best policy is stationary.
+A learner that sees g is thereby told the optimal value at the horizon, up to a constant.
 """
 
 import numpy as np

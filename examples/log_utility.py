@@ -1,4 +1,11 @@
-"""The paper's second example as a plain model file. It has no exact step, so it needs short Euler steps."""
+"""Invest a share a > 0 of the mean wealth m, for logarithmic utility. This is the paper's second example.
+
+    dX = a m (1.5 dt + 0.5 dW + dB),    X(0) = 1
+    value = E[ integral over [0, 1] of 0.2 exp(-t) entropy dt + exp(-1) log m(1) ]
+
+Greatest value: 0.60056, in closed form.
+The built-in model `log-utility` is the same problem, with an exact step. This file has none, so it needs short steps.
+"""
 
 from math import exp, log, sqrt
 

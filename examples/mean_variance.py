@@ -1,4 +1,11 @@
-"""The paper's first example as a plain model file: no critic, no moment equations, no solution."""
+"""Choose a portfolio with a high mean and a low variance. This is the paper's first example. m is the mean.
+
+    dX = a (0.25 dt + 0.5 dW + 0.5 dB),    X(0) ~ Normal(0, 0.5)
+    value = E[ integral over [0, 1] of 0.5 entropy dt + X(1) - 1.5 (X(1) - m(1))^2 ]
+
+Greatest value: -0.41705, in closed form.
+The built-in model `mean-variance` is the same problem, with its moment equations and its solution.
+"""
 
 from math import exp
 

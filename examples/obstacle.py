@@ -19,6 +19,7 @@ def hill(x: np.ndarray) -> np.ndarray:
 
 model = mf.Model(
     dimension=2,
+    coordinates=("east", "north"),
     action_dimension=2,
     drift=lambda t, x, mu, a, p: a,
     volatility=lambda t, x, mu, a, p: p.sigma * np.eye(2),

@@ -12,6 +12,7 @@ import numpy as np
 import mfparticles as mf
 
 model = mf.Model(
+    coordinates=("inventory",),
     drift=lambda t, x, mu, a, p: a,
     volatility=lambda t, x, mu, a, p: p.sigma,
     reward=lambda t, x, mu, a, p: -(a**2 / 2 + x**2 - p.impact * x * mu.mean_action),

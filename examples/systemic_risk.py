@@ -1,4 +1,11 @@
-"""Interbank lending with common noise. The gain is a quadratic in the time left."""
+"""Let banks borrow and lend at the rate a, to keep their reserves near the mean m, under common noise.
+
+    dX = (0.6 (m - X) + a) dt + sqrt(0.75) dW + 0.5 dB,    X(0) ~ Normal(0, 0.5)
+    value = E[ integral over [0, 1] of (0.1 entropy + 0.8 a (m - X) - a^2 / 2 - (m - X)^2) dt - (m(1) - X(1))^2 ]
+
+Greatest value: -0.42673, from the Riccati equation.
+The policy's gain is a quadratic in the time that is left.
+"""
 
 import numpy as np
 

@@ -13,6 +13,7 @@ import numpy as np
 import mfparticles as mf
 
 model = mf.Model(
+    coordinates=("opinion",),
     drift=lambda t, x, mu, a, p: a - (1 - x**2) * (mu.mean - x),
     volatility=lambda t, x, mu, a, p: p.sigma,
     reward=lambda t, x, mu, a, p: -((x + 0.5) ** 2 / 2 + a**2 / 4),
