@@ -222,8 +222,8 @@ class Episodes:
         with new_file(path, overwrite) as temporary:
             write(temporary, {MAIN: self}, {})
 
-    def plot(self, ax: Axes | None = None, *, paths: int = 3, coordinate: int = 0) -> Axes:
-        """Draw the mean and quantile bands of one `coordinate` along the first `paths` paths.
+    def plot(self, ax: Axes | None = None, *, paths: int = 3, coordinate: int | str = 0) -> Axes:
+        """Draw the mean and quantile bands of one `coordinate`, given by number or name, along the first `paths` paths.
         They go on the Matplotlib axes `ax`, or on new ones, which are returned."""
         return plot_population(self.times, self.arrays, self.settings, ax, paths, coordinate)
 
@@ -243,6 +243,8 @@ class Episodes:
             "time": self.times,
             "interval": self.times[:-1],
         }
+        if names := self.settings.get("coordinates"):
+            scales |= {axis: np.array(names) for axis in ("state", "state_2") if axis in scales}
         return checks.extra("xarray", "xarray").Dataset(variables, scales, {"settings": json.dumps(self.settings)})
 
     def __len__(self) -> int:
