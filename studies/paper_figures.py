@@ -1,5 +1,5 @@
 """Run the paper's five learning experiments, and Algorithm 1 on its second example, under the paper's settings and the
-default ones. Each gets a figure of the parameters, the value error and the regret against episodes.
+default ones. Each gets a figure of the parameters, the value error, the regret and the paper's L1 error by episode.
 
 The episodes of all runs would take gigabytes, so only the histories are kept; `learn` repeats any run and stores it.
 
@@ -23,8 +23,8 @@ from mfparticles.internal.episodes import Json
 from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import one_of, option, several, whole
-from studies._estimators.scores import true_parameters
-from studies._figures import Panels, numbers, panels
+from studies._estimators.scores import ROLL_OUTS, true_parameters
+from studies._figures import Axes, Panels, numbers, panels
 from studies._findings import Findings, explanation, figure, table
 from studies._learning.experiments import VARIANTS, Experiment, perform
 from studies._learning.figure import SYMBOLS, draw_parameters
@@ -34,9 +34,11 @@ from studies._workspace import Workspace
 __all__ = ["plot", "study"]
 
 _PACKAGES = ("mfparticles", "learners", "studies")
-_SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error")
-_MEANING = """The regret is the optimal value less that of the learnt policy. The value error is the mean of
-|J^theta - J*| at t = 0 over the initial laws of learning, for the learnt value function J^theta. Both are exact."""
+_SETTINGS, _SCORES = ("paper", "default"), ("regret", "value_error", "l1_error")
+_MEANING = f"""The regret is the optimal value J* less the learnt policy's, from one fixed initial law and with no
+action grid. The value error is the critic's: the mean of |J^theta - J*| at t = 0 over the random initial laws of
+learning. Both are exact. The L1 error is the paper's: |mean of (return - J*)| over {ROLL_OUTS:,} roll-outs of the
+learnt policy from those random laws, on the moment simulator with the run's action grid."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,7 @@ def plot(experiment: Json, axes: Panels | None = None) -> Panels:
             style = {"linewidth": 0.6, "alpha": 0.4, "label": None} if i else {}
             for ax, name in zip(row, SYMBOLS, strict=False):
                 draw_parameters(ax, history, name, None if i else experiment["truth"][name], style)
-            for ax, name in zip(row[3:], _SCORES[::-1], strict=True):
-                ax.semilogy(history["episode"], numbers(history[name]), color="black", **style)
-                ax.set(xlabel="episode", title=name.replace("_", " "))
+            _draw_scores(row[3], row[4], history, style)
         row[0].set_ylabel(f"{setting} settings", fontsize="large")
         for ax, symbol in zip(row, SYMBOLS.values(), strict=False):
             ax.set_title(f"${symbol}$")
@@ -83,11 +83,40 @@ def plot(experiment: Json, axes: Panels | None = None) -> Panels:
     return axes
 
 
+def _draw_scores(critic: Axes, policy: Axes, history: Json, style: Json) -> None:
+    """Draw one run's errors: the critic's on one panel, and the policy's on the other. An old run has no L1 error."""
+    episodes = history["episode"]
+    critic.semilogy(episodes, numbers(history["value_error"]), color="black", **style)
+    critic.set(xlabel="episode", title="value error of the critic")
+    policy.semilogy(episodes, numbers(history["regret"]), color="black", **{"label": "regret", **style})
+    policy.set(xlabel="episode", title="error of the policy")
+    if "l1_error" in history:
+        policy.semilogy(episodes, numbers(history["l1_error"]), color="C3", **{"label": "$L^1$ error", **style})
+        if not style:  # the first seed's stands for all
+            errors = numbers(history["l1_standard_error"])
+            policy.semilogy(episodes, errors, "--", color="C0", label="its standard error")
+    policy.legend(fontsize="x-small")
+
+
 def _outcome(runs: list[Json]) -> Json:
     """Summarise the final scores of runs with different seeds. A run that diverged counts as infinitely bad."""
     finals = {name: [np.inf if run["diverged"] else run["history"][name][-1] for run in runs] for name in _SCORES}
     scores = {name: {"median": np.median(each), "least": min(each), "most": max(each)} for name, each in finals.items()}
+    errors = [run["history"]["l1_standard_error"][-1] for run in runs if not run["diverged"]]
+    scores["l1_error"]["standard_error"] = np.median(errors) if errors else np.nan
     return {**scores, "diverged": sum(bool(run["diverged"]) for run in runs), "runs": runs}
+
+
+def _conclusions(experiments: list[Json]) -> list[str]:
+    """Return sentences on which settings did best, and on how many L1 errors are mostly Monte Carlo noise."""
+    by_setting = [each["settings"] for each in experiments]
+    winners = [min(outcomes.items(), key=lambda item: item[1]["regret"]["median"])[0] for outcomes in by_setting]
+    wins = ", ".join(f"{setting} in {winners.count(setting)} of {len(winners)}" for setting in by_setting[0])
+    errors = [outcome["l1_error"] for outcomes in by_setting for outcome in outcomes.values()]
+    noisy = sum(each["median"] < 2 * each["standard_error"] for each in errors)
+    sentences = [f"The settings with the least median regret are: {wins} experiments."] * (len(by_setting[0]) > 1)
+    sentences.append(f"In {noisy} of {len(errors)} rows the L1 error is within two standard errors of 0.")
+    return sentences + ["There it is mostly noise, so compare the regrets."] * bool(noisy)
 
 
 def _perform_all(
@@ -110,8 +139,8 @@ def _perform_all(
 
 @study_of("paper-figures", _PaperFiguresOptions)
 def study(options: _PaperFiguresOptions, workspace: Workspace) -> Findings:
-    """Run the paper's learning experiments, and report each one's regret and value error over several seeds. They start
-    from the paper's own values. The runs go one after another, unless `scheduler` is given.
+    """Run the paper's learning experiments, and report each one's regret, value error and L1 error over several seeds.
+    They start from the paper's own values. The runs go one after another, unless `scheduler` is given.
 
     >>> report = studies.paper_figures.study("log-utility", algorithms="1", settings="default", seeds=1, episodes=5)
     >>> [(each["model"], each["algorithm"]) for each in report.summary["experiments"]]
@@ -138,13 +167,13 @@ def study(options: _PaperFiguresOptions, workspace: Workspace) -> Findings:
         experiments.append({"model": model, "algorithm": variant, "truth": truth, "settings": outcomes})
         for setting, outcome in outcomes.items():
             spans = ("{median:.1e} ({least:.0e} to {most:.0e})".format(**outcome[name]) for name in _SCORES)
-            rows.append([model, variant, setting, *spans, outcome["diverged"]])
+            error = outcome["l1_error"]["standard_error"]
+            rows.append([model, variant, setting, *spans, f"{error:.1e}", outcome["diverged"]])
         figures[f"{model}_{variant}"] = figure(plot, experiments[-1])
     lines = [f"medians and ranges of {options.seeds} seeds, on the {options.simulator} simulator", ""]
-    lines += table(["model", "algorithm", "settings", "regret", "value error", "diverged"], rows)
-    winners = [min(each["settings"].items(), key=lambda item: item[1]["regret"]["median"])[0] for each in experiments]
-    wins = ", ".join(f"{setting} in {winners.count(setting)} of {len(winners)}" for setting in options.settings)
-    lines += explanation(_MEANING, f"The settings with the least median regret are: {wins} experiments.")
+    header = ["model", "algorithm", "settings", "regret", "value error", "L1 error", "its standard error", "diverged"]
+    lines += table(header, rows)
+    lines += [*explanation(_MEANING), *explanation(*_conclusions(experiments))]
     return Findings({"experiments": experiments, "settings": common}, lines, figures)
 
 

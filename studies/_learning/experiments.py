@@ -5,7 +5,7 @@ from typing import NamedTuple
 from learners import Diverged
 from learners.internal import Live, run
 from mfparticles.internal.episodes import Json
-from studies._estimators.scores import curves
+from studies._estimators.scores import curves, l1_errors
 from studies._learning.choices import plan_for, usual_grid
 from studies._subjects import SIMULATORS, built_in
 
@@ -41,4 +41,8 @@ def perform(experiment: Experiment) -> Json:
         result, diverged = run(*plan_for(Live(simulator), subject, choices, e.seed))[0], None
     except Diverged as error:
         result, diverged = error.result, str(error)
-    return {"seed": e.seed, "diverged": diverged, "history": curves(subject.problem, result.history, _POINTS)}
+    history = curves(subject.problem, result.history, _POINTS)
+    # The paper's simulator is that of the moments, so its roll-outs are taken there however the policy was learnt.
+    moments = SIMULATORS["moment"](subject.problem.model, steps=steps, threads=1)
+    history |= l1_errors(subject.problem, history["phi"], moments, e.seed)
+    return {"seed": e.seed, "diverged": diverged, "history": history}
