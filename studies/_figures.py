@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -13,12 +13,14 @@ from mfparticles.internal.episodes import Json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 else:
     Axes = object  # Matplotlib takes a third of a second to import, and only a figure needs it
 
 Panels: TypeAlias = Axes | np.ndarray  # one set of axes, or an array of them
 Draw: TypeAlias = Callable[[Panels | None], Panels]  # draws a figure, on these axes or on new ones
 
+_PANEL = (4.2, 3.7)  # inches
 _off_screen = contextvars.ContextVar("off_screen", default=False)
 
 
@@ -33,15 +35,28 @@ def off_screen() -> Iterator[None]:
         _off_screen.reset(token)
 
 
-def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, float] = (4.2, 3.7)) -> np.ndarray:
+def stacked(counts: Sequence[int], size: tuple[float, float] = _PANEL) -> list[np.ndarray]:
+    """Return the rows of axes of a new figure, with `counts` panels in them. The longest row's have this `size`."""
+    figure = _new_figure(size[0] * max(counts), size[1] * len(counts))
+    rows = figure.add_gridspec(len(counts), 1)
+    return [np.ravel(rows[i].subgridspec(1, count).subplots(squeeze=False)) for i, count in enumerate(counts)]
+
+
+def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, float] = _PANEL) -> np.ndarray:
     """Return the given axes as a flat array, or else new ones, each of this `size` in inches."""
     if axes is not None:
         return np.ravel(np.asarray(axes))
+    return np.ravel(_new_figure(size[0] * columns, size[1] * rows).subplots(rows, columns))
+
+
+def _new_figure(width: float, height: float) -> "Figure":
+    from studies._layout import WrappingLayout
+
     if _off_screen.get():
         from matplotlib.figure import Figure as new
     else:
         from matplotlib.pyplot import figure as new  # type: ignore[assignment]
-    return np.ravel(new(figsize=(size[0] * columns, size[1] * rows), layout="constrained").subplots(rows, columns))
+    return new(figsize=(width, height), layout=WrappingLayout())
 
 
 def numbers(values: ArrayLike) -> np.ndarray:

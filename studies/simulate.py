@@ -1,4 +1,5 @@
-"""Simulate a model, store its episodes, and draw the population along a few paths of the common noise.
+"""Simulate a model, store its episodes, and draw the population along a few paths of the common noise, with maps of
+its density and its feedback along the first.
 
 example:
   mfparticles simulate --model systemic-risk --set rho=0.8 --particles 1e4 --paths 64
@@ -15,9 +16,11 @@ from studies._commands import shared
 from studies._commands.front import study_of
 from studies._commands.options import flag, one_of, option, whole
 from studies._estimators.orders import by_path
-from studies._figures import panels
+from studies._figures import Axes, Panels, panels
 from studies._findings import Findings, explanation, table
 from studies._learning.choices import described, plan_for, with_a_policy
+from studies._solving.figure import with_maps
+from studies._solving.maps import map_rows, maps_of
 from studies._subjects import Subject, is_parametric
 from studies._workspace import Workspace
 
@@ -86,11 +89,22 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
     header = ["model", "particles", "paths", "mean value of the test policies" if options.explore else "value"]
     lines = table(header, [[settings["model"], particles, options.paths, value]])
     lines += explanation(_EXPLORED if options.explore else _VALUE.format(options.steps))
-    sample = mf.Record(snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)))
+    sample = mf.Record(
+        snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)), actions=policy is not None
+    )
     drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False, particles=None)
     summary: Json = {"paths": options.paths, "value": value.estimate, "standard_error": value.standard_error}
     summary["settings"] = settings
-    return Findings(summary, lines, {"simulate": lambda ax: drawn.plot(panels(ax, 1, 1, (7.5, 4.2))[0])}, store)
+    return Findings(summary, lines, {"simulate": lambda ax: _draw(drawn, ax)}, store)
+
+
+def _draw(episodes: mf.Episodes, ax: Panels | None) -> Axes:
+    """Draw the population's bands, and return their axes. A new figure also gets the first path's maps."""
+    if ax is not None or "snapshots" not in episodes.arrays:
+        return episodes.plot(panels(ax, 1, 1, (7.5, 4.2))[0])
+    maps = maps_of(episodes, len(episodes.times) - 1)
+    size = (7.5 if map_rows(maps) == [1] else 4.2, 3.7)
+    return episodes.plot(with_maps({"maps": maps}, [1], size)[0][0])
 
 
 def _requests(

@@ -7,7 +7,7 @@ import numpy as np
 from mfparticles.internal.display import literal
 from mfparticles.internal.episodes import Json
 from studies._figures import Axes, Panels, numbers, panels
-from studies._solving.figure import draw_portraits
+from studies._solving.figure import draw_portraits, with_maps
 
 SYMBOLS = {"theta": r"\theta", "psi": r"\psi", "phi": r"\phi"}
 _TITLES = {"theta": "value function", "psi": "q-function", "phi": "policy"}
@@ -30,6 +30,8 @@ def plot(summary: Json, axes: Panels | None = None) -> Panels:
     has a second: one panel for each of theta, psi and phi that has a history, and one for the scores if the truth is
     known.
 
+    A new figure also gets maps of the density and the feedback below its first row. Their axes are not returned.
+
     >>> report = studies.learn.study("log-utility", simulator="moment", episodes=2)
     >>> len(studies.learn.plot(report.summary))
     4
@@ -39,14 +41,11 @@ def plot(summary: Json, axes: Panels | None = None) -> Panels:
     scores = [name for name in ("regret", "value_error") if name in history]
     sizes = [1 + 2 * ("feedback" in summary), len(names) + bool(scores)]
     if not names:
-        return _draw_policy(summary, panels(axes, 1, sizes[0]))
+        return _draw_policy(summary, with_maps(summary, sizes[:1])[0] if axes is None else panels(axes, 1, sizes[0]))
     if axes is not None or not ("feedback" in summary or len(summary.get("gains", {}).get("episode", ())) > 1):
         size = (3.9, 3.5) if len(names) > 1 else (5.5, 3.8)
         return _draw_history(summary, panels(axes, 1, sizes[1], size), names, scores)
-    figure = panels(None, 2, max(sizes), (3.9, 3.4)).ravel()[0].figure
-    figure.clear()
-    rows = zip(figure.add_gridspec(2, 1), sizes, strict=True)
-    first, second = (row.subgridspec(1, size).subplots(squeeze=False)[0] for row, size in rows)
+    first, second = with_maps(summary, sizes, (3.9, 3.4))
     _draw_policy(summary, first)
     return _draw_history(summary, second, names, scores)
 

@@ -5,6 +5,7 @@ import numpy as np
 import mfparticles as mf
 from mfparticles.internal.episodes import Json
 from mfparticles.internal.simulation import Initial, Inspector
+from studies._solving.maps import maps_of
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TIMES, _GROUPS = 4, 64  # the feedback's curves, and the points on each
@@ -72,6 +73,8 @@ def portraits(
     return {
         "coordinate": coordinate if model.dimension else None,
         "component": component if model.action_dimension else None,
+        "coordinates": model.coordinates,
+        "maps": maps_of(drawn["after"], _end(drawn["after"]), coordinate) if "after" in drawn else None,
         "feedback": feedback(drawn["after"], coordinate, component) if "after" in drawn else [],
         "population": {
             name: {"times": drawn[name].times[: found.shape[1]], "quantiles": found[:, :, coordinate]}
