@@ -39,7 +39,7 @@ def stacked(counts: Sequence[int], size: tuple[float, float] = _PANEL) -> list[n
     """Return the rows of axes of a new figure, with `counts` panels in them. The longest row's have this `size`."""
     figure = _new_figure(size[0] * max(counts), size[1] * len(counts))
     rows = figure.add_gridspec(len(counts), 1)
-    return [np.ravel(rows[i].subgridspec(1, count).subplots(squeeze=False)) for i, count in enumerate(counts)]
+    return [np.ravel(rows[i].subgridspec(1, n, wspace=0.06).subplots(squeeze=False)) for i, n in enumerate(counts)]
 
 
 def panels(axes: Panels | None, rows: int, columns: int, size: tuple[float, float] = _PANEL) -> np.ndarray:

@@ -74,6 +74,8 @@ def plot(experiment: Json, axes: Panels | None = None) -> Panels:
             for ax, name in zip(row, SYMBOLS, strict=False):
                 draw_parameters(ax, history, name, None if i else experiment["truth"][name], style)
             _draw_scores(row[3], row[4], history, style)
+        for ax in row:
+            ax.locator_params("x", nbins=4)
         row[0].set_ylabel(f"{setting} settings", fontsize="large")
         for ax, symbol in zip(row, SYMBOLS.values(), strict=False):
             ax.set_title(f"${symbol}$")

@@ -99,7 +99,8 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
 
 
 def _draw(episodes: mf.Episodes, ax: Panels | None) -> Axes:
-    """Draw the population's bands, and return their axes. A new figure also gets the first path's maps."""
+    """Draw the population's bands, and return their axes. A new figure also gets the first path's maps, whose
+    feedback is the average of the actions that were drawn, and so shows some of the policy's randomness."""
     if ax is not None or "snapshots" not in episodes.arrays:
         return episodes.plot(panels(ax, 1, 1, (7.5, 4.2))[0])
     maps = maps_of(episodes, len(episodes.times) - 1)

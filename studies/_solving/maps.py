@@ -13,7 +13,7 @@ from mfparticles.internal.episodes import Json
 from studies._figures import Axes, numbers
 
 _CELLS, _MOST_TIMES = 48, 64  # a map's cells along the state, and the most along time
-_PARTICLES_IN_CELL = 8  # on average, at least. A small population gets fewer cells
+_PARTICLES_IN_CELL = 8  # the fewest in an average cell, so a small population gets fewer cells
 _TAIL = 0.005  # the share of the population that may lie beyond each end of a map, at any time
 _SCATTER_TIMES, _SCATTERED = 4, 400  # the scatter's panels, and the particles in each
 _OPAQUE = 0.01  # the feedback is faded in a cell that holds less than this share of the population
@@ -123,7 +123,7 @@ def _draw_feedback(ax: Axes, times: np.ndarray, profile: Json, name: str) -> Non
     """Draw the mean action over each interval. A cell fades as it holds fewer particles, and an empty one is blank."""
     action, edges = np.ma.masked_invalid(numbers(profile["action"])), numbers(profile["edges"])
     shares = numbers(profile["density"])[:-1] * np.diff(edges)
-    opacity = np.sqrt(np.minimum(1, shares / _OPAQUE))
+    opacity = np.minimum(1, shares / _OPAQUE)
     # The colours span the well-populated cells, since a few outlying particles can have extreme actions.
     usual = action[shares >= min(_OPAQUE / 10, shares.max())].compressed()
     low, high = (usual.min(), usual.max()) if usual.size else (0.0, 0.0)
@@ -134,7 +134,7 @@ def _draw_feedback(ax: Axes, times: np.ndarray, profile: Json, name: str) -> Non
     label = f"mean of {action_name(profile['component'])}"
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=("neither", "min", "max", "both")[beyond])
     ax.set(xlabel="time", ylabel=name)
-    ax.set_title("the feedback, faded where few go", fontsize="medium")
+    ax.set_title("the feedback, faded where particles are few", fontsize="medium")
 
 
 def _draw_scatter(axes: np.ndarray, maps: Json) -> None:
