@@ -92,19 +92,29 @@ def study(options: _SimulateOptions, workspace: Workspace) -> Findings:
     sample = mf.Record(
         snapshots=max(16, min(_DRAWN_PARTICLES, _DRAWN_NUMBERS // options.steps)), actions=policy is not None
     )
-    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), record=sample, mirrored=False, particles=None)
+    how: Json = {"record": sample, "mirrored": False, "particles": None}
+    drawn = simulate(range(min(_DRAWN_PATHS, options.paths)), **how)
+
+    def acting() -> mf.Episodes:
+        """Repeat the first path in the relaxed dynamics, which record each particle's mean action. Where those cannot
+        be run, the drawn actions serve, and give a noisier map."""
+        try:
+            return request(range(1)).run(simulator, range(1), relaxed=True, **how)
+        except mf.Error:
+            return drawn
+
     summary: Json = {"paths": options.paths, "value": value.estimate, "standard_error": value.standard_error}
     summary["settings"] = settings
-    return Findings(summary, lines, {"simulate": lambda ax: _draw(drawn, ax)}, store)
+    return Findings(summary, lines, {"simulate": lambda ax: _draw(drawn, acting if policy else None, ax)}, store)
 
 
-def _draw(episodes: mf.Episodes, ax: Panels | None) -> Axes:
-    """Draw the population's bands, and return their axes. A new figure also gets the first path's maps, whose
-    feedback is the average of the actions that were drawn, and so shows some of the policy's randomness."""
+def _draw(episodes: mf.Episodes, acting: Callable[[], mf.Episodes] | None, ax: Panels | None) -> Axes:
+    """Draw the population's bands, and return their axes. A new figure also gets the first path's maps, with the
+    actions of the episodes that `acting` returns."""
     if ax is not None or "snapshots" not in episodes.arrays:
         return episodes.plot(panels(ax, 1, 1, (7.5, 4.2))[0])
-    maps = maps_of(episodes, len(episodes.times) - 1)
-    size = (7.5 if map_rows(maps) == [1] else 4.2, 3.7)
+    maps = maps_of(episodes, len(episodes.times) - 1, acting() if acting else None)
+    size = (7.5 if map_rows(maps) == [1] else 4.6, 3.7)
     return episodes.plot(with_maps({"maps": maps}, [1], size)[0][0])
 
 

@@ -48,41 +48,51 @@ def _edges(states: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, 1 + np.clip(states.shape[1] // _PARTICLES_IN_CELL, 4, _CELLS))
 
 
-def _profile(states: np.ndarray, actions: np.ndarray | None, alive: np.ndarray) -> Json:
-    """Return one coordinate's density and mean action, by (time, cell). `actions` has no row for the last time."""
-    edges = _edges(states)
-    counts = np.array([np.histogram(x[kept], edges)[0] for x, kept in zip(states, alive, strict=True)])
-    profile = {"edges": edges, "density": _rounded(counts / states.shape[1] / np.diff(edges)), "action": None}
-    if actions is not None:
-        rows = zip(states, actions, alive, strict=False)
-        sums = np.array([np.histogram(x[kept], edges, weights=a[kept])[0] for x, a, kept in rows])
-        profile["action"] = _rounded(sums / np.where(counts[:-1], counts[:-1], np.nan))
-    return profile
+def _particles(episodes: mf.Episodes, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first path's states by (time, particle, coordinate), and which particles are not absorbed."""
+    states = episodes.snapshots[0, steps]
+    alive = episodes.arrays["alive"][0, steps] > 0 if "alive" in episodes.arrays else np.ones(states.shape[:2], bool)
+    return states.reshape(*alive.shape, -1), alive
 
 
-def maps_of(episodes: mf.Episodes, end: int, coordinate: int = 0) -> Json:
+def _sums(states: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Sum the particles' `values` over each cell of their `states`, by (time, cell)."""
+    return np.array([np.histogram(x, edges, weights=1.0 * each)[0] for x, each in zip(states, values, strict=True)])
+
+
+def _mean_action(
+    episodes: mf.Episodes, steps: np.ndarray, coordinate: int, component: int | None, edges: np.ndarray
+) -> np.ndarray:
+    """Return the mean action by (time, cell), with NaN in a cell that holds no particle."""
+    states, alive = _particles(episodes, steps)
+    actions = episodes.actions[0, steps].reshape(*alive.shape, -1)[:, :, component or 0]
+    counts = _sums(states[:, :, coordinate], alive, edges)
+    return _sums(states[:, :, coordinate], np.where(alive, actions, 0), edges) / np.where(counts, counts, np.nan)
+
+
+def maps_of(episodes: mf.Episodes, end: int, acting: mf.Episodes | None, coordinate: int = 0) -> Json:
     """Return the maps of the first path's snapshots, up to the time of index `end`. Absorbed particles are left out.
 
     A state of two dimensions gets a profile for each coordinate, and a scatter. Any other gets a profile for
-    `coordinate` alone. The action of a profile is averaged over the particles in a cell, and so over the other
-    coordinates. It is the action's matching component if it has one for each coordinate, and otherwise its first.
+    `coordinate` alone. A profile has the density by (time, cell), and the action in the episodes `acting` by (interval,
+    cell). That is averaged over the particles in a cell, and so over the other coordinates. It is the action's matching
+    component if it has one for each coordinate, and otherwise its first.
     """
     settings, steps = episodes.settings, _spaced(end + 1, _MOST_TIMES + 1)
     dimension, components = settings["dimension"], settings["action_dimension"]
-    states = episodes.snapshots[0].reshape(*episodes.snapshots.shape[1:3], -1)
-    alive = episodes.arrays["alive"][0] > 0 if "alive" in episodes.arrays else np.ones(states.shape[:2], bool)
-    actions = episodes.actions[0, steps[:-1]] if "actions" in episodes.arrays else None
+    states, alive = _particles(episodes, steps)
     maps: Json = {"names": settings.get("coordinates"), "times": episodes.times[steps], "profiles": [], "scatter": []}
     for i in range(2) if dimension == 2 else [coordinate]:
         component = (i if components == dimension else 0) if components else None
-        acted = actions if actions is None or component is None else actions[..., component]
+        edges = _edges(states[:, :, i])
+        density = _sums(states[:, :, i], alive, edges) / alive.shape[1] / np.diff(edges)
+        action = None if acting is None else _rounded(_mean_action(acting, steps[:-1], i, component, edges))
         labels = {"coordinate": i if dimension else None, "component": component}
-        maps["profiles"].append(labels | _profile(states[steps, :, i], acted, alive[steps]))
-    for step in _spaced(end + 1, _SCATTER_TIMES) if dimension == 2 else ():
-        # An initial array may be in order, so the particles are taken from all of it.
-        chosen = _spaced(states.shape[1], _SCATTERED)
-        points = _rounded(states[step, chosen[alive[step, chosen]]])
-        maps["scatter"].append({"time": episodes.times[step], "x": points[:, 0], "y": points[:, 1]})
+        maps["profiles"].append(labels | {"edges": edges, "density": _rounded(density), "action": action})
+    chosen = _spaced(alive.shape[1], _SCATTERED)  # from all the particles, since an initial array may be in order
+    for k in _spaced(len(steps), _SCATTER_TIMES) if dimension == 2 else ():
+        points = _rounded(states[k, chosen[alive[k, chosen]]])
+        maps["scatter"].append({"time": maps["times"][k], "x": points[:, 0], "y": points[:, 1]})
     return maps
 
 
@@ -134,7 +144,7 @@ def _draw_feedback(ax: Axes, times: np.ndarray, profile: Json, name: str) -> Non
     label = f"mean of {action_name(profile['component'])}"
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=("neither", "min", "max", "both")[beyond])
     ax.set(xlabel="time", ylabel=name)
-    ax.set_title("the feedback, faded where particles are few", fontsize="medium")
+    ax.set_title("the feedback, faded where sparse", fontsize="medium")
 
 
 def _draw_scatter(axes: np.ndarray, maps: Json) -> None:

@@ -70,12 +70,13 @@ def portraits(
     bands = {name: population(episodes) for name, episodes in drawn.items()}
     coordinate = int(np.abs(bands["after"] - bands["before"]).sum(axis=(0, 1)).argmax()) if len(bands) == 2 else 0
     component = coordinate if model.action_dimension == model.dimension else 0
+    after = drawn.get("after")
     return {
         "coordinate": coordinate if model.dimension else None,
         "component": component if model.action_dimension else None,
         "coordinates": model.coordinates,
-        "maps": maps_of(drawn["after"], _end(drawn["after"]), coordinate) if "after" in drawn else None,
-        "feedback": feedback(drawn["after"], coordinate, component) if "after" in drawn else [],
+        "maps": None if after is None else maps_of(after, _end(after), after, coordinate),
+        "feedback": [] if after is None else feedback(after, coordinate, component),
         "population": {
             name: {"times": drawn[name].times[: found.shape[1]], "quantiles": found[:, :, coordinate]}
             for name, found in bands.items()

@@ -132,7 +132,7 @@ def test_wrapping(text, expected):
 
 def test_the_maps_show_the_known_density_and_feedback():
     episodes = mf.ParticleSimulator(LINE, 100_000, 8, scheme="euler").run(RETURNING, mf.Normal(2, 0.25), record=ALL)
-    maps = maps_of(episodes, 8)
+    maps = maps_of(episodes, 8, episodes)
     (profile,) = maps["profiles"]
     edges, mean, variance = profile["edges"], 2.0, 0.25
     width, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
@@ -152,7 +152,7 @@ def test_the_maps_show_the_known_density_and_feedback():
 def test_absorbed_particles_leave_the_density():
     model = dataclasses.replace(LINE, boundary=mf.Absorb(0, None))
     episodes = mf.ParticleSimulator(model, 4000, 8).run(RETURNING, 0.5, record=ALL)
-    (profile,) = maps_of(episodes, 8)["profiles"]
+    (profile,) = maps_of(episodes, 8, episodes)["profiles"]
     assert episodes.absorbed[0, -1] > 0.3
     assert profile["density"] @ np.diff(profile["edges"]) == pytest.approx(1 - episodes.absorbed[0], abs=0.006)
 
@@ -183,3 +183,10 @@ def test_an_old_summary_and_given_axes_are_drawn_as_before(solved):
     axes = Figure().subplots(1, 3)
     assert list(studies.solve.plot(solved.summary, axes)) == axes[0].figure.axes
     assert axes[2].get_ylabel()[:6] in ("wealth", "income")
+
+
+def test_simulate_maps_the_policys_mean_and_not_its_draws():
+    wild = mf.GaussianPolicy(mean=lambda t, x, mu, phi: 1 + t, variance=lambda t, x, mu, phi: 4.0)
+    figure = figure_of(studies.simulate.study(LINE, wild, mf.Normal(0, 1), particles=400, paths=1, steps=4))
+    action = figure.axes[2].collections[0].get_array()
+    assert np.abs(action - (1 + np.arange(4) / 4)).max() < 1e-4
