@@ -132,6 +132,7 @@ def test_a_circle_is_seen():
                 "mfparticles/_storage/episodes.py",
                 "mfparticles/_free_policy/",
                 "studies/_figures.py",
+                "studies/_layout.py",
             ),
         ),
         (
