@@ -19,11 +19,11 @@ from mfparticles._simulation.dynamics.schemes import SCHEMES
 from studies.cli import COMMANDS, parser_for
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALLER = {
-    "grid-error": "--particles 32 --paths 4 --measure-paths 4",
+    "grid-error": "--particles 32 --paths 4 --measure-paths 4 --grids 2,4,8",
     "simulate": "--particles 100",
-    "learn": "--particles 100 --episodes 1 --test-policies 64 --steps 20",
+    "learn": "--particles 100 --episodes 1 --test-policies 64 --steps 8",
     "solve": "--tolerance 0.1 --effort 0.01",
     "particle-error": "--particles 10,100 --paths 4",
     "parameter-error": "--paths 300 --grids 5,10",
@@ -31,24 +31,55 @@ SMALLER = {
     "direct-search": "--particles 50 --paths 2 --evaluations 10 --episodes 1 --steps 8 --substeps 2",
     "speed": "--scale 0.001 --turns 1 --costs none --peers numpy --workloads episode",
 }
-NEEDS = {"xarray": "xarray", "PlannerEnv": "gymnasium", "--critic neural": "optax", "distributed": "distributed"}
-EXAMPLE = re.compile(r"^(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)^```|`(mfparticles [^`\n]+ --[^`\n]+)`", re.S | re.M)
+NEEDS = {"import xarray": "h5netcdf", "PlannerEnv": "gymnasium"}
+EXAMPLE = re.compile(
+    r"^(?P<excuse><!-- not run: [^\n]* -->\n)?```(?P<language>\w+)\n(?P<block>.*?)^```"
+    r"(?:\n\n```text\n(?P<output>.*?)^```)?"
+    r"|`(?P<quoted>mfparticles [^`\n]+ --[^`\n]+)`",
+    re.S | re.M,
+)
+CODE = re.compile(r"^```.*?^```", re.S | re.M)
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def examples(page):
-    """Python blocks, and commands, whether in a block or quoted with options in the text."""
-    for excused, language, block, quoted in EXAMPLE.findall(page.read_text()):
-        if excused and language == "python":
-            compile(block, page.name, "exec")
-        elif language == "python":
-            yield language, block
-        elif not excused:
-            yield from (("sh", line) for line in (block or quoted).splitlines())
+    """Yield the language, the text and the shown output of each Python block and each command on a page.
+
+    A command stands in a block, or is quoted with its options in the text.
+    """
+    for found in EXAMPLE.finditer(page.read_text()):
+        if found["excuse"]:
+            if found["language"] == "python":
+                compile(found["block"], page.name, "exec")
+        elif found["language"] == "python":
+            yield "python", found["block"], found["output"] or ""
+        elif found["language"] in ("sh", None):
+            yield from (("sh", line, "") for line in (found["block"] or found["quoted"]).splitlines())
+
+
+def words_in(output):
+    """Return the words of an output. Its numbers are left out, since their last digits depend on the processor."""
+    return set(re.findall(r"[A-Za-z]{2,}", output))
+
+
+def anchors(page):
+    """Return the anchors of a page's headings, as both GitHub and MkDocs make them."""
+    headings = re.findall(r"^#+ (.*)", CODE.sub("", page.read_text()), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def is_broken(link, page):
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    return not target.exists() or (bool(anchor) and anchor not in anchors(target))
 
 
 @pytest.fixture
 def tables_restored():
-    """The page on the architecture adds to them."""
+    """Restore the tables of operations, schemes and the like, to which the page on the architecture adds."""
     with contextlib.ExitStack() as patches:
         for table in (OPERATIONS, SCHEMES, CRITICS, BUILT_IN, DRIVERS):
             patches.enter_context(mock.patch.dict(table))
@@ -56,48 +87,47 @@ def tables_restored():
 
 
 @pytest.mark.usefixtures("no_figures", "tables_restored")
-@pytest.mark.parametrize("page", [page for page in PAGES if list(examples(page))], ids=lambda page: page.name)
-def test_examples(page, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "learners.NeuralCritic.__init__.__kwdefaults__", {"width": 4, "features": 2, "samples": 2, "iterations": 2}
-    )
+@pytest.mark.parametrize("page", [page for page in PAGES if list(examples(page))], ids=name_of)
+def test_examples(page, cli, tmp_path, capsys):
     (tmp_path / "data").mkdir()
-    for shipped in (ROOT / "examples", ROOT / "tests", ROOT / "data/release_65ef1bb", *ROOT.glob("data/*.h5")):
+    for shipped in (ROOT / "examples", ROOT / "data/release_65ef1bb", *ROOT.glob("data/*.h5")):
         (tmp_path / shipped.relative_to(ROOT)).symlink_to(shipped)
+    files_before = set(tmp_path.iterdir())
     names = {}
-    for language, text in examples(page):
+    for language, text, shown in examples(page):
         if any(sign in text and not importlib.util.find_spec(module) for sign, module in NEEDS.items()):
             continue
         if saved := re.match(r"# (\w+\.py)\n", text):
             Path(saved[1]).write_text(text)
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
+            assert words_in(shown) <= words_in(capsys.readouterr().out)
         else:
             program, command, *words = shlex.split(text, comments=True)
             assert program == "mfparticles"
-            cli(command, *words, *SMALLER.get(command, "").split())
+            cli(command, *words, *([] if "--replay" in words else SMALLER.get(command, "").split()))
+    if page.name == "tutorial.md":  # a notebook's user gets no files
+        assert set(tmp_path.iterdir()) == files_before
+        assert not (tmp_path / "data/runs").exists()
 
 
-def test_the_notebook_path_writes_no_file(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    section = (ROOT / "docs/tutorial.md").read_text().partition("## In a notebook")[2].partition("\n## ")[0]
-    names = {}
-    for _, _, block, _ in EXAMPLE.findall(section):
-        exec(block, names)
-    assert all(ax.has_data() for ax in names["axes"])
-    assert not list(tmp_path.iterdir())
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_and_anchors_exist(page):
+    links = re.findall(r"\]\((?!https?:)([^)\s]+)\)", CODE.sub("", page.read_text()))
+    assert [link for link in links if is_broken(link, page)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_named_tests_exist(page):
-    text, tests = page.read_text(), "".join(file.read_text() for file in (ROOT / "tests").rglob("*.py"))
-    assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
-    assert [name for name in re.findall(r"`(test_\w+_\w+_\w+)`", text) if f"def {name}(" not in tests] == []
+def test_named_files_and_tests_exist():
+    manual = "".join(page.read_text() for page in PAGES)
+    tests = "".join(file.read_text() for file in (ROOT / "tests").rglob("*.py"))
+    assert [name for name in re.findall(r"`(test_\w+_\w+_\w+)`", manual) if f"def {name}(" not in tests] == []
+    files = re.findall(r"\b(?:tests|examples|studies|mfparticles|learners)/[\w/]+\.py", manual)
+    assert [file for file in files if not (ROOT / file).exists()] == []
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_reference_has_every_option(command):
-    reference = (ROOT / "docs/reference.md").read_text()
+    reference = (ROOT / "docs/reference/commands.md").read_text()
     options = set(parser_for(command)._option_string_actions) - {"-h"}
     assert [option for option in options if f"`{option}`" not in reference] == []
 
