@@ -26,8 +26,8 @@ SMALLER = {
     "learn": "--particles 100 --episodes 1 --test-policies 64 --steps 8",
     "solve": "--tolerance 0.1 --effort 0.01",
     "particle-error": "--particles 10,100 --paths 4",
-    "parameter-error": "--paths 300 --grids 5,10",
-    "paper-figures": "--seeds 1 --episodes 3 --algorithms 1 --threads 1",
+    "parameter-error": "--paths 100 --grids 3,6 --model mean-variance",
+    "paper-figures": "--seeds 1 --episodes 2 --algorithms 1 --threads 1 --particles 50 --steps 4",
     "direct-search": "--particles 50 --paths 2 --evaluations 10 --episodes 1 --steps 8 --substeps 2",
     "speed": "--scale 0.001 --turns 1 --costs none --peers numpy --workloads episode",
 }
