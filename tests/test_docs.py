@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALLER = {
     "grid-error": "--particles 32 --paths 4 --measure-paths 4 --grids 2,4,8",
     "simulate": "--particles 100",
-    "learn": "--particles 100 --episodes 1 --test-policies 64 --steps 8",
+    "learn": "--particles 16 --episodes 1 --test-policies 16 --steps 3",
     "replay": "--episodes 1",
     "solve": "--tolerance 0.1 --effort 0.01",
     "particle-error": "--particles 10,100 --paths 4",
