@@ -21,3 +21,37 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
+  - The paper: paper.md
+  - Guides:
+      - guides/model.md
+      - guides/boundaries.md
+      - guides/interactions.md
+      - guides/policies.md
+      - guides/simulate.md
+      - guides/solve.md
+      - guides/learn.md
+      - guides/storage.md
+      - guides/grid-error.md
+      - guides/cluster.md
+      - guides/extend.md
+  - Methods:
+      - methods/dynamics.md
+      - methods/interactions.md
+      - methods/compiler.md
+      - methods/gradients.md
+      - methods/solving.md
+      - methods/learning.md
+      - methods/grid-error.md
+      - methods/speed.md
+  - Reference:
+      - Overview: reference.md
+      - reference/api.md
+      - reference/commands.md
+      - reference/files.md
+      - reference/glossary.md
+      - reference/upgrading.md
+  - Architecture: architecture.md

@@ -61,7 +61,7 @@ def read_model(path: Path) -> Json:
     for name, kind in kinds.items():
         if name in names and not isinstance(names[name], kind):  # type: ignore[arg-type]
             found = type(names[name]).__name__
-            raise mf.ModelError(f"in {path}, `{name}` is a {found}: see docs/model.md for what it must be")
+            raise mf.ModelError(f"in {path}, `{name}` is a {found}: see docs/guides/model.md")
     return names
 
 

@@ -1,4 +1,4 @@
-"""A free policy as JSON. docs/storage.md describes the format."""
+"""A free policy as JSON. docs/reference/files.md describes the format."""
 
 import dataclasses
 import math

@@ -1,4 +1,4 @@
-"""Make a parametric policy again from its policy.json. docs/storage.md describes the format."""
+"""Make a parametric policy again from its policy.json. docs/reference/files.md describes the format."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A policy's functions as JSON, by their graphs. docs/storage.md describes the format. Nothing in it is run as code."""
+"""A policy's functions as JSON, by their graphs. See docs/reference/files.md. Nothing in it is run as code."""
 
 import inspect
 import math
