@@ -13,7 +13,7 @@ from learners import Critic, ParametricCritic, Settings
 from mfparticles import models
 from mfparticles.internal import checks, simulation
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.policies import stored_form
+from mfparticles.internal.policies import bounds_of, stored_form
 from mfparticles.internal.simulation import Initial
 from studies._findings import strict
 from studies._user_files import read_model
@@ -40,7 +40,8 @@ class Subject(NamedTuple):
     action_bounds: object = None
 
     def free_policy(self) -> mf.FreePolicy:
-        bounds = (None, None) if self.action_bounds is None else self.action_bounds
+        """Return a free policy within the `action_bounds`, or else within those of the policy that it replaces."""
+        bounds = bounds_of(self.problem.policy) if self.action_bounds is None else self.action_bounds
         if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, object))[:1] != (2,):
             raise mf.ModelError(
                 f"action_bounds must be a pair (low, high), with None for an open side, not {bounds!r:.40}"

@@ -98,7 +98,13 @@ def _simulate(options: _GridErrorOptions, workspace: Workspace) -> Store:
     )
     if critic == FITTED:
         legs["critic"] = design.critic_leg(relaxed)
-    measure = design.MeasureDesign.on(grids, relaxed.steps, held, particles=like.particles is not None)
+    measure = design.MeasureDesign.on(
+        grids,
+        relaxed.steps,
+        particles=like.particles is not None,
+        exact_motion=held.exact_motion,
+        moves_common_noise=held.moves_common_noise,
+    )
     if not options.grids:
         measure = measure.for_the_order(has_moments=runner.has_moments(relaxed.steps))
     measure_particles = options.measure_particles or relaxed.particles

@@ -11,15 +11,15 @@ from unittest import mock
 
 import pytest
 
-from learners.internal import CRITICS
 from mfparticles._compiler.graph.operations import OPERATIONS
 from mfparticles._compiler.step.equations import DRIVERS
 from mfparticles._simulation.dynamics.queries import BUILT_IN
 from mfparticles._simulation.dynamics.schemes import SCHEMES
 from studies.cli import COMMANDS, parser_for
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow_but
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = [ROOT / page for page in ("README.md", "docs/architecture.md", "docs/guides/extend.md")]  # CI runs the rest too
 SMALLER = {
     "grid-error": "--particles 32 --paths 4 --measure-paths 4 --grids 2,4,8",
     "simulate": "--particles 100",
@@ -82,13 +82,13 @@ def is_broken(link, page):
 def tables_restored():
     """Restore the tables of operations, schemes and the like, to which the page on the architecture adds."""
     with contextlib.ExitStack() as patches:
-        for table in (OPERATIONS, SCHEMES, CRITICS, BUILT_IN, DRIVERS):
+        for table in (OPERATIONS, SCHEMES, BUILT_IN, DRIVERS):
             patches.enter_context(mock.patch.dict(table))
         yield
 
 
 @pytest.mark.usefixtures("no_figures", "tables_restored")
-@pytest.mark.parametrize("page", [page for page in PAGES if list(examples(page))], ids=name_of)
+@pytest.mark.parametrize("page", slow_but([page for page in PAGES if list(examples(page))], *QUICK), ids=name_of)
 def test_examples(page, cli, tmp_path, capsys):
     (tmp_path / "data").mkdir()
     for shipped in (ROOT / "examples", ROOT / "data/release_65ef1bb", *ROOT.glob("data/*.h5")):

@@ -14,7 +14,7 @@ import studies
 ROOT = Path(__file__).parents[2]
 PAGE, FIGURES = ROOT / "docs" / "gallery.md", ROOT / "docs" / "gallery"
 _DOTS_PER_INCH = 80
-# The command and the options for each example, in the gallery's order. `solve` refuses those that use `learn`.
+# The command and the options for each example, in the gallery's order. `solve` does not take those that use `learn`.
 EXAMPLES = {
     "obstacle": "solve --free",
     "two_scales": "solve --free",
@@ -28,7 +28,7 @@ EXAMPLES = {
     "double_well": "solve --free",
     "systemic_risk": "solve",
     "mean_variance": "solve",
-    "log_utility": "solve",
+    "log_utility": "learn",
     "linear_quadratic": "solve",
 }
 _INTRODUCTION = """# Gallery

@@ -32,10 +32,11 @@ class Critic:
     This is the base of `ParticleCritic`, `ParametricCritic`, `PolynomialCritic` and `NeuralCritic`. For a critic of
     your own, subclass it and define these. They mean what the arguments of `ParametricCritic` mean.
 
-    value(self, t, mu, theta): J, in plain NumPy. It must equal the terminal reward at the horizon.
-    q(self, t, mu, h, psi): q0, in plain NumPy.
+    value: the method `value(self, t, mu, theta)`, which is J in plain NumPy.
+        It must equal the terminal reward at the horizon.
+    q: the method `q(self, t, mu, h, psi)`, which is q0 in plain NumPy.
     theta, psi: the starting weights.
-    policy_parameters(self, psi), samples, draws: these are optional.
+    policy_parameters, samples, draws: these are optional. The first is a method of `psi`.
 
     >>> class Quadratic(learners.Critic):
     ...     theta, psi = [0.0], [0.0]

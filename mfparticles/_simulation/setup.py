@@ -94,7 +94,7 @@ class Setup:
 
         foresee(system, recipe, run=not differentiates, gradient=differentiates)
         verify(tracer, test_points)
-        check_start(system, tracer.known, start, schedule)
+        check_start(system, tracer.known, start, schedule, self.model.coordinates)
         recipe = recipe._replace(piloted=purpose == "pilot", continuable=purpose == "step" and bool(system.boundary))
         withheld: dict[Expr, str] = {}
         if differentiates:

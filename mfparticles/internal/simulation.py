@@ -7,9 +7,9 @@ from .._modelling.model import stored_values
 from .._modelling.record import policy_entropy
 from .._modelling.spec import Spec
 from .._regenerate import is_made_by
-from .._simulation.inspector import Holding, Inspector, start_of
+from .._simulation.inspector import Inspector, start_of
 
 __all__ = [
-    "Holding", "Initial", "Inspector", "Spec", "covariance_root", "is_made_by", "noise", "policy_entropy", "start_of",
+    "Initial", "Inspector", "Spec", "covariance_root", "is_made_by", "noise", "policy_entropy", "start_of",
     "stored_values",
 ]  # fmt: skip

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import mfparticles as mf
-from mfparticles.internal.simulation import Holding, policy_entropy
+from mfparticles.internal.simulation import policy_entropy
 
 FINE = 128  # integration steps. With extrapolation, the error of time integration is then below that of Monte Carlo
 ENTROPY = "entropy"  # the recorded feature that holds the policy's entropy at each step
@@ -52,7 +52,8 @@ class MeasureDesign(NamedTuple):
 
     on_particles, on_moments: the grids of each simulator.
     fitted_from: the coarsest grid that the order is fitted on.
-    exact_motion, moves_common_noise: see `Holding`.
+    exact_motion: one step over an action interval is as good as many.
+    moves_common_noise: the action enters the common volatility.
     """
 
     fine: int
@@ -63,9 +64,9 @@ class MeasureDesign(NamedTuple):
     moves_common_noise: bool
 
     @classmethod
-    def on(cls, grids: list[int], fine: int, holding: Holding, *, particles: bool) -> Self:
+    def on(cls, grids: list[int], fine: int, *, particles: bool, exact_motion: bool, moves_common_noise: bool) -> Self:
         chosen = (grids, []) if particles else ([], grids)
-        return cls(fine, *chosen, grids[0], holding.exact_motion, holding.moves_common_noise)
+        return cls(fine, *chosen, grids[0], exact_motion, moves_common_noise)
 
     def for_the_order(self, *, has_moments: bool) -> Self:
         """Return a design that fits the order on grids fine enough to show it. The particles' noise grows with the

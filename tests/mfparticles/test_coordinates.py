@@ -30,6 +30,11 @@ def test_names_label_the_axes_of_xarray():
     assert data["covariance"].sel(state="income", state_2="wealth").shape == (1, 3)
 
 
+def test_a_message_about_the_boundary_names_the_coordinate():
+    with pytest.raises(mf.InputError, match="lower boundary of income at 1"):
+        run(coordinates=("wealth", "income"), boundary=mf.Reflect([None, 1.0], None))
+
+
 def test_names_change_nothing_else():
     named, plain = run(coordinates=("wealth", "income")), run()
     assert named.settings == plain.settings | {"coordinates": ["wealth", "income"]}

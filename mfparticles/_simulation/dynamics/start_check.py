@@ -3,7 +3,7 @@
 The law is checked and not the particles, so that a run does not fail by the chance of one draw in a far tail.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -63,7 +63,10 @@ def _of_the_law(system: System, start: Start, known: Values, read: set[Expr]) ->
     return values, points.shape[1]
 
 
-def check_start(system: System, parameters: Mapping[Expr, float], start: Start, schedule: Schedule) -> None:
+def check_start(
+    system: System, parameters: Mapping[Expr, float], start: Start, schedule: Schedule, names: Sequence[str] | None
+) -> None:
+    """Refuse an initial law that reaches outside the boundary. `names` are those of the coordinates, if any."""
     if not (sides := system.boundary):
         return
     time = float(grid_times(schedule.horizon, schedule.fine_steps, schedule.first_step * schedule.substeps))
@@ -76,7 +79,7 @@ def check_start(system: System, parameters: Mapping[Expr, float], start: Start, 
     extent = _extent(start)
     for i, own in by_coordinate(sides).items():
         bounds = [np.ravel(found[side.bound]) for side in own]
-        where = f" of coordinate {i}" * bool(system.state)
+        where = f" of {names[i]}" if names else f" of coordinate {i}" * bool(system.state)
         if len(own) == 2 and (crossed := bounds[0] >= bounds[1]).any():
             low, high = (np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in bounds)
             raise InputError(f"the boundary's bounds{where} are crossed at t = {time:g}: {low = :g}, {high = :g}")
