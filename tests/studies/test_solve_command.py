@@ -38,12 +38,11 @@ def test_a_file_with_no_policy_gets_a_free_one_that_other_commands_take(cli, fil
     assert abs(again["value"] - done.summary["value"]) < 4 * errors < done.summary["gain"]["estimate"] / 4
 
 
-def test_a_free_policy_keeps_the_bounds_of_the_policy_that_it_replaces():
-    """Without the bound the best action would be 5."""
-    model = mf.Model(reward=lambda t, x, mu, a, p: a - a**2 / 10)
-    policy = mf.GaussianPolicy(mean=lambda t, x, mu, phi: phi[0], variance=lambda *_: 1, parameters=[0], high=0.5)
-    found = studies.solve.study(model, policy, 0.0, free=True, effort=0.05).policy
-    assert found(0.5, 0.0) == pytest.approx(0.5)
+def test_a_free_policy_keeps_the_bounds_of_the_policy_that_it_replaces(cli, file):
+    """Without the bound, the best action at x = 2 would be -4/3."""
+    file.write_text(NO_POLICY + "policy = mf.GaussianPolicy(mean=lambda *_: 0, variance=lambda *_: 1, low=-0.25)\n")
+    found = mf.load_policy(cli("solve --free --tolerance 0.01 --model", file).folder)
+    assert -0.25 <= found(0.5, 2.0) < -0.23
 
 
 def test_the_files_action_bounds_hold(cli, file):
