@@ -5,16 +5,16 @@ exclude_docs: _scripts/
 hooks:
   - docs/_scripts/mathematics.py
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections, search.highlight]
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
 plugins:
   - search
 markdown_extensions:
   - tables
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.arithmatex: { generic: true }
-  - pymdownx.highlight
+  - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
 validation:
   omitted_files: warn

@@ -28,7 +28,7 @@ EXAMPLES = {
     "double_well": "solve --free",
     "systemic_risk": "solve",
     "mean_variance": "solve",
-    "log_utility": "learn",
+    "log_utility": "learn --critic=polynomial",
     "linear_quadratic": "solve",
 }
 _INTRODUCTION = """# Gallery
@@ -43,6 +43,11 @@ The table compares the known optimum with the value of the policy that was found
 Each ± is one standard error.
 For `solve`, the value includes its estimates of the time-step error and of the finite-population error.
 For `learn`, it is the value on the learner's own time grid and population, so those two errors remain in it.
+A value that is found can therefore lie a little above the optimum.
+
+The top row of each figure shows the search's progress, the mean action against the state, and the population's quantiles
+under the starting and the final policy. The maps below it show the density and the mean action over time and state.
+All but the first panel follow one path of the common noise. Under a discount they end where the future hardly counts.
 """
 
 
@@ -96,7 +101,8 @@ def statement(name: str) -> str:
 def _run(name: str) -> str:
     """Run an example, save its figure, and return its row of the table."""
     command, *flags = EXAMPLES[name].split()
-    report = getattr(studies, command).study(f"{ROOT}/examples/{name}.py", **{flag[2:]: True for flag in flags})
+    options = {key: value or True for key, _, value in (flag[2:].partition("=") for flag in flags)}
+    report = getattr(studies, command).study(f"{ROOT}/examples/{name}.py", **options)
     print(report, end="\n\n", flush=True)
     np.ravel(report.plot())[0].figure.savefig(FIGURES / f"{name}.png", dpi=_DOTS_PER_INCH)
     known = known_value(source_of(name)[0]) or "not known"

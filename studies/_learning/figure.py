@@ -55,7 +55,7 @@ def _draw_policy(summary: Json, axes: np.ndarray) -> np.ndarray:
     errors = numbers(gains["standard_error"])
     ax.errorbar(gains["episode"], numbers(gains["estimate"]), errors, fmt="o-", markersize=4, capsize=2, linewidth=0.8)
     ax.set(xlabel="episode", ylabel="value, less the start's")
-    ax.set_title(f"{literal(summary['settings']['model'])}: the value in the checks", fontsize="medium")
+    ax.set_title(f"{literal(summary['settings']['model'])}: the gain in the acceptance tests", fontsize="medium")
     ax.xaxis.get_major_locator().set_params(integer=True, nbins=6)
     ax.grid(alpha=0.25)
     if "feedback" in summary:
