@@ -33,7 +33,7 @@ MEMBERS = {
 }
 EVERYTHING = PUBLIC | MEMBERS
 WITH_EXAMPLES = [name for name, item in EVERYTHING.items() if name in PUBLIC or ">>>" in (item.__doc__ or "")]
-SLOW = {"learners.NeuralCritic"}  # JAX compiles its networks for seconds
+SLOW = ("learners.", "studies.")  # CI runs these too
 
 
 def arguments(item):
@@ -56,7 +56,7 @@ def test_it_explains_each_argument(name):
     assert [argument for argument in arguments(EVERYTHING[name]) if argument not in explained] == []
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in WITH_EXAMPLES])
+@pytest.mark.parametrize("name", [slow(name) if name.startswith(SLOW) else name for name in WITH_EXAMPLES])
 def test_its_example_runs(name, tmp_path, monkeypatch):
     if needed := NEEDS.get(name.rpartition(".")[2]):
         pytest.importorskip(needed)

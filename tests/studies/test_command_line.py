@@ -8,7 +8,7 @@ import mfparticles as mf
 from studies._commands.front import STUDIES
 from studies._commands.options import read_options
 from studies.cli import COMMANDS, main, parser_for
-from tests.helpers import EXAMPLES, ROOT, assert_identical
+from tests.helpers import EXAMPLES, ROOT, assert_identical, slow
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 TINY = "simulate --paths 3 --steps 4 --particles 100"
@@ -82,13 +82,17 @@ def test_model_files_as_editors_save_them(cli, tmp_path, monkeypatch, content):
     assert_identical(mf.load(typed.folder), mf.load(cli(TINY, "--model", EXAMPLES / "systemic_risk.py").folder))
 
 
+def line_of(text):
+    return SOURCE.partition(text)[0].count("\n") + 1
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("initial =", "start =", "defines no `initial`"),
-        ("temperature=0.1,", "temperature=0.1,,", "m.py, line 14"),
+        ("temperature=0.1,", "temperature=0.1,,", f"m.py, line {line_of('temperature=0.1,')}"),
         ("temperature=0.1", "temprature=0.1", "temprature"),
-        ("p.kappa", "p.kapa", "drift (m.py, line 8"),
+        ("p.kappa", "p.kapa", f"drift (m.py, line {line_of('p.kappa')}"),
         ("variance=0.5", "variance=-1", "cannot be negative"),
     ],
 )
@@ -158,8 +162,8 @@ def test_summaries_are_strict_json(cli):
     "line",
     [
         "simulate --paths 2 --steps 2",
-        "grid-error --grids 2 --steps 2 --paths 2",
-        "learn --episodes 1 --paths 32 --steps 4 --substeps 1",
+        slow("grid-error --grids 2 --steps 2 --paths 2"),
+        slow("learn --episodes 1 --paths 32 --steps 4 --substeps 1"),
     ],
 )
 def test_a_files_name_stays_text_in_the_figure(tmp_path, monkeypatch, line):

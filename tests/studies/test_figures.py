@@ -16,6 +16,7 @@ from studies._findings import strict
 from studies._layout import wrapped
 from studies._solving.figure import with_maps
 from studies._solving.maps import maps_of
+from tests.helpers import slow_but
 
 LONG = "households_with_a_borrowing_limit_and_$_income_under_common_shocks, second calibration " * 2
 PLANE = mf.Model(
@@ -92,7 +93,7 @@ REPORTS = {
 }
 
 
-@pytest.mark.parametrize("name", REPORTS)
+@pytest.mark.parametrize("name", slow_but(REPORTS, "learn"))
 def test_no_text_overflows_or_overlaps(name):
     assert faults(figure_of(REPORTS[name]())) == []
 
