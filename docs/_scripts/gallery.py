@@ -45,9 +45,10 @@ For `solve`, the value includes its estimates of the time-step error and of the 
 For `learn`, it is the value on the learner's own time grid and population, so those two errors remain in it.
 A value that is found can therefore lie a little above the optimum.
 
-The top row of each figure shows the search's progress, the mean action against the state, and the population's quantiles
-under the starting and the final policy. The maps below it show the density and the mean action over time and state.
-All but the first panel follow one path of the common noise. Under a discount they end where the future hardly counts.
+The top row of each figure shows the search's progress, the mean action against the state, and the population's
+quantiles under the starting and the final policy. The maps below it show the density and the mean action over time
+and state. All but the first panel follow one path of the common noise.
+Under a discount they end where the future hardly counts.
 """
 
 
