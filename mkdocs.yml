@@ -8,6 +8,7 @@ theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 3
+extra_css: [style.css]
 plugins:
   - search
 markdown_extensions:

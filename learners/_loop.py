@@ -12,6 +12,7 @@ from mfparticles.internal.display import progress_bar
 from ._algorithms.acceptance import AcceptanceTest
 from ._algorithms.sampling import request
 from ._critics.functions import LawFunctions
+from ._critics.parametric import Parametric
 from ._critics.particles.fit import Fitted
 from ._critics.particles.functions import ParticleFunctions
 from ._data.returns import Unchecked
@@ -90,7 +91,9 @@ def run(learner: Learner, task: Task, progress: bool) -> Finished:
         result = _result(task, state, history)
         result = dataclasses.replace(result, improved=improved, gains=test.gains if test else {}, _gain=gain)
         if gap := learner.gap(task, state):
-            result = dataclasses.replace(result, left=gap.whole, left_beyond=gap.beyond)
+            result = dataclasses.replace(
+                result, left=gap.whole, left_beyond=gap.beyond, _is_off_policy=bool(task.source.off_policy)
+            )
     return Finished(result, task, state)
 
 
@@ -138,4 +141,6 @@ def _result(task: Task, state: State, history: History) -> Result:
         return Result(state.policy(task), theta, psi, arrays, None, notes)
     functions = ParticleFunctions(critic) if isinstance(critic, Fitted) else LawFunctions(critic)
     notes = (*notes, *critic.warnings)
+    if isinstance(critic, Parametric) and state.exploration.visited:
+        notes = (*notes, *critic.terminal_warnings(state.exploration.visited))
     return Result(state.policy(task), critic.theta, critic.psi, arrays, critic.covariance, notes, _functions=functions)

@@ -45,7 +45,10 @@ class Plan(NamedTuple):
         if not isinstance(policy, Policy) or not len(policy.parameters):
             raise InputError("there is nothing to learn: give a policy with at least one parameter")
         if not isinstance(critic, Critic | None):
-            raise InputError(f"critic must be an instance of a subclass of learners.Critic, not {critic!r:.60}")
+            raise InputError(
+                f"critic must be an instance of a subclass of learners.Critic, such as ParticleCritic(), "
+                f"not {critic!r:.60}"
+            )
         if not isinstance(algorithm, str | Algorithm):
             raise InputError(f"algorithm must be a name or an instance of learners.Algorithm, not {algorithm!r:.60}")
         has_test_policies = len(responses.response_type(policy).named(policy.parameters)) > 0

@@ -46,6 +46,7 @@ class Result:
     left_beyond: Estimate | None = None
     _gain: Estimate | None = None  # over the start, on the fresh paths of the verdict
     _functions: CriticFunctions | None = None
+    _is_off_policy: bool = False  # the gap was estimated from stored episodes of other policies
 
     @property
     def standard_errors(self) -> np.ndarray | None:
@@ -57,6 +58,7 @@ class Result:
 
         J is that of the critic's last fit, and so of the policy pi with which the last episode began. Under a closed
         form with `policy_parameters` it is the optimal value. It holds only near the laws that the episodes visited.
+        After off-policy learning from stored episodes it can be far off, so simulate the policy before you rely on it.
 
         t: times between 0 and the horizon.
         mu: a `Law`, a `Normal`, an array of particles, or a dictionary of summaries such as "mean", "variance",
@@ -119,6 +121,8 @@ class Result:
             lines.append(
                 f"The critic puts the optimality gap, which any other policy could still gain, at {self.left}."
             )
+        if self.left and self._is_off_policy:
+            lines.append("From stored episodes that gap can be many times too high, and J and q0 can be far off.")
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def __repr__(self) -> str:

@@ -33,10 +33,13 @@ class Rates(NamedTuple):
 class Settings:
     """How a learning run explores and steps.
 
+    A closed-form critic learns *online*, by a small step after each episode, unless the algorithm is least-squares.
+    All other runs fit the critic to a large *batch* of paths in each episode.
+
     episodes: how many times to simulate and update. Default: 2,000 online; on batches, 1 for a parametric
-        critic and 12 for the others.
+        critic and about 12 for the others.
     test_policies: M, the paths of an episode that each run their own test policy. Default: 20 online; on batches,
-        10,000 for a parametric critic and 1,024 for the others.
+        10,000 for a parametric critic and 1,024 for the others. The critic on particles chooses its own.
     inner_iterations: L, the actor's steps in an episode. 1 is the paper's variant A, and more its variant B.
     rho: the actor works on the law (1 - rho) mu^pi + rho mu^h. For parametric critics; the others use mu^pi.
     w_o, w_c: the actor's last step ascends w_o q - w_c q^2 / 2. Numbers, or functions of the episode.

@@ -113,6 +113,15 @@ def is_parametric(policy: mf.Policy) -> bool:
     return stored_form(policy, "").keys() <= {"model", "policy_parameters"}
 
 
+def bounds_line(policy: mf.Policy) -> str:
+    """Return a sentence on the constant bounds of a policy's actions, so that a report shows which were in force."""
+    low, high = (np.array(end, float) for end in bounds_of(policy))  # None becomes a NaN
+    if not (np.isfinite(low).any() or np.isfinite(high).any()):
+        return "Its actions have no constant bounds."
+    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    return f"Its actions lie between {np.squeeze(low).tolist()} and {np.squeeze(high).tolist()}."
+
+
 def values_of(model: mf.Model) -> Changes:
     """Return the parameters, horizon, discount and temperature from which `built_in` makes this model again."""
     return simulation.stored_values(vars(model))

@@ -16,7 +16,7 @@ from studies._commands.options import flag, number, option, whole
 from studies._findings import POLICY, Findings, explanation, figure
 from studies._solving.figure import plot
 from studies._solving.portraits import portraits
-from studies._subjects import Subject, is_parametric
+from studies._subjects import Subject, bounds_line, is_parametric
 from studies._workspace import Workspace
 
 __all__ = ["plot", "study"]
@@ -82,7 +82,7 @@ def study(options: _SolveOptions, workspace: Workspace) -> Findings:
     summary |= {name: getattr(found, name) for name in ("converged", "advice", "steps", "particles", "history")}
     summary |= portraits(simulator, (start, found.policy), found.steps, initial, options.seed, options.particles)
     summary["settings"] = settings
-    lines = [f"{model.name}: {found.policy!r}", "", *repr(found).splitlines()]
+    lines = [f"{model.name}: {found.policy!r}", bounds_line(found.policy), "", *repr(found).splitlines()]
     corrected = found.value.estimate + found.grid_error.estimate + found.particle_error.estimate
     lines += explanation(
         f"With the estimated errors above added, this policy's value is about {corrected:.4g}.",

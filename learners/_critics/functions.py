@@ -106,6 +106,7 @@ class CriticFunctions(abc.ABC):
             names = ", ".join(map(repr, dict.fromkeys(law.missing)))
             raise InputError(
                 f"the critic reads something that mu lacks, among {names}: give mu as a dictionary with it"
+                + ". 'payoff' is the mean terminal reward that mu would earn" * ("payoff" in law.missing)
             )
         return values[()]
 

@@ -18,6 +18,9 @@ from .least_squares import solve
 from .states import RowLayout
 from .symbols import PointValues, Symbols, T
 
+# J may miss the terminal reward by this share of its size, since `samples` only approximates an average.
+_TERMINAL_TOLERANCE = 0.25
+_ROUNDING = 1e-9  # a share of J's usual size, below which a value at the horizon counts as 0
 _TO_DEFINE = {
     "value": "the method value(self, t, mu, theta)",
     "q": "the method q(self, t, mu, h, psi)",
@@ -100,6 +103,18 @@ class ParametricCritic(CriticOfLaws):
 class Parametric(GraphApproximator):
     def fit(self, batch: Paths, target: np.ndarray) -> Self:
         return solve(self, batch, target)
+
+    def terminal_warnings(self, episodes: Episodes) -> tuple[str, ...]:
+        """Return a warning if J at the horizon is clearly not the terminal reward that these episodes earned."""
+        values = self.value(self.layout.states(episodes, with_end=True)).reshape(len(episodes), -1)
+        final, earned = values[:, -1], episodes.terminal_reward
+        size = max(np.abs(final).mean(), np.abs(earned).mean(), _ROUNDING * np.abs(values).mean())
+        if not (miss := np.abs(final - earned).mean()) > _TERMINAL_TOLERANCE * size:
+            return ()
+        return (
+            f"the critic's value at the horizon misses the terminal reward by {miss:.3g} on average, so J and the "
+            "policy may be wrong: write `value` so that it equals the mean terminal reward at the horizon",
+        )
 
 
 def stated_by(critic: Critic) -> ParametricCritic:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._policies.feedback.arguments import summary
 from .._policies.feedback.interface import Feedback
+from .._storage.figures import coordinate_index, literal
 from .._support import checks
 from .._support.errors import InputError
 from .features import Feature
@@ -90,13 +92,15 @@ def plot_feedback(
     ax: Axes | None,
     times: ArrayLike | None,
     mu: object,
-    coordinate: int,
+    chosen: int | str,
     component: int,
+    names: Sequence[str] | None,
 ) -> Axes:
     own = [each for each in layout.features if each.source == "x"]
-    for name, index, count in (("coordinate", coordinate, len(own)), ("component", component, layout.link.components)):
-        if checks.count(name, index, 0) >= count:
-            raise InputError(f"{name} must be below {count}, not {index}")
+    names = names or ([f"x[{i}]" for i in range(len(own))] if layout.state else ["x"])
+    coordinate = coordinate_index(chosen, names)
+    if checks.count("component", component, 0) >= layout.link.components:
+        raise InputError(f"component must be below {layout.link.components}, not {component}")
     states, law = _along(layout, coordinate, _middle(layout) if mu is None else _given(layout, mu))
     if times is None:
         times = np.array(layout.times)[np.unique(np.linspace(0, len(layout.times) - 1, _TIMES).round().astype(int))]
@@ -108,7 +112,7 @@ def plot_feedback(
         ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
     for time, curve in zip(times, curves.reshape(len(times), _POINTS, -1), strict=True):
         ax.plot(states[:, coordinate], curve[:, component], label=f"t = {time:.3g}")
-    ax.set_xlabel(f"x[{coordinate}]" if layout.state else "x")
+    ax.set_xlabel(literal(names[coordinate]))
     ax.set_ylabel("mean action" + f"[{component}]" * bool(layout.action))
     ax.legend(frameon=False)
     return ax

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -64,6 +64,7 @@ class FreePolicy(Policy):
     """
 
     _has_weights = True
+    _coordinates: Sequence[str] | None = None  # the names that its model gives them. A file does not keep these
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class FreePolicy(Policy):
         link = link_for(model, initial, *ends_of(low, high, spec.action))
         framed = self._from_spec(model.name, spec, link, size)._after_pilot_run(model, initial)
         self._model_name = model.name
+        self._coordinates = model.coordinates
         self._adopt(framed._layout, framed.parameters)
 
     @classmethod
@@ -190,7 +192,7 @@ class FreePolicy(Policy):
         *,
         times: ArrayLike | None = None,
         mu: object | Mapping[str, ArrayLike] = None,
-        coordinate: int = 0,
+        coordinate: int | str = 0,
         component: int = 0,
     ) -> Axes:
         """Draw the mean action against one coordinate of the state, and return the Matplotlib axes.
@@ -201,9 +203,10 @@ class FreePolicy(Policy):
         ax: the axes to draw on. The default is a new figure.
         times: the times of the curves. The default is four, from the first knot in time to the last.
         mu: the law, as in a call. The default is the middle of its range.
-        coordinate, component: the index into the state, and the index into the action.
+        coordinate, component: the index into the state or a name in the model's `coordinates`, and the index into
+            the action. A policy that was loaded from a file has no names.
         """
-        return plot_feedback(self, self._layout, ax, times, mu, coordinate, component)
+        return plot_feedback(self, self._layout, ax, times, mu, coordinate, component, self._coordinates)
 
     def __repr__(self) -> str:
         layout = self._layout

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BANDS = ((0.05, 0.95, 1.6449), (0.25, 0.75, 0.6745))  # each band's quantile levels, and its normal z-score
+
+
+def coordinate_index(coordinate: int | str, names: Sequence[str]) -> int:
+    """Return the index of a coordinate that is given by its number, or by one of the `names`."""
+    if isinstance(coordinate, str) and not coordinate.isdigit():
+        return names.index(checks.choice("coordinate", coordinate, names))
+    if (index := checks.count("coordinate", coordinate, 0)) >= (count := len(names)):
+        raise InputError(f"the state has {count} coordinates, so coordinate must be below {count}, not {index}")
+    return index
 
 
 def literal(text: object) -> str:
@@ -53,10 +63,7 @@ def plot_population(
     sampled, vector = "snapshots" in arrays, arrays["mean"].ndim > 2
     dimension = arrays["mean"].shape[2] if vector else 1
     names = settings.get("coordinates") or ([f"state[{i}]" for i in range(dimension)] if vector else ["state"])
-    is_named = isinstance(coordinate, str) and not coordinate.isdigit()
-    index = names.index(checks.choice("coordinate", coordinate, names)) if is_named else coordinate
-    if (index := checks.count("coordinate", index, 0)) >= dimension:
-        raise InputError(f"the state has {dimension} coordinates, so coordinate must be below that, not {coordinate}")
+    index = coordinate_index(coordinate, names)
 
     def pick(values: np.ndarray) -> np.ndarray:
         return values[..., index] if vector else values

@@ -13,6 +13,7 @@ from studies._estimators.scores import curves, true_parameters
 from studies._findings import POLICY, Findings, figure, table, with_error
 from studies._learning.choices import FREE
 from studies._learning.figure import plot
+from studies._subjects import bounds_line
 
 Assess = Callable[[Finished], tuple[Json, list[str]]]
 
@@ -27,7 +28,7 @@ def _parameters(result: Result, truth: Json) -> list[str]:
             learnt = last if error is None else with_error(last, error)
             rows.append([f"{name}[{i}]", first, learnt, *([truth[name][i]] if truth else [])])
     if not rows:
-        return [repr(result.policy)]
+        return [repr(result.policy), bounds_line(result.policy)]
     of_critic = ", and theta and psi the critic's weights of J and q0" if "theta" in result.history else ""
     header = ["parameter", "start", "learnt", *["true"] * bool(truth)]
     return [f"Below, phi are the policy's parameters{of_critic}.", *table(header, rows)]
@@ -44,12 +45,14 @@ def _scores(problem: Problem, finished: Finished | None, history: Json) -> tuple
     return scores, ["", line + ("" if error is None else f"; error of the learnt value {error:.3g}")]
 
 
-def _gap(result: Result) -> tuple[Json, list[str]]:
+def _gap(result: Result, task: Task) -> tuple[Json, list[str]]:
     if not (result.left and result.left_beyond):
         return {}, []
     lines = [
         f"optimality gap, by the critic's own q: {result.left}",
         f"of which one step to a feedback of any form would gain: {result.left_beyond}",
+        "  (both are noisy, so they can be negative; the first is "
+        + ("often many times too high from stored episodes)" if task.source.off_policy else "usually too low)"),
     ]
     return {"left": vars(result.left), "left_beyond": vars(result.left_beyond)}, lines
 
@@ -67,7 +70,8 @@ def _conclusion(improved: bool | None, diverged: Diverged | None) -> str:
 def _heading(model: str, task: Task, result: Result, algorithm: str) -> str:
     episodes, paths = len(result.history["phi"]) - 1, task.budget.tests
     if isinstance(task.critic, ParticleCritic):
-        return f"{model}, Gibbs steps of a critic on particles: {episodes:,} × {paths:,} (episodes × paths)"
+        each = "on the same" if task.source.off_policy else "each on"
+        return f"{model}, the critic on particles: {episodes:,} iterations (episodes), {each} {paths:,} paths"
     return f"{model}, {algorithm}: {episodes:,} × {paths:,} (episodes × test policies)"
 
 
@@ -100,7 +104,7 @@ def carry_out(
         summary["standard_errors"] = {"theta": theta, "psi": psi}
     scores, scored = _scores(problem, finished, history)
     measures, measured = assess(finished) if assess and finished else ({"improved": result.improved}, [])
-    left, said = _gap(result)
+    left, said = _gap(result, plan.task)
     lines += [*scored, *measured, *said, "", _conclusion(measures["improved"], diverged)]
     lines += [f"warning: {warning}" for warning in result.warnings]
     summary |= {**scores, **measures, **left, "diverged": diverged and str(diverged), "warnings": result.warnings}

@@ -91,6 +91,20 @@ def test_a_parameter_that_moves_no_action_stays_put_and_is_named():
     assert result.warnings == ("phi[1] moved no action in the last episodes, and stayed put",)
 
 
+@pytest.mark.parametrize("algorithm", ["actor-critic", "least-squares"])
+@pytest.mark.parametrize("weight", [1, 0])
+def test_a_value_that_misses_the_terminal_reward_is_warned_of(algorithm, weight):
+    critic = ParametricCritic(
+        value=lambda t, mu, theta: weight * mu.mean + theta[0] * (1 - t),
+        q=lambda t, mu, h, psi: -((h.mean - psi[0]) ** 2) / 2,
+        theta=[0],
+        psi=[0],
+    )
+    how = {"critic": critic, "algorithm": algorithm, "settings": Settings(episodes=2, test_policies=32)}
+    result = learn(mf.ParticleSimulator(PULL, 32, 4), constant(0.0, 0.0), 1.0, **how)
+    assert any("misses the terminal reward" in warning for warning in result.warnings) == (not weight)
+
+
 def test_a_closed_form_that_is_wrong_does_no_harm():
     """It takes the best action to be -psi, so it learns its way to -1."""
     critic = ParametricCritic(

@@ -23,6 +23,14 @@ def test_names_label_a_figure_and_choose_its_coordinate_after_storing(tmp_path):
         mf.load(tmp_path / "run.h5").plot(ax, coordinate="welth")
 
 
+def test_names_label_the_figure_of_a_free_policy():
+    model = mf.Model(dimension=2, coordinates=("wealth", "income"), drift=lambda t, x, mu, a, p: [a, 0])
+    policy = mf.FreePolicy(model, mf.Normal([0, 5], np.eye(2)))
+    ax = policy.with_parameters(policy.parameters + 1).plot(coordinate="income")
+    assert ax.get_xlabel() == "income"
+    assert ax.lines[0].get_xdata().mean() == pytest.approx(5, abs=0.5)
+
+
 def test_names_label_the_axes_of_xarray():
     pytest.importorskip("xarray")
     data = run(coordinates=["wealth", "income"]).to_xarray()

@@ -41,8 +41,9 @@ def test_a_file_with_no_policy_gets_a_free_one_that_other_commands_take(cli, fil
 def test_a_free_policy_keeps_the_bounds_of_the_policy_that_it_replaces(cli, file):
     """Without the bound, the best action at x = 2 would be -4/3."""
     file.write_text(NO_POLICY + "policy = mf.GaussianPolicy(mean=lambda *_: 0, variance=lambda *_: 1, low=-0.25)\n")
-    found = mf.load_policy(cli("solve --free --tolerance 0.01 --model", file).folder)
-    assert -0.25 <= found(0.5, 2.0) < -0.23
+    done = cli("solve --free --tolerance 0.01 --model", file)
+    assert -0.25 <= mf.load_policy(done.folder)(0.5, 2.0) < -0.23
+    assert "Its actions lie between -0.25 and inf." in done.out
 
 
 def test_the_files_action_bounds_hold(cli, file):
