@@ -182,7 +182,7 @@ def test_importing_loads_nothing_heavy():
 
 @pytest.mark.parametrize("package", PACKAGES[:2])
 def test_public_names_are_documented(package):
-    module, reference = importlib.import_module(package), (ROOT / "docs/reference.md").read_text()
+    module, reference = importlib.import_module(package), (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert (ROOT / package / "py.typed").exists()
     assert {name for name in vars(module) if name[0] != "_"} - {"models", "gym", "internal"} <= set(module.__all__)
-    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in module.__all__ if name[0] != "_" and f"### {name}\n" not in reference] == []
