@@ -19,10 +19,10 @@ def slow(*values, **options):
     return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
-def slow_but(cases, *default):
-    """Return the cases of one parameter, with all but those in `default` marked slow."""
+def slow_but(cases, *default, mark=pytest.mark.slow):
+    """Return the cases of one parameter, with all but those in `default` given the `mark`."""
     assert all(case in cases for case in default)
-    return [case if case in default else slow(case) for case in cases]
+    return [case if case in default else pytest.param(case, marks=mark) for case in cases]
 
 
 def z_score(samples, expected):

@@ -19,7 +19,7 @@ from studies.cli import COMMANDS, parser_for
 from tests.helpers import ROOT, slow_but
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-QUICK = [ROOT / page for page in ("README.md", "docs/architecture.md", "docs/guides/extend.md")]  # CI runs the rest too
+QUICK = [ROOT / page for page in ("README.md", "docs/architecture.md", "docs/guides/extend.md")]
 SMALLER = {
     "grid-error": "--particles 32 --paths 4 --measure-paths 4 --grids 2,4,8",
     "simulate": "--particles 100",
@@ -88,7 +88,9 @@ def tables_restored():
 
 
 @pytest.mark.usefixtures("no_figures", "tables_restored")
-@pytest.mark.parametrize("page", slow_but([page for page in PAGES if list(examples(page))], *QUICK), ids=name_of)
+@pytest.mark.parametrize(
+    "page", slow_but([page for page in PAGES if list(examples(page))], *QUICK, mark=pytest.mark.ci), ids=name_of
+)
 def test_examples(page, cli, tmp_path, capsys):
     (tmp_path / "data").mkdir()
     for shipped in (ROOT / "examples", ROOT / "data/release_65ef1bb", *ROOT.glob("data/*.h5")):

@@ -14,7 +14,7 @@ import learners
 import mfparticles as mf
 import studies
 from mfparticles import models
-from tests.helpers import slow
+from tests.helpers import slow_but
 
 STUDIES = [name for name in dir(studies) if name[0] != "_" and hasattr(getattr(studies, name), "study")]
 NAMES = {"mf": mf, "np": np, "learners": learners, "models": models, "studies": studies}
@@ -33,7 +33,7 @@ MEMBERS = {
 }
 EVERYTHING = PUBLIC | MEMBERS
 WITH_EXAMPLES = [name for name, item in EVERYTHING.items() if name in PUBLIC or ">>>" in (item.__doc__ or "")]
-SLOW = ("learners.", "studies.")  # CI runs these too
+QUICK = [name for name in WITH_EXAMPLES if name.startswith("mfparticles.")]
 
 
 def arguments(item):
@@ -56,7 +56,7 @@ def test_it_explains_each_argument(name):
     assert [argument for argument in arguments(EVERYTHING[name]) if argument not in explained] == []
 
 
-@pytest.mark.parametrize("name", [slow(name) if name.startswith(SLOW) else name for name in WITH_EXAMPLES])
+@pytest.mark.parametrize("name", slow_but(WITH_EXAMPLES, *QUICK, mark=pytest.mark.ci))
 def test_its_example_runs(name, tmp_path, monkeypatch):
     if needed := NEEDS.get(name.rpartition(".")[2]):
         pytest.importorskip(needed)

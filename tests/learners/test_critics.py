@@ -158,6 +158,7 @@ def test_the_polynomial_critic_on_a_small_budget():
 @pytest.mark.parametrize(
     ("iterations", "episodes", "target"), [(150, 2, 0.1), pytest.param(400, 4, 0.05, marks=pytest.mark.slow)]
 )
+@pytest.mark.ci
 def test_the_neural_critic_on_a_small_budget(iterations, episodes, target):
     pytest.importorskip("optax")
     settings = Settings(episodes=episodes, test_policies=64 * episodes)

@@ -243,7 +243,7 @@ print(len(mf.load("run")), *sorted(os.listdir("run")))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_without_posix(tmp_path):
     assert (
         python(WITHOUT_POSIX, cwd=tmp_path).splitlines()[-1] == "2 episodes.h5 simulate.pdf simulate.png summary.json"

@@ -51,6 +51,7 @@ def test_cole_hopf(walls, ends):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.5])
+@pytest.mark.ci
 def test_bang_bang(noise):
     """A unit of action at time t earns 2 - t and costs 0.5, so the action is at its bound until 1.5 and then 0."""
     cost = Cost(0.0, kink=0.5, low=-1.0, high=0.8)

@@ -79,6 +79,7 @@ def test_a_worker_on_another_release_is_refused(change):
         assert pool.submit(abs, -1).result() == 1  # the worker lives on
 
 
+@pytest.mark.ci
 def test_workers_agree_and_compile_once(client):
     for worker in client.nthreads():
         client.submit(run, workers=[worker], pure=False).result()
@@ -95,11 +96,13 @@ def test_a_workers_fault_reaches_the_user(client):
 @pytest.mark.parametrize(
     "line", [slow("grid-error --grids 2 --steps 4 --paths 8"), "learn --episodes 2 --paths 32 --steps 4 --substeps 1"]
 )
+@pytest.mark.ci
 def test_studies_of_a_users_model(cli, client, line):
     words = ["--model", EXAMPLES / "double_well.py", "--particles", 50]
     assert cli(line, *words, "--scheduler", client.scheduler.address).summary == cli(line, *words).summary
 
 
+@pytest.mark.ci
 def test_walls_and_a_scipy_law(client):
     simulator, arguments = mf.ParticleSimulator(walled.model, 300, 4), (walled.policy, walled.initial, 8)
     assert_identical(simulator.run(*arguments, executor=client), simulator.run(*arguments))

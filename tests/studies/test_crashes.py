@@ -75,6 +75,7 @@ def test_kills_at_random_moments(cli, launch, tmp_path, command, kills):
 
 
 @pytest.mark.parametrize("limit", [20_000, slow(200_000)], ids=["in a batch", "in the merge"])
+@pytest.mark.ci
 def test_a_failed_write(cli, launch, tmp_path, limit):
     whole = cli(RUNS["simulate"])
     limited = f"import resource as r, studies.cli as c; r.setrlimit(r.RLIMIT_FSIZE, [{limit}] * 2); exit(c.main())"

@@ -93,11 +93,12 @@ REPORTS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(REPORTS, "learn"))
+@pytest.mark.parametrize("name", slow_but(REPORTS, "learn", mark=pytest.mark.ci))
 def test_no_text_overflows_or_overlaps(name):
     assert faults(figure_of(REPORTS[name]())) == []
 
 
+@pytest.mark.ci
 def test_nor_in_the_figure_of_solve_though_they_would_without_wrapping(solved):
     assert faults(figure_of(solved)) == []
     figure = figure_of(solved)

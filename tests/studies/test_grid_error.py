@@ -64,6 +64,7 @@ def test_a_grid_as_fine_as_the_integration_has_a_sharp_defect():
     assert scores(sharp, SHARPS[2:4]).max() < 4 < scores(sharp, 0).min()
 
 
+@pytest.mark.ci
 def test_a_model_file_with_a_variance_that_grows(cli):
     grids = [2, 4, 8, 16]
     done = cli(f"{SMALL} --grids 2,4,8,16 --steps 64 --tolerance 0.01 --model", drifting.__file__)

@@ -47,6 +47,7 @@ def words(keywords):
 
 
 @pytest.mark.parametrize("command", CALLS)
+@pytest.mark.ci
 def test_objects_give_what_the_command_gives(cli, tmp_path, capsys, command):
     objects, keywords = CALLS[command]
     report = getattr(studies, command.replace("-", "_")).study(*objects, **keywords)
@@ -92,6 +93,7 @@ def test_an_altered_built_in_model_does_not_get_its_truth(changed):
     assert "exact" not in summary["value_gap"]
 
 
+@pytest.mark.ci
 def test_a_saved_report_is_the_commands_folder(cli):
     report = studies.grid_error.study(*BEST, **GRID)
     folder, done = report.save("saved"), cli("grid-error", *words(GRID))

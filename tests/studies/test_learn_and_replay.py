@@ -45,6 +45,7 @@ def test_resuming_can_ask_for_more(cli):
 @pytest.mark.parametrize(
     "sizes", ["--particles 50 --steps 10 --substeps 2", slow("--particles 200 --steps 20 --substeps 2")]
 )
+@pytest.mark.ci
 def test_a_users_model_from_file_to_policy_to_simulation(cli, sizes):
     model = ["--model", EXAMPLES / "double_well.py"]
     done = cli(f"learn {sizes} --episodes 4 --test-policies 64", *model)

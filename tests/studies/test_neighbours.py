@@ -64,6 +64,7 @@ def halved(x):
 """
 
 
+@pytest.mark.ci
 def test_a_worker_needs_none_of_the_users_files(tmp_path):
     imports = "from scipy.special import j0\nfrom beside import halved"
     file = model_file(tmp_path, imports, "j0(x) + halved(x)", {"beside.py": HELPERS, "constants.py": "SHARE = 0.5"})
