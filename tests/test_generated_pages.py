@@ -5,7 +5,7 @@ import runpy
 import pytest
 
 from mfparticles import models
-from tests.helpers import EXAMPLES, ROOT
+from tests.helpers import EXAMPLES, ROOT, python
 
 
 def script(name):
@@ -13,9 +13,11 @@ def script(name):
 
 
 def test_the_python_reference_is_that_of_the_docstrings():
+    """It is made in another process, since tests that remove and restore a method change the order of the methods."""
     pytest.importorskip("gymnasium")
-    api = script("api")
-    assert api["PAGE"].read_text(encoding="utf-8") == api["page"](), "run: python docs/_scripts/api.py"
+    code = "import runpy; api = runpy.run_path('docs/_scripts/api.py')\n"
+    code += "print(api['page']() == api['PAGE'].read_text('utf-8'))"
+    assert python(code, cwd=ROOT).strip() == "True", "run: python docs/_scripts/api.py"
 
 
 def test_arguments_become_a_list_and_examples_a_block():

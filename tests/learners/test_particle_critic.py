@@ -141,6 +141,7 @@ def test_what_is_left_is_the_regret_where_one_step_would_remove_it():
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in EXAMPLES.glob("*.py")))
+@pytest.mark.ci
 def test_a_default_run_has_room_under_100_megabytes(name):
     from studies._learning.choices import usual_grid
     from studies._subjects import subject_of

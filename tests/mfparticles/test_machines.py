@@ -80,6 +80,7 @@ def test_control_groups(tmp_path, monkeypatch, files, memory, cores):
         f"replay {ROOT / 'data/mean_variance.h5'}",
     ],
 )
+@pytest.mark.ci
 def test_one_thread_is_kept(cli, monkeypatch, line):
     from threadpoolctl import threadpool_info
 
@@ -156,6 +157,7 @@ def test_regenerate_does_not_blame_the_stored_model():
 
 
 @pytest.mark.parametrize("suffix", [slow("nbi"), "nbc"])
+@pytest.mark.ci
 def test_a_damaged_cache_is_repaired(tmp_path, monkeypatch, suffix):
     import numba
 

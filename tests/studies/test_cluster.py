@@ -128,6 +128,7 @@ def test_a_worker_killed_halfway(cli, client, monkeypatch):
     assert_identical(mf.load(spread.folder), mf.load(local.folder))
 
 
+@pytest.mark.ci
 def test_an_unreachable_scheduler(cli, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr("studies._commands.shared._PATIENCE", 0.3)

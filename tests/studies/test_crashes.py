@@ -60,6 +60,7 @@ def assert_begins(folder, whole):
 
 @pytest.mark.parametrize("kills", [1, pytest.param(34, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("command", slow_but(RUNS, "simulate"))
+@pytest.mark.ci
 def test_kills_at_random_moments(cli, launch, tmp_path, command, kills):
     whole = cli(RUNS[command])
     for i, delay in enumerate(np.random.default_rng(0).uniform(0, 1.5 if command == "learn" else 0.6, kills)):
@@ -121,6 +122,7 @@ def test_ctrl_c_reaches_a_run_in_python():
         signal.signal(signal.SIGALRM, previous)
 
 
+@pytest.mark.ci
 def test_a_crash_between_the_merge_and_the_clean_up(cli, monkeypatch):
     whole = cli(RUNS["simulate"])
     with monkeypatch.context() as patch:

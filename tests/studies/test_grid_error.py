@@ -51,6 +51,7 @@ def test_the_defects(cli, options, exact, sharp):
         slow("--model log-utility --grids 2,4,8,16 --steps 32"),
     ],
 )
+@pytest.mark.ci
 def test_the_defects_elsewhere(cli, options):
     summary = cli(f"{SMALL} {options}").summary
     defect, sharp = summary["martingale_defect"], summary["sharp_defect"]
@@ -115,6 +116,7 @@ def own_sharp_defect(intervals, phi=(1.5, -1, 1.5, -1)):
 
 
 @pytest.mark.parametrize("simulator", ["particle", "moment"])
+@pytest.mark.ci
 def test_a_fitted_critic_finds_the_sharp_defect(simulator):
     problem, grids = models.get("mean-variance"), [4, 16]
     objects = dataclasses.replace(problem.model, name="unknown"), problem.policy, problem.initial
@@ -209,6 +211,7 @@ def test_a_resampled_path_can_be_made_again():
 @pytest.mark.parametrize(
     ("changes", "gain"), [({"horizon": 20}, 1.0), slow({"horizon": 20}, 4.0), slow({}, 40.0), ({"kappa": 400}, 1.0)]
 )
+@pytest.mark.ci
 def test_default_grids_suit_the_model(changes, gain):
     """Holding the action -gain x is stable only if gain * mesh < 2, and Euler's step only if kappa * dt < 2."""
     model = mf.Model(

@@ -109,6 +109,7 @@ def test_simulate_keeps_the_policy_that_it_runs(cli):
 
 
 @pytest.mark.parametrize(("model", "target"), [("mean-variance", 5e-4), slow("log-utility", 1e-3)])
+@pytest.mark.ci
 def test_explore_then_solve(cli, model, target):
     stored = cli(f"simulate --model {model} --explore --mirrored --paths 10000 --steps 10 --particles 2000")
     summary = cli("replay", stored.folder / "episodes.h5", "--algorithm", "least-squares").summary

@@ -38,6 +38,7 @@ def test_the_result_follows_from_the_episodes_alone(cli, monkeypatch, tmp_path):
     assert studies.replay.study(episodes, mf.Model(), policy).policy(1 / 3, 1 / 3) < 0.5
 
 
+@pytest.mark.ci
 def test_a_run_that_is_cut_short_resumes_to_the_same_bits(cli, monkeypatch):
     from learners._algorithms.acceptance import AcceptanceTest
 
@@ -57,6 +58,7 @@ def test_a_run_that_is_cut_short_resumes_to_the_same_bits(cli, monkeypatch):
     assert not mf.load(whole.folder).mirror
 
 
+@pytest.mark.ci
 def test_explore_and_then_learn_with_no_model(cli):
     stored = cli(f"simulate {SMALL} --explore --paths 128")
     assert mf.load_policy(cli("replay", stored.folder).folder)(1 / 3, 0.1) > 0.9
@@ -81,6 +83,7 @@ def test_a_stored_run_of_format_version_3_replays(cli):
     assert mf.load_policy(done.folder)(1 / 3, 1 / 3) == pytest.approx(stored(1 / 3, 1 / 3), abs=0.05)
 
 
+@pytest.mark.ci
 def test_returns_of_other_policies_are_neither_replayed_nor_resumed_from(cli, monkeypatch):
     """The second learner stands for a later release: its steps are a tenth shorter."""
     from learners._algorithms import gibbs

@@ -58,6 +58,7 @@ def test_the_time_steps_error_is_removed_where_it_is_a_martingale():
     assert scores(gap, expected).max() < 4 < scores(gap, np.sqrt(0.75) * expected).min()
 
 
+@pytest.mark.ci
 def test_by_default_it_goes_on_to_grids_that_show_order_one_half():
     gap = gap_of(measure_particles=4096, measure_paths=256)
     assert gap["intervals"] == [2**k for k in range(1, 10)]

@@ -87,6 +87,7 @@ def quick_turns(monkeypatch):
 
 
 @pytest.mark.usefixtures("quick_turns")
+@pytest.mark.ci
 def test_the_speed_study_skips_what_is_missing(cli, monkeypatch):
     monkeypatch.setattr("studies._speed.race.installed", lambda peer: peer.needs == "numpy")
     done = cli("speed --scale 0.001 --turns 1 --costs growth")

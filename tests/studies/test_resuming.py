@@ -45,6 +45,7 @@ def as_released(monkeypatch):
 
 @pytest.mark.parametrize("released", [False, True])
 @pytest.mark.parametrize("line", [SIMULATE, *(pytest.param(line, marks=pytest.mark.slow) for line in OTHERS)])
+@pytest.mark.ci
 def test_an_edited_helper_is_refused(cli, tmp_path, monkeypatch, line, released):
     line += " --model model.py --particles 16 --steps 4 --out run"
     (tmp_path / "model.py").write_text(MODEL.format(gain=-1.0))

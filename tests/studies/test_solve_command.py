@@ -60,6 +60,7 @@ def test_a_family_is_kept_and_its_limit_is_said(cli):
     assert "--free" in done.out
 
 
+@pytest.mark.ci
 def test_it_is_resumed_with_more_effort(cli, file):
     short = cli("solve --tolerance 0.0003 --effort 1e-6 --out run --model", file)
     assert "--resume --effort 2e-06" in short.out

@@ -101,6 +101,7 @@ def mean_at_the_end(wall, intervals, spread):
 
 
 @pytest.mark.parametrize("wall", [slow(mf.Reflect), mf.Absorb])
+@pytest.mark.ci
 def test_the_grid_error_at_a_wall(wall):
     free = mf.Model(
         drift=lambda t, x, mu, a, p: a,

@@ -209,6 +209,7 @@ def test_the_tape_grows_with_the_root_of_the_steps(monkeypatch):
         assert np.sqrt(steps) < max(places) <= 2 * np.sqrt(steps) + 2
 
 
+@pytest.mark.ci
 def test_a_worker_needs_only_the_job():
     """It comes as a pickle, to a process that has compiled nothing."""
     simulator, policy = mf.ParticleSimulator(banks(), 50, 4), a_free_policy(banks())

@@ -65,6 +65,7 @@ def test_its_gradient(form):
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.ci
 def test_a_call_gives_the_law_of_the_actions_that_are_taken(form):
     simulator, policy, initial = form
     run = mf.ParticleSimulator(simulator.model, 2000, 5).run(
@@ -134,6 +135,7 @@ def test_it_places_itself_where_the_population_goes():
 
 
 @pytest.mark.parametrize(("model", "initial"), [(steered(discount=0.3), LINE), (in_space(3, discount=0.3), SPACE)])
+@pytest.mark.ci
 def test_its_code_does_not_grow_with_its_parameters(model, initial, monkeypatch):
     lengths, addresses = [], jit.addresses
 
@@ -206,6 +208,7 @@ def in_units(unit, **changes):
 
 @pytest.mark.parametrize("temperature", [0, 0.1])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.ci
 def test_the_same_weights_give_the_same_feedback_in_other_units(unit, temperature):
     x = np.linspace(-2, 4, 13)
     ours, plain = (

@@ -97,6 +97,7 @@ def test_every_operation_is_tested():
 
 
 @given(st.integers(0, 2**32))
+@pytest.mark.ci
 def test_any_nesting_in_a_stage(seed):
     """All assignments read the old state, however their operations over the population are nested."""
     random, y = np.random.default_rng(seed), leaf("y", varying=True)
