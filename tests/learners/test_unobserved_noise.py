@@ -38,10 +38,13 @@ def learnt(episodes, critic, algorithm, *, has_controls=True):
         (SUBJECT.critic, "optimal-q"),
         pytest.param(SUBJECT.critic, "least-squares", marks=pytest.mark.slow),
         pytest.param(PolynomialCritic(degree=2), "actor-critic", marks=pytest.mark.slow),
-        pytest.param(NeuralCritic(iterations=30), "actor-critic", marks=pytest.mark.slow),
+        pytest.param("neural", "actor-critic", marks=pytest.mark.slow),
     ],
 )
 def test_it_is_like_learning_without_control_variates(explored, critic, algorithm, tmp_path):
+    if critic == "neural":  # It needs an extra, so it cannot be made on import.
+        pytest.importorskip("optax")
+        critic = NeuralCritic(iterations=30)
     expected = learnt(explored, critic, algorithm, has_controls=False)
     for name, noise in (("zeros.h5", 0 * explored.common_noise), ("absent.h5", None)):
         with_noise(explored, noise).save(tmp_path / name)
