@@ -13,7 +13,7 @@ from learners import Critic, ParametricCritic, Settings
 from mfparticles import models
 from mfparticles.internal import checks, simulation
 from mfparticles.internal.episodes import Json
-from mfparticles.internal.policies import bounds_of, stored_form
+from mfparticles.internal.policies import bounds_of
 from mfparticles.internal.simulation import Initial
 from studies._findings import strict
 from studies._user_files import read_model
@@ -110,7 +110,7 @@ def behind(settings: Json, run: Json, model: ModelChoice | None = None, policy: 
 
 def is_parametric(policy: mf.Policy) -> bool:
     """Return whether the policy has a fixed form, so that a command stores only its parameters."""
-    return stored_form(policy, "").keys() <= {"model", "policy_parameters"}
+    return not isinstance(policy, mf.FreePolicy)
 
 
 def bounds_line(policy: mf.Policy) -> str:

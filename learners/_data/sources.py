@@ -130,9 +130,9 @@ class Live:
 
     def returns(self, check: Evaluation) -> np.ndarray:
         self.simulated += len(check.paths)
-        asked = Request(check.policy, None, check.initial, check.seed, mirrored=False, record=Record())
+        how: Json = {"first_path": check.numbers.start, "executor": self._executor}
         try:
-            return asked.run(self._simulator, check.numbers, executor=self._executor).returns()
+            return self._simulator.run(check.policy, check.initial, len(check.paths), check.seed, **how).returns()
         except SimulationError:
             return np.full(len(check.paths), np.nan)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._policies.parametric import Policy
-from ..._simulation.dynamics.schemes import SECOND_ORDER
+from ..._simulation.dynamics.schemes import SCHEMES
 from ..._storage.episodes import Estimate
 
 _CONVERGED = "Converged: the gap is within the tolerance. The optimum is local: another start may reach a better one."
@@ -54,7 +54,8 @@ class Solution:
     advice: str
 
     def __repr__(self) -> str:
-        sizes = f"{self.steps} {'second-order ' * (self.scheme == SECOND_ORDER)}steps"
+        is_second_order = self.scheme in SCHEMES and SCHEMES[self.scheme].weak_order == 2
+        sizes = f"{self.steps} {'second-order ' * is_second_order}steps"
         sizes += f" and {self.particles:,} particles" if self.particles else ""
         particle_error = self.particle_error if any(vars(self.particle_error).values()) else None
         rows = [
